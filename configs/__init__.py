@@ -1,0 +1,1 @@
+"""Commented configurations, one for each kind of rig."""
