@@ -1,0 +1,82 @@
+"""What a source hands to the pipeline."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
+
+
+class Voltage(Struct, frozen=True):
+    """Samples, shaped (samples, channels): int16, uint16, float32 or float64."""
+
+    samples: NDArray[Any]
+    first_sample: int
+    sample_rate_hz: float
+    uv_per_unit: float = 1.0
+
+
+class SpikeBlock(Struct, frozen=True):
+    """Spikes in time order, with the watermark `until_s`. Another `start_s` begins a new epoch."""
+
+    time_s: NDArray[np.float64]
+    train: NDArray[np.integer]
+    n_trains: int
+    until_s: float
+    start_s: float = 0.0
+
+
+class Events(Struct, frozen=True):
+    """TTL edges on the sample clock. Lines count from 0; state 1 is a rise."""
+
+    time_s: NDArray[np.float64]
+    line: NDArray[np.integer]
+    state: NDArray[np.integer]
+
+
+class Break(Struct, frozen=True):
+    """What follows belongs to a new epoch, whatever its counter says: a new sweep, a restarted rig."""
+
+    cause: str
+
+
+class Artifact(Struct, frozen=True):
+    """A stretch that an upstream engine flagged, and in which nothing may trigger."""
+
+    start_s: float
+    end_s: float
+    cause: str
+
+
+class End(Struct, frozen=True):
+    """The stream is over, at `end_s` or else where its data stopped."""
+
+    end_s: float | None = None
+
+
+class Malformed(Struct, frozen=True):
+    """A message that was skipped. The engine counts it, and logs the cause at a limited rate."""
+
+    cause: str
+
+
+class Notice(Struct, frozen=True):
+    """A warning for the log, the status and the record."""
+
+    text: str
+
+
+Item = Voltage | SpikeBlock | Events | Break | Artifact | End | Malformed | Notice
+
+
+class Source(Protocol):
+    """A source's keyword arguments are its keys under `[source]`."""
+
+    @property
+    def description(self) -> str:
+        """Its kind and address, for people."""
+
+    def read(self, timeout_s: float) -> list[Item]:
+        """Return as soon as there is something, or empty after the timeout. Bad data never raises."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,67 @@
+"""Opening ZeroMQ sockets, with errors that a user can act on."""
+
+import ipaddress
+
+import zmq
+
+from synchroscope.stream._errors import UserError
+from synchroscope.stream._wire import MAX_MESSAGE_BYTES
+
+Socket = zmq.Socket[bytes]
+
+
+def open_socket(kind: int, context: "zmq.Context[Socket] | None" = None) -> Socket:
+    socket: Socket = (context or zmq.Context.instance()).socket(kind)
+    socket.linger = 0
+    socket.maxmsgsize = MAX_MESSAGE_BYTES
+    socket.reconnect_ivl = 20
+    return socket
+
+
+def bind(socket: Socket, address: str, setting: str) -> str:
+    """Bind, or close the socket and name the `setting` to change. Returns the address with its port."""
+    try:
+        _check_port(address)
+        socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
+    except zmq.ZMQError as error:
+        socket.close()
+        if error.errno == zmq.EADDRINUSE:
+            raise UserError(f"{address} is in use; stop the program that holds it, or change {setting}") from None
+        raise _bad_address(address, setting, error) from None
+    return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+
+def connect(socket: Socket, address: str, setting: str) -> None:
+    try:
+        _check_port(address)
+        socket.connect(address)
+    except zmq.ZMQError as error:
+        socket.close()
+        raise _bad_address(address, setting, error) from None
+
+
+def _check_port(address: str) -> None:
+    # libzmq would wrap a larger number round to another port.
+    port = address.rpartition(":")[2]
+    if address.startswith("tcp://") and port != "*" and not (port.isdecimal() and int(port) < 2**16):
+        raise zmq.ZMQError(zmq.EINVAL)
+
+
+def _bad_address(address: str, setting: str, error: zmq.ZMQError) -> UserError:
+    return UserError(
+        f"{setting} {address!r} cannot be used ({zmq.strerror(error.errno or 0)}); "
+        "write it like tcp://127.0.0.1:5570"
+    )
+
+
+def host_of(address: str) -> str:
+    return address.partition("://")[2].rpartition(":")[0].strip("[]")
+
+
+def is_loopback(address: str) -> bool:
+    if address.startswith(("ipc://", "inproc://")) or host_of(address) == "localhost":
+        return True
+    try:
+        return ipaddress.ip_address(host_of(address)).is_loopback
+    except ValueError:
+        return False
