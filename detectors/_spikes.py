@@ -1,0 +1,39 @@
+"""What a detector returns."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class ChannelState(IntEnum):
+    """The values of a detector's `flags`. Only a channel that is `OK` gives spikes."""
+
+    OK = 0
+    FLAT = 1
+    SATURATED = 2
+    NON_FINITE = 3
+    EXCLUDED = 4
+
+
+@dataclass(slots=True, eq=False)
+class Spikes:
+    """Spikes as columns, ordered by `(sample, train)`. Samples count from the detector's first."""
+
+    sample: NDArray[np.int64]
+    channel: NDArray[np.int32]
+    train: NDArray[np.int32]
+    amplitude: NDArray[np.float32]
+    """The filtered signal at `sample`, in microvolts."""
+    until_sample: int
+    """No spike returned so far is later, and none to come is earlier."""
+    waveform: NDArray[np.float32] | None = None
+    """`(spikes, widest group, samples)` in microvolts, or None unless the detector has `waveforms=True`."""
+    artifacts: NDArray[np.int64] = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    """`[start, end)` of each all-channel glitch that ended in this call."""
+    artifact_since: int = -1
+    """The start of a glitch that has not ended yet, or -1."""
+
+    def __len__(self) -> int:
+        return len(self.sample)
