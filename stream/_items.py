@@ -16,14 +16,26 @@ class Voltage(Struct, frozen=True):
     uv_per_unit: float = 1.0
 
 
+class Trains(Struct, frozen=True):
+    """What each train is: its channels, which subsets and exclusions refer to, and a name for people."""
+
+    channels: list[list[int]]
+    labels: list[str]
+
+
 class SpikeBlock(Struct, frozen=True):
-    """Spikes in time order, with the watermark `until_s`. Another `start_s` begins a new epoch."""
+    """Spikes in time order, with the watermark `until_s`. Another `start_s` begins a new epoch.
+
+    `from_s` is the watermark of the block before. Where it is given, a lost block shows as a gap.
+    """
 
     time_s: NDArray[np.float64]
     train: NDArray[np.integer]
     n_trains: int
     until_s: float
     start_s: float = 0.0
+    from_s: float | None = None
+    trains: Trains | None = None
 
 
 class Events(Struct, frozen=True):
@@ -49,9 +61,10 @@ class Artifact(Struct, frozen=True):
 
 
 class End(Struct, frozen=True):
-    """The stream is over, at `end_s` or else where its data stopped."""
+    """The stream is over, at `end_s` or else where its data stopped. `from_s` is as in `SpikeBlock`."""
 
     end_s: float | None = None
+    from_s: float | None = None
 
 
 class Malformed(Struct, frozen=True):

@@ -26,7 +26,9 @@ def bind(socket: Socket, address: str, setting: str) -> str:
     except zmq.ZMQError as error:
         socket.close()
         if error.errno == zmq.EADDRINUSE:
-            raise UserError(f"{address} is in use; stop the program that holds it, or change {setting}") from None
+            raise UserError(
+                f"{address} is in use; stop the program that holds it, or change {setting}"
+            ) from None
         raise _bad_address(address, setting, error) from None
     return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
