@@ -1,0 +1,207 @@
+"""The causal SPIKE-distance of Kreuz et al. 2013, on a grid of the sample clock.
+
+For two trains whose latest spikes are `p_n >= p_m`, the distance `d_n` is `p_n - p_m`, and `d_m` is the
+distance from `p_m` to the nearer end of the interval of train `n` that holds it. So no pair needs state: one
+walk back through a log of intervals meets each `p_m` with the right interval of every more recent train.
+"""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ._input import Floats, Ints, SpikeGate, finite, positive
+from ._jit import kernel
+
+_INTERVAL = np.dtype([("start_s", np.float64), ("end_s", np.float64), ("train", np.uint64)])
+_MAX_ROWS = 10**8
+
+
+@dataclass(frozen=True, eq=False)
+class CausalRows:
+    """One row for each grid point. `value` is NaN where `n_active` is under 2."""
+
+    time_s: Floats
+    value: Floats
+    n_active: Ints
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+
+_NO_ROWS = CausalRows(np.empty(0), np.empty(0), np.empty(0, np.int64))
+
+
+class _History(NamedTuple):
+    intervals: NDArray[np.void]  # In order of their end, which is a spike.
+    latest_s: Floats  # For each train.
+    max_silence_s: float
+
+
+class CausalSpikeDistance:
+    """The causal SPIKE-distance at each multiple of `step_s` after `start_s`.
+
+    It looks only back, so a row is out once the watermark is past its time (at the watermark itself a spike
+    can still come). The value is the mean over the pairs of active trains: those that fired within
+    `max_silence_s`, or all if that is infinite. It is a different measure from the SPIKE-distance, and it
+    decays towards 0 when firing stops.
+    """
+
+    def __init__(
+        self, n_trains: int, start_s: float = 0.0, max_silence_s: float = math.inf, step_s: float = 0.01
+    ) -> None:
+        self._gate = gate = SpikeGate(n_trains, start_s)
+        max_silence_s = positive("max_silence_s", max_silence_s)
+        self._grid = _Grid(finite("step_s", positive("step_s", step_s)), gate.start_s)
+        intervals = np.empty(4 * gate.n_trains, _INTERVAL)
+        self._history = _History(intervals, np.full(gate.n_trains, gate.start_s), max_silence_s)
+        self._size = self._tidy_size = 0
+        # Each train starts with an auxiliary spike, which under a limit does not count as firing.
+        starters = np.arange(gate.n_trains if math.isinf(max_silence_s) else 0, dtype=np.int64)
+        self._advance(np.full(len(starters), gate.start_s), starters, gate.start_s)
+
+    def update(self, times_s: ArrayLike, trains: ArrayLike, until_s: float) -> CausalRows:
+        """Take the spikes up to the watermark `until_s`, in time order; return the rows before `until_s`."""
+        self._grid.check_reach("until_s", until_s)
+        times, indices = self._gate.admit(times_s, trains, until_s)
+        return self._advance(times, indices, self._gate.until_s)
+
+    def finish(self, end_s: float) -> CausalRows:
+        """End the recording at `end_s` and return the remaining rows, up to and including that time."""
+        self._grid.check_reach("end_s", end_s)
+        beyond_s = math.nextafter(self._gate.close(end_s), math.inf)
+        return self._advance(np.empty(0), np.empty(0, np.int64), beyond_s)
+
+    def _advance(self, times: Floats, trains: Ints, until_s: float) -> CausalRows:
+        needed = self._size + len(times)
+        if not needed <= len(self._history.intervals) <= 8 * (needed + self._gate.n_trains):
+            intervals = np.empty(2 * needed, _INTERVAL)
+            intervals[: self._size] = self._history.intervals[: self._size]
+            self._history = self._history._replace(intervals=intervals)
+        rows = _NO_ROWS
+        if self._grid.next_s < until_s:
+            grid_s = self._grid.take_before(until_s)
+            rows = CausalRows(grid_s, np.empty(len(grid_s)), np.empty(len(grid_s), np.int64))
+        self._size, self._tidy_size = _fill_rows(
+            self._history, self._size, self._tidy_size, times, trains, rows.time_s, rows.value, rows.n_active
+        )
+        return rows
+
+
+class _Grid:
+    """Multiples of a step, rounded as a sample's time is: 35 / 100, which is not 35 * 0.01."""
+
+    def __init__(self, step_s: float, start_s: float) -> None:
+        if step_s < 16 * math.ulp(start_s):
+            raise ValueError(f"step_s is {step_s}, too fine for a clock at {start_s} s; give a longer step")
+        ratio = Fraction(step_s).limit_denominator(10**6)
+        self._step_s = step_s
+        self._numerator, self._denominator = (
+            (float(ratio.numerator), float(ratio.denominator)) if float(ratio) == step_s else (step_s, 1.0)
+        )
+        self._move_to(math.nextafter(start_s, math.inf))
+
+    def check_reach(self, name: str, time_s: float) -> None:
+        if finite(name, time_s) - self.next_s > _MAX_ROWS * self._step_s:
+            raise ValueError(
+                f"{name} is {time_s}, over {_MAX_ROWS:,} steps after {self.next_s} s; "
+                "check start_s, or give a longer step_s"
+            )
+
+    def take_before(self, until_s: float) -> Floats:
+        first = self._next
+        self._move_to(until_s)
+        return np.arange(first, self._next, dtype=np.float64) * self._numerator / self._denominator
+
+    def _move_to(self, time_s: float) -> None:
+        """Make the first point at or after `time_s` the next."""
+        self._next = math.floor(time_s / self._step_s) - 1
+        while (next_s := self._next * self._numerator / self._denominator) < time_s:
+            self._next += 1
+        self.next_s = next_s
+
+
+@kernel()
+def _fill_rows(
+    history: _History,
+    size: int,
+    tidy_size: int,
+    times: Floats,
+    trains: Ints,
+    grid_s: Floats,
+    value: Floats,
+    n_active: Ints,
+) -> tuple[int, int]:
+    """Log the spikes and evaluate each grid point; return the log's size now and when last compacted."""
+    row = 0
+    for i in range(len(times) + 1):
+        time = times[i] if i < len(times) else np.inf
+        while row < len(grid_s) and grid_s[row] < time:
+            value[row], n_active[row] = _evaluate(history, size, grid_s[row])
+            row += 1
+        if i < len(times):
+            if size > tidy_size + tidy_size // 2 + 64:
+                size = tidy_size = _compact(history, size, time)
+            train, interval = trains[i], history.intervals[size]
+            interval["start_s"], interval["end_s"], interval["train"] = history.latest_s[train], time, train
+            history.latest_s[train] = time
+            size += 1
+    return size, tidy_size
+
+
+@kernel()
+def _compact(history: _History, size: int, now_s: float) -> int:
+    """Keep the intervals that hold the latest spike of an active train, or end in one; return how many."""
+    kept = 0
+    held_s = -np.inf
+    for i in range(size):
+        interval = history.intervals[i]
+        end_s = interval["end_s"]
+        is_latest = end_s == history.latest_s[interval["train"]]
+        held_s = end_s if is_latest & (now_s - end_s <= history.max_silence_s) else held_s
+        keep = interval["start_s"] <= held_s
+        history.intervals[kept] = interval
+        kept += keep
+    return kept
+
+
+@kernel()
+def _evaluate(history: _History, size: int, now_s: float) -> tuple[float, int]:
+    """The mean of `S_r` over the pairs of active trains, and the number of those trains."""
+    n_trains = len(history.latest_s)
+    # Trains are ranked from the most recent, so those met so far fill the front of each array.
+    rank_of = np.full(n_trains, -1)
+    age, via_start, via_end = np.empty(n_trains), np.empty(n_trains), np.empty(n_trains)
+    n_met = 0
+    total = 0.0
+    for i in range(size - 1, -1, -1):
+        interval = history.intervals[i]
+        end_age = now_s - interval["end_s"]
+        if end_age > history.max_silence_s or n_met == n_trains:
+            break
+        rank = rank_of[interval["train"]]
+        if rank < 0:
+            if end_age > 0:  # Or else each of these pairs is 0 / 0, which counts as 0.
+                total += _sum_pairs(age, via_start, via_end, n_met, end_age)
+            rank = rank_of[interval["train"]] = n_met
+            age[rank] = end_age
+            n_met += 1
+        via_start[rank] = (now_s - interval["start_s"]) - age[rank]
+        via_end[rank] = end_age + age[rank]
+    return (total / (n_met * (n_met - 1)) if n_met > 1 else np.nan), n_met
+
+
+@kernel(fastmath={"reassoc", "contract", "nnan", "nsz"})
+def _sum_pairs(age: Floats, via_start: Floats, via_end: Floats, n_met: int, age_m: float) -> float:
+    """Twice the sum of `S_r` between train `m` and the `n_met` more recent ones.
+
+    `d_n + d_m` is `via_start[n]` if the nearest spike to `p_m` is the one before it, and
+    `2 * age_m - via_end[n]` if it is the one after.
+    """
+    total = 0.0
+    for n in range(n_met):
+        total += min(via_start[n], 2 * age_m - via_end[n]) / (age[n] + age_m)
+    return total
