@@ -1,0 +1,84 @@
+"""What a user can say about a file."""
+
+import math
+from collections.abc import Sequence
+
+from msgspec import Struct
+
+from synchroscope.stream._errors import UserError
+from synchroscope.stream._wire import MAX_CHANNELS, MAX_RATE_HZ
+
+_SHORT_FLAGS = {"sample_rate_hz": "--rate", "n_channels": "--channels"}
+_CHOICES = {
+    "time_unit": ("s", "ms", "us", "samples"),
+    "layout": ("lines", "columns"),
+    "clusters": ("good", "all"),
+}
+_MAX_LISTED = 12
+
+
+class FileOptions(Struct, frozen=True):
+    """Choices for files that do not describe themselves. Each has a command-line flag."""
+
+    stream: str | None = None
+    """Which signal or table, in a file that has several."""
+    sample_rate_hz: float | None = None
+    n_channels: int | None = None
+    dtype: str | None = None
+    """The sample type of flat binary, such as int16."""
+    uv_per_unit: float | None = None
+    time_unit: str | None = None
+    """Of spike times: s, ms, us or samples."""
+    time_column: str | None = None
+    """A table's column of spike times, by name or by number from 1."""
+    unit_column: str | None = None
+    """A table's column of unit names, by name or by number from 1."""
+    layout: str | None = None
+    """Text with one train in each of its `lines` or `columns`."""
+    keep_empty: bool | None = None
+    """Read a blank line as a train with no spikes."""
+    epoch: int | None = None
+    """Which epoch, in a table that has several."""
+    clusters: str | None = None
+    """Of a phy folder: `good` or `all`. By default only noise is left out."""
+
+
+def flag(name: str) -> str:
+    return _SHORT_FLAGS.get(name, "--" + name.replace("_", "-"))
+
+
+def listed(names: Sequence[object]) -> str:
+    shown = ", ".join(f"{name!s:.80}" for name in names[:_MAX_LISTED])
+    return shown if len(names) <= _MAX_LISTED else f"{shown} and {len(names) - _MAX_LISTED} more"
+
+
+def check(options: FileOptions) -> None:
+    for name, choices in _CHOICES.items():
+        if getattr(options, name) not in (None, *choices):
+            raise UserError(f"{flag(name)} is {getattr(options, name)!r}; choose one of {listed(choices)}")
+    for name, limit in (("sample_rate_hz", MAX_RATE_HZ), ("n_channels", MAX_CHANNELS)):
+        value = getattr(options, name)
+        if value is not None and not 0 < value <= limit:
+            raise UserError(f"{flag(name)} is {value}; give a number above 0 and up to {limit:.0f}")
+    if options.uv_per_unit is not None and not 0 < options.uv_per_unit < math.inf:
+        raise UserError(f"--uv-per-unit is {options.uv_per_unit}; give a finite number above 0")
+
+
+def choose_stream(names: Sequence[str], obvious: Sequence[str], wanted: str | None, notes: list[str]) -> int:
+    """Return the index of the stream asked for, by its name or a part of it, or of the one obvious stream."""
+    if not names:
+        raise UserError("it holds no continuous signal; give a file of voltage or spike times")
+    if wanted is None:
+        matches = list(obvious or names)
+    else:
+        matches = [name for name in names if name == wanted] or [
+            name for name in names if wanted.casefold() in name.casefold()
+        ]
+    if not matches:
+        raise UserError(f"it has no stream {wanted!r}; give --stream one of: {listed(names)}")
+    if len(matches) > 1:
+        raise UserError(f"it has several streams; choose one with --stream: {listed(matches)}")
+    if wanted is None and len(names) > 1:
+        others = [name for name in names if name != matches[0]]
+        notes.append(f"read the stream {matches[0]}; --stream chooses another: {listed(others)}")
+    return names.index(matches[0])

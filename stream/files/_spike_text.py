@@ -1,0 +1,113 @@
+"""Spike times as text: tells a table from one train a line, and reads the latter as PySpike does."""
+
+import bisect
+import itertools
+import re
+from pathlib import Path
+
+import msgspec
+
+from synchroscope.stream._errors import UserError
+from synchroscope.stream.files._numbers import NUMBER, parse_times
+from synchroscope.stream.files._options import FileOptions
+from synchroscope.stream.files._spike_table import find_table, read_columns, read_table
+from synchroscope.stream.files._spikes import SpikeFile, from_trains, ticks_per_second
+from synchroscope.stream.files._text import read_text
+
+# What `export` writes above its trains. PySpike skips both lines as comments.
+EDGES_COMMENT = "# edges_s:"
+LABELS_COMMENT = "# labels:"
+
+_SPREADSHEETS = (".csv", ".tsv")
+_FEW_LINES = 8  # So few lines of equal length can well be short trains.
+
+
+def open_text(path: Path, options: FileOptions) -> SpikeFile:
+    notes: list[str] = []
+    text = read_text(path, notes)
+    if not text or text.isspace():
+        raise UserError("it is empty")
+    if options.layout == "columns":
+        return read_columns(text, options, notes)
+    if options.layout is None and (table := find_table(text, options)):
+        return read_table(text, table, options, notes)
+    return _read_lines(text, path.suffix.lower() in _SPREADSHEETS, options, notes)
+
+
+def _read_lines(text: str, is_spreadsheet: bool, options: FileOptions, notes: list[str]) -> SpikeFile:
+    lines = [line.strip() for line in text.removesuffix("\n").split("\n")]
+    edges, labels = _stated(lines)
+    numbered = [(n, line.partition("#")[0]) for n, line in enumerate(lines, 1) if not line.startswith("#")]
+    separator = _separator([line for _, line in numbered], is_spreadsheet)
+    rows = [(n, line.replace(separator, " ").replace('"', " ").split()) for n, line in numbered]
+    filled = [row for row in rows if row[1]]
+    if labels is not None and len(rows) > len(labels) == len(filled):
+        rows = filled
+    elif labels is not None:
+        while len(rows) > len(labels) and not rows[-1][1]:
+            rows.pop()
+        if len(rows) != len(labels):
+            raise UserError(f"it has {len(rows)} trains for {len(labels)} labels; it is truncated or edited")
+    elif not options.keep_empty:
+        if filled and any(not cells and n < filled[-1][0] for n, cells in rows):
+            notes.append("skipped blank lines, as PySpike does; --keep-empty reads them as silent trains")
+        rows = filled
+    if options.layout is None and labels is None:
+        _refuse_table([cells for _, cells in filled], is_spreadsheet)
+    ends = list(itertools.accumulate(len(cells) for _, cells in rows))
+    cells = [cell for _, row in rows for cell in row]
+    times = parse_times(cells, lambda index: rows[bisect.bisect_right(ends, index)][0], separator)
+    trains = [times[start:end] for start, end in itertools.pairwise([0, *ends])]
+    return from_trains(trains, labels, ticks_per_second(options, edges and "s", notes), notes, edges)
+
+
+def _stated(lines: list[str]) -> tuple[tuple[float, float] | None, list[str] | None]:
+    edges = labels = None
+    for number, line in enumerate(lines, 1):
+        if line.startswith(EDGES_COMMENT):
+            times = parse_times(line.removeprefix(EDGES_COMMENT).split(), lambda _, n=number: n, " ")  # type: ignore[misc]
+            if edges or len(times) != 2 or times[0] > times[1]:
+                raise UserError(f"line {number}: state the edges once, as in {EDGES_COMMENT} 0 60")
+            edges = (float(times[0]), float(times[1]))
+        elif edges and line.startswith(LABELS_COMMENT):
+            try:
+                labels = msgspec.json.decode(line.removeprefix(LABELS_COMMENT), type=list[str])
+            except msgspec.MsgspecError:
+                raise UserError(
+                    f'line {number}: state the labels as in {LABELS_COMMENT} ["a", "b"]'
+                ) from None
+    return edges, labels
+
+
+def _separator(lines: list[str], is_spreadsheet: bool) -> str:
+    """What parts the numbers besides white space. A comma between digits may be a decimal mark."""
+    text = "\n".join(lines)
+    if ";" in text:
+        return ";"
+    if "," not in text:
+        return " "
+    spaced = re.search(r"[0-9][^\S\n]+[-+0-9]", text)
+    return "," if not spaced and (is_spreadsheet or re.search(r"\.|, |,[0-9]+,", text)) else " "
+
+
+def _refuse_table(rows: list[list[str]], is_spreadsheet: bool) -> None:
+    """Rows of a table with no header would pass for many very short trains."""
+    if rows and not any(NUMBER.fullmatch(cell) for cell in rows[0]) and len(rows) > 1:
+        raise UserError(
+            f"it starts with {' '.join(rows[0])!r:.60}, which is no train, and no header names a time and a unit "
+            "column; start a title with #, give --time-column and --unit-column, or give --layout columns "
+            "for one train a column"
+        )
+    width = len(rows[0]) if rows else 0
+    if len(rows) <= (2 if is_spreadsheet else _FEW_LINES) or len(rows) <= width:
+        return
+    # The last line may be cut.
+    if all(len(row) == width for row in rows[:-1]) and (width <= 2 or is_spreadsheet or _has_ids(rows[:-1])):
+        raise UserError(
+            f"it has no header and {len(rows)} lines of {width} values; for a table give --time-column and "
+            "--unit-column (numbers from 1), or give --layout lines or --layout columns for one train in each"
+        )
+
+
+def _has_ids(rows: list[list[str]]) -> bool:
+    return any(2 * len(set(column)) <= len(rows) for column in zip(*rows, strict=True))

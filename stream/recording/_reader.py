@@ -1,0 +1,179 @@
+"""Opens a recorded run, finished or not."""
+
+import heapq
+import os
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from synchroscope.stream._errors import UserError
+from synchroscope.stream._wire import TABLES, Message
+from synchroscope.stream.recording import _layout
+from synchroscope.stream.recording._headers import COLUMNS, header_table
+from synchroscope.stream.recording._layout import Record
+
+_OUTSIDE_EPOCHS = ("status", "notice", "control", "end", "voltage")
+
+
+class Recording:
+    """A recorded run.
+
+    `complete` says that the engine closed it and nothing is missing; if not, `notes` says what is.
+    `topics` lists those that have messages.
+    """
+
+    def __init__(self, path: Path) -> None:
+        from synchroscope.stream.recording._format import read_topic  # Loads pyarrow.
+
+        self.path = path
+        self.notes: list[str] = []
+        manifest = self._read_manifest()
+        self.product_version = manifest.product_version
+        self.started = manifest.started
+        try:
+            self.config_toml = (path / _layout.CONFIG).read_text("utf-8")
+        except (OSError, ValueError):
+            raise UserError(
+                f"{path / _layout.CONFIG} is missing or damaged; restore it from a copy"
+            ) from None
+        self._whole = self._check_seal()
+        streams = sorted(path.glob(f"*{_layout.STREAM_SUFFIX}"))
+        topics = {file: read_topic(file) for file in streams}
+        self._files = {topic: file for file, topic in topics.items() if topic is not None}
+        self.notes += [f"{file.name} is unreadable" for file, topic in topics.items() if topic is None]
+        self.topics = sorted(self._files)
+        if self.notes:
+            self.notes += [
+                f"epoch {gap.epoch} has no record from {header['start_s']:.3f} s to {header['end_s']:.3f} s"
+                for gap in self._stored("gap")
+                if (header := gap.message.header).get("cause") == _layout.UNRECORDED
+            ]
+        self.complete = not self.notes
+
+    @cached_property
+    def epochs(self) -> list[dict[str, Any]]:
+        """Each epoch's header, with `end_s`: where it was closed, or else its last stored watermark."""
+        ends = {record.epoch: record.message.header.get("end_s") for record in self._records("closed")}
+        epochs = []
+        for record in self._stored("epoch"):
+            end_s = ends.get(record.epoch)
+            end_s = self._reach[0][record.epoch] if end_s is None else end_s
+            epochs.append(record.message.header | {"end_s": end_s})
+        return epochs
+
+    def messages(self, topics: Iterable[str] | None = None) -> Iterator[Message]:
+        """Replay the run in order, in bounded memory.
+
+        A table may stand for several consecutive ones of its topic, under the last one's header.
+        """
+        if topics is None:
+            topics = [topic for topic in self.topics if topic != "voltage"]
+        streams = [self._records(topic) for topic in ({topics} if isinstance(topics, str) else set(topics))]
+        for record in heapq.merge(*streams, key=lambda record: record.order):
+            yield record.message
+
+    def table(self, topic: str) -> NDArray[np.void]:
+        """All of a topic as a record array with an `epoch` column; one row a message if it is all header."""
+        if topic not in {*self.topics, *TABLES, *COLUMNS}:
+            raise UserError(f"{self.path} has no topic {topic!r}; it has {', '.join(self.topics) or 'none'}")
+        records = list(self._records(topic))
+        tables = [(record.epoch, table) for record in records if (table := record.message.table) is not None]
+        dtype = tables[0][1].dtype if tables else TABLES.get(topic.rpartition("/")[2])
+        if dtype is None:
+            return header_table(topic, [record.message.header for record in records])
+        whole = np.empty(sum(len(table) for _, table in tables), [("epoch", "<i4"), *dtype.descr])
+        at = 0
+        for epoch, table in tables:
+            whole["epoch"][at : at + len(table)] = epoch
+            for name in dtype.names or ():
+                whole[name][at : at + len(table)] = table[name]
+            at += len(table)
+        return whole
+
+    def _stored(self, topic: str) -> Iterator[Record]:
+        from synchroscope.stream.recording._format import read_records
+
+        if topic in self._files:
+            yield from read_records(self._files[topic], topic, whole=self._files[topic].name in self._whole)
+
+    def _records(self, topic: str) -> Iterator[Record]:
+        """Files are cut at different points: vouch for no time whose spikes or epoch header are missing."""
+        if self.complete:
+            yield from self._stored(topic)
+            return
+        epochs = {record.epoch for record in self._stored("epoch")}
+        spikes_are_whole = "spikes" in self._files and self._files["spikes"].name in self._whole
+        for record in self._stored(topic):
+            if record.epoch not in epochs:
+                if topic in _OUTSIDE_EPOCHS:
+                    yield record
+            elif topic in ("closed", "end") and not spikes_are_whole and record.order > self._reach[1]:
+                header = record.message.header | {"end_s": self._reach[0][record.epoch]}
+                yield Record(record.order, Message(topic, header))
+            else:
+                yield record
+
+    @cached_property
+    def _reach(self) -> tuple[dict[int, float], int]:
+        """Each epoch's last watermark, and the place of the last spikes in the run."""
+        until_s = {
+            record.epoch: record.message.header.get("start_s", 0.0) for record in self._stored("epoch")
+        }
+        order = -1
+        for record in self._stored("spikes"):
+            until_s[record.epoch], order = record.message.header["until_s"], record.order
+        return until_s, order
+
+    def _read_manifest(self) -> _layout.Manifest:
+        file = self.path / _layout.MANIFEST
+        try:
+            fields = msgspec.json.decode(file.read_bytes(), type=dict[str, Any])
+            # The version is checked alone, since a later one may change every other field.
+            if (version := fields["format_version"]) > _layout.FORMAT_VERSION:
+                raise UserError(
+                    f"{self.path} has recording format {version}, and this release reads up to "
+                    f"{_layout.FORMAT_VERSION}; upgrade Synchroscope"
+                )
+            return msgspec.convert(fields, _layout.Manifest)
+        except (OSError, msgspec.MsgspecError, UnicodeError, KeyError, TypeError):
+            self.notes.append(
+                f"{file.name} is missing or damaged; format {_layout.FORMAT_VERSION} is assumed"
+            )
+            return _layout.Manifest(_layout.FORMAT, _layout.FORMAT_VERSION)
+
+    def _check_seal(self) -> set[str]:
+        """Return the files that have the size they were closed with."""
+        try:
+            seal = msgspec.json.decode((self.path / _layout.SEAL).read_bytes(), type=_layout.Seal)
+        except (OSError, ValueError):
+            self.notes.append("the run was not closed: it is still going, or its last second may be missing")
+            return set()
+        if seal.dropped:
+            self.notes.append(f"{seal.dropped} messages could not be recorded")
+        sizes = {file.name: file.stat().st_size for file in self.path.iterdir() if file.is_file()}
+        whole = {name for name, size in seal.sizes.items() if sizes.get(name) == size}
+        self.notes += [
+            f"{name} is truncated or changed: it has {sizes[name]} of {size} bytes"
+            if name in sizes
+            else f"{name} is missing"
+            for name, size in seal.sizes.items()
+            if name not in whole
+        ]
+        return whole
+
+
+def open_recording(path: str | os.PathLike[str]) -> Recording:
+    """Open a run's folder, or a folder that holds exactly one run."""
+    path = Path(path).expanduser()
+    runs = _layout.runs_in(path)
+    if not runs:
+        cause = f"it has no {_layout.MANIFEST} of a run" if path.exists() else "it does not exist"
+        raise UserError(f"{path} is not a recording: {cause}; give the folder that `run` wrote")
+    if len(runs) > 1:
+        raise UserError(f"{path} holds {len(runs)} runs; give one of them, such as the latest, {runs[-1]}")
+    return Recording(runs[0])

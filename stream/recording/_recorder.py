@@ -1,0 +1,159 @@
+"""The recorder's side of the loop: filter, count and queue."""
+
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from msgspec.structs import replace
+
+from synchroscope.stream._errors import UserError
+from synchroscope.stream._items import Voltage
+from synchroscope.stream._wire import VOLTAGE_DTYPES, Message
+from synchroscope.stream.recording._layout import epoch_of
+from synchroscope.stream.recording._writer import Attachment, Hole, Writer, is_vital
+from synchroscope.stream.sinks._sink import Health
+
+_FLUSH_S = 0.25
+_CLOSE_S = 4.0
+_MESSAGE_BYTES = 1024  # About what a queued message takes besides its table.
+_MAX_QUEUED_BYTES = 64 * 2**20
+_VITAL_RESERVE_BYTES = 8 * 2**20
+_MAX_QUEUED_VOLTAGE_BYTES = 256 * 2**20
+_OVERFLOW = "the disk is too slow"
+_OVERFLOW_SHOWN_S = 5.0
+
+_STATUS_EVERY = 10
+_FULL_STATUS_EVERY = 120
+_STATUS_LISTS = frozenset({"noise_uv", "channel_states", "train_channels", "train_labels", "subsets"})
+
+_STORED_AS = {dtype.char: dtype for dtype in VOLTAGE_DTYPES.values()}
+
+_T = TypeVar("_T")
+
+
+class Recorder:
+    """Records a run in a new folder inside `folder`. All writing is on a thread of its own.
+
+    `send` and `send_voltage` are for one thread. Each counter has one thread that writes it, so the loop
+    takes no lock.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], config_toml: str, raw: bool = False) -> None:
+        from synchroscope.stream.recording._store import Store  # Loads pyarrow.
+
+        store = Store(Path(folder).expanduser(), config_toml)
+        self.path = store.path
+        self._raw = raw
+        self._writer = Writer(store)
+        self._entries: deque[Message | Hole] = deque()
+        self._chunks: deque[tuple[Voltage, int]] = deque()
+        self._attachments: deque[Attachment] = deque()
+        self._bytes_in = self._bytes_out = 0
+        self._voltage_bytes_in = self._voltage_bytes_out = 0
+        self._hole: Hole | None = None
+        self._overflowed = 0
+        self._overflow_shown_until = 0.0
+        self._n_statuses = 0
+        self._state: object = None
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
+        self._thread.start()
+
+    def send(self, message: Message) -> None:
+        if message.topic.startswith("trace/"):
+            return
+        if message.topic == "status":
+            if (status := self._sparse(message)) is None:
+                return
+            message = status
+        queued = self._bytes_in - self._bytes_out
+        if queued > _MAX_QUEUED_BYTES and not (
+            is_vital(message) and queued <= _MAX_QUEUED_BYTES + _VITAL_RESERVE_BYTES
+        ):
+            if self._hole is None or self._hole.epoch != epoch_of(message):
+                self._end_hole()
+                self._hole = Hole(epoch_of(message), _OVERFLOW)
+            self._hole.add(message)
+            self._overflow()
+            return
+        if self._hole is not None:
+            self._end_hole()
+        self._bytes_in += _size(message)
+        self._entries.append(message)
+
+    def send_voltage(self, voltage: Voltage, epoch: int) -> None:
+        """Store a copy of the samples if `raw` is set. float64 is stored as float32."""
+        if not self._raw or not voltage.samples.size:
+            return
+        if self._voltage_bytes_in - self._voltage_bytes_out > _MAX_QUEUED_VOLTAGE_BYTES:
+            self._overflow()
+            return
+        with np.errstate(over="ignore"):
+            samples = voltage.samples.astype(_STORED_AS.get(voltage.samples.dtype.char, "<f4"), order="C")
+        self._voltage_bytes_in += samples.nbytes + _MESSAGE_BYTES
+        self._chunks.append((replace(voltage, samples=samples), epoch))
+
+    def attach(self, name: str, write: Callable[[Path], None]) -> None:
+        """Have the writer's thread call `write(path)` to store an extra file, such as a sorter's model."""
+        if Path(name).name != name or name in ("", "..") or "\\" in name:
+            raise UserError(f"cannot attach {name!r} to a recording; give a plain file name")
+        self._attachments.append(Attachment(name, write))
+
+    def health(self) -> Health:
+        overflowing = time.monotonic() < self._overflow_shown_until
+        problem = self._writer.problem or (_OVERFLOW if overflowing else "")
+        return Health(str(self.path), problem, self._overflowed + self._writer.dropped)
+
+    def close(self) -> None:
+        self._end_hole()
+        self._closing.set()
+        self._thread.join(_CLOSE_S)
+        if self._thread.is_alive():
+            self._writer.problem = f"{_OVERFLOW}: the end of the run may be missing"
+
+    def _sparse(self, status: Message) -> Message | None:
+        count, self._n_statuses = self._n_statuses, self._n_statuses + 1
+        state = (status.header.get("state"), status.header.get("epoch"), status.header.get("channel_states"))
+        changed, self._state = state != self._state, state
+        if changed or count % _FULL_STATUS_EVERY == 0:
+            return status
+        if count % _STATUS_EVERY:
+            return None
+        return Message(
+            "status", {key: value for key, value in status.header.items() if key not in _STATUS_LISTS}
+        )
+
+    def _overflow(self) -> None:
+        self._overflowed += 1
+        self._overflow_shown_until = time.monotonic() + _OVERFLOW_SHOWN_S
+
+    def _end_hole(self) -> None:
+        if self._hole is not None:
+            self._entries.append(self._hole)
+            self._hole = None
+
+    def _run(self) -> None:
+        closing = False
+        while not closing:
+            closing = self._closing.wait(_FLUSH_S)
+            self._flush()
+        self._writer.close(self._overflowed)
+
+    def _flush(self) -> None:
+        entries, chunks = _drain(self._entries), _drain(self._chunks)
+        self._writer.flush(entries, chunks, _drain(self._attachments))
+        self._bytes_out += sum(_size(entry) for entry in entries if isinstance(entry, Message))
+        self._voltage_bytes_out += sum(chunk.samples.nbytes + _MESSAGE_BYTES for chunk, _ in chunks)
+
+
+def _size(message: Message) -> int:
+    return _MESSAGE_BYTES if message.table is None else _MESSAGE_BYTES + message.table.nbytes
+
+
+def _drain(queue: deque[_T]) -> list[_T]:
+    return [queue.popleft() for _ in range(len(queue))]
