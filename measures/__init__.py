@@ -1,6 +1,9 @@
 """Spike-train synchrony measures that run on a stream."""
 
 from ._causal import CausalRows, CausalSpikeDistance
+from ._distances import IsiDistance, SpikeDistance
+from ._poisson import PoissonReference, poisson_matrix, poisson_reference
+from ._segments import Segments
 from ._sync import SpikeSync, SyncRows
 from ._watch import CoincidenceWatch, Crossings
 
@@ -9,6 +12,12 @@ __all__ = [
     "CausalSpikeDistance",
     "CoincidenceWatch",
     "Crossings",
+    "IsiDistance",
+    "PoissonReference",
+    "Segments",
+    "SpikeDistance",
     "SpikeSync",
     "SyncRows",
+    "poisson_matrix",
+    "poisson_reference",
 ]

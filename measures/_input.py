@@ -1,7 +1,6 @@
 """The checks that every measure makes on its input."""
 
 import math
-from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,17 +11,14 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
 MAX_TRAINS = 8192
+_NUMBERS = (float, int, np.floating, np.integer)
 
 
 class SpikeGate:
     """Admits a stream of spikes call by call. A refusal is a ValueError and changes nothing."""
 
     def __init__(self, n_trains: int, start_s: float) -> None:
-        if (
-            isinstance(n_trains, bool)
-            or not isinstance(n_trains, Integral)
-            or not 1 <= n_trains <= MAX_TRAINS
-        ):
+        if not (np.issubdtype(type(n_trains), np.integer) and 1 <= n_trains <= MAX_TRAINS):
             raise ValueError(f"n_trains is {n_trains!r}; give a whole number from 1 to {MAX_TRAINS}")
         self.n_trains = int(n_trains)
         self.start_s = self.until_s = finite("start_s", start_s)
@@ -85,14 +81,14 @@ class SpikeGate:
 
 def finite(name: str, value: float) -> float:
     """`value` as a float, or a refusal that names it."""
-    if not (isinstance(value, (float, Real)) and math.isfinite(value)):
+    if not (isinstance(value, _NUMBERS) and math.isfinite(value)):
         raise ValueError(f"{name} is {value!r}; give a finite number of seconds")
     return float(value)
 
 
 def positive(name: str, value: float) -> float:
     """A limit or a duration, which may be infinite, as a float, or a refusal that names it."""
-    if not (isinstance(value, Real) and value > 0):
+    if not (isinstance(value, _NUMBERS) and value > 0):
         raise ValueError(f"{name} is {value!r}; give a number of seconds above 0")
     return float(value)
 
