@@ -19,3 +19,9 @@ def kernel(**options: object) -> Callable[[F], F]:
         return cast(F, compiled)
 
     return compile_
+
+
+def inline(**options: object) -> Callable[[F], F]:
+    """A part of a kernel. It cannot allocate, so numba counts no references when arrays are passed to it."""
+    lean = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Callable[[F], F], njit(**{"error_model": "numpy", **lean, **options}))

@@ -1,0 +1,124 @@
+"""The two time scales of detection, and how each turns the common options into samples."""
+
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _checks as check
+from ._design import design
+from ._state import LEARNING_BLOCKS, Plan, Reference, Rule
+
+Sign = Literal["negative", "positive", "both"]
+CommonReference = Literal["none", "average", "median"]
+
+MAX_RATE_HZ = 500_000
+DEFAULT_LOWPASS_SHARE = 0.4
+"""Of the sample rate: the highest that the default low-pass goes."""
+
+
+class Scale(NamedTuple):
+    """Times are in seconds; `Plan` says what each is for."""
+
+    min_rate_hz: float
+    lowpass_hz: float
+    median: bool
+    block_s: float
+    reach_s: float
+    two_sided_reach_s: float
+    """With both signs a peak must also beat the other phase of its spike, which is further away."""
+    delay_s: float
+    quiet_s: float
+    onset_s: float
+    echo_s: float
+    before_s: float
+    after_s: float
+
+    def plan(
+        self,
+        rate_hz: float,
+        sign: Sign,
+        dead_time_s: float,
+        noise_window_s: float,
+        reference: CommonReference,
+        artifacts: bool,
+        artifact_threshold: float,
+    ) -> Plan:
+        """The plan of an adaptive peak detector, for the other kinds to vary."""
+        check.number("sample_rate_hz for this kind of detector", rate_hz, self.min_rate_hz, MAX_RATE_HZ)
+        check.choice("sign", sign, get_args(Sign))
+        check.choice("reference", reference, get_args(CommonReference))
+        check.number("noise_window_s", noise_window_s, LEARNING_BLOCKS * self.block_s, 3600)
+
+        def samples(seconds: float) -> int:
+            return max(round(seconds * rate_hz), 1) if seconds else 0
+
+        block = samples(self.block_s)
+        reach = max(samples(self.two_sided_reach_s if sign == "both" else self.reach_s), 1)
+        return Plan(
+            rule=Rule.PEAK,
+            negative=sign != "positive",
+            positive=sign != "negative",
+            relative=True,
+            level_unit=1.0,
+            median=self.median,
+            block=block,
+            noise_blocks=noise_window_s * rate_hz / block,
+            flat_share=0.45,  # Gaussian noise repeats this often when it is about half a converter step.
+            reference=Reference[reference.upper()],
+            reach=reach,
+            delay=max(reach, samples(self.delay_s)),
+            dead=max(samples(check.number("dead_time_s", dead_time_s, 0, 3600)), 1),
+            artifacts=artifacts,
+            artifact_level=check.positive("artifact_threshold", artifact_threshold),
+            quiet=samples(self.quiet_s),
+            onset=samples(self.onset_s),
+            echo=samples(self.echo_s),
+            before=samples(self.before_s),
+            after=samples(self.after_s),
+        )
+
+    def filter(
+        self,
+        rate_hz: float,
+        highpass_hz: float,
+        lowpass_hz: float | None,
+        order: int,
+        notch_hz: float,
+        uv_per_unit: float,
+    ) -> NDArray[np.void]:
+        if lowpass_hz is None:
+            lowpass_hz = min(self.lowpass_hz, DEFAULT_LOWPASS_SHARE * rate_hz)
+        return design(
+            rate_hz, highpass_hz, lowpass_hz, order, notch_hz, check.positive("uv_per_unit", uv_per_unit)
+        )
+
+
+SPIKES = Scale(
+    min_rate_hz=2000.0,
+    lowpass_hz=6000.0,
+    median=True,
+    block_s=0.001,
+    reach_s=0.0004,
+    two_sided_reach_s=0.0008,
+    delay_s=0.0,
+    quiet_s=0.0015,
+    onset_s=0.0001,
+    echo_s=0.0025,
+    before_s=0.0007,
+    after_s=0.0012,
+)
+EEG = Scale(
+    min_rate_hz=100.0,
+    lowpass_hz=40.0,
+    median=False,
+    block_s=0.02,
+    reach_s=0.0,
+    two_sided_reach_s=0.0,
+    delay_s=0.016,
+    quiet_s=0.25,
+    onset_s=0.0,
+    echo_s=0.0,
+    before_s=0.016,
+    after_s=0.016,
+)
