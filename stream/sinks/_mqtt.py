@@ -40,6 +40,22 @@ def _payload(fields: dict[str, Any]) -> bytes:
     return msgspec.json.encode({"v": VERSION, **fields})
 
 
+class _TlsSocket(ssl.SSLSocket):
+    def do_handshake(self, block: bool = False) -> None:
+        """paho leaves the socket open when a certificate is refused."""
+        try:
+            super().do_handshake(block)
+        except OSError:
+            self.close()
+            raise
+
+
+def _close_socket(client: "Client") -> None:
+    """aiomqtt leaves the socket open when the broker does not answer, and has no public way to it."""
+    if connection := client._client.socket():
+        connection.close()
+
+
 def _tls_context(ca_file: str | None, cert_file: str | None, key_file: str | None) -> ssl.SSLContext:
     setting = f"mqtt.ca_file {ca_file!r}"
     try:
@@ -49,6 +65,7 @@ def _tls_context(ca_file: str | None, cert_file: str | None, key_file: str | Non
             context.load_cert_chain(cert_file or "", key_file, password="")  # Never prompt for one.
     except (OSError, ValueError) as error:
         raise UserError(f"{setting} cannot be loaded ({error}); give unencrypted PEM files") from None
+    context.sslsocket_class = _TlsSocket
     return context
 
 
@@ -141,8 +158,11 @@ class MqttSink:
         while True:
             # Nothing outlives a connection, so nothing is sent again. Windows' default loop cannot serve.
             try:
-                with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-                    runner.run(self._connect())
+                with (
+                    contextlib.ExitStack() as afterwards,
+                    asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner,
+                ):
+                    runner.run(self._connect(afterwards))
             except Exception as error:  # Whatever a broker does, the output keeps trying.
                 cause = error.exceptions[0] if isinstance(error, ExceptionGroup) else error
                 self._problem = (
@@ -155,9 +175,11 @@ class MqttSink:
             if closing:
                 return
 
-    async def _connect(self) -> None:
+    async def _connect(self, afterwards: contextlib.ExitStack) -> None:
         loop, woken = asyncio.get_running_loop(), asyncio.Event()
-        async with self._new_client() as client:
+        client = self._new_client()
+        afterwards.callback(_close_socket, client)
+        async with client:
             self._wake = lambda: loop.call_soon_threadsafe(woken.set)
             self._problem = ""
             try:

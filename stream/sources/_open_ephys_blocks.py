@@ -48,7 +48,7 @@ class BlockAssembler:
             self._use([])
         self._block: _Block | None = None
         self._previous: _Block | None = None
-        self._n_alike = 0
+        self._n_alike = self._n_unlearned = 0
         return [Break("the rig restarted")]
 
     def check(self, first_sample: int, n_samples: int, sample_rate_hz: float, channel: int) -> None:
@@ -95,7 +95,9 @@ class BlockAssembler:
         self._n_alike = self._n_alike + 1 if previous is not None and previous.rows.keys() == seen else 1
         if not self._channels:
             if previous is None or self._n_alike < _BLOCKS_TO_LEARN:
-                return []
+                self._n_unlearned += 1
+                text = "blocks are skipped, since their channels keep changing; list them in source.channels"
+                return [Notice(text)] if self._n_unlearned == _BLOCKS_TO_RELEARN else []
             self._use(sorted(seen))
             return [*self._check_names(), previous.voltage(self._channels), block.voltage(self._channels)]
         missing = self._wanted - seen

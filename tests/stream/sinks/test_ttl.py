@@ -1,0 +1,139 @@
+import time
+from contextlib import closing
+
+import pytest
+import zmq
+
+from synchroscope.stream._errors import UserError
+from synchroscope.stream._wire import Message
+from synchroscope.stream.sinks._fresh import FreshTriggers
+from synchroscope.stream.sinks._sink import Health
+from synchroscope.stream.sinks._ttl import TtlSink
+from tests.stream.sinks.network_events import NetworkEvents
+from tests.stream.sources.plugins import bound
+from tests.support import free_address, wait_for
+
+OLD_KEYS = ("Channel", "on")
+
+
+def trigger(name="volley"):
+    return Message("trigger", {"name": name})
+
+
+def patient_sink(address, **keys):
+    """Limits that a loaded machine cannot trip."""
+    return closing(TtlSink(address, **{"max_delay_s": 30, "reply_timeout_s": 30, **keys}))
+
+
+@pytest.mark.parametrize("old_keys", [False, True])
+def test_lines_are_lowered_at_the_start_pulsed_by_rule_and_lowered_at_the_end(old_keys):
+    with NetworkEvents(free_address(), OLD_KEYS if old_keys else ("Line", "State")) as plugin:
+        with patient_sink(plugin.address, line=2, lines={"burst": 5}, old_keys=old_keys) as sink:
+            wait_for(lambda: plugin.commands == [(2, 0), (5, 0)])
+            sink.send(Message("decision", {"name": "volley", "outcome": "sham"}))
+            sink.send(trigger("burst"))
+            wait_for(lambda: len(plugin.commands) == 4)
+            sink.send(trigger())
+            wait_for(lambda: len(plugin.commands) == 6)
+        assert plugin.commands[2:] == [(5, 1), (5, 0), (2, 1), (2, 0), (2, 0), (5, 0)]
+        assert plugin.times_s[3] - plugin.times_s[2] >= 0.03
+        assert sink.health() == Health(plugin.address)
+
+
+def test_a_high_line_drops_its_own_triggers_only_and_closing_lowers_it():
+    with NetworkEvents(free_address()) as plugin:
+        with patient_sink(plugin.address, lines={"burst": 2}, pulse_s=60) as sink:
+            wait_for(lambda: len(plugin.commands) == 2)
+            for name in ("volley", "volley", "burst"):
+                sink.send(trigger(name))
+            wait_for(lambda: len(plugin.commands) == 4)
+        assert plugin.commands[2:] == [(1, 1), (2, 1), (1, 0), (2, 0)]
+        assert sink.health().dropped == 1
+
+
+def test_nothing_is_kept_for_an_absent_plugin_and_each_return_lowers_the_line():
+    address = free_address()
+    with patient_sink(address, line=3, reply_timeout_s=2) as sink:
+        for visit in (1, 2):
+            wait_for(lambda: sink.health().problem)
+            for _ in range(1000):
+                sink.send(trigger())
+            wait_for(lambda visit=visit: sink.health().dropped == 1000 * visit)
+            with NetworkEvents(address) as plugin:
+                wait_for(lambda: not sink.health().problem)
+                assert plugin.commands == [(3, 0)]
+                sink.send(trigger())
+                wait_for(lambda plugin=plugin: plugin.n_requests == 5)
+                assert plugin.commands == [(3, 0), (3, 1), (3, 0)]
+
+
+def test_a_missed_reply_is_recovered_from_and_what_queued_behind_it_is_dropped():
+    with NetworkEvents(free_address()) as plugin, patient_sink(plugin.address, reply_timeout_s=0.5) as sink:
+        wait_for(lambda: plugin.n_requests == 2)
+        plugin.responsive.clear()
+        sink.send(trigger())
+        sink.send(trigger())
+        wait_for(lambda: sink.health().dropped == 2)
+        assert "Line 1 may be high" in sink.health().problem
+        plugin.responsive.set()
+        wait_for(lambda: not sink.health().problem)
+        assert (plugin.commands.count((1, 1)), plugin.commands[-1]) == (1, (1, 0))
+        sink.send(trigger())
+        wait_for(lambda: plugin.commands.count((1, 1)) == 2)
+
+
+def test_a_trigger_that_waited_too_long_is_dropped():
+    triggers = FreshTriggers(0.001, "max_delay_s")
+    triggers.put(trigger())
+    time.sleep(0.002)
+    assert (triggers.take(), triggers.dropped) == (None, 1)
+
+
+@pytest.mark.parametrize(
+    ("plugin_keys", "sink_keys", "advice"),
+    [
+        ({"keys": OLD_KEYS}, {}, "old_keys = true"),
+        ({}, {"old_keys": True}, "old_keys = false"),
+        ({"n_lines": 8}, {"line": 9}, "choose a line"),
+    ],
+)
+def test_a_wrong_echo_is_explained_and_nothing_rises(plugin_keys, sink_keys, advice):
+    with (
+        NetworkEvents(free_address(), **plugin_keys) as plugin,
+        patient_sink(plugin.address, **sink_keys) as sink,
+    ):
+        wait_for(lambda: advice in sink.health().problem)
+        sink.send(trigger())
+        wait_for(lambda: sink.health().dropped == 1)
+    assert not any(state for _, state in plugin.commands)
+
+
+def test_the_zmq_interface_on_the_port_is_explained():
+    address = free_address()
+    with bound(zmq.PUB, address), patient_sink(address) as sink:
+        wait_for(lambda: "ZMQ Interface holds 5556" in sink.health().problem)
+    address = free_address()
+    with bound(zmq.REP, address) as heartbeats, patient_sink(address, reply_timeout_s=2) as sink:
+        heartbeats.recv()
+        heartbeats.send(b"JSON message could not be read")
+        wait_for(lambda: "heartbeat port" in sink.health().problem)
+
+
+def test_a_pulse_that_a_stopped_gui_throws_away_is_counted():
+    with NetworkEvents(free_address()) as plugin, patient_sink(plugin.address) as sink:
+        wait_for(lambda: plugin.n_requests == 2)
+        plugin.acquiring = False
+        sink.send(trigger())
+        wait_for(lambda: sink.health().dropped == 1)
+        assert "not acquiring" in sink.health().problem
+        plugin.acquiring = True
+        wait_for(lambda: not sink.health().problem)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"line": 0}, {"lines": {"a": 257}}, {"pulse_s": 0}, {"max_delay_s": float("nan")}, {"address": "rig"}],
+)
+def test_bad_settings_are_refused(keys):
+    with pytest.raises(UserError, match=f"ttl.{next(iter(keys))}"):
+        TtlSink(**keys)

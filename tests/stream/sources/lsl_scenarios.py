@@ -1,0 +1,66 @@
+"""Run by test_lsl.py, inside a network namespace. A source is made first: it confines discovery."""
+
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from synchroscope.stream._items import Break, Malformed, Notice, Voltage
+from synchroscope.stream.sources._lsl import LslSource
+from tests.stream.sources.plugins import only, read_until, signal, starts
+
+
+def outlet(name, rate_hz=1000, dtype="float32", labels=("Cz", "Pz", "AUX1")):
+    import pylsl
+
+    info = pylsl.StreamInfo(name, "EEG", len(labels), rate_hz, dtype, name)
+    info.set_channel_labels(list(labels))
+    return pylsl.StreamOutlet(info)
+
+
+def push(stream, first_sample, n_samples, dtype="float32"):
+    timestamps_s = 100 + (first_sample + np.arange(n_samples)) / 1000
+    stream.push_chunk(signal([0, 1, 2], first_sample, n_samples).astype(dtype), timestamps_s.tolist())
+
+
+def read_samples(source, n_samples, channels):
+    items = read_until(source, lambda items: sum(len(v.samples) for v in only(Voltage, items)) >= n_samples)
+    blocks = zip(starts(items, channels), only(Voltage, items), strict=True)
+    return [first + index for first, block in blocks for index in range(len(block.samples))]
+
+
+def gap_and_restart(_folder):
+    with closing(LslSource(name="Ann's cap")) as source:
+        assert source.read(0.01) == []
+        for dtype in ("float32", "int32"):
+            stream = outlet("Ann's cap", dtype=dtype)
+            (notice,) = read_until(source, lambda _, stream=stream: stream.have_consumers())
+            assert "channel 2 (such as 'AUX1')" in notice.text
+            push(stream, 0, 3000, dtype)
+            push(stream, 3480, 520, dtype)
+            assert read_samples(source, 3520, [0, 1, 2]) == [*range(3000), *range(3480, 4000)]
+            stream.push_sample([0, 0, 0], float("inf"))
+            assert [type(item) for item in read_until(source, len)] == [Malformed]
+            del stream
+            assert [type(item) for item in read_until(source, len)] == [Notice, Break]
+
+
+def choosing_a_stream(_folder):
+    sources = [LslSource(type="EEG"), LslSource(name="a", channels=[3]), LslSource(name="b", channels=[1, 0])]
+    streams = [outlet("a"), outlet("b", dtype="int16"), outlet("markers", 0, "string", ["text"])]
+    read_until(sources[0], lambda items: any(n.text.startswith("2 ") and "markers" in n.text for n in items))
+    read_until(sources[1], lambda items: any("has 3 channels" in notice.text for notice in items))
+    read_until(sources[2], lambda _: streams[1].have_consumers())
+    push(streams[1], 0, 100, "int16")
+    assert read_samples(sources[2], 100, [1, 0]) == list(range(100))
+    assert not streams[0].have_consumers()
+    for source in sources:
+        source.close()
+
+
+if __name__ == "__main__":
+    up = [name for name, stats in psutil.net_if_stats().items() if stats.isup]
+    assert up == ["lo"], "run this only in its own network namespace"
+    globals()[sys.argv[1]](Path(sys.argv[2]))
