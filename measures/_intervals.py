@@ -5,6 +5,8 @@ import math
 from ._input import Floats, Ints
 from ._sweep_state import Interval, Lanes, Sweep, inlined
 
+_SHORTEST_S = 1e-100  # Keeps the inverse square of an interval finite.
+
 
 @inlined
 def enqueue(sweep: Sweep, times_s: Floats, trains: Ints) -> None:
@@ -78,6 +80,7 @@ def interval_from(sweep: Sweep, i: int) -> tuple[bool, Interval]:
     too_long = length_s > status.max_silence_s
     if too_long or length_s == 0:  # A lone spike on an edge has no interval beyond it.
         return complete or too_long, Interval(time_s, time_s, 0.0, 0.0, 1.0 * is_start(sweep, i), 0.0)
+    length_s = max(length_s, _SHORTEST_S)
     inverse_hz = 1 / length_s
     return complete, Interval(previous_s, following_s, length_s, inverse_hz, lead, inverse_hz * ramps)
 

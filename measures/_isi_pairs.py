@@ -7,7 +7,8 @@ from ._sweep_state import Interval, Lanes, Sweep, greater, inlined, lesser, plus
 @inlined
 def _profile(own: Interval, lanes: Lanes, m: int) -> float:
     """0 if either train is silent, since its inverse is."""
-    return abs(own.interval_s - lanes.interval_s[m]) * lesser(own.inverse_hz, lanes.inverse_hz[m])
+    their_s: float = lanes.interval_s[m]
+    return abs(own.interval_s - their_s) * lesser(own.inverse_hz, lanes.inverse_hz[m])
 
 
 @inlined
@@ -30,7 +31,7 @@ def isi_jump(sweep: Sweep, i: int, old: Interval, new: Interval) -> float:
 
 @inlined
 def isi_share(sweep: Sweep, own: Interval, time_s: float, open_s: Floats) -> float:
-    """A train's half of its pairs at `time_s`. `open_s` gets that half of each unfinished piece's integral."""
+    """Half of a train's pairs at `time_s`. `open_s` gets half of each unfinished piece's integral."""
     lanes = sweep.lanes
     since_s = greater(own.previous_s, sweep.status[0].start_s)
     total = 0.0

@@ -11,7 +11,7 @@ import math
 from ._input import Floats
 from ._intervals import is_start, opening_spike_s
 from ._jit import kernel
-from ._sweep_state import Interval, Queue, Sweep, greater, inlined, lesser, plus
+from ._sweep_state import LINE, Interval, Queue, Sweep, greater, inlined, lesser, plus
 
 
 @inlined
@@ -42,7 +42,7 @@ def spike_share(sweep: Sweep, n: int, own: Interval, time_s: float, open_s: Floa
     progress = own.lead + (time_s - own.previous_s) * own.ramp_hz
     total = total_slope = 0.0
     for m in range(len(open_s)):
-        weight, _ = _weights(own.interval_s, lanes.interval_s[m])
+        weight = lanes.interval_s[m] * _norm(own.interval_s, lanes.interval_s[m])
         rise_s = following_s[m] - previous_s[m]
         y, slope = weight * (previous_s[m] + rise_s * progress), weight * rise_s * own.ramp_hz
         total, total_slope = plus(total, y), plus(total_slope, slope)
@@ -51,12 +51,10 @@ def spike_share(sweep: Sweep, n: int, own: Interval, time_s: float, open_s: Floa
 
 
 @inlined
-def _weights(own_s: float, their_s: float) -> tuple[float, float]:
-    """The factors of S_n and S_m for these intervals; 0 if either train is silent."""
-    inverse_hz = 1 / (own_s + their_s)
-    inverse_hz = inverse_hz if lesser(own_s, their_s) > 0 else 0.0
-    twice_hz = 2 * inverse_hz
-    return their_s * inverse_hz * twice_hz, own_s * inverse_hz * twice_hz
+def _norm(own_s: float, their_s: float) -> float:
+    """2 / (v_n + v_m)^2, or 0 if either train is silent."""
+    total_s = own_s + their_s
+    return _pick(their_s > 0, _pick(own_s > 0, 2.0, 0.0) / (total_s * total_s), 0.0)
 
 
 @inlined
@@ -87,15 +85,15 @@ def _exchange_pieces(
         their_rise_s = their_following_s[m] - their_previous_s[m]
         their_slope = their_rise_s * lanes.ramp_hz[m]
         their_s = their_previous_s[m] + their_rise_s * lanes.lead[m] + their_slope * age_s
+        v = lanes.interval_s[m]
 
-        own_weight, their_weight = _weights(old.interval_s, lanes.interval_s[m])
-        y_before = own_weight * here_s + their_weight * their_s
-        slope_before = own_weight * (here_s - own_previous_s[m]) * old.ramp_hz + their_weight * their_slope
+        norm, own_slope = _norm(old.interval_s, v), (here_s - own_previous_s[m]) * old.ramp_hz
+        y_before = norm * (here_s * v + their_s * old.interval_s)
+        slope_before = norm * (own_slope * v + their_slope * old.interval_s)
 
-        own_weight, their_weight = _weights(new.interval_s, lanes.interval_s[m])
-        own_rise_s = own_following_s[m] - here_s
-        y_after = own_weight * (here_s + own_rise_s * new.lead) + their_weight * their_s
-        slope_after = own_weight * own_rise_s * new.ramp_hz + their_weight * their_slope
+        norm, own_rise_s = _norm(new.interval_s, v), own_following_s[m] - here_s
+        y_after = norm * ((here_s + own_rise_s * new.lead) * v + their_s * new.interval_s)
+        slope_after = norm * (own_rise_s * new.ramp_hz * v + their_slope * new.interval_s)
 
         jump, slope_jump = plus(jump, y_after - y_before), plus(slope_jump, slope_after - slope_before)
         own_previous_s[m] = here_s
@@ -115,7 +113,7 @@ def _measure_own_following(sweep: Sweep, following_s: float, first: int, stop: i
         distances_s[m] = _nearer(following_s, lanes.previous_s[m], lanes.following_s[m])
     trains, times_s, next_s = queue.train[first:stop], queue.time_s[first:stop], queue.next_s[first:stop]
     for k in range(len(trains)):  # A train's last spike on the way overwrites its earlier ones.
-        distances_s[trains[k]] = _nearer(following_s, times_s[k], next_s[k])
+        distances_s[trains[k]] = lesser(following_s - times_s[k], next_s[k] - following_s)
 
 
 @inlined
@@ -141,7 +139,7 @@ def _measure_theirs(sweep: Sweep, i: int, old: Interval, new: Interval) -> None:
     s4, j = _step(queue, j)
     s5, j = _step(queue, j)
     s6, j = _step(queue, j)
-    n_beyond = 0
+    beyond = sweep.pairs.beyond
     for m in range(len(their_previous_s)):
         p, f = lanes.previous_s[m], lanes.following_s[m]
         near_s = lesser(
@@ -150,19 +148,23 @@ def _measure_theirs(sweep: Sweep, i: int, old: Interval, new: Interval) -> None:
         fresh = p >= fresh_from_s
         their_previous_s[m] = _pick(fresh, _nearer(p, before_s, after_s), their_previous_s[m])
         their_following_s[m] = _pick(fresh, near_s, their_following_s[m])
-        n_beyond += fresh & (f > s6)
+        beyond[m] = fresh & (f > s6)
 
-    m = 0
-    while n_beyond:
-        f = lanes.following_s[m]
-        if (f > s6) & (lanes.previous_s[m] >= fresh_from_s):
-            earlier_s, later_s, k = s6, s6, j
-            while later_s < f:
-                earlier_s = later_s
-                later_s, k = _step(queue, k)
-            their_following_s[m] = _nearer(f, earlier_s, later_s)
-            n_beyond -= 1
-        m += 1
+    for line, any_beyond in enumerate(sweep.pairs.beyond_by_line):
+        if any_beyond:
+            for m in range(LINE * line, LINE * (line + 1)):
+                if beyond[m]:
+                    their_following_s[m] = _search(queue, lanes.following_s[m], s6, j)
+
+
+@inlined
+def _search(queue: Queue, time_s: float, spike_s: float, i: int) -> float:
+    """The distance from `time_s` to the train of entry `i`, whose spike at `spike_s` is earlier."""
+    later_s = spike_s
+    while later_s < time_s:
+        spike_s = later_s
+        later_s, i = _step(queue, i)
+    return _nearer(time_s, spike_s, later_s)
 
 
 @inlined

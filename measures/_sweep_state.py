@@ -13,9 +13,9 @@ Records = NDArray[Any]
 
 # The sweep allocates nothing, and counting references to its arrays would cost more than a spike does.
 entry = kernel(_nrt=False)
-inlined = kernel(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+inlined = kernel(_nrt=False, fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
-_LINE = 8  # Floats in a cache line, and in the widest vector register.
+LINE = 8  # Floats in a cache line, and in the widest vector register.
 _SMALLEST_QUEUE = 1024
 
 STATUS = np.dtype(
@@ -89,6 +89,8 @@ class Pairs(NamedTuple):
     their_following_s: Floats  # From m's following spike to the nearest of n.
     own_following_s: Floats  # From n's following spike to the nearest of m: one row, for the n at hand.
     unused_s: Floats  # One row, for integrals that nobody asked for.
+    beyond: NDArray[np.bool_]  # One row: m's following spike is too far ahead for the quick search.
+    beyond_by_line: NDArray[np.uint64]  # The same bytes, to skip eight at a time.
 
 
 class Sweep(NamedTuple):
@@ -145,11 +147,12 @@ def new_sweep(
         hop=np.zeros(n_trains, np.uint32),
     )
 
-    width = -(-n_trains // _LINE) * _LINE
+    width = -(-n_trains // LINE) * LINE
     lanes = Lanes(*_aligned_zeros(len(Lanes._fields), width))
     lanes.previous_s[:] = lanes.following_s[:] = start_s
 
     total_rows, distance_rows = n_trains * keeps_pairs, n_trains * is_spike
+    beyond_by_line = np.zeros(width // LINE, np.uint64)
     pairs = Pairs(
         integral_s=_aligned_zeros(max(total_rows, 1), width),
         active_s=_aligned_zeros(total_rows, width),
@@ -158,6 +161,8 @@ def new_sweep(
         their_following_s=_aligned_zeros(distance_rows, width),
         own_following_s=_aligned_zeros(1, width)[0],
         unused_s=_aligned_zeros(1, width)[0],
+        beyond=beyond_by_line.view(np.bool_),
+        beyond_by_line=beyond_by_line,
     )
     return Sweep(status, trains, queue, lanes, pairs)
 
@@ -168,8 +173,9 @@ def with_room(sweep: Sweep, n_more: int) -> tuple[Sweep, Output]:
     cursor, size = int(status["cursor"]), int(status["size"])
     n_waiting = size - cursor
     capacity = max(2 * (n_waiting + n_more), _SMALLEST_QUEUE)
-    columns: list[NDArray[Any]] = [np.empty(capacity, column.dtype) for column in sweep.queue]
-    for new, old in zip(columns, sweep.queue, strict=True):
+    old_columns: tuple[NDArray[Any], ...] = sweep.queue
+    columns = [np.empty(capacity, column.dtype) for column in old_columns]
+    for new, old in zip(columns, old_columns, strict=True):
         new[:n_waiting] = old[cursor:size]
     status["n_dropped"] += cursor
     status["cursor"], status["size"] = 0, n_waiting
@@ -180,8 +186,8 @@ def with_room(sweep: Sweep, n_more: int) -> tuple[Sweep, Output]:
 
 def _aligned_zeros(n_rows: int, width: int) -> Floats:
     """Rows that start on a cache line, so that no vector load straddles two."""
-    memory = np.zeros(n_rows * width + _LINE)
-    skip = -memory.ctypes.data // memory.itemsize % _LINE
+    memory = np.zeros(n_rows * width + LINE)
+    skip = -memory.ctypes.data // memory.itemsize % LINE
     return memory[skip : skip + n_rows * width].reshape(n_rows, width)
 
 
