@@ -11,9 +11,9 @@ from synchroscope.stream._wire import MAX_CHANNELS
 from synchroscope.stream.files._options import FileOptions
 from synchroscope.stream.files._rows import Rows, npy_header, whole_npy
 from synchroscope.stream.files._sidecar import Sidecar, sidecar_of
-from synchroscope.stream.files._voltage import Read, Scale, Stretch, Sweep, VoltageFile
+from synchroscope.stream.files._sweep import NO_GAIN, Read, Scale, Stretch, Sweep
+from synchroscope.stream.files._voltage import VoltageFile
 
-NO_GAIN = "the file states no gain, so amplitudes are in its own units; --uv-per-unit sets one"
 _DTYPES = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64")
 
 

@@ -22,8 +22,8 @@ def parse_times(cells: Sequence[str], line_of: Callable[[int], int], separator: 
         # Spreadsheets separate with semicolons exactly where the comma is the decimal mark.
         if "." in joined or (separator != ";" and all(_GROUPED.fullmatch(cells[i]) for i in with_comma)):
             raise UserError(
-                f"line {line_of(with_comma[0])}: the comma in {cells[with_comma[0]]!r:.40} may be a decimal mark "
-                "or a separator; write all times with a decimal point and without thousands separators"
+                f"line {line_of(with_comma[0])}: the comma in {cells[with_comma[0]]!r:.40} may be a "
+                "decimal mark or a separator; write all times with a decimal point and no thousands separators"
             )
     if "," in joined or "\u2212" in joined:
         cells = [cell.replace(",", ".").replace("\u2212", "-") for cell in cells]
@@ -35,7 +35,7 @@ def parse_times(cells: Sequence[str], line_of: Callable[[int], int], separator: 
         pass
     index = next(index for index, cell in enumerate(cells) if not _is_time(cell))
     raise UserError(
-        f"line {line_of(index)}: {written[index]!r:.40} is not a spike time; write a plain number, such as 1.25"
+        f"line {line_of(index)}: {written[index]!r:.40} is not a spike time; write a number, such as 1.25"
     )
 
 

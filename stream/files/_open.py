@@ -28,13 +28,14 @@ class _Format(Struct, frozen=True):
     options: tuple[str, ...] = ("stream",)
 
 
-_RUN = _Format("a recorded run", "_run.open_run")
+_RUN = _Format("a recorded run", "_run.open_run", (), ("stream", "epoch"))
 _PHY = _Format("Kilosort output", "_phy.open_phy", (), (*_TIMES, "clusters"))
 _OPEN_EPHYS = _Format("Open Ephys binary", "_open_ephys.open_binary", (".oebin",))
-_LEGACY = _Format("Open Ephys legacy", "_records.open_legacy", (".continuous", ".openephys"))
-_NEURALYNX = _Format("Neuralynx", "_records.open_neuralynx", (".ncs",))
-_SPIKEGLX = _Format("SpikeGLX", "_spikeglx.open_spikeglx", (".meta",))
-_INTAN = _Format("Intan", "_vendors.open_intan", (".rhd", ".rhs"))
+_LEGACY = _Format("Open Ephys legacy", "_open_ephys_legacy.open_legacy", (".continuous", ".openephys"))
+_NEURALYNX = _Format("Neuralynx", "_neuralynx.open_neuralynx", (".ncs",))
+_SPIKEGLX = _Format("SpikeGLX", "_spikeglx.open_spikeglx", (".meta",), ("stream", "uv_per_unit"))
+_INTAN = _Format("Intan", "_intan.open_intan", (".rhd", ".rhs"))
+_BLACKROCK = _Format("Blackrock", "_blackrock.open_blackrock", tuple(f".ns{n}" for n in range(1, 7)))
 _FLAT = _Format("flat binary", "_flat.open_flat", (".bin", ".dat", ".raw", ".i16"), (*_ARRAY, "dtype"))
 _TEXT = _Format("spike times", "_spike_text.open_text", (".txt", ".csv", ".tsv"), _TEXT_OPTIONS)
 _FORMATS = (
@@ -43,8 +44,8 @@ _FORMATS = (
     _NEURALYNX,
     _SPIKEGLX,
     _INTAN,
-    _Format("Blackrock", "_vendors.open_blackrock", tuple(f".ns{n}" for n in range(1, 7))),
-    _Format("ABF", "_vendors.open_abf", (".abf",)),
+    _BLACKROCK,
+    _Format("ABF", "_abf.open_abf", (".abf",)),
     _Format("EDF", "_edf.open_edf", (".edf", ".bdf")),
     _Format("NWB", "_nwb.open_nwb", (".nwb",), ("stream", "epoch")),
     _Format("WAV", "_wav.open_wav", (".wav",), ("uv_per_unit",)),
@@ -121,7 +122,7 @@ def _in_folder(folder: Path, depth: int = 0) -> tuple[_Format, Path]:
         return _RUN, folder
     children = sorted(child for child in folder.iterdir() if not child.name.startswith("."))
     files = [child for child in children if child.is_file()]
-    if (folder / _PHY_FILES[0]).is_file() and not any(file.suffix == ".meta" for file in files):
+    if (folder / _PHY_FILES[0]).is_file():
         return _PHY, folder
     found = {kind: [file for file in files if file.suffix.lower() in kind.suffixes] for kind in _FORMATS}
     for kind in (_OPEN_EPHYS, _LEGACY, _NEURALYNX, _SPIKEGLX):
@@ -135,6 +136,8 @@ def _in_folder(folder: Path, depth: int = 0) -> tuple[_Format, Path]:
         return _SPIKEGLX, folder
     if found[_INTAN]:
         found[_FLAT] = []
+    if len({file.stem for file in found[_BLACKROCK]}) == 1:
+        found[_BLACKROCK] = found[_BLACKROCK][-1:]  # The highest number has the highest rate.
     found[_TEXT] = [file for file in found[_TEXT] if not file.stem.lower().startswith(("licen", "readme"))]
     # Text beside a recording is its notes or markers.
     candidates = [file for kind in _FORMATS if kind is not _TEXT for file in found[kind]] or found[_TEXT]

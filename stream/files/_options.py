@@ -1,6 +1,7 @@
 """What a user can say about a file."""
 
 import math
+import re
 from collections.abc import Sequence
 
 from msgspec import Struct
@@ -52,6 +53,12 @@ def listed(names: Sequence[object]) -> str:
     return shown if len(names) <= _MAX_LISTED else f"{shown} and {len(names) - _MAX_LISTED} more"
 
 
+def natural(name: str) -> tuple[list[tuple[int, str]], str]:
+    """A sort key that puts CH2 before CH10."""
+    parts = re.split(r"([0-9]+)", name.casefold())
+    return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else (0, p) for i, p in enumerate(parts)], name
+
+
 def check(options: FileOptions) -> None:
     for name, choices in _CHOICES.items():
         if getattr(options, name) not in (None, *choices):
@@ -82,3 +89,12 @@ def choose_stream(names: Sequence[str], obvious: Sequence[str], wanted: str | No
         others = [name for name in names if name != matches[0]]
         notes.append(f"read the stream {matches[0]}; --stream chooses another: {listed(others)}")
     return names.index(matches[0])
+
+
+def choose_epoch(epochs: Sequence[str], wanted: int | None) -> int:
+    """Epochs do not share a time axis, so their spikes are never pooled."""
+    if str(wanted) in epochs:
+        return epochs.index(str(wanted))
+    if wanted is not None or len(epochs) > 1:
+        raise UserError(f"choose one of its epochs or trials with --epoch: {listed(epochs)}")
+    return 0

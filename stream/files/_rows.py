@@ -1,7 +1,7 @@
 """Rows of a binary file, read without mapping it: mapped pages would count as resident memory."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,25 @@ class Rows:
             notes.append(f"{self.path.name} is truncated: it has {self.n_rows} of {stated_rows} samples")
         elif self.spare_bytes:
             notes.append(f"{self.path.name} is truncated: its last {self.spare_bytes} bytes are left out")
+
+
+def from_records(
+    records: Rows, record_samples: int, unpack: Callable[[NDArray[Any]], NDArray[Any]]
+) -> Callable[[int, int], NDArray[Any]]:
+    """Read by sample from a file of records. `unpack` lays whole records out as one row a sample."""
+
+    def read(start: int, stop: int) -> NDArray[Any]:
+        first, skip = divmod(start, record_samples)
+        return unpack(records(first, -(-stop // record_samples))[:, 0])[skip : skip + stop - start]
+
+    return read
+
+
+def in_blocks(records: Rows) -> Iterator[NDArray[Any]]:
+    """Yield all records of a file, about a megabyte at a time."""
+    step = max(1, 2**20 // records.dtype.itemsize)
+    for start in range(0, records.n_rows, step):
+        yield records(start, min(start + step, records.n_rows))[:, 0]
 
 
 def npy_header(path: Path) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:

@@ -10,13 +10,11 @@ import msgspec
 from synchroscope.stream._errors import UserError
 from synchroscope.stream.files._numbers import NUMBER, parse_times
 from synchroscope.stream.files._options import FileOptions
-from synchroscope.stream.files._spike_table import find_table, read_columns, read_table
+from synchroscope.stream.files._spike_header import find_table
+from synchroscope.stream.files._spike_table import read_columns, read_table
 from synchroscope.stream.files._spikes import SpikeFile, from_trains, ticks_per_second
 from synchroscope.stream.files._text import read_text
-
-# What `export` writes above its trains. PySpike skips both lines as comments.
-EDGES_COMMENT = "# edges_s:"
-LABELS_COMMENT = "# labels:"
+from synchroscope.stream.recording._trains import EDGES_COMMENT, LABELS_COMMENT
 
 _SPREADSHEETS = (".csv", ".tsv")
 _FEW_LINES = 8  # So few lines of equal length can well be short trains.
@@ -65,7 +63,8 @@ def _stated(lines: list[str]) -> tuple[tuple[float, float] | None, list[str] | N
     edges = labels = None
     for number, line in enumerate(lines, 1):
         if line.startswith(EDGES_COMMENT):
-            times = parse_times(line.removeprefix(EDGES_COMMENT).split(), lambda _, n=number: n, " ")  # type: ignore[misc]
+            cells = line.removeprefix(EDGES_COMMENT).split()
+            times = parse_times(cells, ([number] * len(cells)).__getitem__, " ")
             if edges or len(times) != 2 or times[0] > times[1]:
                 raise UserError(f"line {number}: state the edges once, as in {EDGES_COMMENT} 0 60")
             edges = (float(times[0]), float(times[1]))
@@ -94,9 +93,9 @@ def _refuse_table(rows: list[list[str]], is_spreadsheet: bool) -> None:
     """Rows of a table with no header would pass for many very short trains."""
     if rows and not any(NUMBER.fullmatch(cell) for cell in rows[0]) and len(rows) > 1:
         raise UserError(
-            f"it starts with {' '.join(rows[0])!r:.60}, which is no train, and no header names a time and a unit "
-            "column; start a title with #, give --time-column and --unit-column, or give --layout columns "
-            "for one train a column"
+            f"it starts with {' '.join(rows[0])!r:.60}, which is no train, and no header names a time "
+            "and a unit column; start a title with #, give --time-column and --unit-column, or give "
+            "--layout columns for one train a column"
         )
     width = len(rows[0]) if rows else 0
     if len(rows) <= (2 if is_spreadsheet else _FEW_LINES) or len(rows) <= width:

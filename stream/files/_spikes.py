@@ -1,6 +1,5 @@
 """Spike times from any format, tidied into one form."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._wire import MAX_TRAINS
-from synchroscope.stream.files._options import FileOptions, listed
+from synchroscope.stream.files._options import FileOptions, listed, natural
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
 
@@ -61,14 +60,9 @@ def from_trains(
 
 def numbered(names: Sequence[str]) -> tuple[list[str], NDArray[np.intp]]:
     """Return the distinct names in natural order (2 before 10), and the place of each name among them."""
-    labels = sorted(set(names), key=_natural)
+    labels = sorted(set(names), key=natural)
     place = {label: index for index, label in enumerate(labels)}
     return labels, np.array([place[name] for name in names], np.intp)
-
-
-def _natural(name: str) -> tuple[list[tuple[int, str]], str]:
-    parts = re.split(r"([0-9]+)", name.casefold())
-    return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else (0, p) for i, p in enumerate(parts)], name
 
 
 def tidy(
@@ -104,7 +98,8 @@ def tidy(
         time_s, train = np.delete(time_s, repeats), np.delete(train, repeats)
     if len(empty := np.flatnonzero(np.bincount(train, minlength=len(labels)) == 0)):
         notes.append(f"kept {_trains(empty, labels)}, with no spikes")
-    return SpikeFile(time_s, train, labels, *(edges_s or (None, None)), notes)
+    start_s, end_s = edges_s or (None, None)
+    return SpikeFile(time_s, train, labels, start_s, end_s, notes)
 
 
 def _trains(indices: NDArray[np.integer], labels: list[str]) -> str:

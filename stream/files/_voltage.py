@@ -1,88 +1,24 @@
 """Voltage from any format, as the items a source yields."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from msgspec import Struct
 from msgspec.structs import replace
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import Break, Events, Item, Voltage
 from synchroscope.stream._wire import MAX_CHANNELS, MAX_RATE_HZ, MAX_SAMPLE
+from synchroscope.stream.files._clock import word_edges
 from synchroscope.stream.files._guard import reading
-
-Read = Callable[[int, int], NDArray[Any]]
+from synchroscope.stream.files._sweep import Sweep
 
 _BLOCK_VALUES = 2**20
 _ABUTTING_S = 0.1  # Sweeps closer than this could pass for one stretch with a few samples lost.
-_UV_PER = {
-    "v": 1e6,
-    "volt": 1e6,
-    "volts": 1e6,
-    "mv": 1e3,
-    "uv": 1.0,
-    "μv": 1.0,
-    "microvolts": 1.0,
-    "nv": 1e-3,
-}
-
-
-def uv_per(unit: str) -> float | None:
-    """Microvolts in one `unit`, or None if it is no voltage."""
-    return _UV_PER.get(unit.strip().casefold())
-
-
-class Scale:
-    """microvolts = stored * gain + offset, by channel. Integers stay integers where one gain says it all."""
-
-    def __init__(self, dtype: np.dtype[Any], gain_uv: ArrayLike = 1.0, offset_uv: ArrayLike = 0.0) -> None:
-        if dtype.kind not in "iuf":
-            raise UserError(f"its samples have the type {dtype}; give integers or floats")
-        gain, offset = np.atleast_1d(np.asarray(gain_uv, float)), np.atleast_1d(np.asarray(offset_uv, float))
-        if not (np.isfinite(gain).all() and np.isfinite(offset).all() and gain.any()):
-            raise UserError("its gain is zero or not a number; the header is damaged")
-        self.uv_per_unit = 1.0
-        self._dtype: type[np.number] = np.float32
-        self._gain = None if (gain == 1).all() else gain
-        self._offset = offset if offset.any() else None
-        if dtype.kind != "f" and dtype.itemsize <= 2 and gain[0] > 0 and (gain == gain[0]).all():
-            middle = 2 ** (8 * dtype.itemsize - 1) if dtype.kind == "u" else 0
-            for zero in {0, middle}:
-                # An offset within one step is below what the file resolves.
-                if (abs(offset / gain[0] + zero) < 1).all():
-                    self.uv_per_unit, self._gain = float(gain[0]), None
-                    self._dtype = np.uint16 if middle > 2**8 and not zero else np.int16
-                    self._offset = np.array([-zero], np.int32) if zero else None
-
-    def __call__(self, stored: NDArray[Any]) -> NDArray[Any]:
-        with np.errstate(over="ignore", invalid="ignore"):
-            if self._gain is not None:
-                stored = stored * self._gain
-            if self._offset is not None:
-                stored = stored + self._offset
-            return np.ascontiguousarray(stored, self._dtype)
-
-
-class Stretch(Struct, frozen=True):
-    """Samples without a gap. `read(start, stop)` counts from `offset` at the stretch's first sample."""
-
-    first_sample: int
-    n_samples: int
-    offset: int = 0
-
-
-class Sweep(Struct, frozen=True):
-    """Stretches on one clock, and the TTL edges on that clock."""
-
-    read: Read
-    stretches: Sequence[Stretch]
-    sample_rate_hz: float
-    n_channels: int
-    scale: Scale
-    events: Events | None = None
+_CALENDAR_S = 1e8  # Beyond this a clock tells the date, and float seconds get too coarse.
 
 
 class VoltageFile:
@@ -107,6 +43,8 @@ class VoltageFile:
         self.n_channels = sweeps[0].n_channels
         self.channel_names = [str(name) for name in channel_names or range(self.n_channels)]
         self.duration_s = math.fsum(s.n_samples / w.sample_rate_hz for w in sweeps for s in w.stretches)
+        if n_gaps := sum(_n_gaps(sweep) for sweep in sweeps):
+            notes.append(f"its sample numbers jump at {n_gaps} place{'s' * (n_gaps > 1)}")
         self._name = name
         self._sweeps = _kept_apart(sweeps, notes)
         self._close = close
@@ -118,8 +56,11 @@ class VoltageFile:
         for index, sweep in enumerate(self._sweeps):
             if index:
                 yield Break(f"sweep {index + 1} of {len(self._sweeps)}")
-            chunks = self._chunks(sweep, chunk_s)
-            yield from chunks if sweep.events is None else _with_events(chunks, sweep.events, sweep)
+            step = max(1, round(min(chunk_s * sweep.sample_rate_hz, MAX_SAMPLE)))
+            for block, events in self._blocks(
+                sweep, step * max(1, _BLOCK_VALUES // (step * sweep.n_channels))
+            ):
+                yield from _chunks(block, events, step)
 
     def close(self) -> None:
         close, self._close = self._close, None
@@ -132,20 +73,48 @@ class VoltageFile:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _chunks(self, sweep: Sweep, chunk_s: float) -> Iterator[Voltage]:
-        rate_hz, uv_per_unit = sweep.sample_rate_hz, sweep.scale.uv_per_unit
-        step = max(1, round(min(chunk_s * rate_hz, MAX_SAMPLE)))
-        block_rows = step * max(1, _BLOCK_VALUES // (step * sweep.n_channels))
+    def _blocks(self, sweep: Sweep, block_rows: int) -> Iterator[tuple[Voltage, Events]]:
+        """Read about a million values at a time, each block with the edges up to its end."""
+        rate_hz = sweep.sample_rate_hz
+        waiting = sweep.events or Events(np.empty(0), np.empty(0, int), np.empty(0, int))
+        waiting = _part(waiting, np.argsort(waiting.time_s, kind="stable"))
+        waiting = _split(waiting, sweep.stretches[0].first_sample, rate_hz)[1]
+        word = 0
         for stretch in sweep.stretches:
-            for start in range(0, stretch.n_samples, block_rows):
-                n_rows = min(block_rows, stretch.n_samples - start)
+            for row in range(0, stretch.n_samples, block_rows):
+                n_rows = min(block_rows, stretch.n_samples - row)
+                start, first = stretch.offset + row, stretch.first_sample + row
                 with reading(self._name):
-                    block = sweep.scale(sweep.read(stretch.offset + start, stretch.offset + start + n_rows))
-                    if len(block) != n_rows:
+                    samples = sweep.scale(sweep.read(start, start + n_rows))
+                    if len(samples) != n_rows:
                         raise UserError("it ends before the length it had when opened; it is truncated")
-                first = stretch.first_sample + start
-                for row in range(0, n_rows, step):
-                    yield Voltage(block[row : row + step], first + row, rate_hz, uv_per_unit)
+                    if sweep.words is None:
+                        events, waiting = _split(waiting, first + n_rows, rate_hz)
+                    else:
+                        words = sweep.words(start, start + n_rows).ravel()
+                        events = word_edges((first + np.arange(n_rows)) / rate_hz, words, word)
+                        word = int(words[-1])
+                yield Voltage(samples, first, rate_hz, sweep.scale.uv_per_unit), events
+
+
+def _chunks(block: Voltage, events: Events, step: int) -> Iterator[Item]:
+    rate_hz = block.sample_rate_hz
+    for row in range(0, len(block.samples), step):
+        if len(events.time_s):
+            due, events = _split(events, block.first_sample + row + step, rate_hz)
+            if len(due.time_s):
+                yield Events(due.time_s, due.line.astype(np.int32), due.state.astype(np.int32))
+        yield Voltage(block.samples[row : row + step], block.first_sample + row, rate_hz, block.uv_per_unit)
+
+
+def _split(events: Events, sample: int, rate_hz: float) -> tuple[Events, Events]:
+    """Return the edges before a sample, and the rest. Half a sample absorbs the rounding of their times."""
+    cut = int(events.time_s.searchsorted((sample - 0.5) / rate_hz))
+    return _part(events, slice(cut)), _part(events, slice(cut, None))
+
+
+def _part(events: Events, index: slice | NDArray[np.intp]) -> Events:
+    return Events(events.time_s[index], events.line[index], events.state[index])
 
 
 def _check(sweep: Sweep) -> None:
@@ -157,15 +126,24 @@ def _check(sweep: Sweep) -> None:
         raise UserError("its sample numbers are out of range; the header is damaged")
 
 
+def _n_gaps(sweep: Sweep) -> int:
+    return sum(a.first_sample + a.n_samples != b.first_sample for a, b in itertools.pairwise(sweep.stretches))
+
+
 def _kept_apart(sweeps: list[Sweep], notes: list[str]) -> list[Sweep]:
     """A Break does not travel on the wire, so the counter itself must show where a sweep begins."""
     starts = [sweep.stretches[0].first_sample for sweep in sweeps]
     ends = [sweep.stretches[-1].first_sample + sweep.stretches[-1].n_samples for sweep in sweeps]
     following = zip(ends, starts[1:], sweeps[1:], strict=False)
-    if min(starts) < 0:
+    if min(stretch.first_sample for sweep in sweeps for stretch in sweep.stretches) < 0:
+        starts = [min(stretch.first_sample for stretch in sweep.stretches) for sweep in sweeps]
         notes.append("the file's clock starts below zero, so time is counted from the first sample")
     elif any(start and abs(start - end) < _ABUTTING_S * w.sample_rate_hz for end, start, w in following):
         notes.append(f"its {len(sweeps)} sweeps follow without a pause, so time starts at 0 in each")
+    elif min(starts) > _CALENDAR_S * sweeps[0].sample_rate_hz:
+        origin_s = min(starts) / sweeps[0].sample_rate_hz
+        notes.append(f"time is counted from the first sample, at {origin_s:.6f} s on the file's clock")
+        starts = [min(starts)] * len(sweeps)
     else:
         return sweeps
     return [_shifted(sweep, -start) for sweep, start in zip(sweeps, starts, strict=True)]
@@ -175,19 +153,3 @@ def _shifted(sweep: Sweep, by: int) -> Sweep:
     stretches = [replace(stretch, first_sample=stretch.first_sample + by) for stretch in sweep.stretches]
     events = sweep.events and replace(sweep.events, time_s=sweep.events.time_s + by / sweep.sample_rate_hz)
     return replace(sweep, stretches=stretches, events=events)
-
-
-def _with_events(chunks: Iterator[Voltage], events: Events, sweep: Sweep) -> Iterator[Item]:
-    """Put each edge before the chunk that holds it. Those outside the sweep are left out."""
-    order = np.argsort(events.time_s, kind="stable")
-    time_s, line, state = events.time_s[order], events.line[order], events.state[order]
-    # A thousandth of a sample absorbs the rounding of sample / rate.
-    samples = time_s * sweep.sample_rate_hz + 1e-3
-    done = int(np.searchsorted(samples, sweep.stretches[0].first_sample))
-    for chunk in chunks:
-        end = chunk.first_sample + len(chunk.samples)
-        if done < len(samples) and samples[done] < end:
-            stop = int(np.searchsorted(samples, end))
-            yield Events(time_s[done:stop], line[done:stop].astype("i4"), state[done:stop].astype("i4"))
-            done = stop
-        yield chunk

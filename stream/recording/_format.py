@@ -76,7 +76,7 @@ def read_records(path: Path, topic: str, *, whole: bool) -> Iterator[Record]:
                 raise ValueError("it ends early")
     except _DAMAGE as error:
         if whole:
-            raise UserError(f"{path} is damaged ({str(error):.80}); restore it from a copy") from None
+            raise UserError(f"{path} is damaged ({error!s:.80}); restore it from a copy") from None
 
 
 def _message(topic: str, batch: Any, metadata: Any) -> Message:
