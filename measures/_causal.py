@@ -201,7 +201,16 @@ def _sum_pairs(age: Floats, via_start: Floats, via_end: Floats, n_met: int, age_
     `d_n + d_m` is `via_start[n]` if the nearest spike to `p_m` is the one before it, and
     `2 * age_m - via_end[n]` if it is the one after.
     """
+
+    def fraction(n: int | np.uint64) -> tuple[float, float]:
+        return min(via_start[n], 2 * age_m - via_end[n]), age[n] + age_m
+
     total = 0.0
-    for n in range(n_met):
-        total += min(via_start[n], 2 * age_m - via_end[n]) / (age[n] + age_m)
+    half = np.uint64(n_met // 16 * 8)  # Whole vectors; unsigned, or the loops are not vectorised.
+    for n in range(half):  # Division sets the pace, so two pairs share one.
+        (a, b), (c, d) = fraction(n), fraction(n + half)
+        total += (a * d + c * b) / (b * d)
+    for n in range(half + half, np.uint64(n_met)):
+        a, b = fraction(n)
+        total += a / b
     return total

@@ -78,8 +78,8 @@ def _checked(rates_hz: ArrayLike, max_silence_s: float, max_tau_s: float) -> Flo
 
 def _expected(measure: str, rates: Floats, max_silence_s: float, max_tau_s: float) -> Floats:
     """The expectation for two independent trains, for each combination of two rates."""
-    total = np.add.outer(rates, rates)
-    balance = np.outer(rates, rates) / total**2  # 1 / (r + 2 + 1 / r), for the ratio r.
+    total: Floats = np.add.outer(rates, rates)
+    balance: Floats = np.outer(rates, rates) / total**2  # 1 / (r + 2 + 1 / r), for the ratio r.
     if measure == "spike_sync":
         return balance * -np.expm1(-4 * max_tau_s * total)
     if measure == "isi_distance":

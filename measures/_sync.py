@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ._input import Floats, Ints, SpikeGate, positive
 from ._jit import kernel
@@ -145,6 +145,7 @@ def _take_final(
         longest_silence_s = max(longest_silence_s, until_s - latest_s)
 
     final, partners = np.empty(n_waiting, np.int64), np.empty(n_waiting, np.int64)
+    marks = np.zeros(len(pair_counts), np.uint8)
     n_final = 0
     for i in range(n_waiting):
         spike, blocker = log.waiting[i], log.blocker[i]
@@ -155,10 +156,9 @@ def _take_final(
             blocker = _find_blocker(time_s, span_s, spike, start, stop, until_s)
             if blocker < 0:
                 final[n_final] = spike
+                partners[n_final] = count_candidates(time_s, span_s, spike, start, stop) - 1
                 if len(pair_counts):
-                    partners[n_final] = _tally_pairs(log, spike, start, stop, pair_counts) - 1
-                else:
-                    partners[n_final] = count_candidates(time_s, span_s, spike, start, stop) - 1
+                    _tally_pairs(log, spike, start, stop, marks, pair_counts[log.train[spike]])
                 n_final += 1
                 continue
         log.waiting[i - n_final], log.blocker[i - n_final] = spike, blocker
@@ -187,12 +187,14 @@ def _find_blocker(time_s: Floats, span_s: Floats, spike: int, start: int, stop: 
 
 
 @kernel()
-def _tally_pairs(log: Columns, spike: int, start: int, stop: int, pair_counts: Ints) -> int:
-    """`count_candidates` that also adds each one to the row of the spike's train."""
-    time, span, train = log.time_s[spike], log.span_s[spike], log.train[spike]
-    count = 0
+def _tally_pairs(
+    log: Columns, spike: int, start: int, stop: int, marks: NDArray[np.uint8], row: Ints
+) -> None:
+    """Add 1 to `row` for each train with a candidate of `spike`. `marks` is scratch, and all 0."""
+    time, span = log.time_s[spike], log.span_s[spike]
     for i in range(np.uint64(start), np.uint64(stop)):
-        coincides = are_candidates(time, span, log.time_s[i], log.span_s[i])
-        pair_counts[train, log.train[i]] += coincides
-        count += coincides
-    return count
+        marks[log.train[i]] |= are_candidates(time, span, log.time_s[i], log.span_s[i])
+    # The row is seldom in the cache, and is fetched much faster in order than at random.
+    for train in range(len(row)):
+        row[train] += marks[train]
+    marks[:] = 0

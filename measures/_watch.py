@@ -72,11 +72,11 @@ class CoincidenceWatch:
         columns = log.columns
         if len(self._found) != len(columns.waiting):
             self._found = np.empty(len(columns.waiting), _CROSSING)
-        append(columns, log.size, log.n_waiting, times, indices, self._max_tau_s)
-        log.size += len(times)
+        rule = previous_s, gate.until_s, self._max_tau_s, self._needed
         log.n_waiting, n_found = _take_crossed(
-            columns, log.size, log.n_waiting + len(times), previous_s, gate.until_s, self._needed, self._found
+            columns, log.size, log.n_waiting, times, indices, *rule, self._found
         )
+        log.size += len(times)
         if not n_found:
             return _NO_CROSSINGS
         found = self._found[np.argsort(self._found["decided_s"][:n_found], kind="stable")]
@@ -93,12 +93,18 @@ def _take_crossed(
     log: Columns,
     size: int,
     n_waiting: int,
+    times: Floats,
+    trains: Ints,
     previous_s: float,
     until_s: float,
+    max_tau_s: float,
     needed: int,
     found: NDArray[np.void],
 ) -> tuple[int, int]:
-    """Move the spikes that reached `needed` partners to `found`; return how many wait and were found."""
+    """Log the new spikes; move those with `needed` partners to `found`; count those waiting and found."""
+    append(log, size, n_waiting, times, trains, max_tau_s)
+    size += len(times)
+    n_waiting += len(times)
     time_s, span_s = log.time_s, log.span_s
     half = (needed + 1) // 2
     kept = n_found = 0
