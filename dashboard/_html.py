@@ -1,0 +1,28 @@
+"""Bokeh plots set into a page of our own."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from bokeh.embed import components
+from bokeh.plotting import figure
+from bokeh.resources import Resources
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from synchroscope.dashboard._theme import COINCIDENCE, COLOURS, PAIRS, WORDING
+
+STATIC = Path(__file__).with_name("static")
+
+
+def render(template: str, plots: Mapping[str, figure], resources: Resources, **values: object) -> str:
+    """Everything in `values` is escaped."""
+    script, boxes = components(dict(plots))
+    environment = Environment(loader=FileSystemLoader(STATIC), autoescape=True, undefined=StrictUndefined)
+    return environment.get_template(template).render(
+        bokeh=resources.render_js(),
+        script=script,
+        plots=boxes,
+        colours=COLOURS,
+        scales={"coincidence": ",".join(COINCIDENCE[::23]), "pairs": ",".join(PAIRS[::17])},
+        wording=WORDING,
+        **values,
+    )

@@ -1,0 +1,187 @@
+"""Rows reduced to screen columns. Rows may be added in any order and any batches, with the same result."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from synchroscope.dashboard._table import Rows
+
+Floats = NDArray[np.float64]
+Columns = dict[str, Any]
+EMPTY, PENDING, FIRST_LEVEL, LAST_LEVEL = 0, 1, 2, 255
+
+
+class Grid(NamedTuple):
+    """Column `i` starts at `(first + i) * step_s`: fixed in time, so that scrolling does not shimmer."""
+
+    first: int
+    n: int
+    step_s: float
+
+    @classmethod
+    def ending_at(cls, end_s: float, window_s: float, n: int) -> "Grid":
+        step_s = window_s / n
+        return cls(int(end_s // step_s) - n + 1, n, step_s)
+
+    @property
+    def start_s(self) -> float:
+        return self.first * self.step_s
+
+    @property
+    def end_s(self) -> float:
+        return (self.first + self.n) * self.step_s
+
+    def edges_s(self) -> Floats:
+        return np.arange(self.first, self.first + self.n + 1, dtype=np.float64) * self.step_s
+
+    def centres_s(self) -> Floats:
+        return self.edges_s()[:-1] + self.step_s / 2
+
+    def columns(self, times_s: Any) -> NDArray[np.int64]:
+        return np.asarray(np.floor(times_s / self.step_s), np.int64) - self.first
+
+    def coarser(self, factor: int) -> "Grid":
+        return Grid(self.first // factor, self.n // factor + 2, self.step_s * factor)
+
+
+def integrate(rows: Rows, edges_s: Floats) -> Floats:
+    """Shape (2, bins): the sum of a profile between edges, and its weight (seconds, or number of points)."""
+    if "value" in (rows.dtype.names or ()):
+        bins = np.searchsorted(edges_s, rows["time_s"], "right")
+        sums = [np.bincount(bins, weights, len(edges_s) + 1)[1:-1] for weights in (rows["value"], None)]
+        return np.array(sums, np.float64)
+    length_s = rows["end_s"] - rows["time_s"]
+    area = length_s * (rows["y_start"] + rows["y_end"]) / 2
+    at = np.maximum(np.searchsorted(rows["time_s"], edges_s, "right") - 1, 0)
+    into_s = np.clip(edges_s - rows["time_s"][at], 0, length_s[at])
+    part = into_s * (rows["y_start"][at] + _height(rows[at], into_s)) / 2
+    before = [np.concatenate([[0], np.cumsum(column)])[at] for column in (area, length_s)]
+    return np.diff([before[0] + part, before[1] + into_s])
+
+
+def mean_of(sums: Floats, least_weight: float = 1e-9) -> Floats:
+    """What `integrate` added up, as a mean; NaN where there was nothing."""
+    return np.asarray(sums[0] / np.where(sums[1] > least_weight, sums[1], np.nan))
+
+
+def _height(segments: Rows, into_s: Floats) -> Floats:
+    share = into_s / (segments["end_s"] - segments["time_s"])
+    return np.asarray(segments["y_start"] + share * (segments["y_end"] - segments["y_start"]))
+
+
+class Layer:
+    """`cells` has one column for each of the grid's, and `blank` where nothing was added."""
+
+    def __init__(self, grid: Grid, n_rows: int, blank: np.generic, width: int = 1) -> None:
+        self._width, self._blank = width, blank
+        self.grid = self._own(grid)
+        self.cells: NDArray[Any] = np.full((n_rows, self.grid.n), blank)
+
+    def _own(self, grid: Grid) -> Grid:
+        return grid if self._width == 1 else grid.coarser(self._width)
+
+    def scroll(self, grid: Grid) -> None:
+        """Move forward in time."""
+        if shift := min(self._own(grid).first - self.grid.first, self.grid.n):
+            self.cells[:, :-shift] = self.cells[:, shift:]
+            self.cells[:, -shift:] = self._blank
+        self.grid = self._own(grid)
+
+    def _raise(self, row: Any, times_s: Any, levels: Any) -> None:
+        column = self.grid.columns(times_s)
+        keep = (row >= 0) & (column >= 0) & (column < self.grid.n)
+        np.maximum.at(self.cells.reshape(-1), (row * self.grid.n + column)[keep], levels[keep])
+
+    def _image(self, pixels: NDArray[np.uint8], bottom: float, height: float) -> Columns:
+        width_s = self.grid.n * self.grid.step_s
+        return {"image": pixels, "x": [self.grid.start_s], "dw": [width_s], "y": [bottom], "dh": [height]}
+
+
+class Raster(Layer):
+    """Each cell keeps the highest coincidence value of its spikes, or PENDING while none is known."""
+
+    def __init__(self, grid: Grid, trains: list[int], height_px: int, width: int) -> None:
+        super().__init__(grid, min(len(trains), height_px), np.uint8(EMPTY), width)
+        self._n_trains = len(trains)
+        self._row_of = np.full(max(trains) + 2, -1)
+        self._row_of[trains] = np.arange(len(trains)) * len(self.cells) // len(trains)
+
+    def add(self, rows: Rows) -> None:
+        levels = np.full(len(rows), PENDING, np.uint8)
+        if "value" in (rows.dtype.names or ()):
+            levels[:] = FIRST_LEVEL + np.rint(rows["value"].clip(0, 1) * (LAST_LEVEL - FIRST_LEVEL))
+        self._raise(self._row_of.take(rows["train"], mode="clip"), rows["time_s"], levels)
+
+    def columns(self) -> Columns:
+        return self._image(self.cells, -0.5, self._n_trains)
+
+
+class Dots(Layer):
+    """Which heights between 0 and 1 a column's points reach."""
+
+    def __init__(self, grid: Grid, n_levels: int, width: int) -> None:
+        super().__init__(grid, n_levels, np.uint8(EMPTY), width)
+
+    def add(self, rows: Rows) -> None:
+        level = np.rint(rows["value"].clip(0, 1) * (len(self.cells) - 1)).astype(np.int64)
+        self._raise(level, rows["time_s"], np.ones(len(rows), np.uint8))
+
+    def columns(self) -> Columns:
+        level = 1 / (len(self.cells) - 1)
+        return self._image(self.cells, -level / 2, 1 + level)
+
+
+class Envelope(Layer):
+    """A profile's lowest and highest value in each column. The lowest is kept negated."""
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__(grid, 2, np.float32(-np.inf))
+
+    def add(self, rows: Rows) -> None:
+        if "value" in (rows.dtype.names or ()):
+            self._include(rows["time_s"], rows["value"])
+            return
+        self._include(rows["time_s"], rows["y_start"])
+        self._include(np.nextafter(rows["end_s"], -np.inf), rows["y_end"])
+        edges_s = self.grid.edges_s()
+        edges_s = edges_s[(edges_s > rows["time_s"][0]) & (edges_s < rows["end_s"][-1])]
+        crossing = rows[np.searchsorted(rows["time_s"], edges_s) - 1]
+        inside = edges_s < crossing["end_s"]
+        heights = _height(crossing, edges_s - crossing["time_s"])[inside].astype(np.float32)
+        for side in (-0.5, 0.5):
+            self._include(edges_s[inside] + side * self.grid.step_s, heights)
+
+    def _include(self, times_s: Any, heights: Any) -> None:
+        self._raise(0, times_s, -heights)
+        self._raise(1, times_s, heights)
+
+    def columns(self, join_s: float = 0.0) -> Columns:
+        """A line through both extremes of each column, broken where nothing lies for longer than `join_s`."""
+        held = np.flatnonzero(np.isfinite(self.cells[1]))
+        low, high = -self.cells[0, held], self.cells[1, held]
+        falls = np.diff(low + high, prepend=(low + high)[:1]) < 0
+        y = np.where(falls, [high, low], [low, high]).T.ravel()
+        x = np.repeat(self.grid.centres_s()[held], 2)
+        breaks = 2 + 2 * np.flatnonzero(np.diff(held) > 1 + join_s / self.grid.step_s)
+        return {"x": np.insert(x, breaks, x[breaks]), "y": np.insert(y, breaks, np.nan)}
+
+
+class Sums(Layer):
+    """What `integrate` gives for each column."""
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__(grid, 2, np.float64(0))
+
+    def add(self, rows: Rows) -> None:
+        self.cells += integrate(rows, self.grid.edges_s())
+
+    def mean(self, start_s: float, end_s: float) -> float:
+        centres_s = self.grid.centres_s()
+        return float(mean_of(self.cells[:, (centres_s >= start_s) & (centres_s <= end_s)].sum(axis=1)))
+
+    def running_mean(self, n_columns: int, until_s: float) -> Columns:
+        centres_s = self.grid.centres_s()
+        final = centres_s <= until_s
+        smooth = np.array([np.convolve(row * final, np.hanning(n_columns), "same") for row in self.cells])
+        return {"x": centres_s[final][::2], "y": mean_of(smooth)[final][::2].astype(np.float32)}

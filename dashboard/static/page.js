@@ -1,0 +1,61 @@
+// The connection to the dashboard's process. It sends a frame, and the next only after this one is drawn.
+
+import {EnginePanel} from "./engine.js"
+import {Plots, unpack} from "./plots.js"
+import {ViewPanel} from "./view.js"
+
+const RETRY_MS = 1000
+const SILENCE_MS = 5000 // The server sends something every second.
+
+const plots = await Plots.whenReady()
+let socket, watchdog, lastStrip
+let isCutOff = false
+
+function send(request) {
+  if (socket?.readyState === WebSocket.OPEN) socket.send(JSON.stringify(request))
+  else if (!["settings", "drawn"].includes(request.type)) engine.reply({ok: false, text: "Not sent: no connection"})
+}
+
+const engine = new EnginePanel(send)
+const view = new ViewPanel(plots, send)
+
+/** A part is a Bokeh model's new content, or the argument of the panels' methods of its name. */
+async function draw(parts) {
+  for (const [name, part] of Object.entries(parts)) {
+    if (name.startsWith("source:")) plots.setSource(name, part)
+    else if (name.startsWith("range:")) plots.setRange(name, part)
+    else for (const panel of [engine, view]) panel[name]?.(part)
+  }
+  await plots.painted()
+  document.dispatchEvent(new CustomEvent("drawn", {detail: parts}))
+}
+
+function showCutOff() {
+  isCutOff = true
+  const alarm = "This page has lost the dashboard's process. The plots are frozen; the engine may still be armed."
+  engine.strip([["Dashboard", "PAGE CUT OFF", location.host, "trouble"], [], alarm, []])
+}
+
+function connect() {
+  const url = new URL(`frames${location.search}`, location.href)
+  url.protocol = url.protocol.replace("http", "ws")
+  socket = new WebSocket(url)
+  socket.binaryType = "arraybuffer"
+  socket.onopen = () => view.rejoin()
+  socket.onclose = () => {
+    showCutOff()
+    setTimeout(connect, RETRY_MS)
+  }
+  socket.onmessage = async ({data}) => {
+    clearTimeout(watchdog)
+    const parts = unpack(data)
+    if (isCutOff && !parts.strip) engine.strip(lastStrip)
+    isCutOff = false
+    lastStrip = parts.strip ?? lastStrip
+    await draw(parts)
+    send({type: "drawn"})
+    watchdog = setTimeout(showCutOff, SILENCE_MS)
+  }
+}
+
+connect()
