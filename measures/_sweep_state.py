@@ -13,7 +13,9 @@ Records = NDArray[Any]
 
 # The sweep allocates nothing, and counting references to its arrays would cost more than a spike does.
 entry = kernel(_nrt=False)
-inlined = kernel(_nrt=False, fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+inlined = kernel(
+    _nrt=False, fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 
 LINE = 8  # Floats in a cache line, and in the widest vector register.
 _SMALLEST_QUEUE = 1024
