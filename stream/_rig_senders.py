@@ -82,6 +82,11 @@ class _PluginSender:
     def _send_block(self, rows: NDArray[Any], rate_hz: float, first_sample: int, edges: list[_Edge]) -> None:
         raise NotImplementedError
 
+    def send_break(self, cause: str) -> None:
+        """Count messages from 1 again, as a restarted GUI does. The protocols cannot carry the cause."""
+        self._events.clear()
+        self._levels = self._n_sent = 0
+
     def _set_level(self, line: int, state: int) -> None:
         self._levels = self._levels & ~(1 << line) | state << line
 

@@ -8,7 +8,7 @@ import zmq
 from flatbuffers import number_types
 
 from synchroscope.stream._errors import UserError
-from synchroscope.stream._items import Events, Voltage
+from synchroscope.stream._items import Break, Events, Voltage
 from synchroscope.stream._rig_senders import FalconSender, OpenEphysSender
 from synchroscope.stream._sockets import open_socket
 from synchroscope.stream.sources._falcon import FalconSource
@@ -16,12 +16,11 @@ from synchroscope.stream.sources._open_ephys import OpenEphysSource, heartbeat_a
 from tests.stream.sources.plugins import only, read_until
 from tests.support import free_address, wait_for
 
+PROTOCOLS = [(OpenEphysSender, OpenEphysSource), (FalconSender, FalconSource)]
 CHUNK = np.array([[1, -3], [2, -4], [5, 6]], np.int16)
 
 
-@pytest.mark.parametrize(
-    ("sender_type", "source_type"), [(OpenEphysSender, OpenEphysSource), (FalconSender, FalconSource)]
-)
+@pytest.mark.parametrize(("sender_type", "source_type"), PROTOCOLS)
 def test_all_that_was_sent_before_closing_arrives_in_microvolts(sender_type, source_type):
     counts = np.random.default_rng(0).integers(-2000, 2000, (7001, 5), np.int16)
     with closing(sender_type(free_address())) as sender:
@@ -38,6 +37,21 @@ def test_all_that_was_sent_before_closing_arrives_in_microvolts(sender_type, sou
     np.testing.assert_array_equal(np.concatenate([v.samples for v in only(Voltage, items)]), counts / 4)
     edges = np.hstack([[e.time_s * 20_000, e.line, e.state] for e in only(Events, items)])
     np.testing.assert_allclose(edges, [[5, 699, 700], [0, 15, 0], [1, 1, 0]])
+
+
+@pytest.mark.parametrize(("sender_type", "source_type"), PROTOCOLS)
+def test_a_break_arrives_as_a_restart(sender_type, source_type):
+    with (
+        closing(sender_type(free_address())) as sender,
+        closing(source_type(sender.address, [0, 1])) as source,
+    ):
+        assert sender.wait_for_engine(30)
+        sender.send_voltage(CHUNK, 30_000, 0)
+        sender.send_voltage(CHUNK, 30_000, 3)
+        sender.send_break("the next sweep")
+        sender.send_voltage(CHUNK, 30_000, 6)
+        items = read_until(source, lambda items: len(only(Voltage, items)) == 3)
+    assert [type(item) for item in items] == [Voltage, Voltage, Break, Voltage]
 
 
 def first_messages(sender, n_messages):

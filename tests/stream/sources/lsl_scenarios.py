@@ -9,7 +9,9 @@ import psutil
 
 from synchroscope.stream._items import Break, Malformed, Notice, Voltage
 from synchroscope.stream.sources._lsl import LslSource
+from tests.stream.sources.engine_process import engine
 from tests.stream.sources.plugins import only, read_until, signal, starts
+from tests.support import ROOT, wait_for
 
 
 def outlet(name, rate_hz=1000, dtype="float32", labels=("Cz", "Pz", "AUX1")):
@@ -58,6 +60,24 @@ def choosing_a_stream(_folder):
     assert not streams[0].have_consumers()
     for source in sources:
         source.close()
+
+
+def shipped_config(folder):
+    LslSource().close()
+    stream = outlet("cap", 250, labels=("O1", "Oz", "O2"))
+    with engine(folder, (ROOT / "configs" / "lsl.toml").read_text()) as messages:
+        wait_for(stream.have_consumers)
+        times_s = np.arange(8 * 250) / 250
+        noise_uv = np.random.default_rng(0).normal(0, 1, (len(times_s), 3))
+        stream.push_chunk(
+            (30 * np.sin(20 * np.pi * times_s)[:, None] + noise_uv).astype("f4"), list(1 + times_s)
+        )
+        wait_for(lambda: (messages("status")[-1].header["until_s"] or 0) > 7.5)
+        status = messages("status")[-1].header
+        assert (status["n_channels"], status["sample_rate_hz"], status["lost_samples"]) == (3, 250, 0)
+        spikes = np.concatenate([message.table for message in messages("spikes")])
+        assert abs(np.median(np.diff(spikes["time_s"][spikes["train"] == 0])) - 0.1) < 0.005
+        assert {decision.header["outcome"] for decision in messages("decision")} == {"disarmed"}
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def run_isolated(scenario, folder):
     assert result.returncode == 0, result.stderr
 
 
-@pytest.mark.parametrize("scenario", ["gap_and_restart", "choosing_a_stream"])
+@pytest.mark.parametrize("scenario", ["gap_and_restart", "choosing_a_stream", "shipped_config"])
 def test_with_real_outlets(scenario, tmp_path):
     run_isolated(scenario, tmp_path)
 
