@@ -1,7 +1,7 @@
 """A profile averaged around the marks of one trigger or TTL line."""
 
 import math
-from collections.abc import Iterator
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -36,8 +36,9 @@ class Average:
         )  # Of the trials' values in each bin: count, sum, sum of squares.
         self._done_s = alignment.since_s
 
-    def catch_up(self) -> Iterator[None]:
-        """Add the trials that have become final, yielding after each."""
+    def catch_up(self, budget_s: float) -> None:
+        """Add the trials that have become final, or as many as `budget_s` allows."""
+        deadline_s = time.monotonic() + budget_s
         history, (name, measure, subset, half_s, _) = self._history, self.alignment
         topic = topic_of(measure, subset)
         final_s = history.epochs[-1].frontier_s(topic) - half_s
@@ -50,7 +51,8 @@ class Average:
                 trial = mean_of(sum(parts, np.zeros((2, N_BINS))))
                 self._moments += np.nan_to_num([np.isfinite(trial), trial, trial**2])
                 self.n_trials += 1
-            yield
+            if time.monotonic() > deadline_s:
+                return
 
     def _is_whole(self, start_s: float, end_s: float) -> bool:
         epoch = self._history.epoch_at(start_s)

@@ -24,6 +24,7 @@ class LiveFeed:
         self.history = History()
         self.traces: dict[int, Trace] = {}
         self._subscriber = Subscriber(address, _TOPICS)
+        self._n_unreadable = 0
         self._heard_s: float | None = None
         self._watchers: Counter[int] = Counter()
         self._control = ThreadPoolExecutor(1)  # One thread, so that requests keep their order.
@@ -31,7 +32,7 @@ class LiveFeed:
 
     @property
     def lost(self) -> int:
-        return self._subscriber.lost
+        return self._subscriber.lost + self._n_unreadable
 
     @property
     def quiet_s(self) -> float | None:
@@ -43,7 +44,10 @@ class LiveFeed:
             deadline_s = time.monotonic() + _TURN_S
             while time.monotonic() < deadline_s and (message := self._subscriber.receive(0)):
                 self._heard_s = time.monotonic()
-                self._add(message)
+                try:
+                    self._add(message)
+                except (KeyError, TypeError, ValueError):
+                    self._n_unreadable += 1
             await asyncio.sleep(_POLL_S if time.monotonic() < deadline_s else 0)
 
     def _add(self, message: Message) -> None:

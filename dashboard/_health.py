@@ -47,9 +47,11 @@ def _live(feed: LiveFeed, activity: Activity | None) -> Strip:
         unknown[-1] = Tile("Triggers", "Unknown", f"last seen: {_triggers(status).value.lower()}", "warning")
         return Strip(Tile("Engine", "ENGINE LOST", feed.address, "trouble"), unknown, alarm)
     tiles = [
-        _trains(status, activity),
-        _lag(status),
-        _loop(status),
+        *(
+            (_trains(status, activity), _lag(status), _loop(status))
+            if status["state"] in ("running", "behind")
+            else unknown[:3]
+        ),
         _losses(status, feed.lost),
         _recorder(status),
         _triggers(status),
@@ -82,7 +84,7 @@ def _recorded(feed: RecordedFeed, activity: Activity | None) -> Strip:
     duration_s = sum(epoch.end_s - epoch.start_s for epoch in history.epochs)
     n_fired = sum(n for (_, outcome), n in feed.outcomes.items() if outcome == "fired")
     tiles = [
-        _trains(history.epochs[-1].facts if history.epochs else {}, activity),
+        _trains({}, activity),
         Tile("Length", _duration(duration_s), _count(len(history.epochs), "epoch")),
         Tile("Spikes", f"{history.table('spikes').n_rows:,}"),
         Tile("Gaps", f"{feed.n_gaps:,}", "", "warning" if feed.n_gaps else "plain"),
@@ -107,16 +109,16 @@ def _duration(time_s: float | None) -> str:
     return f"{time_s:.1f} s" if time_s < 600 else f"{time_s / 60:.0f} min"
 
 
-def _trains(facts: dict[str, Any], activity: Activity | None) -> Tile:
-    if not facts.get("n_trains") or activity is None:
+def _trains(status: dict[str, Any], activity: Activity | None) -> Tile:
+    if activity is None:
         return Tile("Trains", _UNKNOWN)
-    states = Counter(facts.get("channel_states") or ())
+    states = Counter(status.get("channel_states") or ())
     faults = [f"{states[code]} {name}" for code, name in enumerate(CHANNEL_STATES) if code and states[code]]
-    n_active = max(0, facts["n_trains"] - activity.n_quiet)
-    detail = " · ".join([f"{activity.n_quiet} silent for {activity.quiet_s:g} s", *faults])
+    n_trains, n_active = activity.n_trains, activity.n_active
+    detail = " · ".join([f"{n_trains - n_active} silent for {activity.quiet_s:g} s", *faults])
     is_poor = n_active < 2 or states[2] or states[3]
     return Tile(
-        "Trains", f"{n_active} of {facts['n_trains']} active", detail, "warning" if is_poor else "plain"
+        "Trains", f"{n_active} of {n_trains} active", detail, "warning" if is_poor else "plain"
     )
 
 

@@ -10,6 +10,7 @@ from synchroscope.dashboard._table import Rows
 Floats = NDArray[np.float64]
 Columns = dict[str, Any]
 EMPTY, PENDING, FIRST_LEVEL, LAST_LEVEL = 0, 1, 2, 255
+DOT_LEVELS = 8
 
 
 class Grid(NamedTuple):
@@ -88,10 +89,10 @@ class Layer:
             self.cells[:, -shift:] = self._blank
         self.grid = self._own(grid)
 
-    def _raise(self, row: Any, times_s: Any, levels: Any) -> None:
+    def _apply(self, how: np.ufunc, row: Any, times_s: Any, levels: Any) -> None:
         column = self.grid.columns(times_s)
         keep = (row >= 0) & (column >= 0) & (column < self.grid.n)
-        np.maximum.at(self.cells.reshape(-1), (row * self.grid.n + column)[keep], levels[keep])
+        how.at(self.cells.reshape(-1), (row * self.grid.n + column)[keep], levels[keep])
 
     def _image(self, pixels: NDArray[np.uint8], bottom: float, height: float) -> Columns:
         width_s = self.grid.n * self.grid.step_s
@@ -111,25 +112,26 @@ class Raster(Layer):
         levels = np.full(len(rows), PENDING, np.uint8)
         if "value" in (rows.dtype.names or ()):
             levels[:] = FIRST_LEVEL + np.rint(rows["value"].clip(0, 1) * (LAST_LEVEL - FIRST_LEVEL))
-        self._raise(self._row_of.take(rows["train"], mode="clip"), rows["time_s"], levels)
+        self._apply(np.maximum, self._row_of.take(rows["train"], mode="clip"), rows["time_s"], levels)
 
     def columns(self) -> Columns:
         return self._image(self.cells, -0.5, self._n_trains)
 
 
 class Dots(Layer):
-    """Which heights between 0 and 1 a column's points reach."""
+    """How many points lie at each height between 0 and 1. A single one shows; more are brighter."""
 
-    def __init__(self, grid: Grid, n_levels: int, width: int) -> None:
-        super().__init__(grid, n_levels, np.uint8(EMPTY), width)
+    def __init__(self, grid: Grid, n_heights: int, width: int) -> None:
+        super().__init__(grid, n_heights, np.float32(0), width)
 
     def add(self, rows: Rows) -> None:
-        level = np.rint(rows["value"].clip(0, 1) * (len(self.cells) - 1)).astype(np.int64)
-        self._raise(level, rows["time_s"], np.ones(len(rows), np.uint8))
+        height = np.rint(rows["value"].clip(0, 1) * (len(self.cells) - 1)).astype(np.int64)
+        self._apply(np.add, height, rows["time_s"], np.ones(len(rows), np.float32))
 
     def columns(self) -> Columns:
-        level = 1 / (len(self.cells) - 1)
-        return self._image(self.cells, -level / 2, 1 + level)
+        levels = np.ceil(DOT_LEVELS * np.log1p(self.cells) / np.log1p(max(1, self.cells.max())))
+        step = 1 / (len(self.cells) - 1)
+        return self._image(levels.clip(max=DOT_LEVELS).astype(np.uint8), -step / 2, 1 + step)
 
 
 class Envelope(Layer):
@@ -152,9 +154,13 @@ class Envelope(Layer):
         for side in (-0.5, 0.5):
             self._include(edges_s[inside] + side * self.grid.step_s, heights)
 
+    @property
+    def highest(self) -> float:
+        return float(self.cells[1].max())
+
     def _include(self, times_s: Any, heights: Any) -> None:
-        self._raise(0, times_s, -heights)
-        self._raise(1, times_s, heights)
+        self._apply(np.maximum, 0, times_s, -heights)
+        self._apply(np.maximum, 1, times_s, heights)
 
     def columns(self, join_s: float = 0.0) -> Columns:
         """A line through both extremes of each column, broken where nothing lies for longer than `join_s`."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import partial
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class _Run:
         self.epoch, self.start_s = epoch, start_s
         self.until_s = start_s
         self.next_row = 0
-        self.is_finished = False
+        self.is_finished = self.is_abandoned = False
         self._question = question
         self._trains = epoch.trains(question.subset)
         self._sliding: SlidingMatrix | None = None
@@ -54,7 +55,7 @@ class _Run:
             self._sliding = SlidingMatrix(measure, len(self._trains), window_s, self.start_s, **limits)
         index_of = np.full(max(self._trains) + 2, -1)
         index_of[self._trains] = np.arange(len(self._trains))
-        for rows in blocks:
+        for rows in takewhile(lambda _: not self.is_abandoned, blocks):
             trains = index_of.take(rows["train"], mode="clip")
             self._sliding.update(rows["time_s"][trains >= 0], trains[trains >= 0], float(rows["time_s"][-1]))
         if finish:
@@ -77,6 +78,10 @@ class Pairs:
         self._background = Background[Answer]()
         self._run: _Run | None = None
 
+    def __del__(self) -> None:
+        if self._run is not None:
+            self._run.is_abandoned = True  # No tab waits for it, and it may have an hour of spikes to go.
+
     def poll(self) -> Answer | str:
         """The latest answer, or why there is none. Starts on the next."""
         history, question = self._history, self._question
@@ -91,7 +96,9 @@ class Pairs:
             end_s = min(end_s, epoch.frontier_s("spikes"))
             whole_since_s = history.whole_since_s if history.whole_since_s <= end_s else -math.inf
             earliest_s = max(epoch.start_s, history.start_s, whole_since_s)
-            start_s = max(earliest_s, end_s - question.window_s - _LEAD_IN_S)
+            # A whole number of the matrix's steps, so that a still window is covered exactly.
+            lead_in_s = math.ceil(8 * _LEAD_IN_S / question.window_s) * question.window_s / 8
+            start_s = max(earliest_s, end_s - question.window_s - lead_in_s)
             run = self._run
             if run is None or run.epoch is not epoch or run.start_s < whole_since_s or run.until_s < start_s:
                 run = self._run = _Run(question, epoch, start_s)

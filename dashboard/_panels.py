@@ -1,6 +1,5 @@
 """One tab's panels off the time axis: channels, trace, pair matrix and triggered average."""
 
-from collections.abc import Iterator
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -19,6 +18,7 @@ from synchroscope.dashboard._trace import blank_sources
 
 Parts = dict[str, object]
 SharedPairs = WeakValueDictionary[Question, Pairs]
+_AVERAGE_BUDGET_S = 0.04
 _ALIGNMENTS = {
     Mark.FIRED: "{} fired",
     Mark.TTL: "TTL line {}",
@@ -46,7 +46,9 @@ class Panels:
 
     def measure_activity(self, subset: str, end_s: float) -> None:
         if self._activity.is_idle:
-            self._activity.start(ActivityJob(self._feed.history, subset, end_s))
+            history = self._feed.history
+            now_s = history.end_s if isinstance(self._feed, LiveFeed) else end_s
+            self._activity.start(ActivityJob(history, subset, end_s, now_s))
 
     def channels(self, settings: Settings, epoch: Epoch) -> Parts:
         if (activity := self.activity) is None:
@@ -59,7 +61,7 @@ class Panels:
         summary = ""
         if chosen < n:
             summary = f"{activity.channel_hz[chosen]:.1f} Hz"
-            summary += f" · noise {noise[chosen]:.3g}" if np.isfinite(noise[chosen]) else ""
+            summary += f" · noise {noise[chosen]:.3g} {_unit(epoch)}" if np.isfinite(noise[chosen]) else ""
             summary += f" · {CHANNEL_STATES[int(states[chosen])]}" if states[chosen] else ""
         # Mirrored, each on its own scale: rate upwards to 1, noise downwards to -1.
         top_hz, top_noise = (
@@ -116,7 +118,7 @@ class Panels:
         higher_is_synchronous = question.measure == "spike_sync"
         cells, per_cell = reduced(answer.matrix, settings.pairs_px, higher_is_synchronous)
         if not len(values := cells[np.isfinite(cells)]):
-            return {"pairs": {"absent": "No pair has a final value in this window"}}
+            return {"pairs": {"absent": "No pair has a final value yet"}}
         low, high = np.floor(50 * values.min()) / 50, np.floor(50 * values.max() + 1) / 50
         n, side = len(answer.trains), len(cells) * per_cell
         sources: dict[str, Columns] = {
@@ -134,9 +136,9 @@ class Panels:
             },
         }
 
-    def catch_up_average(self, settings: Settings, subset: str) -> Iterator[None]:
+    def average(self, settings: Settings, subset: str) -> Parts:
         if not (names := self._feed.history.names):
-            return
+            return {"average": {"choices": [], "absent": "No trigger or TTL event yet"}}
         name = settings.average_around
         if name is None or name >= len(names):
             name = min(range(len(names)), key=lambda i: list(_ALIGNMENTS).index(names[i][0]))
@@ -145,12 +147,8 @@ class Panels:
         )
         if self._average is None or self._average.alignment != alignment:
             self._average = Average(self._feed.history, alignment)
-        yield from self._average.catch_up()
-
-    def average(self) -> Parts:
-        if self._average is None:
-            return {"average": {"choices": [], "absent": "No trigger or TTL event yet"}}
-        alignment, columns = self._average.alignment, self._average.columns()
+        self._average.catch_up(_AVERAGE_BUDGET_S)
+        columns = self._average.columns()
         chance = [self.activity.chance[alignment.measure]] if self.activity and self.activity.chance else []
         heights = np.concatenate([columns["low"], columns["high"], chance])
         return as_parts({"average": columns, "average_chance": {"y": chance}}) | {

@@ -88,7 +88,8 @@ def _whole(history: History, trains: list[int], n_columns: int) -> Timeline:
 def _draw(history: History, sources: Sources, plots: dict[str, figure]) -> None:
     widest = max(history.epochs, key=lambda epoch: epoch.n_trains)
     trains = widest.trains("")
-    coarse, fine = (_whole(history, trains, n).sources() for n in (_IMAGE_PX, _LINE_COLUMNS))
+    timelines = [_whole(history, trains, n) for n in (_IMAGE_PX, _LINE_COLUMNS)]
+    coarse, fine = (timeline.sources() for timeline in timelines)
     is_exact = 0 < history.table("spike_sync").n_rows <= _MAX_EXACT_SPIKES
     for name, columns in (fine | train_sources(widest, trains, _RASTER_PX)).items():
         if name in PIXELS:
@@ -102,6 +103,7 @@ def _draw(history: History, sources: Sources, plots: dict[str, figure]) -> None:
     for axis_range, (start, end) in (
         (plots["raster"].x_range, span_s),
         (plots["raster"].y_range, raster_range(len(trains))),
+        (plots["spike_distance"].y_range, timelines[1].spike_distance_range()),
     ):
         assert isinstance(axis_range, Range1d)
         axis_range.update(start=start, end=end, bounds="auto")

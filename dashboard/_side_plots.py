@@ -19,7 +19,7 @@ def side_plots(sources: Sources) -> dict[str, figure]:
     ]
     for plot in plots:
         plot.min_border_top, plot.min_border_right = 6, 12
-        plot.min_border_left = LEFT_PX if plot.name == "channels" else 40
+        plot.min_border_left = LEFT_PX if plot.name in ("channels", "trace") else 40
     return {str(plot.name): plot for plot in plots}
 
 

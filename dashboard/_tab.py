@@ -18,8 +18,8 @@ from synchroscope.dashboard._requests import Command, Drawn, Request, Settings
 from synchroscope.dashboard._view import View
 from synchroscope.stream.client import UserError
 
-MAX_TABS = 32
-_MOVING_FRAME_S, _STILL_FRAME_S = 1 / 15, 1 / 4
+MAX_TABS = 64
+_MOVING_FRAME_S, _STILL_FRAME_S = 1 / 13, 1 / 4
 _log = logging.getLogger("synchroscope.dashboard")
 _decode = msgspec.json.Decoder(Request).decode
 
@@ -103,6 +103,7 @@ class Tab(WebSocketHandler):
                 self._chosen.clear()
                 parts = await self._view.parts()
                 parts |= {"refusal": self._refusal, "reply": self._last_reply, "heartbeat": int(started_s)}
+                parts["is_live"] = isinstance(self._site.feed, LiveFeed)
                 if frame := changes.frame(parts):
                     self._drawn.clear()
                     await self.write_message(frame, binary=True)

@@ -68,7 +68,7 @@ class Table:
         return len(self.sealed) * self._open.nbytes
 
     def append(self, columns: Mapping[str, Any], n_rows: int) -> None:
-        rows: Rows = np.zeros(n_rows, self._open.dtype)
+        rows = np.zeros_like(self._open, shape=n_rows)
         for name, column in columns.items():
             rows[name] = column
         while len(rows):

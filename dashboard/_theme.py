@@ -8,7 +8,7 @@ from bokeh.palettes import Viridis256, interp_palette
 from bokeh.plotting import figure
 from numpy.typing import NDArray
 
-from synchroscope.dashboard._layers import FIRST_LEVEL, LAST_LEVEL
+from synchroscope.dashboard._layers import DOT_LEVELS, FIRST_LEVEL, LAST_LEVEL
 
 FONT = "'Segoe UI', 'Helvetica Neue', Arial, sans-serif"
 COLOURS = {
@@ -26,7 +26,7 @@ COLOURS = {
     "warning": "#e69f00",
     "trouble": "#ff5a4f",
     "pending": "#8b919a",
-    "dots": "#8f8c4c",
+    "dots": "#b0ab58",
 }
 UNIT_COLOURS = ("#56b4e9", "#e69f00", "#2fc39a", "#e08fbd", "#f0e442", "#ff7f3f")
 COINCIDENCE = interp_palette(
@@ -54,7 +54,7 @@ def _packed(colours: list[str]) -> NDArray[np.uint32]:
 
 PIXELS = {
     "raster": _packed(["#00000000", COLOURS["pending"], *COINCIDENCE]),
-    "dots": _packed(["#00000000", COLOURS["dots"]]),
+    "dots": _packed(["#00000000", *interp_palette(("#55552f", COLOURS["dots"]), DOT_LEVELS)]),
 }
 """For each image source, the RGBA pixel of each level."""
 

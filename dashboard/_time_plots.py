@@ -121,7 +121,7 @@ def _raster(sources: Sources, time: Range1d) -> figure:
 
 
 def _profile(sources: Sources, time: Range1d, name: str) -> figure:
-    plot = dark_figure(name, x_range=time, y_range=Range1d(start=-0.04, end=1.04))
+    plot = dark_figure(name, x_range=time, y_range=named_range(name, -0.04, 1.04))
     plot.yaxis.ticker = FixedTicker(ticks=[0, 0.5, 1])
     if name in MEASURES:
         pending = sources.of(f"{name}_pending", "x0", "x1")

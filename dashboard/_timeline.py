@@ -84,6 +84,11 @@ class Timeline:
         end_s = self.frontier_s(measure)
         return self._sums[measure].mean(end_s - max(CURRENT_S, self.grid.step_s), end_s)
 
+    def spike_distance_range(self) -> tuple[float, float]:
+        """The lower half, where the SPIKE-distance of many trains stays, unless the profile leaves it."""
+        top = 0.5 if self._lines["spike_distance"].highest <= 0.5 else 1.0
+        return -0.04 * top, 1.04 * top
+
     def sources(self) -> dict[str, Columns]:
         """The columns of each of the page's data sources on the time axis."""
         grid = self.grid

@@ -85,10 +85,10 @@ class Trace:
         line = Envelope(Grid(-width_px, width_px, shown_s / width_px))
         line.add(points[np.isfinite(uv)])
         starts_s = np.array([piece.first_sample for piece in self._pieces]) / self._rate_hz - end_s
-        levels = np.array([(piece.low_uv, piece.high_uv) for piece in self._pieces])
+        levels = np.array([(piece.low_uv, piece.high_uv) for piece in (*self._pieces, self._pieces[-1])])
         sources = blank_sources() | {
             "trace": line.columns(),
-            "levels": {"x": starts_s, "low": levels[:, 0], "high": levels[:, 1]},
+            "levels": {"x": np.append(starts_s, 0), "low": levels[:, 0], "high": levels[:, 1]},
         }
         length = max(round(_WAVEFORM_S * self._rate_hz), _WAVEFORM_SAMPLES)
         lags = np.arange(length) - length // 3

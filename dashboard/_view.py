@@ -15,7 +15,7 @@ from synchroscope.dashboard._time_plots import raster_range, train_sources
 from synchroscope.dashboard._timeline import Shape, Timeline
 
 _TURN_S = 0.02
-_PERIODS_S = {"readings": 0.25, "trace": 0.25, "strip": 0.25, "activity": 1.0, "pairs": 1.0, "average": 0.5}
+_PERIODS_S = {"readings": 0.25, "trace": 0.25, "strip": 0.25, "activity": 1.0, "pairs": 0.5, "average": 0.5}
 
 
 class View:
@@ -28,7 +28,8 @@ class View:
 
     def choose(self, settings: Settings) -> None:
         self._settings = settings
-        self._due_s = dict.fromkeys(_PERIODS_S, 0.0)
+        # Dragging the slider must not start a matrix for every position on the way.
+        self._due_s = dict.fromkeys(_PERIODS_S, 0.0) | {"pairs": self._due_s["pairs"]}
 
     @property
     def is_moving(self) -> bool:
@@ -57,8 +58,7 @@ class View:
             if self._is_due("pairs"):
                 parts |= panels.pairs(settings, subset, None if self.is_moving else end_s)
             if self._is_due("average"):
-                await _patiently(panels.catch_up_average(settings, subset))
-                parts |= panels.average()
+                parts |= panels.average(settings, subset)
         if self._is_due("strip"):
             parts["strip"] = strip(self._feed, panels.activity)
             parts["controls"] = self._controls()
@@ -85,6 +85,7 @@ class View:
         parts = as_parts(sources)
         parts["range:time"] = (timeline.grid.start_s, timeline.grid.end_s)
         parts["range:trains"] = raster_range(len(trains))
+        parts["range:spike_distance"] = timeline.spike_distance_range()
         parts["position"] = {
             "first_s": history.start_s,
             "last_s": history.end_s,

@@ -63,6 +63,7 @@ export class EnginePanel {
     line.className = reply.ok ? "" : "refused"
     clearTimeout(this.replyTimer)
     this.replyTimer = setTimeout(() => setText(line, ""), REPLY_FOR_MS * (reply.ok ? 0.4 : 2))
+    if (reply.ok) return
     follow(byId("threshold"), this.threshold ?? "")
     this.showRules()
   }

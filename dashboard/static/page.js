@@ -1,5 +1,6 @@
 // The connection to the dashboard's process. It sends a frame, and the next only after this one is drawn.
 
+import {isLive} from "./dom.js"
 import {EnginePanel} from "./engine.js"
 import {Plots, unpack} from "./plots.js"
 import {ViewPanel} from "./view.js"
@@ -49,12 +50,13 @@ function connect() {
   socket.onmessage = async ({data}) => {
     clearTimeout(watchdog)
     const parts = unpack(data)
+    if (parts.is_live === !isLive) return location.reload() // Another dashboard has taken the port.
     if (isCutOff && !parts.strip) engine.strip(lastStrip)
     isCutOff = false
     lastStrip = parts.strip ?? lastStrip
     await draw(parts)
     send({type: "drawn"})
-    watchdog = setTimeout(showCutOff, SILENCE_MS)
+    if (isLive) watchdog = setTimeout(showCutOff, SILENCE_MS)
   }
 }
 

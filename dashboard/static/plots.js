@@ -17,17 +17,11 @@ export function unpack(buffer) {
 }
 
 /**
- * On each paint Bokeh rewrites every renderer's style sheet with the text it had, and the browser then
- * recomputes styles some twenty times a frame. Skipping such rewrites saves a third of a frame's time.
+ * On each paint Bokeh restyles an empty box around every glyph and axis, for HTML that might be attached there.
+ * The browser then recomputes styles some twenty times a frame. Nothing is attached in this page.
  */
-function skipIdleRestyling(view) {
-  const sheet = view.computed_renderer_views?.[0]?.position
-  const prototype = sheet && Object.getPrototypeOf(sheet)
-  const replace = prototype?.replace
-  if (!replace) return
-  prototype.replace = function (css, styles) {
-    if (styles != null || css !== this.css) replace.call(this, css, styles)
-  }
+function leaveBoxesAlone(plot) {
+  for (const renderer of plot.computed_renderer_views ?? []) renderer.update_position = () => {}
 }
 
 export class Plots {
@@ -39,7 +33,7 @@ export class Plots {
   constructor(document) {
     this.models = new Map([...document.all_models].map((model) => [model.name, model]))
     this.views = Object.values(Bokeh.index)
-    skipIdleRestyling(this.views[0])
+    this.views.forEach(leaveBoxesAlone)
   }
 
   setRange(name, [start, end]) {

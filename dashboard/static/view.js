@@ -40,7 +40,7 @@ export class ViewPanel {
       width_px: pixels(box("raster").clientWidth - constants.borders_px),
       raster_px: pixels((box("raster").clientHeight - 8) / 1.07),
       profile_px: pixels((box("spike_sync").clientHeight - 8) / 1.08),
-      trace_px: pixels(box("trace").clientWidth - 52),
+      trace_px: pixels(box("trace").clientWidth - 70),
       pairs_px: pixels(Math.min(box("pairs").clientWidth - 52, box("pairs").clientHeight - 28)),
     })
     const isPaused = isLive && this.settings.end_s !== null
@@ -131,7 +131,8 @@ export class ViewPanel {
     }
   }
 
-  channel({summary, has_noise}) {
+  channel({summary, unit, has_noise}) {
+    this.plots.models.get("trace").left[0].axis_label = unit
     setAbsent("channels", "")
     setText(byId("channel-summary"), summary)
     setText(byId("channels-key"), has_noise ? "rate up, noise down, × faulty · click one" : "firing rate")
