@@ -53,7 +53,10 @@ class Break(Struct, frozen=True):
 
 
 class Artifact(Struct, frozen=True):
-    """A stretch that an upstream engine flagged, and in which nothing may trigger."""
+    """A stretch that an upstream engine flagged, and in which nothing may trigger.
+
+    With a `cause` it is also reported as a gap.
+    """
 
     start_s: float
     end_s: float

@@ -42,7 +42,9 @@ class Sender:
 
     def wait_for_engine(self, timeout_s: float) -> bool:
         """Whether an engine listens. Whatever is sent before one does is lost."""
-        while self._socket.poll(0 if self._subscriptions else round(1000 * timeout_s)):
+        wait_ms = 0 if self._subscriptions else round(1000 * min(timeout_s, 1e6))
+        while self._socket.poll(wait_ms):
+            wait_ms = 20  # An engine subscribes to several topics at once.
             change = self._socket.recv()
             (self._subscriptions.add if change[:1] == b"\1" else self._subscriptions.discard)(change[1:])
         return bool(self._subscriptions)
@@ -110,6 +112,11 @@ class Sender:
             if dtype[name].kind == "i" and not np.array_equal(table[name], array):
                 raise UserError(f"{topic}: {name} must hold whole numbers below 2**31")
         self._socket.send_multipart(encode(Message(topic, header, table)))
+
+    def send_break(self, detail: str) -> None:
+        """What follows is a new epoch though nothing was lost, as between two sweeps."""
+        self._socket.send_multipart(encode(Message("gap", {"cause": "break", "detail": detail})))
+        self._end_s, self._spikes_start_s = None, None
 
     def end(self, end_s: float | None = None) -> None:
         """Close the stream, so that the engine finalizes the profiles and can tell if its tail was lost."""

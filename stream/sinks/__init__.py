@@ -1,0 +1,1 @@
+"""Outputs that can stall, each behind a bounded queue."""

@@ -1,0 +1,1 @@
+"""Where the engine's data comes from."""

@@ -1,0 +1,1 @@
+"""Trigger rules: from spikes to decisions, on the sample clock."""

@@ -1,0 +1,42 @@
+"""The flags that describe a file, shared by `play` and `analyze`."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from typer import Option
+
+_FLAGS: dict[str, tuple[Any, str, str]] = {
+    "stream": (str, "--stream", "Which signal or table, in a file that has several."),
+    "sample_rate_hz": (float, "--rate", "Sampling rate in Hz, where the file does not say."),
+    "n_channels": (int, "--channels", "Channel count of flat binary."),
+    "dtype": (str, "--dtype", "Sample type of flat binary, such as int16."),
+    "uv_per_unit": (float, "--uv-per-unit", "Microvolts in one count."),
+    "time_unit": (str, "--time-unit", "Of spike times: s, ms, us or samples."),
+    "time_column": (str, "--time-column", "A table's column of times, by name or number from 1."),
+    "unit_column": (str, "--unit-column", "A table's column of units, by name or number from 1."),
+    "layout": (str, "--layout", "Text with one train in each of its lines or columns."),
+    "keep_empty": (bool, "--keep-empty", "Read a blank line as a train with no spikes."),
+    "epoch": (int, "--epoch", "Which epoch of an exported table."),
+    "clusters": (str, "--clusters", "Of a phy folder: good or all."),
+}
+
+
+def with_file_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's `file_options` argument by one flag for each."""
+
+    @functools.wraps(command)
+    def wrapper(**arguments: Any) -> None:
+        given = {name: arguments.pop(name) for name in _FLAGS}
+        command(file_options={name: value for name, value in given.items() if value is not None}, **arguments)
+
+    parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "file_options"]
+    for name, (kind, flag, text) in _FLAGS.items():
+        hint = Annotated[kind | None, Option(flag, help=text, rich_help_panel="Reading the file")]  # type: ignore[valid-type]
+        parameters.append(
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
+        )
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper

@@ -1,0 +1,155 @@
+"""The pipeline at full speed on a file or a recorded run."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from synchroscope.stream._config import Config, load_config, parse_config
+from synchroscope.stream._errors import UserError
+from synchroscope.stream._items import Item, Notice, Voltage
+from synchroscope.stream._options import convert
+from synchroscope.stream._pipeline import Pipeline
+from synchroscope.stream._playback import cropped, spike_blocks, spike_edges
+from synchroscope.stream._replay import replay
+from synchroscope.stream._settings import Limit
+from synchroscope.stream._tally import Tally
+from synchroscope.stream._wire import Message
+from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
+from synchroscope.stream.recording import Recording, is_recording, open_recording
+
+_VALUES_A_CHUNK = 2**21
+_SPIKES_A_BLOCK = 10_000
+_LONGEST_BLOCK_S = 1000.0
+
+
+def analyze(
+    path: str | PathLike[str],
+    config: Config | None = None,
+    *,
+    start_s: float | None = None,
+    end_s: float | None = None,
+    window_s: tuple[float, float] | None = None,
+    max_silence_s: float | None = None,
+    max_tau_s: float | None = None,
+    options: FileOptions | None = None,
+    on_message: Callable[[Message], None] | None = None,
+    on_progress: Callable[[float], None] | None = None,
+) -> dict[str, Any]:
+    """What `synchroscope analyze --json` prints.
+
+    The limits are those given, or else the config's, or else a recorded run's own, or else none.
+    `start_s` and `end_s` are the recording's edges; `window_s` only narrows the averages.
+    `on_message` gets what a live engine would publish, and `on_progress` the share that is done.
+    """
+    options = options or FileOptions()
+    recording = open_recording(path) if is_recording(Path(path)) else None
+    in_force = _config_for(config, recording, {"max_silence_s": max_silence_s, "max_tau_s": max_tau_s})
+    if on_message is None:
+        in_force = replace(in_force, measures=replace(in_force.measures, causal=False))
+    if window_s and not window_s[0] < window_s[1]:
+        raise UserError(f"the window runs from {window_s[0]} s to {window_s[1]} s; give a later end")
+    tally = Tally(in_force.measures, window_s)
+    progress = _Progress(on_progress)
+
+    def emit(message: Message) -> None:
+        tally.add(message)
+        progress.add(message)
+        if on_message:
+            on_message(message)
+
+    with Pipeline(in_force, emit) as pipeline:
+        if recording and options == FileOptions():
+            if start_s is not None or end_s is not None:
+                raise UserError("a recorded run keeps its own edges; narrow the averages with --window")
+            progress.total_s = sum(epoch["end_s"] - epoch["start_s"] for epoch in recording.epochs)
+            for note in recording.notes:
+                pipeline.update(Notice(note))
+            replay(recording, pipeline, emit, with_changes=config is None)
+            pipeline.finish()
+        elif isinstance(file := open_file(path, options), SpikeFile):
+            _feed(pipeline, file.notes, _spike_items(file, start_s, end_s, progress))
+        else:
+            with closing(file):
+                _feed(pipeline, file.notes, _voltage_items(file, start_s, end_s, progress))
+    if not tally.epochs:
+        raise UserError(f"{path} holds no data to analyze")
+    return {"file": str(path), **tally.result(), "window_s": window_s}
+
+
+def _config_for(
+    config: Config | None, recording: Recording | None, limits: dict[str, float | None]
+) -> Config:
+    if config is None and recording:
+        config = parse_config(recording.config_toml, f"the config of {recording.path}")
+        starts = [
+            epoch.get("sorter_start_sample") for epoch in recording.epochs if epoch["cause"] == "sorted"
+        ]
+        if config.sorter and starts:
+            config = replace(config, sorter={**config.sorter, "start_sample": starts[0]})
+    config = config or load_config({"measures": dict.fromkeys(limits, math.inf)})
+    given = {name: convert(value, Limit, name) for name, value in limits.items() if value is not None}
+    return replace(config, measures=replace(config.measures, **given))
+
+
+class _Progress:
+    def __init__(self, report: Callable[[float], None] | None) -> None:
+        self.total_s = math.inf
+        self._report = report
+        self._done_s = 0.0
+
+    def add(self, message: Message) -> None:
+        if self._report and message.topic == "spikes" and self.total_s > 0:
+            self._done_s += message.header["until_s"] - message.header["from_s"]
+            self._report(min(1.0, self._done_s / self.total_s))
+
+
+def _feed(pipeline: Pipeline, notes: list[str], items: Iterator[Item]) -> None:
+    for item in items:
+        pipeline.update(item)
+    for note in notes:  # Last, since reading can add to them.
+        pipeline.update(Notice(note))
+    pipeline.finish()
+
+
+def _spike_items(
+    file: SpikeFile, start_s: float | None, end_s: float | None, progress: _Progress
+) -> Iterator[Item]:
+    first_s, last_s = spike_edges(file, start_s, end_s)
+    times_s, progress.total_s = file.time_s, last_s - first_s
+    if outside := int(((times_s < first_s) | (times_s > last_s)).sum()):
+        yield Notice(f"left out {outside} spikes outside {first_s:g} s to {last_s:g} s")
+    if end_s is None and file.end_s is None:
+        yield Notice("the recording is taken to end at its last spike; --end sets that edge")
+    if start_s is None and file.start_s is None and times_s[0] - first_s > 0.2 * progress.total_s:
+        yield Notice(
+            "the recording is taken to start at 0, long before its first spike; --start sets that edge"
+        )
+    block_s = progress.total_s * _SPIKES_A_BLOCK / max(_SPIKES_A_BLOCK, len(times_s))
+    yield from spike_blocks(
+        file, first_s, last_s, min(block_s, max(_LONGEST_BLOCK_S, progress.total_s / 1000))
+    )
+
+
+def _voltage_items(
+    file: VoltageFile, start_s: float | None, end_s: float | None, progress: _Progress
+) -> Iterator[Item]:
+    edges_s = -math.inf if start_s is None else start_s, math.inf if end_s is None else end_s
+    progress.total_s = min(file.duration_s, edges_s[1] - max(0.0, edges_s[0]))
+    chunk_s = min(
+        _VALUES_A_CHUNK / (file.n_channels * file.sample_rate_hz), max(1.0, 3e4 / file.sample_rate_hz)
+    )
+    has_voltage = False
+    for item in cropped(file.items(chunk_s), *edges_s):
+        has_voltage |= isinstance(item, Voltage)
+        yield item
+    first = None if has_voltage else next((i for i in file.items(chunk_s) if isinstance(i, Voltage)), None)
+    if first:
+        raise UserError(
+            f"no sample lies between --start and --end; the file's clock starts at "
+            f"{first.first_sample / first.sample_rate_hz:g} s, and it holds {file.duration_s:g} s"
+        )

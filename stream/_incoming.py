@@ -1,0 +1,106 @@
+"""Turning wire messages into a pipeline's items."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+import numpy as np
+from msgspec import Meta, Struct
+from numpy.typing import NDArray
+
+from synchroscope.stream._items import Artifact, Break, End, Events, Item, Malformed, SpikeBlock, Voltage
+from synchroscope.stream._wire import (
+    MAX_CHANNELS,
+    MAX_HEADER_BYTES,
+    MAX_RATE_HZ,
+    MAX_SAMPLE,
+    MAX_TRAINS,
+    VOLTAGE_DTYPES,
+    Message,
+    WireError,
+    decode,
+)
+
+T = TypeVar("T")
+
+
+class _VoltageHeader(Struct):
+    v: Literal[1]
+    first_sample: Annotated[int, Meta(gt=-MAX_SAMPLE, lt=MAX_SAMPLE)]
+    sample_rate_hz: Annotated[float, Meta(ge=1, le=MAX_RATE_HZ)]
+    n_channels: Annotated[int, Meta(ge=1, le=MAX_CHANNELS)]
+    dtype: Literal["int16", "uint16", "float32"]
+    uv_per_unit: Annotated[float, Meta(ge=1e-12, le=1e12)] | None = None
+
+
+class _SpikesHeader(Struct):
+    n_trains: Annotated[int, Meta(ge=1, le=MAX_TRAINS)]
+    until_s: float
+    start_s: float = 0.0
+    from_s: float | None = None
+
+
+_decode_voltage_header = msgspec.json.Decoder(_VoltageHeader).decode
+
+
+def parse(frames: Sequence[bytes]) -> Item | None:
+    """None for a message that is not meant for an engine."""
+    try:
+        if frames[0] == b"voltage" and len(frames) == 3 and len(frames[1]) <= MAX_HEADER_BYTES:
+            return _voltage(frames[1], frames[2])
+        return item_of(decode(frames))
+    except WireError as error:
+        return Malformed(str(error))
+
+
+def _voltage(header_frame: bytes, payload: bytes) -> Voltage:
+    try:
+        header = _decode_voltage_header(header_frame)
+    except (ValueError, RecursionError) as error:
+        decode([b"voltage", header_frame, b""])  # Has the better words for bad JSON or another version.
+        raise WireError(f"a voltage header is wrong: {error}") from None
+    dtype = VOLTAGE_DTYPES[header.dtype]
+    if len(payload) % (dtype.itemsize * header.n_channels):
+        raise WireError(
+            f"a voltage payload has {len(payload)} bytes, which is no whole number of samples "
+            f"of {header.n_channels} {header.dtype} channels; check n_channels and dtype"
+        )
+    samples = np.frombuffer(payload, dtype).reshape(-1, header.n_channels)
+    return Voltage(samples, header.first_sample, header.sample_rate_hz, header.uv_per_unit or 1.0)
+
+
+def item_of(message: Message) -> Item | None:
+    if message.topic == "spikes":
+        header = _header(message, _SpikesHeader)
+        time_s, train = _column(message, "time_s", np.float64), _column(message, "train", np.int64)
+        return SpikeBlock(time_s, train, header.n_trains, header.until_s, header.start_s, header.from_s)
+    if message.topic == "events":
+        line, state = _column(message, "line", np.int64), _column(message, "state", np.int64)
+        return Events(_column(message, "time_s", np.float64), line, state)
+    if message.topic == "end":
+        return _header(message, End)
+    if message.topic == "gap" and message.header.get("cause") == "break":
+        return Break(f"{message.header.get('detail', 'the source began a new epoch')!s:.200}")
+    if message.topic == "gap" and message.header.get("cause") in ("artifact", "bridged"):
+        artifact = _header(message, Artifact)
+        if artifact.end_s < artifact.start_s:
+            raise WireError("a gap ends before it starts")
+        return artifact
+    return None
+
+
+def _header(message: Message, kind: type[T]) -> T:
+    try:
+        return msgspec.convert(message.header, kind)
+    except msgspec.ValidationError as error:
+        raise WireError(f"the header of {message.topic} is wrong: {error}") from None
+
+
+def _column(message: Message, name: str, dtype: type[np.generic]) -> NDArray[Any]:
+    if message.table is None or name not in (message.table.dtype.names or ()):
+        raise WireError(f"{message.topic} has no field {name}; describe the table in the header's fields")
+    column = message.table[name]
+    if column.ndim != 1 or column.dtype.kind not in ("fiu" if dtype is np.float64 else "biu"):
+        raise WireError(f"the field {name} of {message.topic} is {column.dtype}; send {np.dtype(dtype)}")
+    with np.errstate(invalid="ignore", over="ignore"):
+        return column.astype(dtype)

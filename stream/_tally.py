@@ -1,0 +1,114 @@
+"""Totals over a pipeline's messages, in memory that does not grow with their number."""
+
+import math
+from collections import Counter, defaultdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from synchroscope.measures import Segments, poisson_reference
+from synchroscope.stream._profiles import MEASURES
+from synchroscope.stream._settings import MeasureSettings
+from synchroscope.stream._wire import Message
+
+
+class _Mean:
+    def __init__(self) -> None:
+        self._sum = self.weight = 0.0
+
+    def add(self, mean: float, weight: float) -> None:
+        if weight > 0 and not math.isnan(mean):
+            self._sum += mean * weight
+            self.weight += weight
+
+    @property
+    def value(self) -> float:
+        return self._sum / self.weight if self.weight else math.nan
+
+
+class Tally:
+    """Epochs add up: the distances weighted by time, SPIKE-Synchronization by spikes."""
+
+    def __init__(self, limits: MeasureSettings, window_s: tuple[float, float] | None) -> None:
+        self.epochs: list[dict[str, Any]] = []
+        self._limits = limits
+        self._window_s = window_s or (-math.inf, math.inf)
+        self._means: defaultdict[tuple[str | None, str], _Mean] = defaultdict(_Mean)
+        self._chance: defaultdict[tuple[str | None, str], _Mean] = defaultdict(_Mean)
+        self._counts = np.zeros(0, np.int64)
+        self._by_label: Counter[str] = Counter()
+        self._layout: dict[str, Any] = {}
+        self._listed: dict[str, list[dict[str, Any]]] = {"gap": [], "decision": [], "notice": []}
+        self._n_unsorted = 0
+
+    def add(self, message: Message) -> None:
+        topic, header, table = message.topic, message.header, message.table
+        if topic in self._listed:
+            self._listed[topic].append(
+                {k: v for k, v in header.items() if k not in ("v", "seq", "sent_unix_s")}
+            )
+        elif topic == "epoch":
+            self._layout, self._counts = header, np.zeros(header["n_trains"], np.int64)
+        elif topic == "closed":
+            self._close(header["end_s"])
+        elif table is None or not len(table):
+            return
+        elif topic == "spikes":
+            self._counts += np.bincount(table["train"], minlength=len(self._counts))
+        elif topic == "unsorted":
+            self._n_unsorted += len(table)
+        elif (measure := topic.rpartition("/")[2]) in MEASURES:
+            subset = topic.split("/")[1] if "/" in topic else None
+            self._means[subset, measure].add(*self._mean_of(measure, table))
+
+    def _mean_of(self, measure: str, table: NDArray[np.void]) -> tuple[float, float]:
+        start_s, end_s = self._window_s
+        if measure == "spike_sync":
+            values = table["value"][(start_s <= table["time_s"]) & (table["time_s"] < end_s)]
+            return float(values.sum()) / max(1, len(values)), len(values)
+        covered_s = np.clip(table["end_s"], start_s, end_s) - np.clip(table["start_s"], start_s, end_s)
+        segments = Segments(**{name: table[name] for name in table.dtype.names or ()})
+        return segments.mean(start_s, end_s), float(covered_s.sum())
+
+    def _close(self, end_s: float) -> None:
+        layout, counts = self._layout, self._counts
+        facts = {key: layout[key] for key in ("epoch", "cause", "start_s", "n_trains")}
+        self.epochs.append({**facts, "end_s": end_s, "n_spikes": int(counts.sum())})
+        self._by_label.update(dict(zip(layout["train_labels"], counts.tolist(), strict=True)))
+        if (duration_s := end_s - layout["start_s"]) > 0:
+            for subset, members in {None: slice(None), **layout["subsets"]}.items():
+                rates_hz = counts[members] / duration_s
+                chance = poisson_reference(rates_hz, self._limits.max_silence_s, self._limits.max_tau_s)
+                for measure in MEASURES:
+                    weight = float(counts[members].sum()) if measure == "spike_sync" else duration_s
+                    self._chance[subset, measure].add(getattr(chance, measure), weight)
+
+    def _values(self, subset: str | None) -> dict[str, Any]:
+        values = {measure: self._means[subset, measure].value for measure in MEASURES}
+        return {**values, "poisson": {measure: self._chance[subset, measure].value for measure in MEASURES}}
+
+    def result(self) -> dict[str, Any]:
+        n_trains = max(epoch["n_trains"] for epoch in self.epochs)
+        n_spikes = sum(epoch["n_spikes"] for epoch in self.epochs)
+        values = self._values(None)
+        if n_trains > 1 and not n_spikes:  # Empty trains are identical ones.
+            values["spike_sync"] = 1.0
+        return {
+            "n_trains": n_trains,
+            "n_spikes": n_spikes,
+            **values,
+            "max_silence_s": self._limits.max_silence_s,
+            "max_tau_s": self._limits.max_tau_s,
+            "start_s": self.epochs[0]["start_s"],
+            "end_s": self.epochs[-1]["end_s"],
+            "duration_s": sum(epoch["end_s"] - epoch["start_s"] for epoch in self.epochs),
+            "labels": list(self._by_label),
+            "spike_counts": list(self._by_label.values()),
+            "n_unsorted": self._n_unsorted,
+            "subsets": {name: self._values(name) for name in self._limits.subsets or ()},
+            "epochs": self.epochs,
+            "gaps": self._listed["gap"],
+            "decisions": self._listed["decision"],
+            "notes": list(dict.fromkeys(notice["text"] for notice in self._listed["notice"])),
+        }

@@ -1,0 +1,146 @@
+"""All rules together: what may trigger, and what is blanked afterwards."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from synchroscope.stream._errors import UserError
+from synchroscope.stream._layout import Layout, Selection
+from synchroscope.stream._options import nearest
+from synchroscope.stream._outbox import Outbox
+from synchroscope.stream._settings import MeasureSettings, RuleSettings
+from synchroscope.stream._spike_queue import Floats, Ints
+from synchroscope.stream.triggers._rule import Rule
+from synchroscope.stream.triggers._stretches import Stretches
+from synchroscope.stream.triggers._watchers import Cue, Watcher, make_watcher
+
+WARM_UP_S = 0.5
+_SETTLE_S = 0.005
+# A decision's blanking opens this much later, so within any shorter slice of spikes none can blank another.
+# No stimulus comes sooner: the detector's watermark trails the newest sample by more.
+_BLANK_DELAY_S = 0.0005
+
+
+class Board:
+    def __init__(
+        self,
+        rules: tuple[RuleSettings, ...],
+        limits: MeasureSettings,
+        outbox: Outbox,
+        lag_s: Callable[[], float],
+    ) -> None:
+        self.rules = [Rule(settings) for settings in rules]
+        self.suspect_since_s = math.inf
+        """The start of an artifact that has not ended yet."""
+        self._limits = limits
+        self._outbox = outbox
+        self._lag_s = lag_s
+        self._rules_blank = any(rule.blank_s for rule in rules)
+        self._watchers: list[tuple[Rule, Selection, Watcher]] = []
+        self._suspect = Stretches()
+        self._blanked = Stretches()
+        self._start_s = self._until_s = self._elapsed_before_s = 0.0
+
+    def begin(self, layout: Layout, start_s: float) -> None:
+        self._elapsed_before_s += self._until_s - self._start_s
+        if start_s < self._until_s:  # The clock went back, so the old stretches mean nothing.
+            self.forget()
+        self._start_s = self._until_s = start_s
+        self.suspect_since_s = math.inf
+        self._watchers = []
+        for rule in self.rules:
+            trains = layout.subsets.get(rule.settings.subset)
+            if trains and trains.size > 1:
+                watcher = make_watcher(rule.settings, self._limits, trains.size, start_s)
+                watcher.set_level(rule.level)
+                self._watchers.append((rule, trains, watcher))
+
+    def forget(self) -> None:
+        self._suspect, self._blanked = Stretches(), Stretches()
+
+    def distrust(self, start_s: float, end_s: float) -> None:
+        """Let nothing trigger on evidence from this stretch."""
+        self._suspect.add(start_s, end_s + _SETTLE_S)
+
+    def blank(self, start_s: float, end_s: float) -> None:
+        self._blanked.add(start_s, end_s)
+
+    def unblanked(self, times_s: Floats) -> NDArray[np.bool_]:
+        return ~self._blanked.contain(times_s)
+
+    def update(self, times_s: Floats, trains: Ints, until_s: float) -> NDArray[np.bool_] | None:
+        """Decide up to the watermark. Returns which spikes are not blanked, or None for all."""
+        if not len(times_s) or not (self._rules_blank or self._blanked.end_s > times_s[0]):
+            self._watch(times_s, trains, until_s)
+            return None
+        keep = np.empty(len(times_s), np.bool_)
+        first = 0
+        while first < len(times_s):
+            self._watch(times_s[:0], trains[:0], float(times_s[first]))
+            reach_s = times_s[first] + _BLANK_DELAY_S if self._rules_blank else math.inf
+            part = slice(first, max(first + 1, int(times_s.searchsorted(reach_s))))
+            kept = keep[part] = self.unblanked(times_s[part])
+            first = part.stop
+            self._watch(times_s[part][kept], trains[part][kept], float(times_s[first - 1]))
+        self._watch(times_s[:0], trains[:0], until_s)
+        return keep
+
+    def _watch(self, times_s: Floats, trains: Ints, until_s: float) -> None:
+        self._until_s = until_s
+        cues = [
+            (cue, rule)
+            for rule, selection, watcher in self._watchers
+            for cue in watcher.update(*selection.pick(times_s, trains), until_s)
+        ]
+        if cues:
+            for cue, rule in sorted(cues, key=lambda pair: pair[0].decided_s):
+                self._decide(cue, rule)
+
+    def _decide(self, cue: Cue, rule: Rule) -> None:
+        if (
+            cue.time_s < self._start_s + WARM_UP_S
+            or cue.decided_s > self.suspect_since_s
+            or self._suspect.overlap(cue.since_s, cue.decided_s)
+        ):
+            return
+        outcome = rule.judge(self._elapsed_before_s + (cue.decided_s - self._start_s))
+        if outcome is None:
+            return
+        header = {
+            "name": rule.settings.name,
+            "time_s": cue.time_s,
+            "decided_s": cue.decided_s,
+            "value": cue.value,
+        }
+        if outcome in ("fired", "sham") and rule.settings.blank_s:  # Shams too, to stay comparable.
+            opens_s = cue.decided_s + _BLANK_DELAY_S
+            self.blank(opens_s, opens_s + rule.settings.blank_s)
+        if outcome in ("fired", "sham") and self._lag_s() > rule.settings.max_lag_s:
+            outcome = "stale"
+        header["sent_unix_s"] = time.time() if outcome == "fired" else None
+        if outcome == "fired":
+            self._outbox.send("trigger", dict(header))
+            rule.fired += 1
+        rule.delay_s = cue.decided_s - cue.time_s
+        self._outbox.send("decision", {**header, "outcome": outcome, "delay_s": rule.delay_s})
+
+    def named(self, name: str | None) -> list[Rule]:
+        """One rule, or all for None."""
+        if not self.rules:
+            raise UserError("the engine has no trigger rules; add a [[trigger]] table to its config")
+        chosen = [rule for rule in self.rules if name in (None, rule.settings.name)]
+        if not chosen:
+            names = [rule.settings.name for rule in self.rules]
+            raise UserError(f"no trigger is named {name!r}; {nearest(str(name), names)}")
+        return chosen
+
+    def set_level(self, name: str, level: float) -> None:
+        (rule,) = self.named(name)
+        rule.settings.check_level(level)
+        rule.level = level
+        for watched, _, watcher in self._watchers:
+            if watched is rule:
+                watcher.set_level(level)
