@@ -180,8 +180,11 @@ def label(
             best = _vote(point, own, best, planes[group.first_plane :])
         unit = own[best]
         distance = _squared_distance(point, unit) + rest
+        from_silence = rest
+        for axis in range(N_AXES):
+            from_silence += point[axis] ** 2
         # Written so that NaN is an outlier.
-        if distance <= unit.outlier_squared:
+        if distance <= unit.outlier_squared and distance < from_silence:
             trains[spike] = group.first_train + best
             if distance <= unit.gate_squared:
                 for axis in range(N_AXES):

@@ -18,7 +18,7 @@ from ._model import N_AXES, SorterModel, Tables
 from ._options import Clustering, Options
 from ._space import Array, Labels, whitened_space
 from ._superparamagnetic import superparamagnetic_clusters
-from ._units import templates_and_spreads, units_from
+from ._units import find_units, templates_and_spreads
 
 CLUSTERINGS: dict[Clustering, Callable[[Array, int, int], Labels]] = {
     "em": mixture_clusters,
@@ -58,9 +58,12 @@ def _learn_group(waveforms: NDArray[np.float32], layout: Layout, options: Option
         )
     flat = aligned(waveforms, layout.peak_index, align_width(layout.sample_rate_hz)).reshape(n, -1)
     space = whitened_space(flat.astype(np.float64), options.seed)
-    features = FEATURES[options.features](space, n_samples)
-    clusters = CLUSTERINGS[options.clustering](features, options.min_spikes, options.seed)
-    units = units_from(clusters, space, options.min_spikes)
+    features, clustering = FEATURES[options.features], CLUSTERINGS[options.clustering]
+    units = find_units(
+        space,
+        lambda part: clustering(features(part, n_samples), options.min_spikes, options.seed),
+        options.min_spikes,
+    )
     if not units:
         raise NoUnits(f"no {options.min_spikes} of its {n} spikes are alike")
     units.sort(key=lambda members: -abs(np.median(flat[members], axis=0)).max())

@@ -21,7 +21,7 @@ class Options:
     seed: int = 0
     min_spikes: int = 20
     max_spikes: int = 3000
-    outlier_factor: float = 4.0
+    outlier_factor: float = 6.0
     drift_spikes: int = 300
 
     def __post_init__(self) -> None:

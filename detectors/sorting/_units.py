@@ -1,23 +1,51 @@
 """From clusters to units: drop what is no single cell, and merge the parts of one."""
 
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ._space import Array, Labels, Space
 
 MIN_SEPARATION = 3.5
 """In deviations. The halves of one Gaussian cloud are 2.7 apart, those of an even smear 3.5."""
-LOOSE = 1.6
-LOOSE_SHARE = 0.4
-"""A heap of overlaps has a spread over `LOOSE` times the usual and this share of its size."""
+HEAP_SPREADS = 1.6
+HEAP_SHARE = 0.4
+"""A heap of overlaps has a spread over `HEAP_SPREADS` times the usual and this share of its size."""
+FRINGE_SHARE = 0.25
+FRINGE_SPREADS = 1.2
+FRINGE_REACH = 2.0
 MEMBER_SPREADS = 2.5
 N_ROUNDS = 3
 
 
-def units_from(clusters: Labels, space: Space, min_spikes: int) -> list[Labels]:
-    """The indices of each unit's spikes. Spikes of cluster -1 may join a unit too."""
-    units = [np.flatnonzero(clusters == cluster) for cluster in np.unique(clusters[clusters >= 0])]
+def find_units(space: Space, cluster: Callable[[Space], Labels], min_spikes: int) -> list[Labels]:
+    """The indices of each unit's spikes. `cluster` numbers the spikes it is given, with -1 for strays.
+
+    Features chosen for all spikes mostly tell the large units apart, so each unit is clustered again
+    on features of its own, until none splits.
+    """
+
+    def split(members: Labels) -> list[Labels]:
+        own = space._replace(points=space.points[members], rest=space.rest[members])
+        clusters = cluster(own)
+        parts = [np.flatnonzero(clusters == part) for part in np.unique(clusters[clusters >= 0])]
+        parts = [members[part] for part in _refined(parts, own, min_spikes)]
+        if len(parts) < 2:
+            return parts
+        return [unit for part in parts for unit in (split(part) if len(part) >= 2 * min_spikes else [part])]
+
+    everything = np.arange(len(space.points))
+    units = split(everything)
+    # Units that the first features could not tell apart look like a heap of overlaps, and were dropped.
+    left = np.setdiff1d(everything, np.concatenate([everything[:0], *units]))
+    if units and len(left) >= min_spikes:
+        units += split(left)
+    return _refined(units, space, min_spikes)
+
+
+def _refined(units: list[Labels], space: Space, min_spikes: int) -> list[Labels]:
     units = _compact(units, space, min_spikes // 2)
     for _ in range(N_ROUNDS):
         if units:
@@ -35,13 +63,21 @@ def templates_and_spreads(units: list[Labels], space: Space) -> tuple[Array, Arr
 
 
 def _compact(units: list[Labels], space: Space, min_spikes: int) -> list[Labels]:
+    """Without the clusters that are too small, or are made of overlapping spikes."""
     units = [members for members in units if len(members) >= min_spikes]
     if not units:
         return []
     templates, spreads = templates_and_spreads(units, space)
-    usual = np.median(np.repeat(spreads, [len(members) for members in units]))
-    limits = np.maximum(LOOSE * usual, LOOSE_SHARE * np.linalg.norm(templates, axis=1))
-    return [members for members, keep in zip(units, spreads <= limits, strict=True) if keep]
+    sizes = np.array([len(members) for members in units])
+    usual = np.quantile(np.repeat(spreads, sizes), 0.25)
+    heap = spreads > np.maximum(HEAP_SPREADS * usual, HEAP_SHARE * np.linalg.norm(templates, axis=1))
+    # A fringe is a unit's own spikes, disturbed: far fewer than the unit's, looser, and next to it.
+    fringe = (
+        (sizes[:, None] < FRINGE_SHARE * sizes)
+        & (spreads[:, None] > FRINGE_SPREADS * spreads)
+        & (cdist(templates, templates) < FRINGE_REACH * spreads[:, None])
+    ).any(1)
+    return [units[unit] for unit in np.flatnonzero(~heap & ~fringe)]
 
 
 def _reassigned(units: list[Labels], space: Space) -> list[Labels]:
