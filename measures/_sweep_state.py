@@ -183,7 +183,7 @@ def with_room(sweep: Sweep, n_more: int) -> tuple[Sweep, Output]:
     status["cursor"], status["size"] = 0, n_waiting
     start_s, end_s, y_start, y_end = np.empty((4, capacity))
     output = Output(start_s, end_s, y_start, y_end, np.empty(capacity, np.int64))
-    return sweep._replace(queue=Queue(*columns)), output
+    return Sweep(sweep.status, sweep.trains, Queue(*columns), sweep.lanes, sweep.pairs), output
 
 
 def _aligned_zeros(n_rows: int, width: int) -> Floats:
