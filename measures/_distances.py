@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ._input import Floats, Ints, SpikeGate, positive
 from ._segments import Segments
 from ._sweep import advance, pair_totals
-from ._sweep_state import new_sweep, with_room
+from ._sweep_state import new_output, new_sweep, with_room
 
 _NO_TIMES, _NO_TRAINS = np.empty(0), np.empty(0, np.int64)
 
@@ -23,7 +23,8 @@ class _Distance:
         max_silence_s = positive("max_silence_s", max_silence_s)
         self._gate = gate = SpikeGate(n_trains, start_s)
         sweep = new_sweep(gate.n_trains, gate.start_s, max_silence_s, self._IS_SPIKE, bool(pairs))
-        self._sweep, self._output = with_room(sweep, 0)
+        self._sweep = with_room(sweep, 0)
+        self._output = new_output(len(self._sweep.queue.time_s))
         self._status = sweep.status[0]
         self._finished = False
         self._hold_s = math.inf
@@ -81,7 +82,9 @@ class _Distance:
 
     def _advance(self, times_s: Floats, trains: Ints) -> Segments:
         if self._status["size"] + len(times_s) > len(self._output.start_s):
-            self._sweep, self._output = with_room(self._sweep, len(times_s))
+            self._sweep = with_room(self._sweep, len(times_s))
+            if len(self._output.start_s) != len(self._sweep.queue.time_s):
+                self._output = new_output(len(self._sweep.queue.time_s))
         n = advance(
             self._sweep, self._output, times_s, trains, self._gate.until_s, self._finished, self._hold_s
         )

@@ -169,21 +169,26 @@ def new_sweep(
     return Sweep(status, trains, queue, lanes, pairs)
 
 
-def with_room(sweep: Sweep, n_more: int) -> tuple[Sweep, Output]:
-    """Move the entries that still wait to a new queue, with room for `n_more` and as many again."""
+def new_output(capacity: int) -> Output:
+    """Room for `capacity` segments."""
+    start_s, end_s, y_start, y_end = np.empty((4, capacity))
+    return Output(start_s, end_s, y_start, y_end, np.empty(capacity, np.int64))
+
+
+def with_room(sweep: Sweep, n_more: int) -> Sweep:
+    """Move the entries that still wait to the front of a queue with room for `n_more` and as many again."""
     status = sweep.status[0]
     cursor, size = int(status["cursor"]), int(status["size"])
     n_waiting = size - cursor
-    capacity = max(2 * (n_waiting + n_more), _SMALLEST_QUEUE)
+    # A power of two, so that a steady stream keeps its memory and touches no new pages.
+    capacity = max(2 << (n_waiting + n_more).bit_length(), _SMALLEST_QUEUE)
     old_columns: tuple[NDArray[Any], ...] = sweep.queue
-    columns = [np.empty(capacity, column.dtype) for column in old_columns]
+    columns = [old if len(old) == capacity else np.empty(capacity, old.dtype) for old in old_columns]
     for new, old in zip(columns, old_columns, strict=True):
         new[:n_waiting] = old[cursor:size]
     status["n_dropped"] += cursor
     status["cursor"], status["size"] = 0, n_waiting
-    start_s, end_s, y_start, y_end = np.empty((4, capacity))
-    output = Output(start_s, end_s, y_start, y_end, np.empty(capacity, np.int64))
-    return Sweep(sweep.status, sweep.trains, Queue(*columns), sweep.lanes, sweep.pairs), output
+    return Sweep(sweep.status, sweep.trains, Queue(*columns), sweep.lanes, sweep.pairs)
 
 
 def _aligned_zeros(n_rows: int, width: int) -> Floats:
