@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,21 +11,50 @@ from numpy.typing import NDArray
 from synchroscope.stream._errors import UserError
 
 NUMBER = re.compile(r"[-+\u2212]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
-_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}(?:,[0-9]{3})+")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[,.][0-9]{3})+")
+_WHOLE = re.compile(r"(-?[0-9]+)[.,]0*")
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\u00ad"))
+
+
+def label_of(cell: str) -> str:
+    """Unit 3 is one unit, also where a program wrote 3.0 or 3.000e+00, and so are names that look alike."""
+    name = " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split())
+    if re.fullmatch(r"-?[0-9]\.[0-9]+e\+[0-9]{2}", name) and float(name).is_integer():
+        return str(int(float(name)))
+    return whole[1] if (whole := _WHOLE.fullmatch(name)) else name
+
+
+def has_grouping_points(cells: Sequence[str]) -> bool:
+    """As in 125 and 1.250: what writes 125 without decimals would write a fraction without a final zero."""
+    pointed = [cell for cell in cells if "." in cell]
+    return (
+        len(pointed) < len(cells)
+        and all(map(_GROUPED.fullmatch, pointed))
+        and any(cell.endswith("0") for cell in pointed)
+        and all(len(cell) <= 3 for cell in cells if "." not in cell)
+        and any(cell != "0" for cell in cells if "." not in cell)
+    )
 
 
 def parse_times(cells: Sequence[str], line_of: Callable[[int], int], separator: str) -> NDArray[np.float64]:
-    """Read decimal points or decimal commas, but no mixture, and no comma that may group thousands."""
+    """Read decimal points or decimal commas, but no mixture, and no mark that may group thousands."""
     joined = "\n".join(cells)
     written = cells
+    doubtful = []
     if "," in joined:
-        with_comma = [index for index, cell in enumerate(cells) if "," in cell]
+        doubtful = [index for index, cell in enumerate(cells) if "," in cell]
         # Spreadsheets separate with semicolons exactly where the comma is the decimal mark.
-        if "." in joined or (separator != ";" and all(_GROUPED.fullmatch(cells[i]) for i in with_comma)):
-            raise UserError(
-                f"line {line_of(with_comma[0])}: the comma in {cells[with_comma[0]]!r:.40} may be a "
-                "decimal mark or a separator; write all times with a decimal point and no thousands separators"
-            )
+        if "." not in joined and (
+            separator == ";" or not all(_GROUPED.fullmatch(cells[i]) for i in doubtful)
+        ):
+            doubtful = []
+    elif separator in ";\t" and has_grouping_points(cells):
+        doubtful = [index for index, cell in enumerate(cells) if "." in cell]
+    if doubtful:
+        raise UserError(
+            f"line {line_of(doubtful[0])}: {cells[doubtful[0]]!r:.40} is ambiguous; write all times with a "
+            "decimal point and without thousands separators"
+        )
     if "," in joined or "\u2212" in joined:
         cells = [cell.replace(",", ".").replace("\u2212", "-") for cell in cells]
     try:

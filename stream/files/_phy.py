@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from synchroscope.stream._errors import UserError
+from synchroscope.stream.files._numbers import label_of
 from synchroscope.stream.files._options import FileOptions, listed
 from synchroscope.stream.files._rows import whole_npy
 from synchroscope.stream.files._sidecar import read_sidecar
@@ -54,9 +55,16 @@ def _chosen(folder: Path, ids: NDArray[np.number], options: FileOptions, notes: 
         raise UserError(f"it has no {_GROUP_FILES[0]} to say which clusters are good; leave --clusters out")
     if file is None or options.clusters == "all":
         return every
-    text = read_text(file, notes).replace(",", "\t").replace(";", "\t")
-    rows = csv.reader(text.split("\n"), delimiter="\t")
-    groups = {row[0].strip(): row[1].strip().lower() for row in rows if len(row) > 1}
+    text = read_text(file, notes).lower().replace(",", "\t").replace(";", "\t")
+    rows = [list(map(label_of, row)) for row in csv.reader(text.split("\n"), delimiter="\t")]
+    header = next((row for row in rows if "cluster_id" in row), [])
+    kind = next((name for name in ("group", "kslabel") if name in header), None)
+    if kind is None:
+        raise UserError(
+            f"{file.name} lacks the columns cluster_id and group; mend it, or give --clusters all"
+        )
+    records = [dict(zip(header, row, strict=False)) for row in rows]
+    groups = {record.get("cluster_id"): record.get(kind) for record in records}
     if options.clusters == "good":
         chosen = [i for i in every if groups.get(str(i)) == "good"]
     else:

@@ -98,9 +98,9 @@ def rows_of(body: str, separator: str, n_lines_above: int) -> Iterator[tuple[int
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     for row in reader:
         cells = [cell.strip() for cell in row]
-        # A unit may be called #3.
-        is_comment = bool(cells) and cells[0].startswith("#") and not re.fullmatch(r"#[\w/!?]+", cells[0])
-        if any(cells) and not is_comment:
+        # A unit may be called #3, and a spreadsheet writes #DIV/0! for a number.
+        is_cell = any(cells[1:]) and re.fullmatch(r"#[\w/!?]+", cells[0])
+        if any(cells) and (is_cell or not cells[0].startswith("#")):
             yield n_lines_above + reader.line_num, cells
 
 
@@ -117,9 +117,7 @@ def _split(line: str, separator: str) -> list[str]:
 def _fits(text: str, number: int, separator: str, time: int) -> bool:
     """Whether a line is a header rather than a title with the same words: numbers follow, or nothing does."""
     below = [cells for _, cells in rows_of("\n".join(_head(text)[number + 1 : number + 20]), separator, 0)]
-    return not below or any(
-        character.isdigit() for character in "".join(below[0][time : time + 1] or below[0])
-    )
+    return not below or any(re.search("[0-9]", "".join(cells[time : time + 1])) for cells in below)
 
 
 def _key(name: str) -> str:

@@ -1,18 +1,15 @@
 """Delimited tables of spikes: a row a spike, or a column a train."""
 
-import re
-import unicodedata
-
 import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.stream._errors import UserError
-from synchroscope.stream.files._numbers import NUMBER, parse_times
+from synchroscope.stream.files._numbers import NUMBER, has_grouping_points, label_of, parse_times
 from synchroscope.stream.files._options import FileOptions, choose_epoch
 from synchroscope.stream.files._spike_header import SEPARATORS, Table, first_line, rows_of
 from synchroscope.stream.files._spikes import SpikeFile, from_trains, numbered, ticks_per_second, tidy
 
-_WHOLE = re.compile(r"(-?[0-9]+)[.,]0*")
+_SUMMARIES = {"total", "totals", "sum", "mean", "average", "count"}
 
 _Columns = tuple[NDArray[np.float64], list[str], NDArray[np.integer], list[str], NDArray[np.integer]]
 
@@ -20,12 +17,18 @@ _Columns = tuple[NDArray[np.float64], list[str], NDArray[np.integer], list[str],
 def read_table(text: str, table: Table, options: FileOptions, notes: list[str]) -> SpikeFile:
     body = "".join(text.split("\n", table.n_lines_above)[table.n_lines_above :])
     times, names, codes, epochs, epoch_codes = _read_clean(body, table) or _read_any(body, table)
-    labels, place = numbered([_label(name) for name in names])
+    labels, place = numbered([label_of(name) for name in names])
     train = place[codes]
+    if (
+        len(train)
+        and labels[train[-1]].casefold().rstrip(":") in _SUMMARIES
+        and (train == train[-1]).sum() == 1
+    ):
+        raise UserError(f"its last row, {labels[train[-1]]}, is a summary and no spike; remove it")
     if len({label.casefold() for label in labels}) < len(labels):
         notes.append("some unit names differ only in letter case; they are kept as separate trains")
     if table.epoch is not None:
-        epochs, place = numbered([_label(epoch) for epoch in epochs])
+        epochs, place = numbered([label_of(epoch) for epoch in epochs])
         keep = place[epoch_codes] == choose_epoch(epochs, options.epoch)
         if not keep.all():
             times, (used, train) = times[keep], np.unique(train[keep], return_inverse=True)
@@ -71,12 +74,13 @@ def read_columns(text: str, options: FileOptions, notes: list[str]) -> SpikeFile
 def _read_clean(body: str, table: Table) -> _Columns | None:
     """The fast way, for a regular table. Anything else is left to `_read_any`, which knows line numbers."""
     import pyarrow as pa
+    from pyarrow import compute
     from pyarrow import csv as arrow_csv
 
-    if "#" in body or (table.separator == " " and "  " in body):
+    if body.startswith("#") or "\n#" in body:
         return None
     time, unit, epoch = map(str, (table.time, table.unit, table.unit if table.epoch is None else table.epoch))
-    types = dict.fromkeys((unit, epoch), pa.dictionary(pa.int32(), pa.string())) | {time: pa.float64()}
+    types = dict.fromkeys((unit, epoch), pa.dictionary(pa.int32(), pa.string())) | {time: pa.string()}
     try:
         read = arrow_csv.read_csv(
             pa.BufferReader(body.encode()),
@@ -85,13 +89,16 @@ def _read_clean(body: str, table: Table) -> _Columns | None:
             arrow_csv.ConvertOptions(
                 column_types=types,
                 include_columns=list(types),
-                null_values=[],
-                decimal_point="," if table.separator == ";" and "." not in body else ".",
             ),
         ).unify_dictionaries()
+        cells = compute.ascii_trim_whitespace(read[time])
+        if has_grouping_points(cells[:1000].to_pylist()):
+            return None
+        if table.separator == ";" and not compute.any(compute.match_substring(cells, ".")).as_py():
+            cells = compute.replace_substring(cells, ",", ".")
+        times = compute.cast(cells, pa.float64()).to_numpy()
     except pa.ArrowException:
         return None
-    times = read[time].to_numpy()
     units, epochs = read[unit].combine_chunks(), read[epoch].combine_chunks()
     names = units.dictionary.to_pylist()
     if not np.isfinite(times).all() or any(not name.strip() or '"' in name or "\n" in name for name in names):
@@ -128,11 +135,3 @@ def _read_any(body: str, table: Table) -> _Columns:
         epoch_codes.append(epochs.setdefault("" if table.epoch is None else row[table.epoch], len(epochs)))
     times = parse_times(cells, lines.__getitem__, table.separator)
     return times, list(units), np.array(unit_codes, np.intp), list(epochs), np.array(epoch_codes, np.intp)
-
-
-def _label(name: str) -> str:
-    """Unit 3 is one unit, also where a program wrote 3.0 or 3.000e+00."""
-    name = unicodedata.normalize("NFC", name.strip())
-    if re.fullmatch(r"-?[0-9]\.[0-9]+e\+[0-9]{2}", name) and float(name).is_integer():
-        return str(int(float(name)))
-    return whole[1] if (whole := _WHOLE.fullmatch(name)) else name

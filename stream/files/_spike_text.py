@@ -1,6 +1,7 @@
 """Spike times as text: tells a table from one train a line, and reads the latter as PySpike does."""
 
 import bisect
+import csv
 import itertools
 import re
 from pathlib import Path
@@ -16,6 +17,7 @@ from synchroscope.stream.files._spikes import SpikeFile, from_trains, ticks_per_
 from synchroscope.stream.files._text import read_text
 from synchroscope.stream.recording._trains import EDGES_COMMENT, LABELS_COMMENT
 
+_COMMENT = re.compile(r"(?:^|\s)#(?![A-Z/0]+[!?]|N/A).*")  # But no spreadsheet's error, such as #DIV/0!
 _SPREADSHEETS = (".csv", ".tsv")
 _FEW_LINES = 8  # So few lines of equal length can well be short trains.
 
@@ -35,9 +37,13 @@ def open_text(path: Path, options: FileOptions) -> SpikeFile:
 def _read_lines(text: str, is_spreadsheet: bool, options: FileOptions, notes: list[str]) -> SpikeFile:
     lines = [line.strip() for line in text.removesuffix("\n").split("\n")]
     edges, labels = _stated(lines)
-    numbered = [(n, line.partition("#")[0]) for n, line in enumerate(lines, 1) if not line.startswith("#")]
-    separator = _separator([line for _, line in numbered], is_spreadsheet)
-    rows = [(n, line.replace(separator, " ").replace('"', " ").split()) for n, line in numbered]
+    numbered = [
+        (n, _COMMENT.sub("", line) if "#" in line else line)
+        for n, line in enumerate(lines, 1)
+        if not (_COMMENT.match(line) or line.startswith("sep="))
+    ]
+    separator = _separator([line for _, line in numbered])
+    rows = [(n, _cells(line, separator)) for n, line in numbered]
     filled = [row for row in rows if row[1]]
     if labels is not None and len(rows) > len(labels) == len(filled):
         rows = filled
@@ -78,15 +84,19 @@ def _stated(lines: list[str]) -> tuple[tuple[float, float] | None, list[str] | N
     return edges, labels
 
 
-def _separator(lines: list[str], is_spreadsheet: bool) -> str:
-    """What parts the numbers besides white space. A comma between digits may be a decimal mark."""
+def _separator(lines: list[str]) -> str:
+    """Where white space parts the numbers, a comma is a decimal mark."""
     text = "\n".join(lines)
     if ";" in text:
         return ";"
-    if "," not in text:
-        return " "
-    spaced = re.search(r"[0-9][^\S\n]+[-+0-9]", text)
-    return "," if not spaced and (is_spreadsheet or re.search(r"\.|, |,[0-9]+,", text)) else " "
+    if "," in text and not re.search(r"[0-9][ \t]+[-+0-9]", text):
+        return ","
+    return "\t" if "\t" in text and not re.search(r"[0-9] +[-+0-9]", text) else " "
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    cells = next(csv.reader([line.replace("\t", " ") if separator == " " else line], delimiter=separator), [])
+    return [cell for cell in map(str.strip, cells) if cell]
 
 
 def _refuse_table(rows: list[list[str]], is_spreadsheet: bool) -> None:

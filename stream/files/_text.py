@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 from synchroscope.stream._errors import UserError
@@ -14,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PROBE_BYTES = 4096
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _END_OF_FILE_MARK = "\x1a"
 
 
@@ -41,13 +43,18 @@ def read_text(path: str | os.PathLike[str], notes: list[str] | None = None) -> s
             raise UserError(
                 f"{path}, line {line}: the text is not valid {encoding.upper()}; save the file as UTF-8"
             ) from None
-        notes.append(f"line {line} is not UTF-8, so the text was read as Windows-1252; names may be garbled")
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        notes.append(f"line {line} is not UTF-8, so Windows-1252 is assumed; names may be garbled")
+        text = _STRAY_BYTE.sub(_as_windows_1252, raw.decode(encoding, "surrogateescape"))
     # Files joined end to end have a mark at each joint.
     text = text.replace("\ufeff", "").removesuffix(_END_OF_FILE_MARK)
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    # Its five unassigned bytes are kept apart, so that different names stay different.
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", "backslashreplace")
 
 
 def _encoding(head: bytes) -> str:

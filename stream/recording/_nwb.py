@@ -79,7 +79,8 @@ def write_nwb(recording: Recording, path: Path) -> None:
         if kind in TABLES:
             # Profiles have a row for each spike, so they are appended to the file in pieces.
             empty = np.empty(0, [("id", "<i8"), ("epoch", "<i4"), *TABLES[kind].descr])
-            growing[topic] = columns = {
+            growing[topic] = name
+            columns = {
                 field: pynwb.H5DataIO(empty[field], maxshape=(None,), chunks=(_CHUNK_ROWS,))
                 for field in empty.dtype.names or ()
             }
@@ -94,8 +95,9 @@ def write_nwb(recording: Recording, path: Path) -> None:
         module.add(_table(pynwb, name, description, columns))
     with pynwb.NWBHDF5IO(str(path), "w") as io:
         io.write(nwb)
-        for topic, columns in growing.items():
-            _append(recording, topic, {field: column.dataset for field, column in columns.items()}, offsets_s)
+    with require("h5py", "nwb", "Exporting to NWB").File(path, "r+") as file:
+        for topic, name in growing.items():
+            _append(recording, topic, file[f"processing/{module.name}/{name}"], offsets_s)
 
 
 def _offsets_s(recording: Recording) -> dict[int, float]:
@@ -121,7 +123,9 @@ def _table(pynwb: Any, name: str, description: str, columns: dict[str, Any]) -> 
     return kind(name=name, description=description, id=ids, columns=data)
 
 
-def _append(recording: Recording, topic: str, datasets: dict[str, Any], offsets_s: dict[int, float]) -> None:
+def _append(recording: Recording, topic: str, group: Any, offsets_s: dict[int, float]) -> None:
+    fields = ("id", "epoch", *(TABLES[topic.rpartition("/")[2]].names or ()))
+    datasets = {field: group[_NWB_NAMES.get(field, field)] for field in fields}
     for message in recording.messages([topic]):
         if message.table is None or not len(message.table):
             continue

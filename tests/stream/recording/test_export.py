@@ -1,0 +1,92 @@
+import csv
+import math
+
+import pynwb
+import pyspike
+import pytest
+
+from synchroscope.stream._csv import write_csv
+from synchroscope.stream._errors import UserError
+from synchroscope.stream.files import FileOptions, open_file
+from synchroscope.stream.recording import export, open_recording
+from tests.stream.files.reading import refusal, trains
+from tests.stream.recording.runs import LABELS, opening, record, story
+
+TIMES = [[(step + 1 / 3) / 100 for step in range(first, 12, 2)] for first in (0, 1)] + [[]]
+TRAINS = dict(zip(LABELS, TIMES, strict=True))
+
+
+@pytest.fixture(scope="module")
+def recording(tmp_path_factory):
+    return open_recording(record(tmp_path_factory.mktemp("runs"), story()))
+
+
+def rows(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_text_stays_text_and_numbers_stay_numbers(tmp_path):
+    cells = ["=1+1", " @a", "-b", "a;+1", "a-b", -0.1, math.nan, None]
+    write_csv(tmp_path / "a.csv", ["=name"], [[cell] for cell in cells])
+    found = [row["'=name"] for row in rows(tmp_path / "a.csv")]
+    assert found == ["'=1+1", "' @a", "'-b", "a;'+1", "a-b", "-0.1", "", ""]
+    with pytest.raises(FileExistsError):
+        write_csv(tmp_path / "a.csv", [], [])
+
+
+def test_csv(recording, tmp_path):
+    folder = export(recording, tmp_path / "tables", "csv")
+    assert "--epoch: 0, 1" in refusal(folder / "spikes.csv")
+    assert list(trains(open_file(folder / "spikes.csv", FileOptions(epoch=1))).values()) == TIMES[:2]
+    assert rows(folder / "spikes.csv")[0]["label"] == "'=1+1"
+    assert [(row["name"], row["value"]) for row in rows(folder / "trigger.csv")] == [("'@rule", "-1.5")] * 2
+    assert [row["subset"] for row in rows(folder / "subset_isi_distance.csv")] == ["'=..\\CON:"] * 24
+    assert [row["end_s"] for row in rows(folder / "epoch.csv")] == ["0.12", "0.12"]
+
+
+def test_pyspike_text(recording, tmp_path):
+    files = sorted(export(recording, tmp_path / "text", "pyspike").iterdir())
+    assert [file.name for file in files] == ["epoch-0.txt", "epoch-1.txt"]
+    theirs = pyspike.load_spike_trains_from_txt(files[1], (0, 0.12), ignore_empty_lines=False)
+    assert [train.spikes.tolist() for train in theirs] == TIMES
+    for ours in (open_file(files[1]), open_file(recording.path, FileOptions(epoch=1))):
+        assert (trains(ours), ours.start_s, ours.end_s) == (TRAINS, 0, 0.12)
+
+
+def test_nwb(recording, tmp_path):
+    path = export(recording, tmp_path / "run.nwb", "nwb")
+    assert pynwb.validate(path=path) == []
+    with pynwb.NWBHDF5IO(path) as io:
+        nwb = io.read()
+        assert (nwb.experimenter, nwb.subject, nwb.lab, nwb.institution) == (None,) * 4
+        assert nwb.epochs["start_time"][:].tolist() == nwb.epochs["offset_s"][:].tolist() == [0, 1]
+        module = nwb.processing["synchrony"]
+        assert module["trigger"]["time_s"][:].tolist() == [0.04, 1.04]
+        for name in ("isi_distance", "subset0_isi_distance"):
+            expected = [offset_s + step / 100 for offset_s in (0, 1) for step in range(1, 13)]
+            assert module[name].to_dataframe()["stop_time"].tolist() == expected
+    ours = open_file(path, FileOptions(epoch=0))
+    assert (trains(ours), ours.start_s, ours.end_s) == (TRAINS, 0, 0.12)
+
+
+def test_nwb_of_a_run_without_spikes_is_valid(tmp_path):
+    assert pynwb.validate(path=export(record(tmp_path, [opening(0)]), tmp_path / "run", "nwb")) == []
+
+
+@pytest.mark.parametrize("kind", ["csv", "pyspike", "nwb"])
+def test_nothing_is_overwritten(recording, tmp_path, kind):
+    (tmp_path / "mine.nwb").write_text("mine")
+    with pytest.raises(UserError, match="never overwritten"):
+        export(recording, tmp_path / "mine.nwb", kind)
+    assert (tmp_path / "mine.nwb").read_text() == "mine"
+
+
+def test_a_failed_export_leaves_nothing(tmp_path):
+    file = record(tmp_path, story()) / "isi_distance.arrows"
+    file.write_bytes(file.read_bytes()[:800].ljust(file.stat().st_size, b"\0"))
+    with pytest.raises(UserError, match="damaged"):
+        export(file.parent, tmp_path / "tables", "csv")
+    with pytest.raises(UserError, match="csv, pyspike, nwb"):
+        export(file.parent, tmp_path / "tables", "xlsx")
+    assert not (tmp_path / "tables").exists()

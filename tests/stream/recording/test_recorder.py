@@ -1,0 +1,280 @@
+import json
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from synchroscope.stream._errors import UserError
+from synchroscope.stream._items import Break, Events, Voltage
+from synchroscope.stream._wire import Message
+from synchroscope.stream.files import FileOptions, open_file
+from synchroscope.stream.recording import Recorder, _recorder, export, is_recording, open_recording
+from tests.stream.recording.runs import CONFIG, SUBSET, opening, record, spikes, story, table
+from tests.support import ROOT, wait_for
+
+
+def outline(messages):
+    """Every spike, and every message that no spike may cross."""
+    for message in messages:
+        if message.topic == "spikes":
+            yield from ((message.header["epoch"], *row) for row in message.table.tolist())
+        elif message.topic in ("epoch", "closed", "gap", "events", "control"):
+            yield message.topic, message.header
+
+
+def assert_no_false_silence(recording):
+    """Each step that the recording vouches for has its spike, or lies in a recorded hole."""
+    found, holes = recording.table("spikes"), recording.table("gap")
+    holes = holes[holes["cause"] == "unrecorded"]
+    for epoch in recording.epochs:
+        expected = (np.arange(round(epoch["end_s"] * 100)) + 1 / 3) / 100
+        for hole in holes[holes["epoch"] == epoch["epoch"]]:
+            expected = expected[(expected < hole["start_s"]) | (expected > hole["end_s"])]
+        assert found["time_s"][found["epoch"] == epoch["epoch"]].tolist() == expected.tolist()
+
+
+def test_a_run_comes_back_in_order(tmp_path):
+    path = record(tmp_path, [*story(), table("trace", 0, [(1.0,)]).__replace__(topic="trace/0/")])
+    recording = open_recording(tmp_path)
+    assert (recording.path, recording.config_toml, recording.complete) == (path, CONFIG, True)
+    assert set(recording.topics) == {message.topic for message in story()}
+    assert list(outline(recording.messages())) == list(outline(story()))
+    assert [epoch["end_s"] for epoch in recording.epochs] == [0.12, 0.12]
+    assert recording.table(SUBSET)["epoch"].tolist() == [0] * 12 + [1] * 12
+    assert recording.table("trigger")[["epoch", "name", "value"]].tolist() == [
+        (0, "@rule", -1.5),
+        (1, "@rule", -1.5),
+    ]
+    assert len(recording.table("decision")["outcome"]) == len(recording.table("spike_sync")["value"]) == 0
+    assert all(file.stem.replace("-", "_").isidentifier() for file in path.iterdir())
+    with pytest.raises(UserError, match="no topic 'spike'"):
+        recording.table("spike")
+
+
+def test_plain_arrow_reads_the_streams(tmp_path):
+    read = pa.ipc.open_stream((record(tmp_path, story()) / "spikes.arrows").read_bytes()).read_all()
+    assert (read.column_names, len(read)) == (["epoch", "time_s", "train", "channel", "amplitude"], 24)
+
+
+def test_runs_never_share_a_folder(tmp_path):
+    assert not is_recording(tmp_path)
+    paths = {record(tmp_path, []) for _ in range(3)}
+    assert len(paths) == 3
+    assert all(open_recording(path).epochs == [] for path in paths)
+    with pytest.raises(UserError, match="holds 3 runs"):
+        open_recording(tmp_path)
+    with pytest.raises(UserError, match="it is a file"):
+        Recorder(paths.pop() / "config.toml", CONFIG)
+
+
+def test_status_is_kept_sparsely(tmp_path):
+    sent = [Message("status", {"epoch": 0, "state": "running", "noise_uv": [5.0]}) for _ in range(121)]
+    kept = list(open_recording(record(tmp_path, sent)).messages())
+    assert ["noise_uv" in message.header for message in kept] == [True, *[False] * 11, True]
+
+
+def test_version_1_stays_readable(tmp_path):
+    def stream(topic, batches):
+        schema = batches[0][0].schema.with_metadata({"topic": topic})
+        with (
+            pa.OSFile(str(tmp_path / f"{topic}.arrows"), "w") as file,
+            pa.ipc.new_stream(file, schema) as out,
+        ):
+            for batch, metadata in batches:
+                out.write_batch(batch, custom_metadata=metadata)
+
+    def headers(topic, order, text):
+        stream(
+            topic, [(pa.record_batch({"epoch": pa.array([0], "int32"), "header": [text]}), {"order": order})]
+        )
+
+    manifest = {"format": "synchroscope-recording", "format_version": 1, "product_version": "0.1.0"}
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest))
+    (tmp_path / "config.toml").write_text("")
+    headers("epoch", "0", '{"epoch": 0, "start_s": 1.0, "n_trains": 2}')
+    headers("closed", "3", '{"epoch": 0, "end_s": 4.0}')
+    headers(
+        "voltage",
+        "2",
+        '{"epoch": 0, "first_sample": 10, "n_samples": 2, "offset_bytes": 0, "sample_rate_hz": 10.0,'
+        ' "n_channels": 1, "dtype": "int16", "uv_per_unit": 0.5}',
+    )
+    (tmp_path / "voltage.bin").write_bytes(b"\x01\x00\xfe\xff")
+    rows = {"epoch": pa.array([0, 0], "int32"), "time_s": [1.5, 2.5], "train": pa.array([1, 0], "int32")}
+    stream("spikes", [(pa.record_batch(rows), {"order": "1", "header": '{"epoch": 0, "until_s": 3.0}'})])
+    assert open_recording(tmp_path).epochs[0]["end_s"] == 3.0
+    sizes = {file.name: file.stat().st_size for file in tmp_path.glob("*.arrows")}
+    (tmp_path / "closed.json").write_text(json.dumps({"sizes": sizes, "dropped": 0}))
+    recording = open_recording(tmp_path)
+    assert (recording.complete, recording.epochs[0]["end_s"]) == (True, 4.0)
+    assert [message.topic for message in recording.messages()] == ["epoch", "spikes", "closed"]
+    assert recording.table("spikes").tolist() == [(0, 1.5, 1), (0, 2.5, 0)]
+    (chunk,) = open_file(tmp_path).items(1)
+    assert (chunk.samples.tolist(), chunk.first_sample, chunk.uv_per_unit) == ([[1], [-2]], 10, 0.5)
+    (tmp_path / "manifest.json").write_text(
+        json.dumps(manifest | {"format_version": 2, "product_version": 7})
+    )
+    with pytest.raises(UserError, match=r"format 2.*upgrade"):
+        open_recording(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["spikes.arrows", "epoch.arrows", "closed.json", "manifest.json"])
+def test_a_file_cut_at_any_byte_opens_and_invents_no_silence(tmp_path, name):
+    file = record(tmp_path, [m for m in story(4) if m.topic in ("epoch", "spikes", "closed")]) / name
+    whole = file.read_bytes()
+    for size in range(0, len(whole), 3):  # Arrow aligns to 8 bytes, so every offset within a word is met.
+        file.write_bytes(whole[:size])
+        recording = open_recording(file.parent)
+        assert not recording.complete
+        assert recording.notes
+        assert_no_false_silence(recording)
+    assert len(recording.table("spikes")) >= 4
+
+
+def test_damage_inside_a_closed_file_is_reported(tmp_path):
+    file = record(tmp_path, story()) / "spikes.arrows"
+    whole = file.read_bytes()
+    file.write_bytes(whole[:1000].ljust(len(whole), b"\0"))
+    with pytest.raises(UserError, match=r"spikes\.arrows is damaged"):
+        open_recording(tmp_path).table("spikes")
+
+
+ENGINE = """
+import itertools, sys, time
+from synchroscope.stream.recording import Recorder
+from tests.stream.recording.runs import *
+
+recorder = Recorder(sys.argv[1], CONFIG)
+recorder.send(opening(0))
+steps = itertools.count()
+
+def run_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition() and time.monotonic() < deadline:
+        recorder.send(spikes(0, next(steps)))
+        time.sleep(0.001)
+"""
+FULL_DISK = """
+import resource
+from synchroscope.stream.recording import open_recording
+
+file = recorder.path / "spikes.arrows"
+run_until(lambda: file.exists() and file.stat().st_size)
+limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+resource.setrlimit(resource.RLIMIT_FSIZE, (file.stat().st_size + 100, limits[1]))
+run_until(lambda: recorder.health().problem)
+recorder.send(Message("trigger", {"epoch": 0, "name": "held"}))
+dropped = recorder.health().dropped
+run_until(lambda: recorder.health().dropped > dropped)
+print(recorder.health().problem, len(open_recording(recorder.path).table("spikes")) > 0)
+resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+run_until(lambda: not recorder.health().problem)
+recorder.send(spikes(0, next(steps)))
+recorder.close()
+print(next(steps) - recorder.health().dropped)
+"""
+
+
+def test_a_killed_process_leaves_a_run_that_opens(tmp_path):
+    with subprocess.Popen([sys.executable, "-c", ENGINE + "run_until(bool)", tmp_path], cwd=ROOT) as engine:
+        try:
+            wait_for(lambda: is_recording(tmp_path) and len(list(open_recording(tmp_path).messages())) > 2)
+            seen = len(open_recording(tmp_path).table("spikes"))
+        finally:
+            engine.kill()
+    recording = open_recording(tmp_path)
+    assert "not closed" in recording.notes[0]
+    assert len(recording.table("spikes")) >= seen > 0
+    assert_no_false_silence(recording)
+
+
+def test_a_full_disk_is_reported_and_recording_resumes(tmp_path):
+    pytest.importorskip("resource")
+    command = [sys.executable, "-B", "-c", ENGINE + FULL_DISK, tmp_path]
+    while_full, n_stored = subprocess.check_output(command, cwd=ROOT, text=True).splitlines()
+    assert while_full == "cannot write: File too large True"
+    recording = open_recording(tmp_path)
+    assert len(recording.table("spikes")) == int(n_stored)
+    assert recording.table("gap")["cause"].tolist() == ["unrecorded"]
+    assert recording.table("trigger")["name"].tolist() == ["held"]
+    assert not recording.complete
+    assert_no_false_silence(recording)
+
+
+def test_a_stalled_disk_overflows_into_a_recorded_hole(tmp_path, monkeypatch):
+    monkeypatch.setattr(_recorder, "_MAX_QUEUED_BYTES", 10_000)
+    stalled, free = threading.Event(), threading.Event()
+    recorder = Recorder(tmp_path, CONFIG)
+    recorder.attach("slow", lambda path: (stalled.set(), free.wait(60), path.touch()))
+    assert stalled.wait(60)
+    for message in [opening(0), *(spikes(0, step) for step in range(100))]:
+        recorder.send(message)
+    health = recorder.health()
+    assert "too slow" in health.problem
+    free.set()
+    wait_for(lambda: recorder._bytes_out)
+    recorder.send(spikes(0, 100))
+    recorder.close()
+    recording = open_recording(tmp_path)
+    assert len(recording.table("spikes")) == 101 - health.dropped < 20
+    assert_no_false_silence(recording)
+    parts = sorted(export(recording, tmp_path / "text", "pyspike").iterdir())
+    assert [(part.start_s, part.end_s) for part in map(open_file, parts)] == [(0, 0.09), (1, 1.01)]
+
+
+def test_a_message_that_cannot_be_stored_does_not_stop_the_rest(tmp_path):
+    recorder = Recorder(tmp_path, CONFIG)
+    recorder.send(Message("notice", {"epoch": 0, "text": object()}))
+    wait_for(lambda: recorder.health().problem)
+    for message in story():
+        recorder.send(message)
+    recorder.close()
+    assert recorder.health().dropped == 1
+    assert len(open_recording(tmp_path).table("spikes")) == 24
+
+
+def test_attachments_never_overwrite(tmp_path):
+    recorder = Recorder(tmp_path, CONFIG)
+    for text in "ab":
+        recorder.attach("model.txt", lambda path, text=text: path.write_text(text))
+    with pytest.raises(UserError, match="plain file name"):
+        recorder.attach("../model.txt", print)
+    recorder.close()
+    assert [(recorder.path / name).read_text() for name in ("model.txt", "model-2.txt")] == ["a", "b"]
+
+
+def test_raw_voltage_comes_back_with_gaps_and_changes_of_format(tmp_path):
+    rng = np.random.default_rng(0)
+    sent = [
+        (Voltage(rng.integers(0, 99, (10, 2), "i2"), 100, 1000.0, 0.5), 0),
+        (Voltage(rng.integers(0, 99, (10, 2), "i2"), 130, 1000.0, 0.5), 1),
+        (Voltage(rng.random((3, 10), "f4").T, 0, 2000.0, 2.0), 2),
+    ]
+    recorder = Recorder(tmp_path, CONFIG, raw=True)
+    for chunk, epoch in sent:
+        reused = chunk.samples.copy()
+        recorder.send_voltage(chunk.__replace__(samples=reused), epoch)
+        reused[:] = 0
+    recorder.send(table("events", 1, [(0.135, 2, 1)]))
+    recorder.close()
+    items = list(open_file(tmp_path, FileOptions(stream="voltage")).items(1))
+    assert [type(item) for item in items] == [Voltage, Events, Voltage, Break, Voltage]
+    for found, (chunk, _) in zip(items[::2], sent, strict=True):
+        np.testing.assert_array_equal(found.samples, chunk.samples, strict=True)
+        assert found.__replace__(samples=None) == chunk.__replace__(samples=None)
+    file = recorder.path / "voltage.bin"
+    file.write_bytes(file.read_bytes()[:61])
+    cut = open_file(tmp_path)
+    assert cut.duration_s == pytest.approx(0.015)
+    assert "voltage.bin is truncated" in cut.notes[0]
+
+
+def test_voltage_is_stored_only_on_request(tmp_path):
+    recorder = Recorder(tmp_path, CONFIG)
+    recorder.send_voltage(Voltage(np.ones((4, 1), "i2"), 0, 1000.0), 0)
+    recorder.close()
+    with pytest.raises(UserError, match="raw = true"):
+        open_file(tmp_path, FileOptions(stream="voltage"))
