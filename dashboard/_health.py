@@ -117,9 +117,7 @@ def _trains(status: dict[str, Any], activity: Activity | None) -> Tile:
     n_trains, n_active = activity.n_trains, activity.n_active
     detail = " · ".join([f"{n_trains - n_active} silent for {activity.quiet_s:g} s", *faults])
     is_poor = n_active < 2 or states[2] or states[3]
-    return Tile(
-        "Trains", f"{n_active} of {n_trains} active", detail, "warning" if is_poor else "plain"
-    )
+    return Tile("Trains", f"{n_active} of {n_trains} active", detail, "warning" if is_poor else "plain")
 
 
 def _lag(status: dict[str, Any]) -> Tile:

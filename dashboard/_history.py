@@ -5,6 +5,7 @@ An epoch's rig time plus its `offset_s` is axis time. All times kept here are ax
 
 import math
 from bisect import bisect_right
+from collections import deque
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
@@ -85,6 +86,7 @@ class History:
         self._horizon_s = -math.inf
         self._next_seq: dict[str, int] = {}
         self._opened_since_status = False
+        self._early_events: deque[Rows] = deque(maxlen=64)
 
     @property
     def start_s(self) -> float:
@@ -111,21 +113,20 @@ class History:
         elif topic == "epoch":
             self._open(header, header["start_s"])
             self._opened_since_status = True
+        elif topic == "events" and message.table is not None:
+            self._early_events.append(message.table)
+            if self.epochs and self.epochs[-1].is_open and header.get("epoch", 0) == self.epochs[-1].number:
+                self._add_events()
         elif topic == "gap" and self.epochs:
             self._add_gap(header)
         elif self.epochs and header.get("epoch", 0) == (epoch := self.epochs[-1]).number:
             if topic == "decision":
                 kind = {"fired": Mark.FIRED, "sham": Mark.SHAM}.get(header["outcome"], Mark.WITHHELD)
                 self._add_named(kind, str(header["name"]), np.array([header["time_s"] + epoch.offset_s]))
-            elif topic == "events" and message.table is not None:
-                rising = message.table[message.table["state"] != 0]
-                for line in np.unique(rising["line"]):
-                    times_s = rising["time_s"][rising["line"] == line] + epoch.offset_s
-                    self._add_named(Mark.TTL, str(line), times_s)
             elif topic == "closed":
                 self._extend(epoch, header["end_s"] + epoch.offset_s)
                 epoch.is_open = False
-            elif message.table is not None and epoch.is_open:
+            elif message.table is not None:
                 self._add_rows(epoch, topic, header, message.table)
 
     def _add_status(self, status: dict[str, Any]) -> None:
@@ -148,8 +149,18 @@ class History:
         start_s = rig_start_s + offset_s
         self.epochs.append(Epoch(facts.get("epoch", 0), facts, offset_s, start_s, start_s))
         self._next_seq.clear()
+        self._add_events()
         if self._spill is None:
             del self.epochs[:-MAX_EPOCHS]
+
+    def _add_events(self) -> None:
+        """A rig sends an edge before the data that holds it, and so before the epoch that the data opens."""
+        epoch = self.epochs[-1]
+        while self._early_events:
+            edges = self._early_events.popleft()
+            rises = edges[(edges["state"] > 0) & (edges["time_s"] + epoch.offset_s >= epoch.start_s)]
+            for line in np.unique(rises["line"]):
+                self._add_named(Mark.TTL, str(line), rises["time_s"][rises["line"] == line] + epoch.offset_s)
 
     def _add_gap(self, header: dict[str, Any]) -> None:
         # A gap between epochs shows as the space between them; this marks one inside an epoch.

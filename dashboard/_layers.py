@@ -1,5 +1,6 @@
 """Rows reduced to screen columns. Rows may be added in any order and any batches, with the same result."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ class Grid(NamedTuple):
     @classmethod
     def ending_at(cls, end_s: float, window_s: float, n: int) -> "Grid":
         step_s = window_s / n
-        return cls(int(end_s // step_s) - n + 1, n, step_s)
+        return cls(math.floor(end_s / step_s) - n + 1, n, step_s)
 
     @property
     def start_s(self) -> float:

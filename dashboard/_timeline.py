@@ -57,7 +57,7 @@ class Timeline:
     def move_to(self, end_s: float) -> Iterator[None]:
         """Take in what the history holds now. Yields after each block, when the caller may do other work."""
         self.grid = grid = Grid.ending_at(end_s, self.shape.window_s, self.grid.n)
-        self._skipped_later_rows = self._history.end_s >= grid.end_s
+        self._skipped_later_rows = bool(grid.columns(self._history.end_s) >= grid.n)
         epoch = self._history.epoch_at(end_s)
         is_growing = epoch is self._history.epochs[-1]
         self._frontiers_s = {
@@ -66,7 +66,7 @@ class Timeline:
         batches = {}
         for topic, layers in self._layers.items():
             table = self._history.table(topic)
-            batches[topic] = table.select(grid.start_s, grid.end_s, self._next_row[topic])
+            batches[topic] = table.select(grid.start_s, grid.end_s + grid.step_s, self._next_row[topic])
             self._next_row[topic] = table.n_rows
             for layer in layers:
                 layer.scroll(grid)

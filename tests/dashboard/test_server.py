@@ -1,0 +1,238 @@
+"""The server, spoken to as a page would, without a browser."""
+
+import asyncio
+import gc
+import json
+import socket
+import threading
+from contextlib import contextmanager
+from queue import Queue
+from urllib.parse import urlsplit
+
+import pytest
+from tornado.httpclient import AsyncHTTPClient, HTTPClientError, HTTPRequest
+from tornado.websocket import websocket_connect
+
+from synchroscope.dashboard import serve
+from synchroscope.dashboard._access import Access
+from synchroscope.dashboard._feed import MAX_TRACES, LiveFeed
+from synchroscope.dashboard._view import View
+from synchroscope.stream.client import Control, UserError
+from tests.dashboard import rig
+from tests.dashboard.streams import poisson_epoch, published
+from tests.support import free_address, wait_for
+
+pytestmark = pytest.mark.xdist_group("dashboard-server")
+
+
+@contextmanager
+def serving(source, **options):
+    stop, urls = threading.Event(), Queue()
+    options |= {"port": 0, "on_ready": urls.put, "stop": stop}
+    thread = threading.Thread(target=serve, args=(source,), kwargs=options)
+    thread.start()
+    try:
+        yield urls.get(timeout=60)
+    finally:
+        stop.set()
+        thread.join()
+
+
+class Page:
+    def __init__(self, url, **headers):
+        self._request = HTTPRequest(
+            urlsplit(url)._replace(scheme="ws", path="/frames").geturl(), headers=headers
+        )
+        self.parts = {}
+
+    async def __aenter__(self):
+        self._socket = await websocket_connect(self._request)
+        await self.send("settings")
+        return self
+
+    async def __aexit__(self, *_):
+        self._socket.close()
+        while await self._socket.read_message() is not None:
+            pass
+
+    async def send(self, kind, **fields):
+        await self._socket.write_message(json.dumps({"type": kind, **fields}))
+
+    async def frame(self):
+        frame = await self._socket.read_message()
+        self.parts |= json.loads(frame[8 : 8 + int.from_bytes(frame[:8], "little")])
+
+    async def until(self, condition):
+        async with asyncio.timeout(60):
+            while not condition(self.parts):
+                await self.frame()
+                await self.send("drawn")
+        return self.parts
+
+    async def ask(self, kind, **fields):
+        before = self.parts.get("reply")
+        await self.send(kind, **fields)
+        return (await self.until(lambda parts: parts.get("reply") != before))["reply"]
+
+
+def ask(url, kind, **fields):
+    async def once():
+        async with Page(url) as page:
+            return await page.ask(kind, **fields)
+
+    return asyncio.run(once())
+
+
+def living(kind):
+    gc.collect()
+    return [found for found in gc.get_objects() if type(found) is kind]
+
+
+@pytest.mark.parametrize(
+    ("host", "token", "offered", "has_control"),
+    [
+        ("127.0.0.1", None, "", True),
+        ("localhost", None, "", True),
+        ("::1", None, "", True),
+        ("0.0.0.0", None, "", False),
+        ("", None, "", False),
+        ("192.0.2.7", None, "guess", False),
+        ("rig.example", "", "", False),
+        ("0.0.0.0", "sésame", "", False),
+        ("0.0.0.0", "sésame", "sesame", False),
+        ("0.0.0.0", "sésame", "sésame", True),
+        ("127.0.0.1", "sésame", "", False),
+    ],
+)
+def test_who_has_control(host, token, offered, has_control):
+    assert (not Access(host, token).refusal(offered)) == has_control
+
+
+def test_a_page_without_the_token_sees_everything_and_changes_nothing(engine):
+    with serving(engine.address, token="open sesame") as url:
+        before = rig.status(engine.address)
+        bare = url.partition("?")[0]
+        for kind, fields in [
+            ("arm", {"name": rig.RULE}),
+            ("disarm", {}),
+            ("set_level", {"name": rig.RULE, "level": 0.1}),
+            ("set_threshold", {"threshold": 9}),
+        ]:
+            assert ask(bare, kind, **fields)["text"].startswith("Read-only")
+        after = rig.status(engine.address)
+        assert (after["rules"], after["threshold"]) == (before["rules"], before["threshold"])
+        assert ask(url, "arm", name=rig.RULE)["ok"]
+        assert rig.status(engine.address)["rules"][0]["armed"]
+    with Control.of_engine(engine.address, timeout_s=30) as control:
+        control.disarm()
+
+
+def test_bad_requests_are_refused_and_the_page_goes_on(engine):
+    async def scenario(url):
+        async with Page(url) as page:
+            for kind, fields in [
+                ("close", {}),
+                ("settings", {"width_px": 10**9}),
+                ("settings", {"window_s": 0}),
+                ("arm", {"name": "no such rule"}),
+                ("set_threshold", {"threshold": -1}),
+            ]:
+                assert not (await page.ask(kind, **fields))["ok"]
+            await page.send("settings", channel=9999, subset="no such", average_around=9999, end_s=-1e15)
+            await page.until(lambda parts: parts.get("trace") == {"absent": "No such channel"})
+
+    with serving(engine.address) as url:
+        asyncio.run(scenario(url))
+
+
+def test_other_sites_are_refused():
+    async def scenario(url):
+        port = urlsplit(url).port
+        for host in (f"localhost:{port}", f"127.0.0.1:{port}"):
+            async with Page(url, Host=host, Origin=f"http://{host}") as page:
+                await page.until(lambda parts: "strip" in parts)
+        foreign = f"site.example:{port}"
+        for headers in (
+            {"Origin": "http://site.example"},
+            {"Origin": f"http://127.0.0.1:{port + 1}"},
+            {"Origin": f"http://{foreign}", "Host": foreign},
+        ):
+            with pytest.raises(HTTPClientError, match="403"):
+                await Page(url, **headers).__aenter__()
+        with pytest.raises(HTTPClientError, match="403"):
+            await AsyncHTTPClient().fetch(url, headers={"Host": foreign})
+        assert (
+            "frame-ancestors 'none'"
+            in (await AsyncHTTPClient().fetch(url)).headers["Content-Security-Policy"]
+        )
+
+    with serving(free_address()) as url:
+        asyncio.run(scenario(url))
+
+
+def test_a_stalled_page_holds_up_nobody_and_resumes_at_the_present(engine):
+    async def scenario(url):
+        async with Page(url) as other, Page(url) as stalled:
+            await other.until(lambda parts: "position" in parts)
+            await stalled.until(lambda parts: "position" in parts)
+            await stalled.frame()
+            stalled_s = stalled.parts["position"]["end_s"]
+            await other.until(lambda parts: parts["position"]["end_s"] > stalled_s + 2)
+            await stalled.send("drawn")
+            await stalled.frame()
+            assert stalled.parts["position"]["end_s"] > stalled_s + 2
+
+    with serving(engine.address) as url:
+        asyncio.run(scenario(url))
+
+
+def test_fifty_closed_tabs_leave_nothing_behind(engine):
+    async def visit(url, channel):
+        async with Page(url) as page:
+            await page.send("settings", channel=channel, window_s=1 + channel)
+            await page.until(lambda parts: "source:raster" in parts)
+
+    async def scenario(url):
+        for _ in range(5):
+            await asyncio.gather(*(visit(url, channel) for channel in range(10)))
+
+    with serving(engine.address) as url:
+        asyncio.run(scenario(url))
+        wait_for(lambda: not living(View))
+        assert [feed.traces for feed in living(LiveFeed)] == [{}]
+
+
+def test_no_more_traces_are_asked_for_than_an_engine_sends():
+    feed = LiveFeed(free_address())
+    assert [feed.watch(channel) for channel in [*range(MAX_TRACES + 1), 0]][-3:] == [True, False, True]
+    feed.unwatch(0)
+    feed.unwatch(1)
+    assert feed.watch(MAX_TRACES)
+    assert 0 in feed.traces
+    feed.close()
+
+
+def test_a_recording_that_breaks_off_shows_what_it_has_and_says_so():
+    def messages():
+        yield from published(poisson_epoch(3, 10, 0, 4))
+        raise UserError("the file is cut short")
+
+    async def scenario(url):
+        async with Page(url) as page:
+            parts = await page.until(lambda parts: "strip" in parts and parts["strip"][3])
+            assert (parts["strip"][3], parts["position"]["last_s"]) == (["the file is cut short"], 4)
+            assert not (await page.ask("disarm"))["ok"]
+
+    with serving(messages()) as url:
+        asyncio.run(scenario(url))
+
+
+def test_mistakes_get_one_line():
+    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(UserError, match=r"in use.*--port"):
+        serve(free_address(), port=taken.getsockname()[1])
+    with pytest.raises(UserError, match="--port"):
+        serve(free_address(), port=70_000)
+    with pytest.raises(UserError, match="tcp://"):
+        serve("5571", port=0)
+    with pytest.raises(UserError, match="no results"):
+        serve([], port=0)
