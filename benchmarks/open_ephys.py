@@ -2,7 +2,6 @@
 
 import argparse
 import socket
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -11,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 from benchmarks._report import Report
 from synchroscope.stream._rig_senders import OpenEphysSender
@@ -28,7 +29,7 @@ trigger = [{{ name = "volley", measure = "spike_sync", above = 0.7 }}]
 
 
 @contextmanager
-def engine(rig: str) -> Iterator[Subscriber]:
+def engine(rig: str) -> Iterator[tuple[Subscriber, psutil.Process]]:
     """All measures, a trigger rule and the recording are on. Yields once it is ready."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         results = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
@@ -40,7 +41,7 @@ def engine(rig: str) -> Iterator[Subscriber]:
                 while not ((status := statuses.receive(1.0)) and status.header["state"] == "waiting"):
                     if process.poll() is not None:
                         sys.exit("the engine did not start")
-                yield statuses
+                yield statuses, psutil.Process(process.pid)
             finally:
                 process.terminate()
 
@@ -59,14 +60,19 @@ def main() -> None:
     blocks = Simulator(N_CHANNELS, RATE_HZ, story="volleys").chunks(OpenEphysSender.BLOCK_S, duration_s)
     headers: list[dict[str, Any]] = []
     # Like the plugin, this sender drops what does not fit its queue of 1000 messages.
-    with closing(OpenEphysSender("tcp://127.0.0.1:*", drop=True)) as rig, engine(rig.address) as statuses:
+    with (
+        closing(OpenEphysSender("tcp://127.0.0.1:*", drop=True)) as rig,
+        engine(rig.address) as (statuses, process),
+    ):
         if not rig.wait_for_engine(30):
             sys.exit("the engine did not connect")
+        process.cpu_percent()
         start_s = time.monotonic()
         for block in blocks:
             headers += listen(statuses, start_s + (block.first_sample + len(block.samples)) / RATE_HZ)
             rig.send_voltage(block.samples, RATE_HZ, block.first_sample, block.uv_per_unit)
         pace = duration_s / (time.monotonic() - start_s)
+        cpu_percent = process.cpu_percent()
         running = [header for header in headers if header["n_channels"]]
         last = listen(statuses, time.monotonic() + 3)[-1]
 
@@ -84,7 +90,7 @@ def main() -> None:
     for figure, key in (("Samples lost", "lost_samples"), ("Gaps", "gaps"), ("Bad messages", "bad_messages")):
         report.row(figure, str(last[key]), target="0", met=last[key] == 0)
     report.row("Spikes detected", f"{last['n_spikes']:,}")
-    report.row("Busy share of the loop, median", f"{statistics.median(h['load'] for h in running):.0%}")
+    report.row("Engine CPU, all threads", f"{cpu_percent:.0f}% of a core")
     report.row("Largest lag reported", f"{1000 * max(h['lag_s'] for h in running):.0f} ms")
 
 
