@@ -55,7 +55,7 @@ class Job:
         except Exception as error:  # Whatever went wrong, the stream runs on unsorted.
             if not self._cancelled:
                 layout = reservoir.layout
-                tables = Tables.unsorted(len(layout.groups), layout.first_wire[-1], layout.n_samples)
+                tables = Tables.unsorted(layout, layout.groups)
                 note = f"every group stays unsorted: learning failed ({error})"
                 self.model = SorterModel(layout, tables, options.outlier_factor, options.drift_spikes, [note])
         finally:

@@ -96,14 +96,16 @@ def aligned(waveforms: Floats, peak: int, width: float) -> Floats:
 
 
 @kernel()
-def _project(waveform: Floats, group: Any, basis: Floats, point: Floats) -> float:
+def _project(waveform: Floats, group: Any, mixing: Floats, basis: Floats, point: Floats) -> float:
     """Fill `point` with the whitened coordinates; return the squared whitened length that they leave out."""
     for axis in range(N_AXES):
         point[axis] = 0
     rest = 0.0
     for wire in range(group.n_wires):
         for t in range(waveform.shape[1]):
-            value = waveform[wire, t]
+            value = np.float32(0)
+            for other in range(group.n_wires):
+                value += mixing[group.first_wire + wire, other] * waveform[other, t]
             rest += float(value) * float(value)
             for axis in range(len(point)):
                 point[axis] += value * basis[group.first_wire + wire, t, axis]
@@ -157,6 +159,7 @@ def label(
     group_of: NDArray[np.int32],
     groups: NDArray[Any],
     units: NDArray[Any],
+    mixing: Floats,
     basis: Floats,
     planes: Floats,
     trains: NDArray[np.int32],
@@ -173,7 +176,7 @@ def label(
             trains[spike] = group.first_train
             continue
         _align(waveforms[spike], group.n_wires, group.peak_index, group.align_width, centred)
-        rest = _project(centred, group, basis, point)
+        rest = _project(centred, group, mixing, basis, point)
         own = units[group.first_unit : group.first_unit + group.n_units]
         best = _nearest(point, own)
         if len(planes):

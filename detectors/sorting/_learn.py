@@ -16,7 +16,7 @@ from ._layout import Layout
 from ._mixture import mixture_clusters
 from ._model import N_AXES, SorterModel, Tables
 from ._options import Clustering, Options
-from ._space import Array, Labels, whitened_space
+from ._space import Array, Labels, whitened_space, wire_mixing
 from ._superparamagnetic import superparamagnetic_clusters
 from ._units import find_units, templates_and_spreads
 
@@ -44,7 +44,7 @@ def learn_model(
             except Exception as error:  # One odd group must not cost the others their units.
                 why = error if isinstance(error, NoUnits) else f"learning failed ({error!r})"
                 notes.append(f"{layout.describe(group)} stays unsorted: {why}")
-                groups.append(Tables.unsorted(1, *waveforms.shape[1:]))
+                groups.append(Tables.unsorted(layout, [layout.groups[group]]))
     tables = Tables(*map(np.concatenate, zip(*groups, strict=True)))
     return SorterModel(layout, tables, options.outlier_factor, options.drift_spikes, notes)
 
@@ -56,8 +56,9 @@ def _learn_group(waveforms: NDArray[np.float32], layout: Layout, options: Option
         raise NoUnits(
             f"{n} spike{'' if n == 1 else 's'} to learn from, and a unit needs {options.min_spikes}"
         )
-    flat = aligned(waveforms, layout.peak_index, align_width(layout.sample_rate_hz)).reshape(n, -1)
-    space = whitened_space(flat.astype(np.float64), options.seed)
+    centred = aligned(waveforms, layout.peak_index, align_width(layout.sample_rate_hz)).astype(np.float64)
+    mixing = wire_mixing(centred, layout.peak_index)
+    space = whitened_space((mixing @ centred).reshape(n, -1), options.seed)
     features, clustering = FEATURES[options.features], CLUSTERINGS[options.clustering]
     units = find_units(
         space,
@@ -66,17 +67,18 @@ def _learn_group(waveforms: NDArray[np.float32], layout: Layout, options: Option
     )
     if not units:
         raise NoUnits(f"no {options.min_spikes} of its {n} spikes are alike")
-    units.sort(key=lambda members: -abs(np.median(flat[members], axis=0)).max())
+    units.sort(key=lambda members: -abs(np.median(centred[members], axis=0)).max())
     templates, spreads = templates_and_spreads(units, space)
-    points = _all_axes(space.points)
+    points = _padded(space.points)
     pairs = combinations(units, 2) if options.labelling == "svm" else ()
     planes = [_plane(points[first], points[second]) for first, second in pairs]
     return Tables(
         unit_counts=np.array([len(units)], np.int64),
-        basis=_all_axes(space.basis).reshape(n_wires, n_samples, N_AXES),
-        scale=_all_axes(space.scale[None]),
+        mixing=_padded(mixing, layout.waveform_shape[0]),
+        basis=_padded(space.basis).reshape(n_wires, n_samples, N_AXES),
+        scale=_padded(space.scale[None]),
         rest_scale=np.array([space.rest_scale], np.float32),
-        templates=_all_axes(templates),
+        templates=_padded(templates),
         spread=spreads.astype(np.float32),
         planes=np.array(planes, np.float32).reshape(-1, N_AXES + 1),
     )
@@ -92,5 +94,5 @@ def _plane(first: NDArray[np.float32], second: NDArray[np.float32]) -> Array:
     return np.append(svm.coef_[0], svm.intercept_[0] - svm.coef_[0] @ middle)
 
 
-def _all_axes(rows: Array) -> NDArray[np.float32]:
-    return np.ascontiguousarray(np.pad(rows, [(0, 0), (0, N_AXES - rows.shape[1])]), np.float32)
+def _padded(rows: Array, width: int = N_AXES) -> NDArray[np.float32]:
+    return np.ascontiguousarray(np.pad(rows, [(0, 0), (0, width - rows.shape[1])]), np.float32)

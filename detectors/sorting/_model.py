@@ -4,6 +4,7 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -24,6 +25,8 @@ class Tables(NamedTuple):
 
     unit_counts: NDArray[np.int64]
     """`(groups,)`"""
+    mixing: NDArray[np.float32]
+    """`(wires, widest group)`: weights that take the noise shared by a group's wires out of each."""
     basis: NDArray[np.float32]
     """`(wires, samples, axes)`, orthonormal within a group."""
     scale: NDArray[np.float32]
@@ -38,9 +41,10 @@ class Tables(NamedTuple):
     """`(pairs, axes + 1)`: SVM weights and bias for each pair of a group's units; empty without an SVM."""
 
     @classmethod
-    def unsorted(cls, n_groups: int, n_wires: int, n_samples: int) -> "Tables":
-        shapes = _shapes(n_groups, n_wires, n_samples, 0, 0)
-        return cls(np.zeros(n_groups, np.int64), *(np.zeros(shape, np.float32) for shape in shapes))
+    def unsorted(cls, layout: Layout, groups: Sequence[Sequence[int]]) -> "Tables":
+        """For some or all of the layout's groups."""
+        floats = (np.zeros(shape, np.float32) for shape in _shapes(layout, groups, 0, 0))
+        return cls(np.zeros(len(groups), np.int64), *floats)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,9 +142,7 @@ def _checked(header: dict[str, Any], arrays: list[NDArray[Any]]) -> SorterModel:
     floats = [array.astype(np.float32, order="C", casting="equiv") for array in arrays[1:]]
     tables = Tables(counts, *floats)
     n_pairs = sum(n * (n - 1) // 2 for n in counts.tolist()) if len(tables.planes) else 0
-    shapes = _shapes(
-        len(layout.groups), layout.first_wire[-1], layout.n_samples, sum(counts.tolist()), n_pairs
-    )
+    shapes = _shapes(layout, layout.groups, sum(counts.tolist()), n_pairs)
     outlier_factor, drift_spikes = float(header["outlier_factor"]), int(header["drift_spikes"])
     if not (
         counts.shape == (len(layout.groups),)
@@ -154,7 +156,10 @@ def _checked(header: dict[str, Any], arrays: list[NDArray[Any]]) -> SorterModel:
     return SorterModel(layout, tables, outlier_factor, drift_spikes, [str(note) for note in header["notes"]])
 
 
-def _shapes(n_groups: int, n_wires: int, n_samples: int, n_units: int, n_pairs: int) -> list[tuple[int, ...]]:
+def _shapes(
+    layout: Layout, groups: Sequence[Sequence[int]], n_units: int, n_pairs: int
+) -> list[tuple[int, ...]]:
     """Of the tables after `unit_counts`."""
-    per_group = [(n_wires, n_samples, N_AXES), (n_groups, N_AXES), (n_groups,)]
-    return [*per_group, (n_units, N_AXES), (n_units,), (n_pairs, N_AXES + 1)]
+    n_wires, (widest, n_samples) = sum(map(len, groups)), layout.waveform_shape
+    spaces = [(n_wires, widest), (n_wires, n_samples, N_AXES), (len(groups), N_AXES), (len(groups),)]
+    return [*spaces, (n_units, N_AXES), (n_units,), (n_pairs, N_AXES + 1)]

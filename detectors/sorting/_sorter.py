@@ -29,9 +29,9 @@ class Sorter:
         self.train_labels = tuple(
             layout.name(group) + (f".u{unit}" if counts[group] else "") for group, unit in trains
         )
-        self._layout, self._basis, self._planes = layout, tables.basis, tables.planes
+        self._layout = layout
 
-        self._groups = groups = np.zeros(len(counts), GROUP)
+        groups = np.zeros(len(counts), GROUP)
         groups["first_wire"], groups["n_wires"] = layout.first_wire[:-1], np.diff(layout.first_wire)
         groups["first_unit"], groups["n_units"] = offsets(counts)[:-1], counts
         groups["first_train"] = offsets(np.maximum(counts, 1))[:-1]
@@ -39,13 +39,14 @@ class Sorter:
         groups["scale"], groups["rest_scale"] = tables.scale, tables.rest_scale
         groups["peak_index"], groups["align_width"] = layout.peak_index, align_width(layout.sample_rate_hz)
 
-        self._units = units = np.zeros(model.n_units, UNIT)
+        units = np.zeros(model.n_units, UNIT)
         spread = tables.spread.astype(np.float64)
         units["learned"] = units["template"] = tables.templates
         units["outlier_squared"] = (model._outlier_factor * spread) ** 2
         units["gate_squared"] = (DRIFT_GATE * spread) ** 2
         units["drift_rate"] = 1 / model._drift_spikes if model._drift_spikes else 0
 
+        self._state = (groups, units, tables.mixing, tables.basis, tables.planes)
         warm_up()
 
     def update(self, spikes: Spikes) -> Spikes:
@@ -55,7 +56,7 @@ class Sorter:
         """
         waveform, group = self._layout.columns(spikes)
         train = np.empty(len(group), np.int32)
-        if not label(waveform, group, self._groups, self._units, self._basis, self._planes, train):
+        if not label(waveform, group, *self._state, train):
             raise ValueError(UNKNOWN_TRAIN)
         return Spikes(
             spikes.sample,
@@ -74,6 +75,8 @@ def warm_up() -> None:
     """Compile or load every kernel that `Trainer.collect` and `Sorter` call, before any model exists."""
     index, waveform = np.empty(0, np.int32), np.empty((0, 1, 1), np.float32)
     nothing = Spikes(np.empty(0, np.int64), index, index, np.empty(0, np.float32), 0, waveform)
-    Reservoir(Layout(((0,),), 1.0, 0, 1), 1, 0).add(nothing)
-    tables = Tables.unsorted(1, 1, 1)
-    label(waveform, index, np.empty(0, GROUP), np.empty(0, UNIT), tables.basis, tables.planes, index)
+    layout = Layout(((0,),), 1.0, 0, 1)
+    Reservoir(layout, 1, 0).add(nothing)
+    tables = Tables.unsorted(layout, layout.groups)
+    groups, units = np.empty(0, GROUP), np.empty(0, UNIT)
+    label(waveform, index, groups, units, tables.mixing, tables.basis, tables.planes, index)

@@ -34,6 +34,15 @@ class Space(NamedTuple):
         return np.asarray(np.sqrt(np.maximum(squared, 0)))
 
 
+def wire_mixing(waveforms: Array, peak_index: int) -> Array:
+    """The matrix that decorrelates the wires of `(spikes, wires, samples)`, judged well before the peak."""
+    baseline = waveforms[:, :, : max(1, peak_index // 2)]
+    baseline = baseline - baseline.mean(0)
+    variance, rotation = np.linalg.eigh(np.einsum("nat,nbt->ab", baseline, baseline) / baseline[:, 0].size)
+    floor = SHRINKAGE * variance.mean() + 1e-6 * (waveforms**2).mean()
+    return np.asarray(rotation / np.sqrt(variance + floor) @ rotation.T)
+
+
 def whitened_space(waveforms: Array, seed: int) -> Space:
     """Reduce aligned, flattened waveforms to their main axes, and make the noise equal along all of them.
 

@@ -17,6 +17,7 @@ FRINGE_SHARE = 0.25
 FRINGE_SPREADS = 1.2
 FRINGE_REACH = 2.0
 MEMBER_SPREADS = 2.5
+SETTLED_SHARE = 0.9
 N_ROUNDS = 3
 
 
@@ -32,7 +33,8 @@ def find_units(space: Space, cluster: Callable[[Space], Labels], min_spikes: int
         clusters = cluster(own)
         parts = [np.flatnonzero(clusters == part) for part in np.unique(clusters[clusters >= 0])]
         parts = [members[part] for part in _refined(parts, own, min_spikes)]
-        if len(parts) < 2:
+        # One part is worth another look too, once it is rid of the overlaps that swayed the features.
+        if len(parts) == 1 and len(parts[0]) > SETTLED_SHARE * len(members):
             return parts
         return [unit for part in parts for unit in (split(part) if len(part) >= 2 * min_spikes else [part])]
 
