@@ -1,5 +1,7 @@
 """Delimited tables of spikes: a row a spike, or a column a train."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -79,6 +81,9 @@ def _read_clean(body: str, table: Table) -> _Columns | None:
 
     if body.startswith("#") or "\n#" in body:
         return None
+    # Spreadsheets leave rows of empty cells at the end.
+    if (end := body.find("\n", len(body.rstrip(table.separator + " \n")))) > 0:
+        body = body[:end]
     time, unit, epoch = map(str, (table.time, table.unit, table.unit if table.epoch is None else table.epoch))
     types = dict.fromkeys((unit, epoch), pa.dictionary(pa.int32(), pa.string())) | {time: pa.string()}
     try:
@@ -96,7 +101,7 @@ def _read_clean(body: str, table: Table) -> _Columns | None:
             return None
         if table.separator == ";" and not compute.any(compute.match_substring(cells, ".")).as_py():
             cells = compute.replace_substring(cells, ",", ".")
-        times = compute.cast(cells, pa.float64()).to_numpy()
+        times = _view(compute.cast(cells, pa.float64()).combine_chunks())
     except pa.ArrowException:
         return None
     units, epochs = read[unit].combine_chunks(), read[epoch].combine_chunks()
@@ -106,10 +111,14 @@ def _read_clean(body: str, table: Table) -> _Columns | None:
     return (
         times,
         names,
-        units.indices.to_numpy(),
+        _view(units.indices),
         epochs.dictionary.to_pylist(),
-        epochs.indices.to_numpy(),
+        _view(epochs.indices),
     )
+
+
+def _view(array: Any) -> NDArray[Any]:
+    return np.from_dlpack(array)  # to_numpy would import pandas where it is installed.
 
 
 def _read_any(body: str, table: Table) -> _Columns:

@@ -58,7 +58,8 @@ def test_params_are_read_and_never_run(flat):
     flat.write_bytes(b"head" + flat.read_bytes())
     flat.with_name("params.py").write_text(
         f"open({str(flat.with_name('ran'))!r}, 'w')\n"
-        "dat_path = 'C:\\Users\\new\\a.bin'\nn_channels_dat = 3\ndtype = 'int16'\noffset = 4\nsample_rate = 25000.\n"
+        "dat_path = 'C:\\Users\\new\\a.bin'\n"
+        "n_channels_dat = 3\ndtype = 'int16'\noffset = 4\nsample_rate = 25000.\n"
     )
     played = Played(flat.parent)
     assert (played.uv == SAMPLES).all()

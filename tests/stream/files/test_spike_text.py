@@ -137,7 +137,7 @@ def test_both_table_readers_agree_to_the_last_bit(saved):
     expected = {
         str(u): sorted(t for t, unit in zip(times, units, strict=True) if unit == u) for u in range(20)
     }
-    assert trains(open_file(saved(text))) == trains(open_file(saved(text + ",\n"))) == expected
+    assert trains(open_file(saved(text))) == trains(open_file(saved(text + "# end\n"))) == expected
 
 
 def test_phy_folder(tmp_path):
