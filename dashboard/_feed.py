@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from itertools import chain
 
 from synchroscope.dashboard._history import PROFILES, History
@@ -28,6 +29,7 @@ class LiveFeed:
         self._heard_s: float | None = None
         self._watchers: Counter[int] = Counter()
         self._control = ThreadPoolExecutor(1)  # One thread, so that requests keep their order.
+        self._client: Control | None = None
         self._requests: list[Future[None]] = []
 
     @property
@@ -51,6 +53,8 @@ class LiveFeed:
             await asyncio.sleep(_POLL_S if time.monotonic() < deadline_s else 0)
 
     def _add(self, message: Message) -> None:
+        if message.topic == "status" and message.header.get("run") != self.history.status.get("run"):
+            self._control.submit(self._reconnect)
         self.history.add(message)
         if self.history.epochs and (message.topic == "spikes" or message.topic.startswith("trace/")):
             for trace in self.traces.values():
@@ -86,13 +90,26 @@ class LiveFeed:
         return future
 
     def _call(self, method: str, arguments: tuple[object, ...]) -> None:
-        with Control.of_engine(self.address) as control:
-            getattr(control, method)(*arguments)
+        if self._client is None:
+            self._client = Control.of_engine(self.address)
+        getattr(self._client, method)(*arguments)
+
+    def _reconnect(self) -> None:
+        """Ahead of need: a stalled engine does not name its control socket, but can be disarmed."""
+        self._disconnect()
+        with suppress(UserError):  # The first request says it again.
+            self._client = Control.of_engine(self.address)
+
+    def _disconnect(self) -> None:
+        if self._client is not None:
+            self._client.close()
+            self._client = None
 
     def close(self) -> None:
         for request in self._requests:
             request.cancel()
         self._control.shutdown()
+        self._disconnect()
         self._subscriber.close()
 
 

@@ -1,6 +1,7 @@
 """The status strip: a headline, tiles, and a list of what is wrong."""
 
 from collections import Counter
+from pathlib import PureWindowsPath  # Splits the paths of either kind of engine.
 from typing import Any, Literal, NamedTuple
 
 from synchroscope.dashboard._activity import Activity
@@ -40,10 +41,10 @@ def _live(feed: LiveFeed, activity: Activity | None) -> Strip:
     titles = ("Trains", "Lag", "Loop", "Gaps and drops", "Recording", "Triggers")
     unknown = [Tile(title, _UNKNOWN) for title in titles]
     if quiet_s is None or not status:
-        alarm = f"No engine at {feed.address} yet. Start one with: synchroscope run CONFIG"
+        alarm = f"No engine at {feed.address} yet.\nStart one with: synchroscope run CONFIG"
         return Strip(Tile("Engine", "NO ENGINE", feed.address, "warning"), unknown, alarm)
     if quiet_s > LOST_AFTER_S:
-        alarm = f"Nothing from the engine for {quiet_s:.0f} s. The plots are frozen; this is not silence."
+        alarm = f"Nothing from the engine for {quiet_s:.0f} s.\nThe plots are frozen; this is not silence."
         unknown[-1] = Tile("Triggers", "Unknown", f"last seen: {_triggers(status).value.lower()}", "warning")
         return Strip(Tile("Engine", "ENGINE LOST", feed.address, "trouble"), unknown, alarm)
     tiles = [
@@ -77,7 +78,7 @@ def _live(feed: LiveFeed, activity: Activity | None) -> Strip:
 def _recorded(feed: RecordedFeed, activity: Activity | None) -> Strip:
     history = feed.history
     state = Tile(
-        "Not live", "RECORDING", "still reading…" if feed.is_loading else "drag the slider to scroll"
+        "Not live", "SAVED RECORDING", "still reading…" if feed.is_loading else "drag the slider to scroll"
     )
     if feed.problem:
         state = state._replace(detail="read only in part; see below", tone="trouble")
@@ -153,7 +154,7 @@ def _recorder(status: dict[str, Any]) -> Tile:
         return Tile("Recording", "Off", "nothing is saved")
     if sink["problem"]:
         return Tile("Recording", "FAILING", sink["problem"], "trouble")
-    return Tile("Recording", "● On", sink["target"], "good")
+    return Tile("Recording", "● On", PureWindowsPath(sink["target"]).name, "good")
 
 
 def _triggers(status: dict[str, Any]) -> Tile:

@@ -88,7 +88,7 @@ class Panels:
     def trace(self, settings: Settings, epoch: Epoch) -> Parts:
         feed, n_channels = self._feed, epoch.facts.get("n_channels") or 0
         if not isinstance(feed, LiveFeed):
-            return {"trace": {"absent": "A recording shows no voltage here"}}
+            return {"trace": {"absent": "Only while live"}}
         is_new = settings.channel != self._watched
         if is_new or settings.channel >= n_channels:
             self.close()

@@ -70,7 +70,7 @@ def train_sources(epoch: Epoch, trains: list[int], raster_px: int) -> dict[str, 
 
 def raster_range(n_trains: int) -> tuple[float, float]:
     """The first train on top, under a margin for the marks."""
-    return n_trains - 0.5, -0.5 - 0.07 * n_trains
+    return 1.01 * n_trains - 0.5, -0.5 - 0.07 * n_trains
 
 
 def time_plots(sources: Sources, profiles: tuple[str, ...]) -> dict[str, figure]:

@@ -35,7 +35,8 @@ class Timeline:
         self.grid = grid = Grid.ending_at(end_s, shape.window_s, shape.width_px)
         self._history = history
         self._raster = Raster(grid, shape.trains, shape.raster_px, 2 if len(shape.trains) <= 128 else 1)
-        self._dots = Dots(grid, max(2, shape.profile_px // 2), 2)
+        dot_px = 3 if len(shape.trains) <= 16 else 2
+        self._dots = Dots(grid, shape.profile_px // dot_px, dot_px)
         self._lines = {name: Envelope(grid) for name in PROFILES if name != "spike_sync"}
         self._sums = {name: Sums(grid) for name in PROFILES}
         self._layers: dict[str, list[Raster | Dots | Envelope | Sums]] = {

@@ -38,7 +38,7 @@ export class ViewPanel {
     const box = (plot) => byId(`${plot}-plot`)
     Object.assign(this.settings, changes, {
       width_px: pixels(box("raster").clientWidth - constants.borders_px),
-      raster_px: pixels((box("raster").clientHeight - 8) / 1.07),
+      raster_px: pixels((box("raster").clientHeight - 8) / 1.08),
       profile_px: pixels((box("spike_sync").clientHeight - 8) / 1.08),
       trace_px: pixels(box("trace").clientWidth - 70),
       pairs_px: pixels(Math.min(box("pairs").clientWidth - 52, box("pairs").clientHeight - 28)),
@@ -157,7 +157,7 @@ export class ViewPanel {
 
   pairs({absent, span_s, scale, rises}) {
     setAbsent("pairs", absent)
-    byId("pairs-scale").parentElement.style.visibility = absent ? "hidden" : ""
+    byId("pairs-scale").parentElement.style.visibility = absent ? "hidden" : "visible"
     if (absent) return
     const [dark, bright] = rises ? scale : [scale[1], scale[0]]
     const colours = this.plots.models.get("pair_colours")

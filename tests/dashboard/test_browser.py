@@ -76,7 +76,7 @@ def test_one_page_through_an_engines_life_and_then_its_recording(browser, tmp_pa
         state(page).to_have_text("PAGE CUT OFF")
         [recording] = (path for path in (tmp_path / "recordings").iterdir() if path.is_dir())
         with rig.dashboard(tmp_path, recording, port=urlsplit(page.url).port):
-            state(page).to_have_text("RECORDING")
+            state(page).to_have_text("SAVED RECORDING")
             until(page, "parts.position.last_s == 30 && parts.position.end_s == 10")
             page.fill("#scroll", "1")
             until(page, "model('source:isi_distance').data.x.at(-1) > 29.9")
@@ -133,7 +133,7 @@ def test_data_reaches_the_canvases(page):
     state(page).to_have_text("RUNNING")
     until(page, "model('source:spike_distance').data.x.length > 200 && parts.readings.spike_sync[1] > 0")
     colours = {
-        "raster": (255, 240, 77),
+        "raster": (63, 124, 180),
         "isi_distance": (86, 180, 233),
         "spike_distance": (47, 195, 154),
         "spike_sync": (240, 228, 66),
