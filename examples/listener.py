@@ -15,7 +15,7 @@ with Subscriber(address, topics=["trigger", "end", "status"]) as results:
     for message in results:
         header = message.header
         if message.topic == "trigger":
-            # Had this program stalled, triggers would have queued. The check needs a clock shared with the engine.
+            # Triggers queue while this program stalls. The check needs the engine's own wall clock.
             if time.time() - header["sent_unix_s"] < 0.1:
                 print(f"stimulate: {header['name']} at {header['time_s']:.4f} s", flush=True)
         elif message.topic == "end":

@@ -99,10 +99,10 @@ class Detection:
         timeline, board = self._timeline, self._timeline.board
         if len(spikes.artifacts):
             for start_s, end_s in ((spikes.artifacts + self.first_sample) / self._rate_hz).tolist():
-                board.distrust(start_s, end_s)
+                board.trust.withhold(start_s, end_s)
                 timeline.gap(start_s, end_s, "artifact", "a glitch on all channels at once")
         since = spikes.artifact_since
-        board.suspect_since_s = math.inf if since < 0 else (self.first_sample + since) / self._rate_hz
+        board.trust.suspect_since_s = math.inf if since < 0 else (self.first_sample + since) / self._rate_hz
         if not watched:
             timeline.stop_triggers()
         if self.sorting is None:
@@ -116,11 +116,11 @@ class Detection:
         if units_from is not None:
             early = spikes.sample < units_from
             self._measure(self._batch(spikes_where(spikes, early, units_from)), units_from)
-            suspect_since_s = self._timeline.board.suspect_since_s
+            suspect_since_s = self._timeline.board.trust.suspect_since_s
             self._timeline.close(self._epoch.until_s)
             self._layout = self._lay_out()
             self._open(self.first_sample + units_from, "sorted")
-            self._timeline.board.suspect_since_s = suspect_since_s
+            self._timeline.board.trust.suspect_since_s = suspect_since_s
             spikes = spikes_where(spikes, ~early, spikes.until_sample)
         if sorting.sorter is None or not len(spikes):
             return self._measure(self._batch(spikes), spikes.until_sample)

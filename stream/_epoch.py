@@ -103,7 +103,7 @@ class Epoch:
 
     def close(self, end_s: float) -> None:
         """Finalize with the edge rules. Triggers do not see the tail, which only the end made known."""
-        watched_until_s = min(self.until_s, self._board.suspect_since_s)
+        watched_until_s = min(self.until_s, self._board.trust.suspect_since_s)
         self.until_s = end_s
         self.flush()
         for profiles in self._profiles:

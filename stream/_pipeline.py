@@ -63,7 +63,7 @@ class Pipeline:
         elif isinstance(item, Break):
             self._break("break", item.cause)
         elif isinstance(item, Artifact):
-            self._timeline.board.distrust(item.start_s, item.end_s)
+            self._timeline.board.trust.withhold(item.start_s, item.end_s)
             if item.cause:
                 self._timeline.gap(item.start_s, item.end_s, item.cause, "flagged upstream")
         elif isinstance(item, End):

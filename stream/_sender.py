@@ -92,6 +92,8 @@ class Sender:
         header["from_s"] = header["start_s"]
         if self._end_s is not None and start_s == self._spikes_start_s:
             header["from_s"] = self._end_s
+            if until_s < self._end_s:  # The engine tells a restart from a fault.
+                del header["from_s"]
         self._send_table("spikes", header, _SPIKES, times_s, trains)
         self._end_s, self._spikes_start_s = float(until_s), start_s
 

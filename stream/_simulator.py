@@ -19,7 +19,7 @@ _PERIOD_S = 16
 _BLOCK_S = 0.01
 _UV_PER_UNIT = 0.195
 _NOISE_UV = 10.0
-_FIELD_HZ, _FIELD_UV = np.array([1.3, 7.0, 38.0]), np.array([150.0, 90.0, 20.0])
+_FIELD_HZ, _FIELD_UV = np.array([1.25, 7.0, 38.0]), np.array([150.0, 90.0, 20.0])
 _REFRACTORY_S = 0.003
 
 

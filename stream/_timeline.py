@@ -44,7 +44,7 @@ class Timeline:
     def stop_triggers(self) -> None:
         """What only the end of an epoch brings to light is too late to act on."""
         if self.epoch:
-            self.board.suspect_since_s = min(self.board.suspect_since_s, self.epoch.until_s)
+            self.board.trust.suspect_since_s = min(self.board.trust.suspect_since_s, self.epoch.until_s)
 
     def close(self, end_s: float) -> None:
         if self.epoch:

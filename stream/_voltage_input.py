@@ -71,7 +71,7 @@ class VoltageInput:
         if old and self.is_open:
             end_s, missing = old.next_sample / old.form[1], first_sample - old.next_sample
             if old is detection and 0 < missing <= _MAX_BRIDGE_S * old.form[1]:
-                self._timeline.board.distrust(end_s, start_s)
+                self._timeline.board.trust.withhold(end_s, start_s)
                 self._timeline.gap(
                     end_s, start_s, "bridged", f"{missing} missing samples were interpolated", missing
                 )

@@ -14,6 +14,7 @@ from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import Voltage
 from synchroscope.stream._pipeline import Pipeline
 from synchroscope.stream._settings import MeasureSettings, channel_set
+from synchroscope.stream.triggers._trust import Trust
 from synchroscope.stream.triggers._watchers import make_watcher
 
 _RATES_HZ = (30_000.0, 200_000.0, 1000.0)
@@ -28,7 +29,7 @@ def warm_up(config: Config) -> Iterator[None]:
         sorting.warm_up()
         yield
     for rule in config.trigger:
-        make_watcher(rule, config.measures, 2, 0.0).update(np.array([0.01, 0.011]), np.arange(2), 0.1)
+        make_watcher(rule, config.measures, 2, Trust(0.0)).update(np.array([0.01, 0.011]), np.arange(2), 0.1)
         if rule.margin is not None:
             poisson_reference([1.0, 1.0], config.measures.max_silence_s, rule.max_tau_s)
         yield

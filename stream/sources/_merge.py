@@ -2,107 +2,26 @@
 
 import math
 import time
-from collections import deque
 from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
 import zmq
-from msgspec import Meta, Struct
+from msgspec import Meta
 
-from synchroscope.measures._input import SpikeGate
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import (
-    Artifact,
     Break,
     End,
-    Events,
     Item,
-    Malformed,
     Notice,
     SpikeBlock,
     Trains,
 )
-from synchroscope.stream._spike_queue import SpikeQueue
-from synchroscope.stream.sources._zmq import ZmqSource
+from synchroscope.stream.sources._merge_peer import Peer, Stretch, Upstream
 
 _MAX_WAITING_SPIKES = 5_000_000
 _READS_A_TURN = 200
-
-
-class Upstream(Struct, frozen=True, forbid_unknown_fields=True):
-    """`offset_s` is added to this engine's times."""
-
-    address: str
-    offset_s: Annotated[float, Meta(ge=-1e10, le=1e10)] = 0.0
-
-
-class _Stretch:
-    """What one engine sent with no break, on the common clock."""
-
-    def __init__(self, block: SpikeBlock, offset_s: float) -> None:
-        start_s = block.start_s if block.from_s is None else max(block.start_s, block.from_s)
-        self.gate = SpikeGate(block.n_trains, start_s)
-        self.stream_start_s = block.start_s
-        self.start_s = self.until_s = start_s + offset_s
-        self.spikes = SpikeQueue()
-        self.is_closed = False
-
-    def continues_with(self, block: SpikeBlock) -> bool:
-        follows = block.until_s >= self.gate.until_s and block.from_s in (None, self.gate.until_s)
-        same = (block.start_s, block.n_trains) == (self.stream_start_s, self.gate.n_trains)
-        return follows and same and not self.is_closed
-
-
-class _Peer:
-    def __init__(self, upstream: Upstream) -> None:
-        self.address, self._offset_s = upstream.address, upstream.offset_s
-        self.source = ZmqSource(upstream.address, data="spikes")
-        self.stretches: deque[_Stretch] = deque()
-        self.n_trains: int | None = None
-        self.has_ended = self.is_left_out = self.was_reported = False
-        self.holds_back_since_s: float | None = None
-
-    def take(self, item: Item) -> list[Item]:
-        """Keep spikes; return what passes straight through."""
-        offset_s = self._offset_s
-        if isinstance(item, SpikeBlock):
-            last = self.stretches[-1] if self.stretches else None
-            try:
-                stretch = last if last and last.continues_with(item) else _Stretch(item, offset_s)
-                times_s, trains = stretch.gate.admit(item.time_s, item.train, item.until_s)
-            except ValueError as error:
-                return [Malformed(f"{self.address}: spikes refused: {error}")]
-            if stretch is not last:
-                self._close()
-                self.stretches.append(stretch)
-            stretch.spikes.push(times_s + offset_s, trains)
-            stretch.until_s = item.until_s + offset_s
-            self.n_trains, self.has_ended = item.n_trains, False
-        elif isinstance(item, End):
-            self._close()
-            self.has_ended = True
-        elif isinstance(item, Events):
-            return [Events(item.time_s + offset_s, item.line, item.state)]
-        elif isinstance(item, Artifact):
-            return [Artifact(item.start_s + offset_s, item.end_s + offset_s, item.cause)]
-        elif isinstance(item, Malformed):
-            return [Malformed(f"{self.address}: {item.cause}")]
-        return []
-
-    def _close(self) -> None:
-        if self.stretches:
-            self.stretches[-1].is_closed = True
-
-    def ahead_of(self, position_s: float) -> _Stretch | None:
-        """The stretch that reaches past the position, if it has come."""
-        while self.stretches and self.stretches[0].is_closed and self.stretches[0].until_s <= position_s:
-            self.stretches.popleft()
-        if self.stretches and self.stretches[0].until_s > position_s:
-            return self.stretches[0]
-        if self.stretches and self.is_left_out:
-            self.stretches[0].spikes.pop(math.nextafter(position_s, -math.inf))
-        return None
 
 
 class MergeSource:
@@ -118,11 +37,11 @@ class MergeSource:
             )
         self.description = f"merge of {', '.join(upstream.address for upstream in engines)}"
         self._timeout_s = timeout_s
-        self._peers = [_Peer(upstream) for upstream in engines]
+        self._peers = [Peer(upstream) for upstream in engines]
         self._poller = zmq.Poller()
         for peer in self._peers:
             self._poller.register(peer.source.socket, zmq.POLLIN)
-        self._members: dict[int, _Stretch] = {}
+        self._members: dict[int, Stretch] = {}
         self._start_s = self._position_s = -math.inf
         self._trains = Trains([], [])
 
@@ -165,7 +84,7 @@ class MergeSource:
         items.append(self._block())
         return True
 
-    def _holds_back(self, peer: _Peer, head: _Stretch | None, waiting: int, items: list[Item]) -> bool:
+    def _holds_back(self, peer: Peer, head: Stretch | None, waiting: int, items: list[Item]) -> bool:
         if head:
             if peer.is_left_out:
                 items.append(Notice(f"{peer.address} has caught up and is merged again"))
@@ -196,7 +115,7 @@ class MergeSource:
             peer.has_ended = peer.is_left_out = False
         return True
 
-    def _regroup(self, members: dict[int, _Stretch]) -> None:
+    def _regroup(self, members: dict[int, Stretch]) -> None:
         self._members, self._start_s = members, self._position_s
         # Channel numbers stay those of the whole set, so subsets keep their meaning if one is left out.
         self._trains = Trains([], [])

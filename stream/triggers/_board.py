@@ -15,10 +15,9 @@ from synchroscope.stream._settings import MeasureSettings, RuleSettings
 from synchroscope.stream._spike_queue import Floats, Ints
 from synchroscope.stream.triggers._rule import Rule
 from synchroscope.stream.triggers._stretches import Stretches
-from synchroscope.stream.triggers._watchers import Cue, Watcher, make_watcher
+from synchroscope.stream.triggers._trust import Cue, Trust
+from synchroscope.stream.triggers._watchers import Watcher, make_watcher
 
-WARM_UP_S = 0.5
-_SETTLE_S = 0.005
 # A decision's blanking opens this much later, so within any shorter slice of spikes none can blank another.
 # No stimulus comes sooner: the detector's watermark trails the newest sample by more.
 _BLANK_DELAY_S = 0.0005
@@ -33,14 +32,12 @@ class Board:
         lag_s: Callable[[], float],
     ) -> None:
         self.rules = [Rule(settings) for settings in rules]
-        self.suspect_since_s = math.inf
-        """The start of an artifact that has not ended yet."""
+        self.trust = Trust(0.0)
         self._limits = limits
         self._outbox = outbox
         self._lag_s = lag_s
         self._rules_blank = any(rule.blank_s for rule in rules)
         self._watchers: list[tuple[Rule, Selection, Watcher]] = []
-        self._suspect = Stretches()
         self._blanked = Stretches()
         self._start_s = self._until_s = self._elapsed_before_s = 0.0
 
@@ -49,27 +46,20 @@ class Board:
         if start_s < self._until_s:  # The clock went back, so the old stretches mean nothing.
             self.forget()
         self._start_s = self._until_s = start_s
-        self.suspect_since_s = math.inf
+        self.trust.start_s, self.trust.suspect_since_s = start_s, math.inf
         self._watchers = []
         for rule in self.rules:
             trains = layout.subsets.get(rule.settings.subset)
             if trains and trains.size > 1:
-                watcher = make_watcher(rule.settings, self._limits, trains.size, start_s)
+                watcher = make_watcher(rule.settings, self._limits, trains.size, self.trust)
                 watcher.set_level(rule.level)
                 self._watchers.append((rule, trains, watcher))
 
     def forget(self) -> None:
-        self._suspect, self._blanked = Stretches(), Stretches()
-
-    def distrust(self, start_s: float, end_s: float) -> None:
-        """Let nothing trigger on evidence from this stretch."""
-        self._suspect.add(start_s, end_s + _SETTLE_S)
+        self.trust.suspect, self._blanked = Stretches(), Stretches()
 
     def blank(self, start_s: float, end_s: float) -> None:
         self._blanked.add(start_s, end_s)
-
-    def unblanked(self, times_s: Floats) -> NDArray[np.bool_]:
-        return ~self._blanked.contain(times_s)
 
     def update(self, times_s: Floats, trains: Ints, until_s: float) -> NDArray[np.bool_] | None:
         """Decide up to the watermark. Returns which spikes are not blanked, or None for all."""
@@ -82,7 +72,7 @@ class Board:
             self._watch(times_s[:0], trains[:0], float(times_s[first]))
             reach_s = times_s[first] + _BLANK_DELAY_S if self._rules_blank else math.inf
             part = slice(first, max(first + 1, int(times_s.searchsorted(reach_s))))
-            kept = keep[part] = self.unblanked(times_s[part])
+            kept = keep[part] = ~self._blanked.contain(times_s[part])
             first = part.stop
             self._watch(times_s[part][kept], trains[part][kept], float(times_s[first - 1]))
         self._watch(times_s[:0], trains[:0], until_s)
@@ -100,12 +90,6 @@ class Board:
                 self._decide(cue, rule)
 
     def _decide(self, cue: Cue, rule: Rule) -> None:
-        if (
-            cue.time_s < self._start_s + WARM_UP_S
-            or cue.decided_s > self.suspect_since_s
-            or self._suspect.overlap(cue.since_s, cue.decided_s)
-        ):
-            return
         outcome = rule.judge(self._elapsed_before_s + (cue.decided_s - self._start_s))
         if outcome is None:
             return

@@ -7,6 +7,7 @@ import numpy as np
 from synchroscope.stream._settings import MeasureSettings, RuleSettings
 from synchroscope.stream._spike_queue import Floats
 from synchroscope.stream.triggers._rule import Rule
+from synchroscope.stream.triggers._trust import Trust
 from synchroscope.stream.triggers._watchers import make_watcher
 
 _LONGEST_S = 600
@@ -18,7 +19,7 @@ def chance_count(settings: RuleSettings, limits: MeasureSettings, rates_hz: Floa
     """Run the rule on seeded Poisson trains at these rates. Returns (decisions, seconds simulated)."""
     n_trains = len(rates_hz)
     duration_s = math.ceil(np.clip(_WORK / max(1.0, rates_hz.sum() * n_trains), _SHORTEST_S, _LONGEST_S))
-    watcher, rule = make_watcher(settings, limits, n_trains, 0.0), Rule(settings)
+    watcher, rule = make_watcher(settings, limits, n_trains, Trust(0.0)), Rule(settings)
     rng = np.random.default_rng(0)
     count = 0
     for second in range(duration_s):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from synchroscope.measures import (
 from synchroscope.stream._settings import MeasureSettings, RuleSettings
 from synchroscope.stream._spike_queue import Floats, Ints, SpikeQueue
 from synchroscope.stream.triggers._activity import Activity
+from synchroscope.stream.triggers._trust import Cue, Trust
 
 _AVERAGE_STEP_S = 0.02
 _STEPS_PER_REFERENCE = 50
@@ -25,22 +25,14 @@ _RATE_MEMORY = 0.9  # For each renewal of the reference: rates reach back about 
 _CAUSAL_EVIDENCE_S = 0.1
 
 
-class Cue(NamedTuple):
-    """A rule's condition held. The evidence for it spans `since_s` to `decided_s`."""
-
-    decided_s: float
-    time_s: float
-    since_s: float
-    value: float
-
-
 class InstantWatcher:
     """One spike's confirmed partners reach the level."""
 
-    def __init__(self, rule: RuleSettings, _: MeasureSettings, n_trains: int, start_s: float) -> None:
-        self._watch = CoincidenceWatch(n_trains, rule.level, start_s=start_s, max_tau_s=rule.max_tau_s)
+    def __init__(self, rule: RuleSettings, _: MeasureSettings, n_trains: int, trust: Trust) -> None:
+        self._watch = CoincidenceWatch(n_trains, rule.level, start_s=trust.start_s, max_tau_s=rule.max_tau_s)
         self._reach_s = min(rule.max_tau_s, 0.01)
         self._volley_until_s = -math.inf
+        self._trust = trust
 
     def set_level(self, level: float) -> None:
         self._watch.level = level
@@ -49,20 +41,22 @@ class InstantWatcher:
         found = self._watch.update(times_s, trains, until_s)
         if not len(found):
             return ()
-        # Every spike of a volley reaches the level. Those from before a cue belong to it.
+        # Every spike of a volley reaches the level. Those within its width belong to the first one's cue.
         cues, first = [], 0
         while (later := found.time_s[first:] > self._volley_until_s).any():
             first += int(later.argmax())
-            time_s, self._volley_until_s = float(found.time_s[first]), float(found.decided_s[first])
-            cues.append(Cue(self._volley_until_s, time_s, time_s - self._reach_s, float(found.value[first])))
-        return cues
+            time_s, decided_s = float(found.time_s[first]), float(found.decided_s[first])
+            self._volley_until_s = max(decided_s, time_s + 2 * self._reach_s)
+            cues.append(Cue(decided_s, time_s, time_s - self._reach_s, float(found.value[first])))
+        return [cue for cue in cues if self._trust.allows(cue)]
 
 
 class _LevelWatcher:
     """Gives one cue for each excursion past the level that lasts `hold_s`."""
 
-    def __init__(self, rule: RuleSettings, n_trains: int) -> None:
+    def __init__(self, rule: RuleSettings, n_trains: int, trust: Trust) -> None:
         self._rule = rule
+        self._trust = trust
         self._level = rule.level
         self._sign = 1.0 if rule.rises else -1.0
         self._queue = SpikeQueue()
@@ -73,25 +67,27 @@ class _LevelWatcher:
     def set_level(self, level: float) -> None:
         self._level = level
 
-    def _fires(self, value: float, level: float, time_s: float, active: bool) -> bool:
-        excess = self._sign * (value - level)
+    def _fires(self, cue: Cue, level: float, active: bool) -> bool:
+        excess = self._sign * (cue.value - level)
         if excess < -self._rule.hysteresis:
             self._spent = False
         if not excess >= 0:  # Also for NaN.
             self._since_s = None
             return False
         if self._since_s is None:
-            self._since_s = time_s
-        if self._spent or not active or time_s - self._since_s < self._rule.hold_s - 1e-9:
+            self._since_s = cue.time_s
+        if self._spent or not active or cue.time_s - self._since_s < self._rule.hold_s - 1e-9:
             return False
-        self._spent = True
-        return True
+        self._spent = self._trust.allows(cue)
+        return self._spent
 
 
 class CausalWatcher(_LevelWatcher):
-    def __init__(self, rule: RuleSettings, limits: MeasureSettings, n_trains: int, start_s: float) -> None:
-        super().__init__(rule, n_trains)
-        self._measure = CausalSpikeDistance(n_trains, start_s=start_s, max_silence_s=limits.max_silence_s)
+    def __init__(self, rule: RuleSettings, limits: MeasureSettings, n_trains: int, trust: Trust) -> None:
+        super().__init__(rule, n_trains, trust)
+        self._measure = CausalSpikeDistance(
+            n_trains, start_s=trust.start_s, max_silence_s=limits.max_silence_s
+        )
 
     def update(self, times_s: Floats, trains: Ints, until_s: float) -> Sequence[Cue]:
         self._queue.push(times_s, trains)
@@ -99,28 +95,29 @@ class CausalWatcher(_LevelWatcher):
         cues = []
         for now_s, value in zip(rows.time_s.tolist(), rows.value.tolist(), strict=True):
             active = self._activity.step(*self._queue.pop(now_s), now_s)
-            if self._fires(value, self._level, now_s, active):
-                cues.append(Cue(now_s, now_s, now_s - self._rule.hold_s - _CAUSAL_EVIDENCE_S, value))
+            cue = Cue(now_s, now_s, now_s - self._rule.hold_s - _CAUSAL_EVIDENCE_S, value)
+            if self._fires(cue, self._level, active):
+                cues.append(cue)
         return cues
 
 
 class AverageWatcher(_LevelWatcher):
     """Steps a measure of its own on a fixed grid, so that what is final at each step is fixed too."""
 
-    def __init__(self, rule: RuleSettings, limits: MeasureSettings, n_trains: int, start_s: float) -> None:
-        super().__init__(rule, n_trains)
+    def __init__(self, rule: RuleSettings, limits: MeasureSettings, n_trains: int, trust: Trust) -> None:
+        super().__init__(rule, n_trains, trust)
         self._measure: SpikeSync | IsiDistance | SpikeDistance
         if rule.measure == "spike_sync":
-            self._measure = SpikeSync(n_trains, start_s=start_s, max_tau_s=rule.max_tau_s, pairs=False)
+            self._measure = SpikeSync(n_trains, start_s=trust.start_s, max_tau_s=rule.max_tau_s, pairs=False)
         else:
             distance = IsiDistance if rule.measure == "isi_distance" else SpikeDistance
             self._measure = distance(
-                n_trains, start_s=start_s, max_silence_s=limits.max_silence_s, pairs=False
+                n_trains, start_s=trust.start_s, max_silence_s=limits.max_silence_s, pairs=False
             )
         self._max_silence_s = limits.max_silence_s
         self._window_s = rule.window_s or 1.0
         self._mean = SlidingMean(self._window_s)
-        self._start_s = start_s
+        self._start_s = trust.start_s
         self._steps = 0
         self._counts = np.zeros(n_trains)
         self._counted_s = 0.0
@@ -148,9 +145,8 @@ class AverageWatcher(_LevelWatcher):
         if self._rule.margin is not None:
             self._follow_rates(trains)
             level = self._reference + self._sign * abs(level)
-        return (
-            Cue(now_s, frontier_s, since_s, value) if self._fires(value, level, frontier_s, active) else None
-        )
+        cue = Cue(now_s, frontier_s, since_s, value)
+        return cue if self._fires(cue, level, active) else None
 
     def _follow_rates(self, trains: Ints) -> None:
         np.add.at(self._counts, trains, 1.0)
@@ -167,9 +163,9 @@ class AverageWatcher(_LevelWatcher):
 Watcher = InstantWatcher | CausalWatcher | AverageWatcher
 
 
-def make_watcher(rule: RuleSettings, limits: MeasureSettings, n_trains: int, start_s: float) -> Watcher:
+def make_watcher(rule: RuleSettings, limits: MeasureSettings, n_trains: int, trust: Trust) -> Watcher:
     if rule.is_instant:
-        return InstantWatcher(rule, limits, n_trains, start_s)
+        return InstantWatcher(rule, limits, n_trains, trust)
     if rule.measure == "causal_spike_distance":
-        return CausalWatcher(rule, limits, n_trains, start_s)
-    return AverageWatcher(rule, limits, n_trains, start_s)
+        return CausalWatcher(rule, limits, n_trains, trust)
+    return AverageWatcher(rule, limits, n_trains, trust)

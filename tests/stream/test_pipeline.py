@@ -133,15 +133,15 @@ def test_a_lost_block_of_spikes_begins_an_epoch_and_a_late_one_is_refused():
 
 
 def test_a_threshold_holds_from_its_sample_and_across_a_gap(samples):
-    items = [*chunks(samples[:30_000], 300), lambda pipeline: pipeline.set_threshold(22.0)]
+    items = [*chunks(samples[:30_000], 300), lambda pipeline: pipeline.set_threshold(60.0)]
     items += chunks(samples[30_000:45_000], 300, 30_000) + chunks(samples[60_000:], 300, 60_000)
     heard = piped({"detector": {"artifact_threshold": 100.0}}, items)
     assert [(c["command"], c["value"], c["sample"]) for c in heard.headers("control")] == [
-        ("threshold", 22, 30_000)
+        ("threshold", 60, 30_000)
     ]
     times_s = heard.table("spikes")["time_s"]
     assert (times_s < 1).sum() > 80
-    assert (times_s > 1).sum() < 40
+    assert not (times_s > 1).any()
 
 
 def test_wires_that_share_a_cell_are_pointed_out():

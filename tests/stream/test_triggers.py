@@ -32,7 +32,7 @@ def test_each_volley_in_voltage_fires_once_within_milliseconds():
     delays_s = np.array([t["decided_s"] for t in heard.headers("trigger") if t["time_s"] > 1]) - np.arange(
         1.5, 32
     )
-    assert 0 < delays_s.min()
+    assert delays_s.min() > 0
     assert delays_s.max() < 0.02
     assert np.median(delays_s) < 0.005
 
@@ -203,9 +203,7 @@ def test_a_ttl_blanks_on_its_line_only():
 
 
 def test_the_chance_rate_and_the_reach_of_a_rule():
-    config = load_config(
-        {"trigger": [{**VOLLEY, "max_tau_s": 0.5}, {**VOLLEY, "name": "b", "max_tau_s": 0.02}]}
-    )
+    config = load_config({"trigger": [{**VOLLEY, "max_tau_s": 0.5}, {**VOLLEY, "name": "b"}]})
     wide, narrow = (chance_count(rule, config.measures, np.full(32, 10.0)) for rule in config.trigger)
     assert 50 < wide[0] < 200
     assert narrow == (0, 600)

@@ -1,0 +1,164 @@
+import csv
+import json
+import sys
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from synchroscope._cli.commands import app
+from synchroscope.stream import FileOptions, Simulator, UserError, analyze, load_config
+from tests.live import Heard, command, engine_thread, process, read_until, tables
+from tests.stream.piped import VOLLEY, whole
+from tests.support import ROOT, data, free_port
+
+MEASURES = ("isi_distance", "spike_distance", "spike_sync")
+VOLTAGE_FILES = [
+    ("locust-tetrode", "zmq"),
+    ("openephys-legacy-16ch", "zmq"),
+    ("openephys-neuropixels", "zmq"),
+    ("intan-rhd/sampledata_v3.0.rhd", "zmq"),
+    ("byb-wav/BYB_Recording_2022-01-13_13.18.29.wav", "zmq"),
+    ("abf-intracellular/17o05027_ic_ramp.abf", "intracellular"),
+    ("abf-intracellular/171116sh_0018.abf", "intracellular"),
+    ("eeg-edf/Subject00_1.edf", "eeg"),
+]
+
+
+def invoke(*arguments):
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def analyzed(*arguments):
+    return json.loads(invoke("analyze", *arguments, "--json"))
+
+
+def saved(folder, text, name="trains.txt"):
+    (folder / name).write_text(text)
+    return folder / name
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("PySpike_testdata.txt", (0.17051816816999124, 0.25188056475463755, 0.7183531505298066)),
+        ("SPIKE_Sync_Test.txt", (0.31194772873713433, 0.196344561180335, 0.46674614863127384)),
+    ],
+)
+def test_pyspikes_files_give_its_values(name, expected):
+    result = analyzed(data("pyspike") / name, "--start", 0, "--end", 4000)
+    assert [result[measure] for measure in MEASURES] == pytest.approx(expected, rel=0, abs=1e-12)
+    assert result["max_silence_s"] is result["max_tau_s"] is None
+
+
+@pytest.mark.parametrize(("train", "note"), [("1 2 2 3", "repeated"), ("3 1 2", "sorted")])
+def test_an_untidy_file_is_tidied_with_a_note(tmp_path, train, note):
+    path = saved(tmp_path, f"{train}\n1.1 2.5\n")
+    assert [analyzed(path, "--end", 4)[m] for m in MEASURES] == pytest.approx(
+        [0.303571, 0.275, 0.4], abs=1e-6
+    )
+    text = invoke("analyze", path, "--end", 4)
+    assert all(words in text for words in (note, "0.303571", "Poisson", "limits: none"))
+
+
+def test_a_window_narrows_the_averages(tmp_path):
+    result = analyzed(saved(tmp_path, "2 5\n2.1 7\n"), "--end", 10, "--window", 3, 4)
+    assert (result["isi_distance"], result["spike_distance"]) == pytest.approx((0.387755, 0.226681), abs=1e-6)
+
+
+def test_units_keep_their_numbers_in_labels_and_subsets(tmp_path):
+    rows = "time,unit\n1,3\n2,3\n3,3\n1.1,900\n2.5,900\n0.4,7\n"
+    config = saved(tmp_path, "[measures]\nsubsets = {pair = [3, 900]}\n", "rig.toml")
+    result = analyzed(saved(tmp_path, rows, "units.csv"), "--end", 4, "--config", config, "--max-tau", "inf")
+    assert (result["labels"], result["spike_counts"]) == (["3", "7", "900"], [3, 1, 2])
+    assert [result["subsets"]["pair"][m] for m in MEASURES] == pytest.approx([0.303571, 0.275, 0.4], abs=1e-6)
+    assert (result["max_silence_s"], result["max_tau_s"]) == (2, None)
+
+
+def test_profiles_and_a_plot_are_saved_and_never_overwritten(tmp_path):
+    path = saved(tmp_path, "time,unit\n1,=a\n2,=a\n3,=a\n1.1,b\n2.5,b\n", "units.csv")
+    result = analyzed(path, "--end", 4, "--save", tmp_path / "out", "--plot", tmp_path / "plot.html")
+    segments = np.genfromtxt(tmp_path / "out/spike_distance.csv", delimiter=",", names=True)
+    area = (segments["y_start"] + segments["y_end"]) / 2 @ (segments["end_s"] - segments["start_s"])
+    assert area / 4 == pytest.approx(result["spike_distance"], abs=1e-12)
+    assert ",'=a" in (tmp_path / "out/spikes.csv").read_text()
+    assert "<script src=" not in (tmp_path / "plot.html").read_text("utf-8")
+    with pytest.raises(UserError, match="exists already"):
+        invoke("analyze", path, "--plot", tmp_path / "plot.html")
+
+
+def test_edges_crop_voltage_and_a_config_lists_its_decisions(tmp_path):
+    np.save(tmp_path / "rig.npy", whole(Simulator(16, story="volleys"), 5.0))
+    options, config = FileOptions(sample_rate_hz=30_000), load_config({"trigger": [VOLLEY]})
+    result = analyze(tmp_path / "rig.npy", config, start_s=1.2, end_s=4.0, options=options)
+    assert (result["start_s"], result["end_s"]) == (1.2, 4.0)
+    assert [round(made["time_s"], 1) for made in result["decisions"]] == [2.5, 3.5]
+    with pytest.raises(UserError, match="clock starts at 0 s"):
+        analyze(tmp_path / "rig.npy", start_s=9, options=options)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), VOLTAGE_FILES, ids=[name.split("/")[-1] for name, _ in VOLTAGE_FILES]
+)
+def test_every_recording_gives_the_same_spikes_analyzed_and_played(name, kind):
+    detector = {k: v for k, v in load_config(ROOT / f"configs/{kind}.toml").detector.items() if v is not None}
+    config, offline = tables(detector=detector), Heard()
+    result = analyze(data(name), load_config(config), on_message=offline.append)
+    with engine_thread(config) as heard:
+        flags = ["--address", config["source"]["address"], "--speed", 0, "--chunk", 0.07]
+        assert command("play", data(name), *flags).returncode == 0
+        heard.until("end")
+    assert heard.table("spikes").tobytes() == offline.table("spikes").tobytes()
+    assert len(heard.headers("epoch")) == len(result["epochs"])
+    if kind == "intracellular":
+        assert (result["n_spikes"], len(result["epochs"])) == ((15, 2) if "ramp" in name else (117, 17))
+
+
+@pytest.fixture
+def archive(tmp_path):
+    return [
+        saved(tmp_path, text, f"{i}.txt")
+        for i, text in enumerate(["1 2 3\n1.1 2.5\n", "1 x\n2\n", "0 4\n0 2 4\n"])
+    ]
+
+
+def assert_archive_table(result, table):
+    assert result.returncode == 1
+    assert "1.txt" in result.stderr
+    with table.open() as file:
+        good, bad, other = csv.DictReader(file)
+    assert (float(good["spike_sync"]), float(other["spike_sync"])) == (0.4, 0.8)
+    assert (bool(good["error"]), bool(bad["error"])) == (False, True)
+
+
+def test_one_bad_file_does_not_stop_an_archive(tmp_path, archive):
+    table = tmp_path / "all.csv"
+    assert_archive_table(command("analyze", *archive, "--end", 4, "--table", table, "--jobs", 2), table)
+
+
+def test_an_archive_on_a_dask_cluster(tmp_path, archive):
+    address, table = f"tcp://127.0.0.1:{free_port()}", tmp_path / "all.csv"
+    dask = {"prefix": [sys.executable, "-m", "dask"], "cwd": tmp_path}
+    private = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    worker = ["worker", address, "--host", "127.0.0.1", "--no-nanny", "--nthreads", 1, *private]
+    with (
+        process("scheduler", "--host", address, *private, **dask),
+        process(*worker, **dask) as first,
+        process(*worker, **dask) as second,
+    ):
+        read_until(first, "Registered to")
+        read_until(second, "Registered to")
+        assert_archive_table(
+            command("analyze", *archive, "--end", 4, "--table", table, "--scheduler", address), table
+        )
+
+
+def test_every_file_option_has_a_flag():
+    from synchroscope._cli.file_flags import _FLAGS
+    from synchroscope.stream.files._options import flag
+
+    assert {name: own[1] for name, own in _FLAGS.items()} == {
+        name: flag(name) for name in FileOptions.__struct_fields__
+    }

@@ -1,0 +1,250 @@
+"""`run`, `play` and `demo` as real processes."""
+
+import json
+import os
+import signal
+import socket
+import sys
+import time
+import urllib.request
+
+import numpy as np
+import psutil
+import pytest
+
+from synchroscope.stream import Simulator, analyze, open_recording
+from synchroscope.stream.client import Sender
+from tests.live import (
+    Heard,
+    Listener,
+    command,
+    engine_process,
+    interrupt,
+    process,
+    read_until,
+    tables,
+    write_config,
+)
+from tests.stream.piped import NO_LIMITS, VOLLEY, assert_equals_pyspike, chunks, decisions, whole
+from tests.stream.test_engine import rig_for, send
+from tests.support import ROOT, data, free_port, wait_for
+
+RECORD = {"folder": "runs"}
+
+
+def test_the_locust_played_into_the_engine_gives_pyspikes_profiles(tmp_path):
+    raw, config = data("locust-tetrode") / "locust_trial_01.raw", tables(measures=NO_LIMITS)
+    with engine_process(tmp_path, config, "--once") as (engine, heard):
+        assert command("play", raw, "--address", config["source"]["address"], "--speed", 0).returncode == 0
+        heard.until("end")
+        assert engine.wait(60) == 0
+    expected = np.array([390, 366, 326, 7])
+    assert (
+        np.abs(np.bincount(heard.table("spikes")["channel"]) - expected) <= np.maximum(10, 0.2 * expected)
+    ).all()
+    assert_equals_pyspike(heard)
+
+
+def test_the_simulator_gives_pyspikes_profiles_and_its_record_reproduces_the_run(tmp_path):
+    rules = [
+        {**VOLLEY, "sham_share": 0.3, "blank_s": 0.01, "max_lag_s": 1000},
+        {"name": "slow", "measure": "spike_distance", "margin": 0.1},
+        {"name": "causal", "measure": "causal_spike_distance", "below": 0.1},
+    ]
+    config = tables(measures=NO_LIMITS, record={**RECORD, "raw": True}, trigger=rules)
+    with engine_process(tmp_path, config, "--once") as (engine, heard):
+        flags = ["--channels", 4, "--duration", 16, "--speed", 0]
+        assert command("simulate", "--address", config["source"]["address"], *flags).returncode == 0
+        heard.until("end")
+        assert engine.wait(60) == 0
+    assert_equals_pyspike(heard)
+    assert len(heard.table("spikes")) == pytest.approx(len(Simulator(4).spikes(0, 480_000)[0]), rel=0.04)
+    assert {(name, outcome) for _, name, *_, outcome in decisions(heard)} == {
+        ("volley", "fired"),
+        ("volley", "sham"),
+        ("slow", "disarmed"),
+        ("causal", "disarmed"),
+    }
+    replayed = Heard()
+    analyze(tmp_path / "runs", on_message=replayed.append)
+    assert decisions(replayed) == decisions(heard)
+    for topic in ("isi_distance", "spike_distance"):
+        assert replayed.table(topic).tobytes() == heard.table(topic).tobytes()
+    from_voltage = json.loads(command("analyze", tmp_path / "runs", "--stream", "voltage", "--json").stdout)
+    assert [made["decided_s"] for made in from_voltage["decisions"]] == [made[3] for made in decisions(heard)]
+
+
+def test_a_paused_engine_reports_its_lag_catches_up_and_fires_nothing_stale(tmp_path):
+    config = tables(trigger=[{**VOLLEY, "max_lag_s": 0.3}])
+    items = chunks(whole(Simulator(16, story="volleys"), 6.0), 300)
+    with engine_process(tmp_path, config) as (engine, heard), rig_for(config) as rig:
+        started_s = time.monotonic()
+        for i, item in enumerate(items):
+            time.sleep(max(0, started_s + i / 100 - time.monotonic()))  # The rig's own pace.
+            send(rig, [item])
+            if i in (200, 400):
+                engine.send_signal(signal.SIGSTOP if i == 200 else signal.SIGCONT)
+        rig.end()
+        heard.until("end")
+    outcomes = {round(made["time_s"], 1): made["outcome"] for made in heard.headers("decision")}
+    assert (outcomes[2.5], outcomes[3.5]) == ("stale", "stale")
+    assert len(heard.headers("trigger")) == list(outcomes.values()).count("fired") > 0
+    assert max(status["lag_s"] for status in heard.headers("status") if status["state"] == "behind") > 1.9
+    assert not heard.headers("gap")
+    assert heard.table("spike_distance")["end_s"][-1] == 6
+
+
+def test_the_engine_carries_on_when_its_rig_page_and_subscriber_are_killed(tmp_path):
+    config = tables(record=RECORD, trigger=[{**VOLLEY, "armed": False}])
+    address, rig = (
+        config["publish"]["address"],
+        ["simulate", "--address", config["source"]["address"], "--channels", 8],
+    )
+
+    def advances():
+        now_s = heard.until("spikes")["until_s"]
+        return heard.until("spikes", lambda header: header["until_s"] > now_s + 0.3)
+
+    with engine_process(tmp_path, config) as (engine, heard):
+        for epoch in range(2):
+            with process(*rig):
+                heard.until("epoch", lambda header, epoch=epoch: header["epoch"] == epoch)
+                with process("dashboard", address, "--port", 0, "--no-browser") as page:
+                    read_until(page, "http://")
+                advances()
+                with process(ROOT / "examples/listener.py", address, prefix=[sys.executable]) as listener:
+                    read_until(listener, "the engine is")
+                advances()
+                assert "ARMED" in command("arm", "--engine", address).stdout
+                assert "disarmed" in command("disarm", "volley", "--engine", address).stdout
+            heard.until("status", lambda status: status["state"] == "waiting")
+        output = interrupt(engine)
+    assert engine.returncode == 0
+    assert "no data; waiting for zmq" in output
+    recording = open_recording(tmp_path / "runs")
+    assert recording.complete
+    assert recording.table("gap")["cause"].tolist() == ["restart"]
+    assert recording.table("control")["command"].tolist() == ["arm", "disarm"] * 2
+    assert len(recording.epochs) == len(recording.table("closed")) == 2
+
+
+def test_a_killed_engine_leaves_a_record_that_opens_and_no_page_behind(tmp_path):
+    source = {"kind": "simulator", "n_channels": 16}
+    config = tables(source=source, record=RECORD, dashboard={"port": 0})
+    with engine_process(tmp_path, config) as (engine, heard):
+        read_until(engine, "http://")
+        seen_s = heard.until("spikes", lambda header: header["until_s"] > 3)["until_s"]
+        children = psutil.Process(engine.pid).children(recursive=True)
+        engine.kill()
+    wait_for(
+        lambda: all(not child.is_running() or child.status() == psutil.STATUS_ZOMBIE for child in children)
+    )
+    recording = open_recording(tmp_path / "runs")
+    assert not recording.complete
+    assert recording.epochs[0]["end_s"] >= seen_s - 1
+    assert analyze(recording.path)["n_spikes"] == len(recording.table("spikes"))
+
+
+def test_ctrl_c_finalizes_the_demo_and_leaves_no_child(tmp_path):
+    with process("demo", "--port", 0, "--no-browser", cwd=tmp_path, start_new_session=True) as demo:
+        address = read_until(demo, "publishing on").split("publishing on ")[1].split(";")[0]
+        with Listener(address) as heard:
+            with urllib.request.urlopen(read_until(demo, "http://").split()[-1]) as page:
+                assert b"Synchroscope" in page.read()
+            heard.until("spike_distance")
+            children = psutil.Process(demo.pid).children(recursive=True)
+            os.killpg(demo.pid, signal.SIGINT)
+            end_s = heard.until("end")["end_s"]
+        output = demo.communicate(timeout=60)[0]
+    assert demo.returncode == 0
+    assert heard.headers("spike_distance")[-1]["frontier_s"] == end_s
+    assert "finished" in output
+    assert "Traceback" not in output
+    assert len(children) == 2
+    assert not any(child.is_running() for child in children)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("table", ["publish", "control", "dashboard"])
+def test_a_port_in_use_gets_one_line(tmp_path, table):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        setting = {"port": port} if table == "dashboard" else {"address": f"tcp://127.0.0.1:{port}"}
+        result = command(
+            "run", write_config(tmp_path, tables(record=RECORD, **{table: setting})), cwd=tmp_path
+        )
+    (line,) = (result.stdout + result.stderr).splitlines()
+    assert result.returncode == 1
+    assert all(word in line for word in (str(port), "in use", table))
+    assert not (tmp_path / "runs").exists()
+
+
+def test_a_bad_config_or_an_absent_engine_gets_one_line(tmp_path):
+    for arguments, words in [
+        (["run", write_config(tmp_path, {"detector": {"treshold": 5}})], "did you mean threshold?"),
+        (["run", tmp_path / "none.toml"], "none.toml"),
+        (["disarm", "--engine", f"tcp://127.0.0.1:{free_port()}"], "no engine answers"),
+    ]:
+        result = command(*arguments)
+        (line,) = (result.stdout + result.stderr).splitlines()
+        assert result.returncode == 1
+        assert words in line
+
+
+def test_nothing_compiles_once_the_engine_is_ready(tmp_path):
+    """Loading a kernel from the cache counts too, so this holds whether the cache is empty or not."""
+    watch = """if True:
+        import numba.core.dispatcher as d, sys
+        from synchroscope.stream import Engine, load_config
+        def forbid():
+            d.Dispatcher.compile = lambda *arguments: sys.exit(f"compiled {arguments}")
+        Engine(load_config(sys.argv[1])).run(once=True, on_ready=forbid)
+    """
+    rules = [VOLLEY, {"name": "c", "measure": "causal_spike_distance", "below": 0.1}]
+    rules += [
+        {"name": m, "measure": m, "margin": 0.1, "window_s": 0.5} for m in ("isi_distance", "spike_sync")
+    ]
+    config = tables(trigger=rules, measures={"subsets": {"a": [0, 1, 2]}}, record={**RECORD, "raw": True})
+    samples = whole(Simulator(8, story="volleys", rate_hz=20), 8.0)
+    with (
+        process("-c", watch, write_config(tmp_path, config), prefix=[sys.executable], cwd=tmp_path) as engine,
+        Sender(config["source"]["address"]) as rig,
+    ):
+        assert rig.wait_for_engine(200)
+        for first, form in zip(
+            (0, 60_010, 130_000), (samples, samples.astype("f4"), samples.view("u2") ^ 32768), strict=True
+        ):
+            send(rig, chunks(form[first : first + 60_000], 3000, first))
+        rig.send_break("spikes follow")
+        rig._socket.send_multipart([b"voltage", b"{}", b""])
+        rig.end()
+        output = engine.communicate(timeout=100)[0]
+    assert engine.returncode == 0, output
+
+
+def test_check_describes_the_source_and_warns_of_a_level_out_of_reach(tmp_path):
+    source = {"kind": "simulator", "n_channels": 8, "dead_channels": [1, 2, 3], "speed": 0}
+    result = command("check", write_config(tmp_path, tables(source=source, trigger=[VOLLEY])))
+    assert result.returncode == 0
+    for words in (
+        "8 channels at 30000 Hz",
+        "150 samples",
+        "noise",
+        "dead channels: 1, 2, 3",
+        "by chance",
+        "out of reach",
+    ):
+        assert words in result.stdout
+
+
+def test_the_examples_close_the_loop(tmp_path):
+    config, python = tables(trigger=[{**VOLLEY, "max_lag_s": 10}]), [sys.executable]
+    with (
+        engine_process(tmp_path, config, "--once"),
+        process(ROOT / "examples/listener.py", config["publish"]["address"], prefix=python) as listener,
+    ):
+        read_until(listener, "waiting")
+        with process(ROOT / "examples/rig.py", config["source"]["address"], 3, prefix=python):
+            assert "stimulate: volley" in listener.communicate(timeout=100)[0]
+    with process(ROOT / "examples/embedded.py", prefix=python) as embedded:
+        assert "volley at 4.50" in embedded.communicate(timeout=100)[0].replace("4.49", "4.50")
