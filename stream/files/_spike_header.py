@@ -137,5 +137,8 @@ def _matches(names: list[str], wanted: str | None, patterns: tuple[str, ...]) ->
 def _time_unit(name: str) -> str | None:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
     words = re.findall(r"[^\W_]+", spaced.casefold())
+    words.append(
+        re.sub(r"^(?:spike|peak)?(?:timestamps?|times(?!a|ec)|time|t)?(?:in(?!dex))?", "", _key(name))
+    )
     units = (unit for word in words for unit, pattern in _TIME_UNITS.items() if re.fullmatch(pattern, word))
     return next(units, None)

@@ -41,6 +41,7 @@ def test_a_code_page_is_never_guessed_silently(saved):
     [
         TABLE,
         TABLE.upper(),
+        "TIMEMS,UNIT\n500,3\n1250,900\n1500,7\n2750,3\n",
         TABLE.replace(",", "\t"),
         TABLE.replace(",", "   "),
         TABLE.replace(",", " , "),
