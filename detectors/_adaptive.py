@@ -25,11 +25,11 @@ class AdaptiveThreshold(Detector):
         groups: Sequence[Sequence[int]] | None = None,
         *,
         noise: Literal["median", "std"] = "median",
-        dead_time_s: float = 0.0005,
+        dead_time_s: float = 0.0004,
         noise_window_s: float = 0.5,
-        highpass_hz: float = 300.0,
+        highpass_hz: float = 250.0,
         lowpass_hz: float | None = None,
-        filter_order: int = 1,
+        filter_order: int = 3,
         notch_hz: float = 0.0,
         reference: CommonReference = "none",
         artifacts: bool = True,
@@ -43,10 +43,10 @@ class AdaptiveThreshold(Detector):
         plan = SPIKES.plan(
             sample_rate_hz, sign, dead_time_s, noise_window_s, reference, artifacts, artifact_threshold
         )
-        sections = SPIKES.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
+        filter_ = SPIKES.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
         check.choice("noise", noise, ("median", "std"))
         if noise == "median" and highpass_hz == 0:
             raise ValueError('the median noise level needs a high-pass; set highpass_hz, or noise = "std"')
         plan = plan._replace(median=noise == "median")
         trains = arrange(n_channels, groups, exclude, positions_um, radius_um)
-        super().__init__(sample_rate_hz, plan, sections, trains, threshold, waveforms)
+        super().__init__(sample_rate_hz, plan, filter_, trains, threshold, waveforms)

@@ -1,65 +1,91 @@
 """Filter coefficients, in closed form: importing scipy.signal would take much of the start-up time."""
 
 import math
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import NamedTuple
 
 from . import _checks as check
-
-SECTION = np.dtype([(name, np.float64) for name in ("b0", "b1", "b2", "a1", "a2", "rest1", "rest2")])
-"""A transposed direct-form biquad. A constant input of 1 to the cascade leaves its state at `rest1, rest2`."""
 
 NOTCH_Q = 15.0
 HIGHEST_CORNER = 0.45
 """As a share of the sample rate."""
+NULL_SHARE = 0.22
+"""Where the third-order high-pass has its null, as a share of its corner: 55 Hz by default."""
 
 Quadratic = tuple[float, float, float]
+"""A polynomial in s, highest power first."""
+
+
+class Section(NamedTuple):
+    """A biquad as a state-variable filter, which stays accurate in float32 at any corner frequency.
+
+    With e = x - low: y = direct e + of_band band + of_low low; band becomes keep band + couple e; and low
+    grows by couple band + follow e. The defaults pass the input on.
+    """
+
+    direct: float = 1.0
+    of_band: float = 0.0
+    of_low: float = 1.0
+    keep: float = 0.0
+    couple: float = 0.0
+    follow: float = 0.0
+
+
+class Filter(NamedTuple):
+    gain: float
+    """Microvolts per unit of the input. It is part of the first section."""
+    blocks_dc: bool
+    notched: bool
+    first: Section
+    second: Section
+    notch: Section
 
 
 def design(
     rate_hz: float, highpass_hz: float, lowpass_hz: float, order: int, notch_hz: float, gain: float
-) -> NDArray[np.void]:
-    """Butterworth high-pass and low-pass of `order` each, and a notch. A frequency of 0 leaves that part out."""
-    check.integer("filter_order", order, 1, 2)
+) -> Filter:
+    """A frequency of 0 leaves that part out.
+
+    Orders 1 and 2 are Butterworth on both sides. Order 3 is a high-pass of three real poles
+    with a null near the mains frequency, and a first-order low-pass.
+    """
+    check.integer("filter_order", order, 1, 3)
     corners = {"highpass_hz": highpass_hz, "lowpass_hz": lowpass_hz, "notch_hz": notch_hz}
     for name, corner_hz in corners.items():
         check.number(f"{name} at a sample rate of {rate_hz:g} Hz", corner_hz, 0, HIGHEST_CORNER * rate_hz)
     if 0 < lowpass_hz <= highpass_hz:
         raise ValueError(f"highpass_hz ({highpass_hz:g}) must be below lowpass_hz ({lowpass_hz:g})")
-    high, low, notch = (math.tan(math.pi * corner_hz / rate_hz) for corner_hz in corners.values())
+    high, low, mains = (math.tan(math.pi * corner_hz / rate_hz) for corner_hz in corners.values())
 
-    analog: list[tuple[Quadratic, Quadratic]] = []
-    if order == 1 and high and low:
-        analog.append(((0, low, 0), (1, high + low, high * low)))
-    elif order == 1 and (high or low):
-        analog.append(((0, 1, 0) if high else (0, 0, low), (0, 1, high + low)))
-    else:
+    first = second = notch = Section()
+    if order == 2:
         if high:
-            analog.append(((1, 0, 0), (1, math.sqrt(2) * high, high**2)))
+            first = _section((1, 0, 0), math.sqrt(2) * high, high**2)
         if low:
-            analog.append(((0, 0, low**2), (1, math.sqrt(2) * low, low**2)))
-    if notch:
-        analog.append(((1, 0, notch**2), (1, notch / NOTCH_Q, notch**2)))
+            second = _section((0, 0, low**2), math.sqrt(2) * low, low**2)
+    elif high and low:
+        first = _section((0, low, 0), high + low, high * low)
+    elif high or low:
+        corner = high + low  # One pole, written as two of which a zero cancels one.
+        first = _section((1, corner, 0) if high else (0, corner, corner**2), 2 * corner, corner**2)
+    if order == 3 and high:
+        second = _section((1, 0, (NULL_SHARE * high) ** 2), 2 * high, high**2)
+    if mains:
+        notch = _section((1, 0, mains**2), mains / NOTCH_Q, mains**2)
+    first = first._replace(
+        direct=gain * first.direct, of_band=gain * first.of_band, of_low=gain * first.of_low
+    )
+    return Filter(gain, high > 0, mains > 0, first, second, notch)
 
-    digital = [_bilinear(*ratio) for ratio in analog] or [((1.0, 0.0, 0.0), (1.0, 0.0, 0.0))]
-    sections = []
-    level = 1.0
-    for numerator, (a0, a1, a2) in digital:
-        b0, b1, b2 = (gain * b / a0 for b in numerator)
-        a1, a2 = a1 / a0, a2 / a0
-        out = level * gain * sum(numerator) / a0 / (1 + a1 + a2)
-        sections.append((b0, b1, b2, a1, a2, out - b0 * level, b2 * level - a2 * out))
-        level, gain = out, 1.0
-    return np.array(sections, SECTION)
 
-
-def _bilinear(numerator: Quadratic, denominator: Quadratic) -> tuple[Quadratic, Quadratic]:
-    """Substitute s = (z - 1) / (z + 1) in a ratio of polynomials, highest power first."""
-
-    def substitute(s2: float, s1: float, s0: float) -> Quadratic:
-        if denominator[0] == 0:
-            return s0 + s1, s0 - s1, 0.0
-        return s2 + s1 + s0, 2 * (s0 - s2), s2 - s1 + s0
-
-    return substitute(*numerator), substitute(*denominator)
+def _section(numerator: Quadratic, d1: float, d0: float) -> Section:
+    """The bilinear transform of `numerator` over s^2 + d1 s + d0, by trapezoidal integrators."""
+    n2, n1, n0 = numerator
+    g, scale = math.sqrt(d0), 1 / (1 + d1 + d0)
+    return Section(
+        direct=(n2 + n1 + n0) * scale,
+        of_band=((n1 - n2 * d1) / g + (n0 / d0 - n2) * g) * scale,
+        of_low=n0 / d0,
+        keep=2 * scale - 1,
+        couple=2 * g * scale,
+        follow=2 * d0 * scale,
+    )

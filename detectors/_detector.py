@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _checks as check
+from ._design import Filter
 from ._input import DTYPES
 from ._kernel import FINISH, SET_LEVELS, bind
 from ._layout import Layout, channel_list
+from ._plan import LEARNING_BLOCKS, Plan, Reference, Rule
 from ._spikes import Spikes
-from ._state import LEARNING_BLOCKS, MAX_TAPS, Plan, Reference, Rule, allocate
+from ._state import MAX_TAPS, allocate
 
 _DTYPE_CODES = {dtype: code for code, dtype in enumerate(DTYPES)}
 _BYTE = np.dtype(np.uint8)
@@ -34,7 +36,7 @@ class Detector:
         self,
         sample_rate_hz: float,
         plan: Plan,
-        sections: NDArray[np.void],
+        filter_: Filter,
         trains: tuple[list[list[int]], Layout],
         threshold: float,
         waveforms: bool,
@@ -53,7 +55,7 @@ class Detector:
         self.delay_samples = max(plan.delay, plan.after)
         self.warmup_samples = LEARNING_BLOCKS * plan.block
 
-        self._state = allocate(plan, layout, sections, self.sample_rate_hz)
+        self._state = allocate(plan, filter_, layout, self.sample_rate_hz)
         self._handle, self._advance = bind(self._state)
         self._clock = self._state.clock[0]
         output = self._state.output
@@ -138,25 +140,27 @@ class Detector:
     @property
     def noise(self) -> NDArray[np.float64]:
         """Each channel's noise level in microvolts; 0 while it is unknown."""
-        channels = self._state.channels
-        return np.where(channels["age"] >= LEARNING_BLOCKS, channels["noise"], 0.0)
+        return np.where(self._column("age") >= LEARNING_BLOCKS, self._column("noise"), 0).astype(np.float64)
 
     @property
     def flags(self) -> NDArray[np.uint8]:
         """Each channel's `ChannelState`."""
-        return np.array(self._state.channels["state"], np.uint8)
+        return self._column("state").astype(np.uint8)
 
     @property
     def faults(self) -> NDArray[np.int64]:
         """How many flagged stretches each channel has had, including those too short to catch in `flags`."""
-        return np.array(self._state.channels["faults"], np.int64)
+        return self._column("faults").astype(np.int64)
+
+    def _column(self, name: str) -> NDArray[Any]:
+        return self._state.tiles[name].ravel()[: self.n_channels]
 
     def levels(self, channel: int) -> tuple[float, float]:
         """The lower and upper level on the filtered trace in microvolts; NaN where there is none."""
         c = check.integer("channel", channel, 0, self.n_channels - 1)
         if self._state.plan.rule == Rule.ENERGY:
             return math.nan, math.nan
-        low, high = float(self._state.trace.low[c]), float(self._state.trace.high[c])
+        low, high = float(self._column("low")[c]), float(self._column("high")[c])
         return low if math.isfinite(low) else math.nan, high if math.isfinite(high) else math.nan
 
     def tap(self, channels: Sequence[int]) -> None:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from . import _checks as check
 from ._detector import Detector
 from ._layout import arrange
+from ._plan import Rule
 from ._scales import SPIKES, CommonReference, Sign
-from ._state import Rule
 
-MAX_LAG_S = 0.0004
+MAX_LAG_S = 0.0003
 
 
 class EnergyOperator(Detector):
@@ -22,16 +22,16 @@ class EnergyOperator(Detector):
         self,
         n_channels: int,
         sample_rate_hz: float,
-        threshold: float = 12.0,
+        threshold: float = 16.0,
         sign: Sign = "negative",
         groups: Sequence[Sequence[int]] | None = None,
         *,
-        lag_s: float = 0.0002,
-        dead_time_s: float = 0.0005,
+        lag_s: float = 0.0001,
+        dead_time_s: float = 0.0004,
         noise_window_s: float = 0.5,
-        highpass_hz: float = 300.0,
+        highpass_hz: float = 250.0,
         lowpass_hz: float | None = None,
-        filter_order: int = 1,
+        filter_order: int = 3,
         notch_hz: float = 0.0,
         reference: CommonReference = "none",
         artifacts: bool = True,
@@ -45,9 +45,9 @@ class EnergyOperator(Detector):
         plan = SPIKES.plan(
             sample_rate_hz, sign, dead_time_s, noise_window_s, reference, artifacts, artifact_threshold
         )
-        sections = SPIKES.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
+        filter_ = SPIKES.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
         check.positive("highpass_hz", highpass_hz)
         lag = max(round(check.number("lag_s", lag_s, 0, MAX_LAG_S) * sample_rate_hz), 1)
         plan = plan._replace(rule=Rule.ENERGY, energy_lag=lag, delay=plan.reach + 2 * lag)
         trains = arrange(n_channels, groups, exclude, positions_um, radius_um)
-        super().__init__(sample_rate_hz, plan, sections, trains, threshold, waveforms)
+        super().__init__(sample_rate_hz, plan, filter_, trains, threshold, waveforms)

@@ -6,8 +6,8 @@ from typing import Literal
 from . import _checks as check
 from ._detector import Detector
 from ._layout import arrange
+from ._plan import Rule
 from ._scales import EEG, CommonReference, Sign
-from ._state import Rule
 
 SIGN_OF_DIRECTION: dict[str, Sign] = {"up": "positive", "down": "negative", "both": "both"}
 
@@ -46,10 +46,10 @@ class ZeroCrossing(Detector):
         plan = EEG.plan(
             sample_rate_hz, sign, dead_time_s, noise_window_s, reference, artifacts, artifact_threshold
         )
-        sections = EEG.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
+        filter_ = EEG.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
         plan = plan._replace(rule=Rule.CROSSING, relative=False, reach=0)
         trains = arrange(n_channels, groups, exclude, positions_um, radius_um)
-        super().__init__(sample_rate_hz, plan, sections, trains, threshold, waveforms)
+        super().__init__(sample_rate_hz, plan, filter_, trains, threshold, waveforms)
 
     def _checked_threshold(self, value: float) -> float:
         return check.number("threshold", value)
@@ -87,6 +87,6 @@ class Extremum(Detector):
         plan = EEG.plan(
             sample_rate_hz, sign, dead_time_s, noise_window_s, reference, artifacts, artifact_threshold
         )
-        sections = EEG.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
+        filter_ = EEG.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
         trains = arrange(n_channels, groups, exclude, positions_um, radius_um)
-        super().__init__(sample_rate_hz, plan, sections, trains, threshold, waveforms)
+        super().__init__(sample_rate_hz, plan, filter_, trains, threshold, waveforms)

@@ -4,38 +4,74 @@ Nearly all channels must be either huge on one sample, or turn loud within `Plan
 second to the wires of a tetrode, and chance can to a few trains, so it counts only among many trains.
 """
 
+import numpy as np
+
 from ._jit import inline
-from ._marks import next_marked, slot
+from ._lanes import count_bits, get, to_bits
+from ._noise import LOUD_SIGMAS
+from ._plan import Reference
 from ._state import LOUD, State
+from ._trace import lowest, slot
 
 NEARLY_ALL = 0.8
 MANY_TRAINS = 8
 
 
 @inline()
-def watch(s: State, now: int, common: float) -> None:
-    """Note the loud channels of this sample, and open or close a glitch. `common` is the reference."""
+def _count_huge(s: State, row: np.uint64) -> int:
+    count = 0
+    for k in range(len(s.tiles)):
+        tile = s.tiles[k]
+        huge = abs(get(s.trace.y[k, row]) - get(tile["mean"])) > s.plan.artifact_level * get(tile["noise"])
+        count += count_bits(to_bits(huge) & s.trace.marks[row, LOUD, k])
+    return count
+
+
+@inline()
+def _follow_tails(s: State, now: int, is_open: bool) -> None:
+    """A channel that a glitch made loud stays without spikes until it has itself been quiet."""
+    words = s.trace.words[slot(s.trace, now), LOUD]
+    for word in range(len(words)):
+        bits = words[word]
+        while bits:
+            channel = s.channels[lowest(word, bits)]
+            if is_open or now <= channel["tail_until"]:
+                channel["tail_until"] = s.clock[0]["tail_until"] = now + s.plan.quiet
+            bits &= bits - 1
+
+
+@inline()
+def _common_is_huge(s: State, now: int) -> bool:
+    """A reference removes most of a glitch from the channels, and is then the only place to see it whole."""
+    clock, common = s.clock[0], s.trace.common[slot(s.trace, now)]
+    memory = min(now + 1, s.plan.noise_blocks * s.plan.block)
+    ordinary = min(abs(common), clock["common_limit"] * LOUD_SIGMAS / s.plan.artifact_level)
+    clock["common_power"] += (ordinary**2 - clock["common_power"]) / memory
+    return bool(abs(common) > clock["common_limit"])
+
+
+@inline()
+def watch(s: State, now: int) -> None:
+    """Open or close a glitch on this sample."""
     plan, clock, trace = s.plan, s.clock[0], s.trace
     row, is_open = slot(trace, now), clock["glitch_since"] >= 0
-    n_loud = n_huge = 0
-    c = next_marked(trace, row, LOUD, 0)
-    while c >= 0:
-        channel = s.channels[c]
-        channel["loud_at"] = now
-        if is_open or now <= channel["tail_until"]:
-            channel["tail_until"] = now + plan.quiet
-        n_loud += 1
-        n_huge += abs(trace.y[row, c] - trace.centre[c]) > plan.artifact_level * channel["noise"]
-        c = next_marked(trace, row, LOUD, c + 1)
+    n_loud = 0
+    for word in range(trace.words.shape[2]):
+        n_loud += count_bits(trace.words[row, LOUD, word])
     trace.n_loud[row] = n_loud
-    if not plan.artifacts:
-        return
+    if is_open or now <= clock["tail_until"]:
+        _follow_tails(s, now, is_open)
 
+    seen = clock["blind"] or (is_open and 2 * n_loud > clock["n_live"])
     enough = max(NEARLY_ALL * clock["n_live"], 2)
-    newly_loud = n_loud - trace.n_loud[slot(trace, now - plan.onset)]
-    abrupt = newly_loud >= enough and clock["n_live_trains"] >= MANY_TRAINS
-    lasting = is_open and 2 * n_loud > clock["n_live"]
-    if abrupt or lasting or n_huge >= enough or abs(common) > clock["common_limit"] or clock["blind"]:
+    if n_loud >= enough and not seen:
+        abrupt = n_loud - trace.n_loud[slot(trace, now - plan.onset)] >= enough
+        many = min(clock["n_live"], len(s.trains)) >= MANY_TRAINS
+        seen = (abrupt and many) or _count_huge(s, row) >= enough
+    if plan.reference != Reference.NONE.value:
+        seen |= _common_is_huge(s, now)
+
+    if seen:
         clock["glitch_seen"] = now
         if not is_open:
             clock["glitch_since"] = max(now - plan.delay, clock["glitch_end"])

@@ -5,99 +5,97 @@ import math
 import numpy as np
 
 from ._glitch import NEARLY_ALL
-from ._input import NON_FINITE_RUN, at_rail, settle
+from ._input import add_up, at_rail, settle
 from ._jit import inline
-from ._noise import known, learn, set_levels
+from ._lanes import Lanes, Mask, count_bits, get, larger, put, spread, to_bits, where
+from ._noise import TINY, known, learn, set_levels
+from ._plan import Rule
 from ._spikes import ChannelState
-from ._state import Input, Plan, Rule, State
+from ._state import State
 
 OK, FLAT, SATURATED, NON_FINITE, EXCLUDED = (state.value for state in ChannelState)
 
 RECOVERY_BLOCKS = 3
 REPEAT_BLOCKS = 32
 FLAT_HYSTERESIS = 0.8
+DECAY_BLOCKS = 16
+"""On a constant input the filter is put to rest after this long, before it decays into denormal numbers."""
 
 
 @inline()
-def held_run(plan: Plan) -> int:
-    """So many equal samples in a row do not come from a working channel."""
-    return max(plan.block, 10)
+def _examine(s: State, tile: np.void, loud: Mask, repeat_gain: float) -> Lanes:
+    """Update the tile's record of faults, and return each channel's `ChannelState`."""
+    plan, last, before = s.plan, get(tile["last"]), get(tile["state"])
+    fault, wait, repeats = get(tile["fault"]), get(tile["wait"]), get(tile["repeats"])
 
+    # A value that stays after a jump is saturation, whatever the converter's range and the unit.
+    held, non_finite = repeats == plan.block, get(tile["non_finite"]) > 0
+    jumped = loud | (get(tile["was_loud"]) > 0) | at_rail(last) | ((wait > 0) & (fault == SATURATED))
+    saturated = (held & jumped) | (get(tile["stuck"]) > 0)
 
-@inline()
-def _fault(plan: Plan, inp: Input, c: int, channel: np.void, now: int) -> int:
-    """What went wrong in this block. A value that sticks after a jump is saturation, at any bit depth."""
-    if inp.longest[c] >= NON_FINITE_RUN:
-        return NON_FINITE
-    if inp.longest[c] < held_run(plan):
-        return OK
-    jumped = now - channel["loud_at"] <= plan.block + held_run(plan)
-    if jumped or at_rail(inp, c) or (channel["wait"] > 0 and channel["fault"] == SATURATED):
-        return SATURATED
-    return FLAT
-
-
-@inline()
-def _examine(plan: Plan, inp: Input, c: int, channel: np.void, now: int, repeat_gain: float) -> None:
-    fault = _fault(plan, inp, c, channel, now)
-    if fault in (OK, FLAT):
-        share = inp.repeats[c] * (1 / plan.block) + 1e-20  # No denormals.
-        channel["repeating"] += (share - channel["repeating"]) * repeat_gain
-        limit = plan.flat_share * (FLAT_HYSTERESIS if channel["flat"] else 1.0)
-        channel["flat"] = channel["repeating"] > limit
+    repeating = get(tile["repeating"])
+    moved = repeating + (repeats * (1 / plan.block) + TINY - repeating) * repeat_gain
+    repeating = where(saturated | non_finite, repeating, moved)
+    flat = repeating > plan.flat_share * where(get(tile["flat"]) > 0, FLAT_HYSTERESIS, 1.0)
     # A level in microvolts still means something on a flat channel, such as a model's noiseless output.
     mute_flat = plan.relative or plan.rule == Rule.CROSSING.value
-    if fault == FLAT and not mute_flat:
-        fault = OK
+    faulty = non_finite | saturated | (held & mute_flat)
 
-    # Starting the filter afresh removes the tail of the step into and out of a fault.
-    if fault != OK or channel["wait"] == RECOVERY_BLOCKS or inp.run[c] > REPEAT_BLOCKS * plan.block:
-        settle(inp, c)
-        inp.run[c] = min(inp.run[c], NON_FINITE_RUN // 2)
-    if fault != OK:
-        channel["fault"], channel["wait"] = fault, RECOVERY_BLOCKS
-        channel["beyond_at"], channel["armed"] = now + RECOVERY_BLOCKS * plan.block, False
-    elif channel["wait"] > 0:
-        channel["wait"] -= 1
+    # Starting the filter afresh removes the tails of the steps into and out of a fault.
+    held_blocks = where(held, get(tile["held_blocks"]) + 1.0, 0.0)
+    restart = faulty | (wait == RECOVERY_BLOCKS) | (held_blocks > DECAY_BLOCKS)
+    if to_bits(restart):
+        settle(s.filter, tile, restart)
+    fault = where(non_finite, NON_FINITE, where(saturated, SATURATED, where(faulty, FLAT, fault)))
+    wait = where(faulty, RECOVERY_BLOCKS, larger(wait - 1.0, 0.0))
 
-    state = channel["fault"] if channel["wait"] > 0 else FLAT if channel["flat"] else OK
-    if state == SATURATED and (inp.last[c] == 0 if fault == SATURATED else channel["state"] == FLAT):
-        state = FLAT  # Zeros are what a rig sends for a channel that is off.
-    channel["faults"] += state != OK and channel["state"] == OK
-    channel["state"] = state
-    channel["muted"] = channel["wait"] > 0 or (channel["flat"] and mute_flat)
-    if channel["flat"]:
-        channel["age"] = channel["noise"] = 0
+    state = where(wait > 0, fault, where(flat, FLAT, OK))
+    switched_off = (saturated & (last == 0)) | (~saturated & (before == FLAT))  # Rigs send zeros for that.
+    state = where(before == EXCLUDED, EXCLUDED, where((state == SATURATED) & switched_off, FLAT, state))
+
+    put(tile["repeating"], repeating)
+    put(tile["flat"], flat)
+    put(tile["held_blocks"], held_blocks)
+    put(tile["was_loud"], loud)
+    put(tile["fault"], fault)
+    put(tile["wait"], wait)
+    put(tile["state"], state)
+    put(tile["faults"], get(tile["faults"]) + where((before == OK) & (state > OK), 1.0, 0.0))
+    put(tile["muted"], (wait > 0) | (flat & mute_flat) | (state == EXCLUDED))
+    return state
 
 
-@inline()
+@inline(forceinline=False)
 def end_block(s: State, now: int) -> None:
-    plan, clock, inp, noise = s.plan, s.clock[0], s.input, s.noise
+    plan, clock = s.plan, s.clock[0]
     repeat_gain = 1 / min(now // plan.block, REPEAT_BLOCKS)
     glitch = clock["glitch_since"] >= 0 or clock["glitch_end"] > now - plan.block
-    n_live = n_live_trains = n_blind = n_working = 0
-    total_noise = 0.0
-    for c in range(len(s.channels)):
-        channel = s.channels[c]
-        if channel["state"] != EXCLUDED:
-            _examine(plan, inp, c, channel, now, repeat_gain)
-            n_working += channel["state"] != FLAT
-            n_blind += channel["state"] in (SATURATED, NON_FINITE)
-        if channel["state"] == OK:
-            learn(plan, noise, c, channel, channel["loud_at"] >= now - plan.block, glitch)
-            if known(channel):
-                train = s.trains[s.layout.train[c]]
-                n_live += 1
-                n_live_trains += train["live_at"] != now
-                train["live_at"] = now
-                total_noise += channel["noise"]
-        set_levels(plan, noise, s.trace, c, channel, clock["threshold"])
-    for c in range(len(s.channels)):
-        inp.longest[c] = inp.repeats[c] = 0
-        noise.score[c] = noise.total[c] = noise.power[c] = 0
+    n_live = n_blind = n_healthy = 0
+    total_noise = spread(0.0)
+    for k in range(len(s.tiles)):
+        tile = s.tiles[k]
+        loud = get(tile["peak"]) > get(tile["loud"])
+        state = _examine(s, tile, loud, repeat_gain)
+        learn(s, k, state == OK, loud, glitch)
+        set_levels(plan, tile, clock["threshold"])
+        for of_block in (
+            tile["repeats"],
+            tile["non_finite"],
+            tile["stuck"],
+            tile["peak"],
+            tile["total"],
+            tile["score"],
+        ):
+            put(of_block, 0.0)
 
-    clock["block_end"] = now + plan.block
-    clock["n_live"], clock["n_live_trains"] = n_live, n_live_trains
-    clock["blind"] = n_blind > 0 and n_blind >= NEARLY_ALL * n_working
-    unreferenced_noise = math.sqrt(clock["common_power"] + (total_noise / max(n_live, 1)) ** 2)
+        live = (state == OK) & known(tile)
+        total_noise = total_noise + where(live, get(tile["noise"]), 0.0)
+        n_live += count_bits(to_bits(live))
+        n_healthy += count_bits(to_bits(state == OK))
+        n_blind += count_bits(to_bits((state == SATURATED) | (state == NON_FINITE)))
+
+    clock["block_end"], clock["n_live"] = now + plan.block, n_live
+    clock["blind"] = n_blind > 0 and n_blind >= NEARLY_ALL * (n_blind + n_healthy)
+    typical_noise = add_up(total_noise, s.scratch) / max(n_live, 1)
+    unreferenced_noise = math.sqrt(clock["common_power"] + typical_noise**2)
     clock["common_limit"] = plan.artifact_level * unreferenced_noise if n_live else math.inf

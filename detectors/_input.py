@@ -1,132 +1,156 @@
-"""From a raw sample of every channel to filtered, referenced microvolts."""
-
-from typing import Any
+"""From raw samples to filtered, referenced microvolts."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ._design import Filter, Section
 from ._jit import inline
-from ._state import Input, Reference
+from ._lanes import (
+    LANES,
+    Lanes,
+    Mask,
+    count_bits,
+    from_bits,
+    get,
+    multiply_add,
+    prefetch,
+    put,
+    read,
+    spread,
+    to_bits,
+    where,
+)
+from ._median import median
+from ._plan import Reference
+from ._state import INVALID, REPEAT, State
+from ._trace import slot
 
 DTYPES = tuple(np.dtype(name) for name in ("int16", "uint16", "float32", "float64"))
 INT16, UINT16, FLOAT32, FLOAT64 = range(4)
 
-NON_FINITE_RUN = 1 << 30
-"""`Input.longest` of a block with a non-finite sample."""
-LARGEST = 1e24
-"""Anything larger counts as infinite, since it could overflow the float32 trace."""
+LARGEST = 1e15
+"""Anything larger counts as infinite, since its square would overflow."""
 
 
 @inline()
-def _load(inp: Input, raw: NDArray[Any], zero: float, may_be_non_finite: bool) -> None:
-    for c in range(len(inp.last)):
-        x = np.float64(raw[c]) - zero
-        last = inp.last[c]
-        bad = may_be_non_finite and not abs(x) < LARGEST
-        same = np.int32(x == last)
-        run = np.int32((inp.run[c] + 1) & -same)
-        inp.last[c] = last if bad else x
-        inp.run[c] = run
-        inp.repeats[c] += same
-        inp.longest[c] = max(inp.longest[c], np.int32(NON_FINITE_RUN) if bad else run)
+def at_rail(x: Lanes) -> Mask:
+    return (x == -32768.0) | (x == 32767.0)
 
 
 @inline()
-def load(inp: Input, raw: NDArray[np.uint8], dtype: int) -> None:
-    """Take one row's bytes. A non-finite sample is replaced by the one before; uint16 has its zero mid-scale."""
-    if dtype == INT16:
-        _load(inp, raw.view(np.int16), 0.0, False)
-    elif dtype == UINT16:
-        _load(inp, raw.view(np.uint16), 32768.0, False)
-    elif dtype == FLOAT32:
-        _load(inp, raw.view(np.float32), 0.0, True)
-    else:
-        _load(inp, raw.view(np.float64), 0.0, True)
+def settle(filter_: Filter, tile: np.void, which: Mask) -> None:
+    """Put the filter where it would be if the newest sample had always been there."""
+    last = get(tile["last"])
+    origin = where(filter_.blocks_dc, last, 0.0)
+    put(tile["origin"], where(which, origin, get(tile["origin"])))
+    for band in tile["band1"], tile["band2"], tile["band3"]:
+        put(band, where(which, 0.0, get(band)))
+    put(tile["low1"], where(which, last - origin, get(tile["low1"])))
+    for low in tile["low2"], tile["low3"]:
+        put(low, where(which, (last - origin) * filter_.gain, get(low)))
 
 
 @inline()
-def at_rail(inp: Input, c: int) -> bool:
-    return bool((inp.last[c] == -32768.0) | (inp.last[c] == 32767.0))
+def _step(f: Section, x: Lanes, band: Lanes, low: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    e = x - low
+    y = multiply_add(f.direct, e, multiply_add(f.of_band, band, f.of_low * low))
+    return y, multiply_add(f.couple, e, f.keep * band), low + multiply_add(f.follow, e, f.couple * band)
 
 
 @inline()
-def settle(inp: Input, c: int) -> None:
-    """Put a channel's filter where it would be if the newest sample had always been there."""
-    for k in range(len(inp.sections)):
-        inp.z1[k, c] = inp.sections[k]["rest1"] * inp.last[c]
-        inp.z2[k, c] = inp.sections[k]["rest2"] * inp.last[c]
+def _band_pass(
+    s: State, k: int, rows: NDArray[np.uint8], dtype: type, size: int, zero: float, start: int, end: int
+) -> None:
+    """Filter tile `k` of the staged rows. A non-finite sample counts as the one before."""
+    f, tile, trace, y = s.filter, s.tiles[k], s.trace, s.trace.y[k]
+    last, origin, repeats = get(tile["last"]), get(tile["origin"]), get(tile["repeats"])
+    band1, low1, band2, low2 = get(tile["band1"]), get(tile["low1"]), get(tile["band2"]), get(tile["low2"])
+    non_finite = get(tile["non_finite"]) > 0
+    next_segment = (end - start) * (rows.shape[1] + k * LANES * size)
+    for now in range(start, end):
+        prefetch(rows, next_segment + (now - start) * LANES * size)
+        x = read(s.staged, (now - start) * s.staged.shape[1] + k * LANES * size, dtype) - zero
+        repeat = x == last
+        repeats = where(repeat, repeats + 1.0, repeats)
+        if size > 2:
+            finite = abs(x) < LARGEST
+            x, non_finite = where(finite, x, last), non_finite | ~finite
+        last = x
+        row = slot(trace, now)
+        trace.marks[row, REPEAT, k] = to_bits(repeat)
+        trace.marks[row, INVALID, k] = to_bits(non_finite | at_rail(x))
+
+        x, band1, low1 = _step(f.first, x - origin, band1, low1)
+        x, band2, low2 = _step(f.second, x, band2, low2)
+        put(y[row], x)
+    put(tile["last"], last)
+    put(tile["repeats"], repeats)
+    put(tile["non_finite"], non_finite)
+    put(tile["band1"], band1)
+    put(tile["low1"], low1)
+    put(tile["band2"], band2)
+    put(tile["low2"], low2)
 
 
-@inline()
-def _biquad(inp: Input, k: int, source: NDArray[np.float64], target: NDArray[Any]) -> None:
-    section, z1, z2 = inp.sections[k], inp.z1[k], inp.z2[k]
-    b0, b1, b2, a1, a2 = section["b0"], section["b1"], section["b2"], section["a1"], section["a2"]
-    for c in range(len(source)):
-        x = source[c]
-        y = b0 * x + z1[c]
-        z1[c] = b1 * x + z2[c] - a1 * y
-        z2[c] = b2 * x - a2 * y
-        target[c] = y
-
-
-@inline()
-def band_pass(inp: Input, y: NDArray[np.float32]) -> None:
-    final = len(inp.sections) - 1
-    source, target, spare = inp.last, inp.row, inp.scratch
-    for k in range(final):
-        _biquad(inp, k, source, target)
-        source, target, spare = target, spare, target
-    _biquad(inp, final, source, y)
-
-
-@inline()
-def median(values: NDArray[Any]) -> float:
-    """Quickselect without branches on the data, which noise would make unpredictable. Reorders `values`."""
-    middle = len(values) // 2
-    start, end = 0, len(values)
-    while end - start > 1:
-        pivot = values[(start + end) // 2]
-        split = _partition(values, start, end, pivot, False)
-        if split == start:
-            split = _partition(values, start, end, pivot, True)
-            if middle < split:
-                break
-        if middle < split:
-            end = split
+@inline(forceinline=False)
+def band_pass(s: State, rows: NDArray[np.uint8], dtype: int, start: int, end: int) -> None:
+    """`rows` begins with sample `start`. uint16 has its zero at mid-scale."""
+    # Tiles stride through the rows, which is slow until they are cached, and the last reads past their end.
+    for row in range(end - start):
+        source, target = rows[row], s.staged[row]
+        for i in range(len(source)):
+            target[i] = source[i]
+    for k in range(len(s.tiles)):
+        if dtype == INT16:
+            _band_pass(s, k, rows, np.int16, 2, 0.0, start, end)
+        elif dtype == UINT16:
+            _band_pass(s, k, rows, np.uint16, 2, 32768.0, start, end)
+        elif dtype == FLOAT32:
+            _band_pass(s, k, rows, np.float32, 4, 0.0, start, end)
         else:
-            start = split
-    if len(values) % 2:
-        return float(values[middle])
-    below = values[0]
-    for i in range(middle):
-        below = max(below, values[i])
-    return float(below + values[middle]) / 2
+            _band_pass(s, k, rows, np.float64, 8, 0.0, start, end)
 
 
 @inline()
-def _partition(values: NDArray[Any], start: int, end: int, pivot: float, or_equal: bool) -> int:
-    part = values[start:end]
-    split = np.uint64(0)
-    for i in range(len(part)):
-        value = part[i]
-        part[i] = part[split]
-        part[split] = value
-        split += np.uint64(not value > pivot if or_equal else value < pivot)
-    return start + int(np.int64(split))
+def notch(s: State, k: int, start: int, end: int) -> None:
+    tile, y = s.tiles[k], s.trace.y[k]
+    band, low = get(tile["band3"]), get(tile["low3"])
+    for now in range(start, end):
+        x, band, low = _step(s.filter.notch, get(y[slot(s.trace, now)]), band, low)
+        put(y[slot(s.trace, now)], x)
+    put(tile["band3"], band)
+    put(tile["low3"], low)
 
 
 @inline()
-def subtract_common(inp: Input, channels: NDArray[np.void], reference: int, y: NDArray[np.float32]) -> float:
-    """Subtract the average or the median of the healthy channels, and return it."""
-    count, total = 0, 0.0
-    for c in range(len(y)):
-        if not (channels[c]["state"] or at_rail(inp, c)):
-            inp.scratch[count] = y[c]
-            total += y[c]
-            count += 1
-    if count < 2:
-        return 0.0
-    common = total / count if reference == Reference.AVERAGE.value else median(inp.scratch[:count])
-    for c in range(len(y)):
-        y[c] -= np.float32(common)
-    return common
+def subtract_common(s: State, now: int) -> None:
+    """Subtract the average or the median of the healthy channels."""
+    row, y, values = slot(s.trace, now), s.trace.y, s.scratch
+    count, total = 0, spread(0.0)
+    for k in range(len(s.tiles)):
+        healthy = (get(s.tiles[k]["state"]) == 0) & ~from_bits(s.trace.marks[row, INVALID, k])
+        bits = to_bits(healthy)
+        if s.plan.reference == Reference.AVERAGE.value:
+            total = total + where(healthy, get(y[k, row]), 0.0)
+            count += count_bits(bits)
+        else:
+            for lane in range(LANES):
+                values[count] = y[k, row, lane]
+                count += bits >> lane & 1
+    common = 0.0
+    if count > 1 and s.plan.reference == Reference.AVERAGE.value:
+        common = add_up(total, values) / count
+    elif count > 1:
+        common = median(values[:count])
+    s.trace.common[row] = common
+    for k in range(len(s.tiles)):
+        put(y[k, row], get(y[k, row]) - common)
+
+
+@inline()
+def add_up(lanes: Lanes, scratch: NDArray[np.float32]) -> float:
+    put(scratch, lanes)
+    total = 0.0
+    for lane in range(LANES):
+        total += scratch[lane]
+    return total

@@ -37,7 +37,7 @@ class ActionPotential(Detector):
         waveforms: bool = False,
     ) -> None:
         plan = SPIKES.plan(sample_rate_hz, "positive", dead_time_s, 1.0, "none", artifacts, 1.0)
-        sections = SPIKES.filter(sample_rate_hz, 0.0, lowpass_hz, 2, notch_hz, uv_per_unit)
+        filter_ = SPIKES.filter(sample_rate_hz, 0.0, lowpass_hz, 2, notch_hz, uv_per_unit)
         reach = max(int(PEAK_REACH_S * sample_rate_hz), 1)
         plan = plan._replace(
             relative=False,
@@ -52,7 +52,7 @@ class ActionPotential(Detector):
             once_per_excursion=True,
         )
         trains = arrange(n_channels, groups, exclude, positions_um, radius_um)
-        super().__init__(sample_rate_hz, plan, sections, trains, threshold_mv, waveforms)
+        super().__init__(sample_rate_hz, plan, filter_, trains, threshold_mv, waveforms)
 
     def _checked_threshold(self, value: float) -> float:
         return check.number("threshold_mv", value)

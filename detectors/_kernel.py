@@ -1,7 +1,8 @@
 """The one compiled entry point of every detector.
 
-It takes one sample of all channels at a time, and does periodic work on the sample clock, so where a chunk
-was cut cannot matter. There is no fast-math, so SIMD lanes and leftover channels round alike.
+Input goes through in segments: first the dense stages, tile by tile, and then the sparse ones, sample by
+sample. Levels change only between blocks, which are fixed on the sample clock, and a sparse stage never
+looks past its own sample. So where a chunk was cut cannot matter.
 
 numba's cache watches only this file: delete `__pycache__` after editing a stage in another.
 """
@@ -17,12 +18,15 @@ from numpy.typing import NDArray
 
 from ._glitch import close, watch
 from ._health import end_block
-from ._input import band_pass, load, settle, subtract_common
+from ._input import band_pass, notch, settle, subtract_common
 from ._jit import inline, kernel
-from ._marks import mark, slot
-from ._noise import accumulate, set_levels
+from ._lanes import get, put, spread
+from ._marks import mark_crossings, mark_energy
+from ._noise import measure, set_levels
 from ._peaks import complete, decide
-from ._state import Reference, State
+from ._plan import Reference, Rule
+from ._state import BEYOND, INVALID, SEGMENT, State
+from ._trace import slot, voltage
 
 SET_LEVELS, FINISH = -1, -2
 """Commands that `advance` takes in place of a dtype."""
@@ -48,65 +52,74 @@ def _wrap(state: State) -> Handle:
 
 
 @inline()
-def _take_sample(s: State, raw: NDArray[np.uint8], dtype: int, now: int) -> None:
-    plan, clock, y = s.plan, s.clock[0], s.trace.y[slot(s.trace, now)]
-    load(s.input, raw, dtype)
-    if now == 0:
-        for c in range(len(y)):
-            settle(s.input, c)
-    band_pass(s.input, y)
-    common = 0.0
-    if plan.reference != Reference.NONE.value:
-        common = subtract_common(s.input, s.channels, plan.reference, y)
-        if clock["glitch_since"] < 0 or clock["n_live"] == 0:
-            memory = min(now + 1, plan.noise_blocks * plan.block)
-            clock["common_power"] += (common**2 - clock["common_power"]) / memory
-    accumulate(plan, s.noise, y)
-    mark(plan, s.trace, now)
-    watch(s, now, common)
-    for tap in range(clock["n_taps"]):
-        s.output.traces[now & (len(s.output.traces) - 1), tap] = y[s.output.taps[tap]]
+def _take_samples(s: State, rows: NDArray[np.uint8], dtype: int, start: int, end: int) -> None:
+    band_pass(s, rows, dtype, start, end)
+    for k in range(len(s.tiles)):
+        if start == 0:  # As if the first sample had always been there, so that an offset makes no step.
+            settle(s.filter, s.tiles[k], spread(0.0) == 0)
+            put(s.trace.y[k, 0], get(s.tiles[k]["low2"]))
+        if s.filter.notched:
+            notch(s, k, start, end)
+    if s.plan.reference != Reference.NONE.value:
+        for now in range(start, end):
+            subtract_common(s, now)
+    measure(s, start, end)
+    for k in range(len(s.tiles)):
+        if s.plan.rule == Rule.ENERGY.value:
+            mark_energy(s, k, start, end)
+        elif s.plan.rule == Rule.CROSSING.value:
+            mark_crossings(s, k, start, end)
+    traces = s.output.traces
+    for tap in range(s.clock[0]["n_taps"]):
+        for now in range(start, end):
+            traces[now & (len(traces) - 1), tap] = voltage(s.trace, now, s.output.taps[tap])
 
 
 @inline()
-def _take_silence(s: State, now: int) -> None:
+def _take_silence(s: State, start: int, end: int) -> None:
     """After the end of the input, so that its last samples can be decided."""
-    row = slot(s.trace, now)
-    for c in range(len(s.channels)):
-        s.trace.y[row, c] = s.trace.marks[row, c] = 0
+    if s.clock[0]["glitch_since"] >= 0:
+        close(s, start)
+    for now in range(start, end):
+        for k in range(len(s.tiles)):
+            put(s.trace.y[k, slot(s.trace, now)], 0.0)
+            for mark in range(BEYOND, INVALID + 1):
+                s.trace.marks[slot(s.trace, now), mark, k] = 0
 
 
-@inline(forceinline=False)
+@inline()
 def _run(s: State, rows: NDArray[np.uint8], dtype: int) -> tuple[int, int, int, int]:
     plan, clock, spikes = s.plan, s.clock[0], s.output.spikes
-    clock["n_found"] -= clock["n_taken"]
+    clock["n_found"] -= clock["n_ready"]
     for i in range(clock["n_found"]):
-        spikes[i] = spikes[i + clock["n_taken"]]
+        spikes[i] = spikes[i + clock["n_ready"]]
     clock["n_ready"] = clock["n_artifacts"] = 0
     if dtype == SET_LEVELS:
-        for c in range(len(s.channels)):
-            set_levels(plan, s.noise, s.trace, c, s.channels[c], clock["threshold"])
+        for k in range(len(s.tiles)):
+            set_levels(plan, s.tiles[k], clock["threshold"])
 
     used = 0
     while (
         used < len(rows)
-        and clock["n_found"] + len(s.trains) <= len(spikes)
-        and clock["n_artifacts"] < len(s.output.artifacts)
+        and clock["n_found"] + s.output.reserve <= len(spikes)
+        and clock["n_artifacts"] < SEGMENT
     ):
-        now = clock["now"]
+        start = clock["now"]
+        end = start + min(len(rows) - used, SEGMENT)
         if dtype == FINISH:
-            if clock["glitch_since"] >= 0:
-                close(s, now)
-            _take_silence(s, now)
+            _take_silence(s, start, end)
         else:
-            _take_sample(s, rows[used], dtype, now)
-        decide(s, now - plan.delay)
-        complete(s, now)
-        if now + 1 == clock["block_end"] and dtype != FINISH:
-            end_block(s, now + 1)
-        clock["now"] = now + 1
-        used += 1
-    clock["n_taken"] = clock["n_ready"]
+            end = min(end, clock["block_end"]) if start else 1
+            _take_samples(s, rows[used:], dtype, start, end)
+        for now in range(start, end):
+            if plan.artifacts and dtype != FINISH:
+                watch(s, now)
+            decide(s, now - plan.delay)
+            complete(s, now)
+        if end == clock["block_end"] and dtype != FINISH:
+            end_block(s, end)
+        clock["now"] = end
+        used += end - start
     return used, clock["n_ready"], clock["n_artifacts"], clock["glitch_since"]
 
 

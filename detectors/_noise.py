@@ -3,11 +3,13 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ._input import median
 from ._jit import inline
-from ._state import LEARNING_BLOCKS, Noise, Plan, Rule, Trace
+from ._lanes import LANES, Lanes, Mask, get, larger, multiply_add, put, root, smaller, spread, to_bits, where
+from ._median import median
+from ._plan import LEARNING_BLOCKS, Plan, Rule
+from ._state import BEYOND, LOUD, State
+from ._trace import slot
 
 LOUD_SIGMAS = 4.5
 
@@ -17,78 +19,112 @@ MEDIAN_ABS = 0.6745
 MEAN_ABS = 0.7979
 BALANCE_SLOPE = 0.857
 
-# A vote rises linearly across the median, from 0.75 to 1.25 of it. With a step instead, rounding errors
+# A sample's vote on the median rises linearly within this share of it. With a step instead, rounding errors
 # would flip votes, and the level would depend on the input's scale.
-VOTE_STEEPNESS = 4.0
+VOTE_WIDTH = 0.25
 
 BUSY_BLOCKS = 100.0
 ALWAYS_BUSY = 0.99
+TINY = 1e-20
+"""Keeps a decaying average out of the denormal numbers, which are slow."""
 
 
 @inline()
-def accumulate(plan: Plan, noise: Noise, y: NDArray[np.float32]) -> None:
+def known(tile: np.void) -> Mask:
+    return (get(tile["age"]) >= LEARNING_BLOCKS) & (get(tile["noise"]) > 0)
+
+
+@inline()
+def _measure(s: State, k: int, start: int, end: int) -> None:
+    """Add samples of tile `k` to the block's sums, and mark those that pass a level."""
+    tile, trace, ring = s.tiles[k], s.trace, s.trace.y[k]
+    mean, low, high, loud = get(tile["mean"]), get(tile["low"]), get(tile["high"]), get(tile["loud"])
+    peak, total, score = get(tile["peak"]), get(tile["total"]), get(tile["score"])
+    middle = get(tile["noise"]) * MEDIAN_ABS
+    lowest, highest = middle * (1 - VOTE_WIDTH), middle * (1 + VOTE_WIDTH)
+    for now in range(start, end):
+        row = slot(trace, now)
+        y = get(ring[row])
+        if s.plan.median:
+            size = abs(y)
+            total, score = total + size, score + smaller(larger(size, lowest), highest)
+        else:
+            size = abs(y - mean)
+            total, score = total + (y - mean), multiply_add(size, size, score)
+        peak = larger(size, peak)
+        trace.marks[row, LOUD, k] = to_bits(size > loud)
+        trace.marks[row, BEYOND, k] = to_bits((y < low) | (y > high))
+    put(tile["peak"], peak)
+    put(tile["total"], total)
+    put(tile["score"], score)
+
+
+@inline(forceinline=False)
+def measure(s: State, start: int, end: int) -> None:
+    for k in range(len(s.tiles)):
+        _measure(s, k, start, end)
+
+
+@inline()
+def _first_level(s: State, k: int, learning: Mask, age: Lanes) -> None:
+    """The median over the first blocks, which a spike or a glitch among them cannot spoil."""
+    tile, blocks = s.tiles[k], s.first_blocks[k]
+    lanes, complete = to_bits(learning), to_bits(learning & (age == LEARNING_BLOCKS))
+    for lane in range(LANES):
+        if lanes >> lane & 1:
+            blocks[int(tile["age"][lane]) - 1, lane] = tile["total"][lane]
+        if complete >> lane & 1:
+            for i in range(LEARNING_BLOCKS):
+                s.scratch[i] = blocks[i, lane]
+            tile["noise"][lane] = median(s.scratch[:LEARNING_BLOCKS]) / (s.plan.block * MEAN_ABS)
+
+
+@inline()
+def learn(s: State, k: int, healthy: Mask, loud: Mask, glitch: bool) -> None:
+    """Move the noise level of the healthy channels of tile `k` by one block."""
+    plan, tile = s.plan, s.tiles[k]
+    noise, mean, busy = get(tile["noise"]), get(tile["mean"]), get(tile["busy"])
+    busy = busy + (where(loud, 1.0, TINY) - busy) * (1 / BUSY_BLOCKS)
+    # Loud without a pause is not spikes but another signal, such as after a change of gain.
+    forget = (
+        (busy > ALWAYS_BUSY)
+        | (get(tile["flat"]) > 0)
+        | ((noise == 0) & (get(tile["age"]) >= LEARNING_BLOCKS))
+    )
+    put(tile["busy"], where(forget, 0.0, busy))
+    active = healthy & (not glitch)
+    age = where(forget, 0.0, get(tile["age"]))
+    age = where(active, smaller(age + 1.0, plan.noise_blocks + 1), age)
+    put(tile["age"], age)
+    gain = 1.0 / smaller(age, plan.noise_blocks)
+    total, score = get(tile["total"]) * (1 / plan.block), get(tile["score"]) * (1 / plan.block)
+
     if plan.median:
-        for c in range(len(y)):
-            bound = noise.bound[c]
-            vote = abs(y[c]) * noise.slope[c]
-            floor = np.float32(VOTE_STEEPNESS - 1) if bound < np.float32(math.inf) else np.float32(0)
-            vote = vote if vote > floor else floor
-            noise.score[c] += vote if vote < bound else bound
-    else:
-        for c in range(len(y)):
-            noise.total[c] += y[c]
-            noise.power[c] += np.float64(y[c]) * y[c]
-
-
-@inline()
-def known(channel: np.void) -> bool:
-    return bool((channel["age"] >= LEARNING_BLOCKS) & (channel["noise"] > 0))
-
-
-@inline()
-def learn(plan: Plan, noise: Noise, c: int, channel: np.void, loud: bool, glitch: bool) -> None:
-    """Move the noise level by one block of a healthy channel."""
-    channel["busy"] = (channel["busy"] + 1e-20) * (1 - 1 / BUSY_BLOCKS) + loud / BUSY_BLOCKS  # No denormals.
-    if channel["busy"] > ALWAYS_BUSY:  # Not spikes but another signal, such as after a change of gain.
-        channel["age"] = channel["busy"] = 0
-    if glitch:
-        return
-    channel["age"] += 1
-    age = channel["age"]
-    gain = 1 / min(age, plan.noise_blocks)
-    if not plan.median:
-        mean, power = noise.total[c] / plan.block, noise.power[c] / plan.block
-        power = gain * power + (1 - gain) * (channel["noise"] ** 2 + channel["mean"] ** 2)
-        channel["mean"] = gain * mean + (1 - gain) * channel["mean"]
-        channel["noise"] = math.sqrt(max(power - channel["mean"] ** 2, 0.0))
-    elif age <= LEARNING_BLOCKS:
-        noise.first_blocks[c, age - 1] = noise.score[c]
-        if age == LEARNING_BLOCKS:
-            channel["noise"] = median(noise.first_blocks[c]) / (plan.block * MEAN_ABS)
-    else:
         # Blocks with spikes count for little, unless most blocks are loud and so the noise itself has grown.
-        weight = channel["busy"] ** 2 if loud else 1.0
-        balance = noise.score[c] * (1 / plan.block) - VOTE_STEEPNESS
-        channel["noise"] *= 1 + gain * weight * balance * (1 / BALANCE_SLOPE)
+        gain = gain * where(loud, busy * busy, 1.0)
+        moved = noise + gain * (score * (1 / MEDIAN_ABS) - noise) * (1 / (VOTE_WIDTH * BALANCE_SLOPE))
+        put(tile["noise"], where(active, moved, noise))
+        learning = active & (age < LEARNING_BLOCKS + 1)
+        if to_bits(learning):
+            _first_level(s, k, learning, age)
+    else:
+        shift = gain * total
+        variance = (1.0 - gain) * noise * noise + gain * score - shift * shift
+        put(tile["noise"], where(active, root(larger(variance, 0.0)), noise))
+        put(tile["mean"], where(active, mean + shift, mean))
 
 
 @inline()
-def set_levels(plan: Plan, noise: Noise, trace: Trace, c: int, channel: np.void, threshold: float) -> None:
-    """An infinite level is one that nothing passes."""
-    sigma, ready = channel["noise"], known(channel)
-    noise.slope[c] = VOTE_STEEPNESS / (MEDIAN_ABS * sigma) if ready else 1.0
-    noise.bound[c] = VOTE_STEEPNESS + 1 if ready else math.inf
-    trace.loud[c] = LOUD_SIGMAS * sigma if ready and not channel["muted"] else math.inf
-    trace.centre[c] = channel["mean"]
-
+def set_levels(plan: Plan, tile: np.void, threshold: float) -> None:
+    noise, mean, audible = get(tile["noise"]), get(tile["mean"]), get(tile["muted"]) == 0
+    put(tile["loud"], where(audible & known(tile), LOUD_SIGMAS * noise, math.inf))
     level = threshold * plan.level_unit
     if plan.rule == Rule.CROSSING.value:
-        low = high = level
+        low = high = spread(level)
     elif plan.relative:
-        level = (math.sqrt(level) if plan.rule == Rule.ENERGY.value else level) * sigma
-        low, high = channel["mean"] - level, channel["mean"] + level
+        distance = (math.sqrt(level) if plan.rule == Rule.ENERGY.value else level) * noise
+        low, high, audible = mean - distance, mean + distance, audible & known(tile)
     else:
-        low, high = -level, level
-    on = not channel["muted"] and (ready or not plan.relative)
-    trace.low[c] = low if on and plan.negative else -math.inf
-    trace.high[c] = high if on and plan.positive else math.inf
+        low, high = spread(-level), spread(level)
+    put(tile["low"], where(audible & plan.negative, low, -math.inf))
+    put(tile["high"], where(audible & plan.positive, high, math.inf))

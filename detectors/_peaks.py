@@ -1,43 +1,46 @@
 """Decide which marked samples are spikes. Samples are decided in order, so the output is in order."""
 
-from ._health import held_run
-from ._input import at_rail
-from ._jit import inline
-from ._layout import Lists
-from ._marks import next_marked, slot
-from ._noise import known
-from ._state import BEYOND, Plan, Rule, State, Trace
+import math
 
-ECHO_SHARE = 0.4
-"""Within `Plan.echo` of a spike, a peak under this share of its size is one of its own lobes."""
+from ._jit import inline
+from ._lanes import LANES
+from ._layout import Lists
+from ._plan import MIN_HELD, Plan, Rule
+from ._state import BEYOND, INVALID, REPEAT, State, Trace
+from ._trace import lowest, marked, slot, voltage
+
+ECHO_SHARE = 0.3
+ECHO_FLANK = 0.1
 
 
 @inline()
-def _size(plan: Plan, trace: Trace, sample: int, c: int) -> float:
+def _size(s: State, sample: int, c: int) -> float:
     """How far a marked sample is out, in the direction of its level."""
-    y = float(trace.y[slot(trace, sample), c])
+    plan, y = s.plan, voltage(s.trace, sample, c)
     if plan.negative and plan.positive:
-        return abs(y - float(trace.centre[c]) if plan.relative else y)
+        return abs(y - float(s.tiles[c // LANES]["mean"][c % LANES]) if plan.relative else y)
     return y if plan.positive else -y
 
 
 @inline()
-def _usable(s: State, c: int) -> bool:
-    """False for a faulty channel, also before the end of the block shows the fault."""
-    inp, channel, held = s.input, s.channels[c], held_run(s.plan)
-    if at_rail(inp, c) or (known(channel) and inp.run[c] >= max(min(s.plan.delay, held), 4)):
-        inp.longest[c] = max(inp.longest[c], held)
-        return False
-    return not (channel["muted"] or (known(channel) and inp.longest[c] >= held))
+def _usable(s: State, sample: int, c: int) -> bool:
+    """False for a channel that is muted, or has shown a fault from `sample` up to the decision on it."""
+    tile, lane, now = s.tiles[c // LANES], c % LANES, sample + s.plan.delay
+    run, held = 0, max(min(s.plan.delay, s.plan.block), MIN_HELD)
+    while run < held and marked(s.trace, REPEAT, now - run, c):
+        run += 1
+    if marked(s.trace, INVALID, now, c) or (run == held and tile["loud"][lane] < math.inf):
+        tile["stuck"][lane] = 1
+    return not (tile["stuck"][lane] or tile["muted"][lane])
 
 
 @inline()
-def _beaten_by(plan: Plan, trace: Trace, sample: int, c: int, rival: int, reach: int) -> bool:
+def _beaten_by(s: State, sample: int, c: int, rival: int, reach: int) -> bool:
     """Of equal peaks the earliest wins, then the one on the lowest channel."""
-    size = _size(plan, trace, sample, c)
+    size = _size(s, sample, c)
     for other in range(sample - reach, sample + reach + 1):
-        if trace.marks[slot(trace, other), rival] & BEYOND:
-            other_size = _size(plan, trace, other, rival)
+        if marked(s.trace, BEYOND, other, rival):
+            other_size = _size(s, other, rival)
             first = other < sample or (other == sample and rival < c)
             if other_size > size or (other_size == size and first):
                 return True
@@ -48,20 +51,27 @@ def _beaten_by(plan: Plan, trace: Trace, sample: int, c: int, rival: int, reach:
 def _beaten_among(s: State, sample: int, c: int, lists: Lists, index: int) -> bool:
     for i in range(lists.start[index], lists.start[index + 1]):
         rival = lists.items[i]
-        if _beaten_by(s.plan, s.trace, sample, c, rival, s.plan.reach) and _usable(s, rival):
+        if _beaten_by(s, sample, c, rival, s.plan.reach) and _usable(s, sample, rival):
             return True
     return False
 
 
 @inline()
+def _is_echo(s: State, sample: int, c: int, share: float) -> bool:
+    """Soon after a spike, a peak that is far smaller, or smaller and blunt, is one of its own late lobes."""
+    flanks = voltage(s.trace, sample - s.plan.reach, c) + voltage(s.trace, sample + s.plan.reach, c)
+    return share < ECHO_SHARE or (share < 1 and flanks / (2 * voltage(s.trace, sample, c)) > ECHO_FLANK)
+
+
+@inline()
 def _fits_window(plan: Plan, trace: Trace, sample: int, c: int) -> bool:
     """The static detector's limits on size, and on the time spent past the level."""
-    peak = trace.y[slot(trace, sample), c]
+    peak = voltage(trace, sample, c)
     width = 1
     for direction in (-1, 1):
         for step in range(1, max(plan.min_width, plan.max_width) + 1):
-            row = slot(trace, sample + direction * step)
-            if not trace.marks[row, c] & BEYOND or (trace.y[row, c] < 0) != (peak < 0):
+            other = sample + direction * step
+            if not marked(trace, BEYOND, other, c) or (voltage(trace, other, c) < 0) != (peak < 0):
                 break
             width += 1
     narrow = plan.max_width == 0 or width <= plan.max_width
@@ -72,25 +82,26 @@ def _fits_window(plan: Plan, trace: Trace, sample: int, c: int) -> bool:
 def _consider(s: State, sample: int, c: int) -> None:
     plan, trace, channel = s.plan, s.trace, s.channels[c]
     if plan.once_per_excursion:
-        channel["armed"] |= sample - channel["beyond_at"] > plan.quiet
-        channel["beyond_at"] = max(channel["beyond_at"], sample)
+        if sample - channel["beyond_at"] > plan.quiet:
+            channel["armed"] = voltage(trace, sample - 1, c) <= s.tiles[c // LANES]["high"][c % LANES]
+        channel["beyond_at"] = sample
         if not channel["armed"]:
             return
     index = s.layout.train[c]
-    train, size = s.trains[index], _size(plan, trace, sample, c)
+    train, size = s.trains[index], _size(s, sample, c)
     since = sample - train["sample"]
     if since < plan.dead:
         channel["armed"] = False
         return
-    if plan.rule != Rule.CROSSING.value and _beaten_by(plan, trace, sample, c, c, 1):
+    if plan.rule != Rule.CROSSING.value and _beaten_by(s, sample, c, c, 1):
         return  # The quick way out for most samples.
-    if sample <= channel["tail_until"] or not _usable(s, c):
+    if sample <= channel["tail_until"] or not _usable(s, sample, c):
         return
     if _beaten_among(s, sample, c, s.layout.members, index) or _beaten_among(
         s, sample, c, s.layout.neighbours, c
     ):
         return
-    if since < plan.echo and size < ECHO_SHARE * train["size"]:
+    if since < plan.echo and _is_echo(s, sample, c, size / train["size"]):
         return
     # A peak outside the window still starts the dead time, or its own lobes would be taken for spikes.
     train["sample"], train["size"], channel["armed"] = sample, size, False
@@ -107,7 +118,7 @@ def _insert(s: State, sample: int, c: int, train: int) -> None:
         i -= 1
     spike = spikes[i]
     spike["sample"], spike["channel"], spike["train"] = sample, c, train
-    spike["amplitude"] = s.trace.y[slot(s.trace, sample), c]
+    spike["amplitude"] = voltage(s.trace, sample, c)
 
 
 @inline()
@@ -117,10 +128,11 @@ def decide(s: State, sample: int) -> None:
         return
     if sample == clock["final_sample"] and s.plan.rule != Rule.CROSSING.value:
         return  # With nothing after it, it is not known to be a peak.
-    c = next_marked(s.trace, row, BEYOND, 0)
-    while c >= 0:
-        _consider(s, sample, c)
-        c = next_marked(s.trace, row, BEYOND, c + 1)
+    for word in range(s.trace.words.shape[2]):
+        bits = s.trace.words[row, BEYOND, word]
+        while bits:
+            _consider(s, sample, lowest(word, bits))
+            bits &= bits - 1
 
 
 @inline()
@@ -134,8 +146,10 @@ def complete(s: State, now: int) -> None:
         if plan.after:
             waveform = s.output.waveforms[clock["n_ready"]]
             channels = members.items[members.start[spike["train"]] : members.start[spike["train"] + 1]]
-            for i in range(waveform.shape[1]):
-                y = s.trace.y[slot(s.trace, spike["sample"] - plan.before + i)]
-                for wire in range(waveform.shape[0]):
-                    waveform[wire, i] = y[channels[wire]] if wire < len(channels) else 0
+            first = spike["sample"] - plan.before
+            for wire in range(waveform.shape[0]):
+                for i in range(waveform.shape[1]):
+                    waveform[wire, i] = (
+                        voltage(s.trace, first + i, channels[wire]) if wire < len(channels) else 0
+                    )
         clock["n_ready"] += 1

@@ -2,16 +2,15 @@
 
 from typing import Literal, NamedTuple, get_args
 
-import numpy as np
-from numpy.typing import NDArray
-
 from . import _checks as check
-from ._design import design
-from ._state import LEARNING_BLOCKS, Plan, Reference, Rule
+from ._design import Filter, design
+from ._plan import LEARNING_BLOCKS, MIN_HELD, Plan, Reference, Rule
 
 Sign = Literal["negative", "positive", "both"]
 CommonReference = Literal["none", "average", "median"]
 
+MIN_BLOCK = 8
+"""So many equal samples in a row do not come from a working channel."""
 MAX_RATE_HZ = 500_000
 DEFAULT_LOWPASS_SHARE = 0.4
 """Of the sample rate: the highest that the default low-pass goes."""
@@ -48,12 +47,12 @@ class Scale(NamedTuple):
         check.number("sample_rate_hz for this kind of detector", rate_hz, self.min_rate_hz, MAX_RATE_HZ)
         check.choice("sign", sign, get_args(Sign))
         check.choice("reference", reference, get_args(CommonReference))
-        check.number("noise_window_s", noise_window_s, LEARNING_BLOCKS * self.block_s, 3600)
+        check.number("noise_window_s", noise_window_s, LEARNING_BLOCKS * self.block_s, 600)
 
         def samples(seconds: float) -> int:
             return max(round(seconds * rate_hz), 1) if seconds else 0
 
-        block = samples(self.block_s)
+        block = max(samples(self.block_s), MIN_BLOCK)
         reach = max(samples(self.two_sided_reach_s if sign == "both" else self.reach_s), 1)
         return Plan(
             rule=Rule.PEAK,
@@ -63,11 +62,11 @@ class Scale(NamedTuple):
             level_unit=1.0,
             median=self.median,
             block=block,
-            noise_blocks=noise_window_s * rate_hz / block,
+            noise_blocks=max(noise_window_s * rate_hz / block, LEARNING_BLOCKS),
             flat_share=0.45,  # Gaussian noise repeats this often when it is about half a converter step.
             reference=Reference[reference.upper()],
             reach=reach,
-            delay=max(reach, samples(self.delay_s)),
+            delay=max(reach, samples(self.delay_s), MIN_HELD),
             dead=max(samples(check.number("dead_time_s", dead_time_s, 0, 3600)), 1),
             artifacts=artifacts,
             artifact_level=check.positive("artifact_threshold", artifact_threshold),
@@ -86,7 +85,7 @@ class Scale(NamedTuple):
         order: int,
         notch_hz: float,
         uv_per_unit: float,
-    ) -> NDArray[np.void]:
+    ) -> Filter:
         if lowpass_hz is None:
             lowpass_hz = min(self.lowpass_hz, DEFAULT_LOWPASS_SHARE * rate_hz)
         return design(
@@ -95,16 +94,16 @@ class Scale(NamedTuple):
 
 
 SPIKES = Scale(
-    min_rate_hz=2000.0,
-    lowpass_hz=6000.0,
+    min_rate_hz=4000.0,
+    lowpass_hz=3000.0,
     median=True,
     block_s=0.001,
-    reach_s=0.0004,
+    reach_s=0.0003,
     two_sided_reach_s=0.0008,
     delay_s=0.0,
     quiet_s=0.0015,
     onset_s=0.0001,
-    echo_s=0.0025,
+    echo_s=0.003,
     before_s=0.0007,
     after_s=0.0012,
 )

@@ -29,11 +29,11 @@ class StaticThreshold(Detector):
         max_amplitude_uv: float | None = None,
         min_width_s: float = 0.0,
         max_width_s: float | None = None,
-        dead_time_s: float = 0.0005,
+        dead_time_s: float = 0.0004,
         noise_window_s: float = 0.5,
-        highpass_hz: float = 300.0,
+        highpass_hz: float = 250.0,
         lowpass_hz: float | None = None,
-        filter_order: int = 1,
+        filter_order: int = 3,
         notch_hz: float = 0.0,
         reference: CommonReference = "none",
         artifacts: bool = True,
@@ -47,7 +47,7 @@ class StaticThreshold(Detector):
         plan = SPIKES.plan(
             sample_rate_hz, sign, dead_time_s, noise_window_s, reference, artifacts, artifact_threshold
         )
-        sections = SPIKES.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
+        filter_ = SPIKES.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
         min_width = round(check.number("min_width_s", min_width_s, 0, MAX_WIDTH_S) * sample_rate_hz)
         max_width = 0
         if max_width_s is not None:
@@ -66,7 +66,7 @@ class StaticThreshold(Detector):
             else check.positive("max_amplitude_uv", max_amplitude_uv),
         )
         trains = arrange(n_channels, groups, exclude, positions_um, radius_um)
-        super().__init__(sample_rate_hz, plan, sections, trains, threshold, waveforms)
+        super().__init__(sample_rate_hz, plan, filter_, trains, threshold, waveforms)
 
     def _checked_threshold(self, value: float) -> float:
         value, limit = super()._checked_threshold(value), self._state.plan.max_size
