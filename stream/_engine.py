@@ -21,6 +21,7 @@ from synchroscope.stream._wire import Message
 from synchroscope.stream.sources._table import open_source
 
 _CHORES_S = 0.02
+_COLLECT_S = 0.002
 _STATUS_S = 0.5
 _SILENT_S = 1.0
 _SLOW_START_S = 2.5
@@ -47,7 +48,7 @@ class Engine:
         self._state = "compiling"
         self._bad_messages = 0
         self._worst_lag_s = self._load = self._busy_s = self._away_s = 0.0
-        self._data_due_s = -math.inf
+        self._data_at_s = self._data_due_s = -math.inf
         self._status_at_s = time.monotonic()
         self._model_kept: object = None
 
@@ -110,16 +111,18 @@ class Engine:
 
     def _loop(self, source: Source, once: bool) -> None:
         chores_at_s = read_at_s = time.monotonic()
+        is_measuring = False
         while not self._stopping:
-            items = source.read(_CHORES_S)
+            items = source.read(_COLLECT_S if is_measuring else _CHORES_S)
             now_s = time.monotonic()
             self._away_s, read_at_s = max(0.0, now_s - read_at_s - 2 * _CHORES_S), now_s
             for item in items:
                 self._take(item, now_s)
                 if once and isinstance(item, End):
                     self.stop()
-            if not items:
+            if now_s - self._data_at_s >= _CHORES_S:  # No more is coming for now.
                 self._pipeline.flush()
+            is_measuring = self._pipeline.collect()
             if now_s >= chores_at_s:
                 chores_at_s = now_s + _CHORES_S
                 self._chores(now_s)
@@ -139,7 +142,7 @@ class Engine:
         if not self._accept(item):
             return
         self._worst_lag_s = max(self._worst_lag_s, self._lag.accept(self._load > _SATURATED))
-        self._data_due_s = now_s + _SILENT_S + length_s
+        self._data_at_s, self._data_due_s = now_s, now_s + _SILENT_S + length_s
         if self._outputs.recorder and self._config.record.raw and isinstance(item, Voltage):
             self._outputs.recorder.send_voltage(item, self._pipeline.outbox.epoch)
 

@@ -1,16 +1,17 @@
 """A stretch of the stream with no break in it."""
 
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from synchroscope.stream._lane import Lane
 from synchroscope.stream._layout import Layout
-from synchroscope.stream._outbox import Outbox
 from synchroscope.stream._profiles import Profiles
 from synchroscope.stream._settings import MeasureSettings
 from synchroscope.stream._spike_queue import Floats, Ints
-from synchroscope.stream._wire import make_table
+from synchroscope.stream._wire import Message, make_table
 from synchroscope.stream.triggers._board import Board
 
 
@@ -39,7 +40,7 @@ class Epoch:
         facts: dict[str, Any],
         settings: MeasureSettings,
         board: Board,
-        outbox: Outbox,
+        lane: Lane,
     ) -> None:
         self.start_s = self.until_s = self._flushed_s = start_s
         self.n_spikes = self.n_blanked = 0
@@ -57,17 +58,14 @@ class Epoch:
         }
         self._layout = layout
         self._board = board
-        self._outbox = outbox
+        self._lane = lane
+        self._outbox = lane.outbox
         self._interval_s = settings.interval_s - 1e-9
         self._waiting: list[Batch] = []
-        self._profiles = [
-            Profiles(name, own, start_s, settings, outbox) for name, own in layout.subsets.items()
-        ]
+        self._profiles = [Profiles(name, own, start_s, settings) for name, own in layout.subsets.items()]
         board.begin(layout, start_s)
-        outbox.send("epoch", dict(self.facts))
-
-    def values(self) -> dict[str, float]:
-        return self._profiles[0].values()
+        self.values = self._profiles[0].values()
+        self._outbox.send("epoch", dict(self.facts))
 
     def update(self, batch: Batch, until_s: float) -> None:
         if len(batch.time_s) and not self._layout.kept.is_all:
@@ -98,14 +96,20 @@ class Epoch:
         self._waiting, self._flushed_s = [], self.until_s
         self.n_spikes += len(batch.time_s)
         self._outbox.send("spikes", header, make_table("spikes", batch._asdict(), len(batch.time_s)))
-        for profiles in self._profiles:
-            profiles.update(batch.time_s, batch.train, self.until_s)
+        spikes = batch.time_s, batch.train, self.until_s
+        self._lane.submit(lambda: self._measure(lambda profiles: profiles.update(*spikes)))
+
+    def _measure(self, step: Callable[[Profiles], Iterable[Message]]) -> list[Message]:
+        """Only the lane touches the measures; others read `values`."""
+        messages = [message for profiles in self._profiles for message in step(profiles)]
+        self.values = self._profiles[0].values()
+        return messages
 
     def close(self, end_s: float) -> None:
         """Finalize with the edge rules. Triggers do not see the tail, which only the end made known."""
         watched_until_s = min(self.until_s, self._board.trust.suspect_since_s)
         self.until_s = end_s
         self.flush()
-        for profiles in self._profiles:
-            profiles.finish(end_s)
+        self._lane.submit(lambda: self._measure(lambda profiles: profiles.finish(end_s)))
+        self._lane.collect(most_pending=0)
         self._outbox.send("closed", {"end_s": end_s, "watched_until_s": watched_until_s})

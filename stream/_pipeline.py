@@ -13,6 +13,7 @@ from synchroscope.stream._config import Config
 from synchroscope.stream._detection import make_detector
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import Artifact, Break, End, Events, Item, Notice, SpikeBlock, Voltage
+from synchroscope.stream._lane import Lane
 from synchroscope.stream._outbox import Outbox
 from synchroscope.stream._spike_input import SpikeInput
 from synchroscope.stream._timeline import Timeline
@@ -28,12 +29,15 @@ class Pipeline:
     A refused item raises UserError and changes nothing.
     """
 
+    _threaded = False
+
     def __init__(
         self, config: Config, emit: Callable[[Message], None], lag_s: Callable[[], float] | None = None
     ) -> None:
         self._config = config
         self._outbox = Outbox(emit)
-        self._timeline = Timeline(config, self._outbox, lag_s or (lambda: 0.0))
+        self._lane = Lane(self._outbox, self._threaded)
+        self._timeline = Timeline(config, self._lane, lag_s or (lambda: 0.0))
         self._voltage = VoltageInput(config, self._timeline, live=lag_s is not None)
         self._spikes = SpikeInput(config, self._timeline, live=lag_s is not None)
         self._cause = "start"
@@ -167,6 +171,7 @@ class Pipeline:
 
     def close(self) -> None:
         """Stop a sorter that is still learning."""
+        self._lane.close()
         if self._voltage.detection:
             self._voltage.detection.close()
 
@@ -179,6 +184,13 @@ class Pipeline:
 
 class EnginePipeline(Pipeline):
     """Adds what only the engine needs, so that it stays out of the public class."""
+
+    _threaded = True
+
+    def collect(self) -> bool:
+        """Send the profiles that their thread has finished. Returns whether it is at work on more."""
+        self._lane.collect()
+        return bool(self._lane.pending)
 
     @property
     def outbox(self) -> Outbox:

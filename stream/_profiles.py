@@ -1,32 +1,26 @@
-"""The measures of one set of trains, sent as messages."""
+"""The measures of one set of trains, as messages."""
 
-from collections.abc import Sized
+from collections.abc import Iterator, Sized
 
 import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.measures import CausalSpikeDistance, IsiDistance, SpikeDistance, SpikeSync
 from synchroscope.stream._layout import Selection
-from synchroscope.stream._outbox import Outbox
 from synchroscope.stream._settings import MeasureSettings
 from synchroscope.stream._spike_queue import Floats, Ints
-from synchroscope.stream._wire import TABLES, make_table
+from synchroscope.stream._wire import TABLES, Message, make_table
 
 MEASURES = ("isi_distance", "spike_distance", "spike_sync")
+_CAUSAL = "causal_spike_distance"
 
 
 class Profiles:
     def __init__(
-        self,
-        subset: str | None,
-        selection: Selection,
-        start_s: float,
-        settings: MeasureSettings,
-        outbox: Outbox,
+        self, subset: str | None, selection: Selection, start_s: float, settings: MeasureSettings
     ) -> None:
         self._prefix = "" if subset is None else f"subset/{subset}/"
         self._selection = selection
-        self._outbox = outbox
         n_trains, max_silence_s = selection.size, settings.max_silence_s
         self._measures: dict[str, IsiDistance | SpikeDistance | SpikeSync] = {
             "isi_distance": IsiDistance(n_trains, start_s, max_silence_s, pairs=False),
@@ -39,32 +33,26 @@ class Profiles:
     def values(self) -> dict[str, float]:
         return {name: float(measure.value) for name, measure in self._measures.items()}
 
-    def update(self, times_s: Floats, trains: Ints, until_s: float) -> None:
+    def update(self, times_s: Floats, trains: Ints, until_s: float) -> Iterator[Message]:
         times_s, trains = self._selection.pick(times_s, trains)
-        if self._causal:
-            self._send_causal(self._causal.update(times_s, trains, until_s))
+        if self._causal and len(rows := self._causal.update(times_s, trains, until_s)):
+            yield Message(self._prefix + _CAUSAL, {}, _table(_CAUSAL, rows))
         for name, measure in self._measures.items():
-            self._send_final(name, measure.update(times_s, trains, until_s), float(measure.frontier_s))
+            yield from self._news(name, measure.update(times_s, trains, until_s), float(measure.frontier_s))
 
-    def finish(self, end_s: float) -> None:
-        if self._causal:
-            self._send_causal(self._causal.finish(end_s))
+    def finish(self, end_s: float) -> Iterator[Message]:
+        if self._causal and len(rows := self._causal.finish(end_s)):
+            yield Message(self._prefix + _CAUSAL, {}, _table(_CAUSAL, rows))
         for name, measure in self._measures.items():
-            self._send_final(name, measure.finish(end_s), end_s)
+            yield from self._news(name, measure.finish(end_s), end_s)
 
-    def _send_causal(self, rows: Sized) -> None:
-        if len(rows):
-            self._outbox.send(
-                self._prefix + "causal_spike_distance", {}, _table("causal_spike_distance", rows)
-            )
-
-    def _send_final(self, name: str, rows: Sized, frontier_s: float) -> None:
+    def _news(self, name: str, rows: Sized, frontier_s: float) -> Iterator[Message]:
         if len(rows) or frontier_s != self._sent_frontier_s[name]:
             self._sent_frontier_s[name] = frontier_s
             table = _table(name, rows)
             if name == "spike_sync" and not self._selection.is_all:
                 table["train"] = self._selection.members[table["train"]]
-            self._outbox.send(self._prefix + name, {"frontier_s": frontier_s}, table)
+            yield Message(self._prefix + name, {"frontier_s": frontier_s}, table)
 
 
 def _table(kind: str, rows: Sized) -> NDArray[np.void]:

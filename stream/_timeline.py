@@ -6,8 +6,8 @@ from typing import Any
 
 from synchroscope.stream._config import Config
 from synchroscope.stream._epoch import Epoch
+from synchroscope.stream._lane import Lane
 from synchroscope.stream._layout import Layout
-from synchroscope.stream._outbox import Outbox
 from synchroscope.stream.triggers._board import Board
 
 _NO_VOLTAGE = {"sample_rate_hz": None, "n_channels": None, "first_sample": None, "uv_per_unit": None}
@@ -16,9 +16,10 @@ _NO_VOLTAGE = {"sample_rate_hz": None, "n_channels": None, "first_sample": None,
 class Timeline:
     """Pending spikes go out before any other message, so that a record replays in the order it happened."""
 
-    def __init__(self, config: Config, outbox: Outbox, lag_s: Callable[[], float]) -> None:
-        self.outbox = outbox
-        self.board = Board(config.trigger, config.measures, outbox, lag_s)
+    def __init__(self, config: Config, lane: Lane, lag_s: Callable[[], float]) -> None:
+        self.outbox = lane.outbox
+        self._lane = lane
+        self.board = Board(config.trigger, config.measures, lane.outbox, lag_s)
         self.epoch: Epoch | None = None
         self.latest: Epoch | None = None
         """The open epoch, or else the last one."""
@@ -35,7 +36,7 @@ class Timeline:
             self.outbox.epoch += 1
             self.counts.update(n_spikes=self.latest.n_spikes, blanked_spikes=self.latest.n_blanked)
         facts = {"cause": cause, **_NO_VOLTAGE, **facts}
-        self.epoch = self.latest = Epoch(layout, start_s, facts, self._settings, self.board, self.outbox)
+        self.epoch = self.latest = Epoch(layout, start_s, facts, self._settings, self.board, self._lane)
         for text in layout.warnings:
             if text not in self.warnings:
                 self.warn(text)
@@ -83,7 +84,7 @@ class Timeline:
             "max_silence_s": self._settings.max_silence_s,
             "max_tau_s": self._settings.max_tau_s,
             "until_s": self.until_s,
-            "values": latest.values() if latest else {},
+            "values": latest.values if latest else {},
             "n_spikes": counts["n_spikes"] + (latest.n_spikes if latest else 0),
             "blanked_spikes": counts["blanked_spikes"] + (latest.n_blanked if latest else 0),
             **{key: counts[key] for key in ("lost_samples", "gaps", "artifacts", "unsorted_spikes")},

@@ -101,7 +101,7 @@ class VoltageInput:
             detection.detector.threshold = self.threshold
         if cause == "start" and first_sample > 0 and self._live:
             self._timeline.gap(
-                0.0, start_s, "late_start", f"the first {first_sample} samples came before the engine"
+                0.0, start_s, "late_start", f"the stream was at sample {first_sample} when it began here"
             )
 
     def finish(self, end_s: float | None = None) -> None:
