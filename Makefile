@@ -38,12 +38,12 @@ benchmark: install .venv/group-benchmark
 	touch $@
 
 $(LINKED): pyproject.toml .venv/created
-	$(BIN)/python -m pip install --quiet --editable . --config-settings editable_mode=strict
+	$(BIN)/python -m pip install -qq --editable . --config-settings editable_mode=strict
 	rm -f .venv/linked-*
 	touch $@
 
 .venv/needs-all: pyproject.toml | $(LINKED)
-	$(BIN)/python -m pip install --quiet --editable ".[all]" --config-settings editable_mode=strict
+	$(BIN)/python -m pip install -qq --editable ".[all]" --config-settings editable_mode=strict
 	touch $@
 
 .venv/group-%: pyproject.toml .venv/created

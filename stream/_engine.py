@@ -13,6 +13,7 @@ from synchroscope.stream._control_server import ControlServer, Request
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import Break, End, Item, Notice, Source, SpikeBlock, Voltage
 from synchroscope.stream._lag import LagMeter
+from synchroscope.stream._load import LoadMeter
 from synchroscope.stream._log import Throttle, log
 from synchroscope.stream._outputs import Outputs
 from synchroscope.stream._pipeline import EnginePipeline
@@ -43,11 +44,12 @@ class Engine:
         self._run_id = uuid.uuid4().hex
         self._max_lag_s = min((rule.max_lag_s for rule in config.trigger), default=0.1)
         self._lag = LagMeter()
+        self._meter = LoadMeter()
         self._throttle = Throttle()
         self._description = ""
         self._state = "compiling"
         self._bad_messages = 0
-        self._worst_lag_s = self._load = self._busy_s = self._away_s = 0.0
+        self._worst_lag_s = self._away_s = 0.0
         self._data_at_s = self._data_due_s = -math.inf
         self._status_at_s = time.monotonic()
         self._model_kept: object = None
@@ -111,7 +113,7 @@ class Engine:
 
     def _loop(self, source: Source, once: bool) -> None:
         chores_at_s = read_at_s = time.monotonic()
-        is_measuring = False
+        is_measuring, self._meter = False, LoadMeter()
         while not self._stopping:
             items = source.read(_COLLECT_S if is_measuring else _CHORES_S)
             now_s = time.monotonic()
@@ -126,7 +128,7 @@ class Engine:
             if now_s >= chores_at_s:
                 chores_at_s = now_s + _CHORES_S
                 self._chores(now_s)
-            self._busy_s += time.monotonic() - now_s
+            self._meter.turn_ends(now_s)
 
     def _take(self, item: Item, now_s: float) -> None:
         if isinstance(item, Voltage):
@@ -141,7 +143,7 @@ class Engine:
         self._lag.offer(until_s, now_s, self._away_s)
         if not self._accept(item):
             return
-        self._worst_lag_s = max(self._worst_lag_s, self._lag.accept(self._load > _SATURATED))
+        self._worst_lag_s = max(self._worst_lag_s, self._lag.accept(self._meter.load > _SATURATED))
         self._data_at_s, self._data_due_s = now_s, now_s + _SILENT_S + length_s
         if self._outputs.recorder and self._config.record.raw and isinstance(item, Voltage):
             self._outputs.recorder.send_voltage(item, self._pipeline.outbox.epoch)
@@ -166,7 +168,7 @@ class Engine:
             self._update_state(now_s)
         joined = self._outputs.publisher.someone_joined()
         # Display work is the first to go.
-        shedding = self._state == "behind" or self._load > _SATURATED
+        shedding = self._state == "behind" or self._meter.load > _SATURATED
         self._pipeline.send_traces([] if shedding else self._outputs.publisher.traced)
         if joined or self._state != before or now_s - self._status_at_s >= _STATUS_S:
             self._send_status()
@@ -184,16 +186,13 @@ class Engine:
         self._state = state
 
     def _send_status(self) -> None:
-        now_s = time.monotonic()
-        if now_s - self._status_at_s >= _STATUS_S / 2:
-            self._load = min(1.0, self._busy_s / (now_s - self._status_at_s))
-            self._status_at_s, self._busy_s = now_s, 0.0
+        self._status_at_s = time.monotonic()
         header = {
             "state": self._state,
             "run": self._run_id,
             "source": self._description,
             "lag_s": self._worst_lag_s,
-            "load": self._load,
+            "load": self._meter.load,
             "bad_messages": self._bad_messages,
             "sinks": self._outputs.health(),
             "publish_address": self._outputs.publisher.address,

@@ -51,7 +51,9 @@ class Outputs:
         self._sinks[name].close()
         health = self._sinks[name].health()
         if health.dropped or (health.problem and name == "record"):
-            log.error("%s: %d messages were dropped. %s", name, health.dropped, health.problem)
+            log.error(
+                "%s: %d not delivered%s", name, health.dropped, health.problem and f"; {health.problem}"
+            )
 
     def send(self, message: Message) -> None:
         self.publisher.send(message)

@@ -1,6 +1,7 @@
 """The config's own tables. Sources, detectors and sinks take their keys from their arguments instead."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Annotated, Literal
 
@@ -32,7 +33,7 @@ def channel_set(channels: Iterable[int | str], where: str) -> frozenset[int]:
 
 
 def _check_name(name: str, what: str) -> None:
-    if not 0 < len(name) <= 100 or not name.isprintable():
+    if not 0 < len(name) <= 100 or any(unicodedata.category(c) in ("Cc", "Cs") for c in name):
         raise UserError(f"{what} {name!r:.40} cannot be used; give it 1 to 100 printable characters")
 
 

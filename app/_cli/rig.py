@@ -93,5 +93,5 @@ def _send(sender: AnySender, item: Item) -> None:
         sender.send_events(item.time_s, item.line, item.state)
     elif isinstance(item, SpikeBlock) and isinstance(sender, Sender):
         sender.send_spikes(item.time_s, item.train, item.n_trains, item.until_s, item.start_s)
-    elif isinstance(item, Break) and isinstance(sender, Sender):
+    elif isinstance(item, Break):
         sender.send_break(item.cause)

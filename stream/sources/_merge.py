@@ -50,10 +50,11 @@ class MergeSource:
         self._poller.poll(round(1000 * timeout_s))
         for peer in self._peers:
             for _ in range(_READS_A_TURN):
-                if not peer.source.socket.poll(0):
-                    break
+                is_last = not peer.source.socket.poll(0)  # An idle read is what redials.
                 for item in peer.source.read(0):
                     items += peer.take(item)
+                if is_last:
+                    break
         while self._advance(items):
             pass
         return items

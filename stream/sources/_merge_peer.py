@@ -12,6 +12,7 @@ from synchroscope.stream._items import (
     Events,
     Item,
     Malformed,
+    Notice,
     SpikeBlock,
 )
 from synchroscope.stream._spike_queue import SpikeQueue
@@ -73,6 +74,8 @@ class Peer:
             return [Artifact(item.start_s + offset_s, item.end_s + offset_s, item.cause)]
         elif isinstance(item, Malformed):
             return [Malformed(f"{self.address}: {item.cause}")]
+        elif isinstance(item, Notice):
+            return [item]
         return []
 
     def _close(self) -> None:

@@ -8,8 +8,8 @@ from msgspec import Meta
 
 from synchroscope.stream._incoming import parse
 from synchroscope.stream._items import End, Item, Malformed, SpikeBlock, Voltage
-from synchroscope.stream._sockets import connect, open_socket
 from synchroscope.stream._wire import RIG_ADDRESS
+from synchroscope.stream.sources._dial import Dial
 
 _KIND_HOLDS_S = 2.0
 _MORE = int(zmq.RCVMORE)
@@ -25,12 +25,9 @@ class ZmqSource:
         queue_messages: Annotated[int, Meta(ge=1, le=10**6)] = 5000,
     ) -> None:
         self.description = f"zmq {address}"
-        self.socket = open_socket(zmq.SUB)
-        self.socket.rcvhwm = queue_messages
-        # The first subscription is what tells a sender to begin, so the data's come first.
-        for topic in (*(("voltage", "spikes") if data == "auto" else (data,)), "events", "end", "gap"):
-            self.socket.subscribe(topic)
-        connect(self.socket, address, "source.address")
+        topics = ("voltage", "spikes") if data == "auto" else (data,)
+        self._dial = Dial(address, (*topics, "events", "end", "gap"), queue_messages)
+        self.socket = self._dial.socket
         self._timeout_s = -1.0
         self._kind: type | None = None
         self._kind_seen_s = 0.0
@@ -42,7 +39,8 @@ class ZmqSource:
         try:
             frames = [socket.recv()]
         except zmq.Again:
-            return []
+            return self._dial.redial()
+        self._dial.is_warned = False
         while socket.get(_MORE):
             frames.append(socket.recv())
         item = parse(frames)
@@ -56,4 +54,4 @@ class ZmqSource:
         return [] if item is None else [item]
 
     def close(self) -> None:
-        self.socket.close()
+        self._dial.close()

@@ -160,6 +160,19 @@ def test_a_late_start_is_reported_and_the_engine_outlives_its_source(samples):
     assert heard.subscriber.lost == 0
 
 
+def test_the_engine_connects_again_after_an_oversized_message(samples, monkeypatch):
+    config = tables()
+    with Sender(config["source"]["address"]) as rig:
+        monkeypatch.setattr("synchroscope.stream._sockets.MAX_MESSAGE_BYTES", 100_000)
+        with engine_thread(config) as heard:
+            assert rig.wait_for_engine(30)
+            rig.send_voltage(samples, 30_000)
+            heard.until("notice", lambda notice: "size limit" in notice["text"])
+            assert wait_for(lambda: rig.wait_for_engine(1))
+            send(rig, chunks(samples, 3000))
+            heard.until("spikes", lambda header: header["until_s"] > 1.9)
+
+
 def test_one_engines_spikes_are_anothers_input(samples):
     first = tables(measures=NO_LIMITS)
     second = tables(source={"address": first["publish"]["address"]}, measures=NO_LIMITS)
