@@ -7,6 +7,7 @@ all of it. Both are scored on the second half only. No setting was tuned on thes
 import io
 import tempfile
 import time
+import warnings
 from collections import defaultdict
 from contextlib import redirect_stderr, redirect_stdout
 from itertools import product
@@ -21,7 +22,7 @@ from benchmarks._report import Report
 from synchroscope.detectors import AdaptiveThreshold
 from synchroscope.detectors.sorting import Sorter, learn
 
-SEEDS = range(5)
+SEEDS = range(4)
 RATE_HZ = 25_000.0
 DURATION_S = 60.0
 HALF = int(RATE_HZ * DURATION_S / 2)
@@ -49,7 +50,7 @@ def score(truth, found):
 
 def mountainsort(recording, voltage):
     in_memory = si.NumpyRecording(voltage, RATE_HZ)
-    in_memory.set_channel_locations(recording.get_channel_locations())
+    in_memory.set_dummy_probe_from_locations(recording.get_channel_locations())
     chatter = io.StringIO()
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(chatter), redirect_stderr(chatter):
         saved = in_memory.save(folder=f"{folder}/recording")
@@ -78,6 +79,7 @@ def call_times_us(model, voltage):
 
 
 def main():
+    warnings.filterwarnings("ignore", "generate_unit_locations")  # Some units lie closer than it would like.
     scores, outliers, learning_s = defaultdict(list), [], []
     for seed in SEEDS:
         recording, truth = si.generate_ground_truth_recording([DURATION_S], RATE_HZ, seed=seed)

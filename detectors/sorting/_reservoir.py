@@ -1,5 +1,8 @@
 """A bounded, uniform sample of each group's waveforms."""
 
+import math
+import mmap
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -14,7 +17,9 @@ class Reservoir:
         self._seed = int(seed)
         self._seen = np.zeros(len(layout.groups), np.int64)
         # Slot-major, so that memory is touched only as spikes come and the used part is one block.
-        self._slots = np.zeros((capacity, layout.first_wire[-1], layout.n_samples), np.float32)
+        # Mapped directly, since numpy asks for huge pages, and touching one stalls the loop for milliseconds.
+        shape = (int(capacity), int(layout.first_wire[-1]), layout.n_samples)
+        self._slots = np.frombuffer(mmap.mmap(-1, 4 * math.prod(shape)), np.float32).reshape(shape)
 
     def add(self, spikes: Spikes) -> None:
         waveform, group = self.layout.columns(spikes)
