@@ -18,21 +18,21 @@ Quadratic = tuple[float, float, float]
 class Section(NamedTuple):
     """A biquad as a state-variable filter, which stays accurate in float32 at any corner frequency.
 
-    With e = x - low: y = direct e + of_band band + of_low low; band becomes keep band + couple e; and low
-    grows by couple band + follow e. The defaults pass the input on.
+    With e = x - low, the output is e + of_band band + of_low low, still to be multiplied by `gain`. Then band
+    becomes keep band + push e, and low grows by band + follow e. The defaults pass the input on.
     """
 
-    direct: float = 1.0
+    gain: float = 1.0
     of_band: float = 0.0
     of_low: float = 1.0
     keep: float = 0.0
-    couple: float = 0.0
+    push: float = 0.0
     follow: float = 0.0
 
 
 class Filter(NamedTuple):
     gain: float
-    """Microvolts per unit of the input. It is part of the first section."""
+    """The sections' gains and the microvolts per unit, applied once, after the second section."""
     blocks_dc: bool
     notched: bool
     first: Section
@@ -71,21 +71,20 @@ def design(
         second = _section((1, 0, (NULL_SHARE * high) ** 2), 2 * high, high**2)
     if mains:
         notch = _section((1, 0, mains**2), mains / NOTCH_Q, mains**2)
-    first = first._replace(
-        direct=gain * first.direct, of_band=gain * first.of_band, of_low=gain * first.of_low
-    )
+    gain *= first.gain * second.gain * notch.gain
     return Filter(gain, high > 0, mains > 0, first, second, notch)
 
 
 def _section(numerator: Quadratic, d1: float, d0: float) -> Section:
     """The bilinear transform of `numerator` over s^2 + d1 s + d0, by trapezoidal integrators."""
     n2, n1, n0 = numerator
-    g, scale = math.sqrt(d0), 1 / (1 + d1 + d0)
+    scale = 1 / (1 + d1 + d0)
+    gain = (n2 + n1 + n0) * scale
     return Section(
-        direct=(n2 + n1 + n0) * scale,
-        of_band=((n1 - n2 * d1) / g + (n0 / d0 - n2) * g) * scale,
-        of_low=n0 / d0,
+        gain=gain,
+        of_band=(n1 - n2 * d1 + n0 - n2 * d0) / (2 * d0 * gain),
+        of_low=n0 / (d0 * gain),
         keep=2 * scale - 1,
-        couple=2 * g * scale,
+        push=4 * d0 * scale**2,
         follow=2 * d0 * scale,
     )

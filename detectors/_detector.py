@@ -28,7 +28,7 @@ class Detector:
         n_trains: The number of groups plus that of the other channels which are not excluded.
         train_channels: Each train's channels: the groups in their order, then the other channels.
         delay_samples: A spike is returned by the call that brings the sample this long after its own.
-        warmup_samples: How long the noise level takes to learn. Levels relative to it start after that.
+        warmup_samples: How long the noise level takes to learn. Most kinds find nothing before that.
         peak_index: Where a spike's own sample lies in its waveform.
     """
 
@@ -174,7 +174,7 @@ class Detector:
             self._traces_from = self._n_samples
 
     def take_traces(self) -> tuple[int, NDArray[np.float32]]:
-        """The first sample's number and `(samples, taps)` microvolts since the last take, at most a second."""
+        """The first sample's number and `(samples, taps)` microvolts since the last take, up to a second."""
         end, n_taps = self._n_samples, self._clock["n_taps"]
         first = max(self._traces_from, end - int(self.sample_rate_hz)) if n_taps else end
         self._traces_from = end

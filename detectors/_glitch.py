@@ -15,6 +15,8 @@ from ._trace import lowest, slot
 
 NEARLY_ALL = 0.8
 MANY_TRAINS = 8
+BEYOND_CHANCE = 12
+"""Of fewer channels than this, a tight volley can bring nearly all together; then it takes all."""
 
 
 @inline()
@@ -65,7 +67,8 @@ def watch(s: State, now: int) -> None:
     seen = clock["blind"] or (is_open and 2 * n_loud > clock["n_live"])
     enough = max(NEARLY_ALL * clock["n_live"], 2)
     if n_loud >= enough and not seen:
-        abrupt = n_loud - trace.n_loud[slot(trace, now - plan.onset)] >= enough
+        newly_loud = n_loud - trace.n_loud[slot(trace, now - plan.onset)]
+        abrupt = newly_loud >= max(enough, min(clock["n_live"], BEYOND_CHANCE))
         many = min(clock["n_live"], len(s.trains)) >= MANY_TRAINS
         seen = (abrupt and many) or _count_huge(s, row) >= enough
     if plan.reference != Reference.NONE.value:

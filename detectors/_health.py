@@ -30,8 +30,8 @@ def _examine(s: State, tile: np.void, loud: Mask, repeat_gain: float) -> Lanes:
 
     # A value that stays after a jump is saturation, whatever the converter's range and the unit.
     held, non_finite = repeats == plan.block, get(tile["non_finite"]) > 0
-    jumped = loud | (get(tile["was_loud"]) > 0) | at_rail(last) | ((wait > 0) & (fault == SATURATED))
-    saturated = (held & jumped) | (get(tile["stuck"]) > 0)
+    jumped = loud | (get(tile["was_loud"]) > 0) | ((wait > 0) & (fault == SATURATED))
+    saturated = (held & jumped) | (at_rail(last) & (repeats >= plan.block // 2)) | (get(tile["stuck"]) > 0)
 
     repeating = get(tile["repeating"])
     moved = repeating + (repeats * (1 / plan.block) + TINY - repeating) * repeat_gain

@@ -38,23 +38,25 @@ def at_rail(x: Lanes) -> Mask:
 
 
 @inline()
-def settle(filter_: Filter, tile: np.void, which: Mask) -> None:
-    """Put the filter where it would be if the newest sample had always been there."""
+def settle(filter_: Filter, tile: np.void, which: Mask) -> Lanes:
+    """Put the filter where it would be if the newest sample had always been there; return its output."""
     last = get(tile["last"])
     origin = where(filter_.blocks_dc, last, 0.0)
     put(tile["origin"], where(which, origin, get(tile["origin"])))
     for band in tile["band1"], tile["band2"], tile["band3"]:
         put(band, where(which, 0.0, get(band)))
-    put(tile["low1"], where(which, last - origin, get(tile["low1"])))
-    for low in tile["low2"], tile["low3"]:
-        put(low, where(which, (last - origin) * filter_.gain, get(low)))
+    low2 = (last - origin) * filter_.first.of_low
+    low3 = low2 * filter_.second.of_low * filter_.gain
+    for low, rest in (tile["low1"], last - origin), (tile["low2"], low2), (tile["low3"], low3):
+        put(low, where(which, rest, get(low)))
+    return low3 * filter_.notch.of_low
 
 
 @inline()
 def _step(f: Section, x: Lanes, band: Lanes, low: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     e = x - low
-    y = multiply_add(f.direct, e, multiply_add(f.of_band, band, f.of_low * low))
-    return y, multiply_add(f.couple, e, f.keep * band), low + multiply_add(f.follow, e, f.couple * band)
+    y = multiply_add(f.of_band, band, multiply_add(f.of_low, low, e))
+    return y, multiply_add(f.push, e, f.keep * band), low + multiply_add(f.follow, e, band)
 
 
 @inline()
@@ -82,7 +84,7 @@ def _band_pass(
 
         x, band1, low1 = _step(f.first, x - origin, band1, low1)
         x, band2, low2 = _step(f.second, x, band2, low2)
-        put(y[row], x)
+        put(y[row], x * f.gain)
     put(tile["last"], last)
     put(tile["repeats"], repeats)
     put(tile["non_finite"], non_finite)

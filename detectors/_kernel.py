@@ -3,12 +3,12 @@
 Input goes through in segments: first the dense stages, tile by tile, and then the sparse ones, sample by
 sample. Levels change only between blocks, which are fixed on the sample clock, and a sparse stage never
 looks past its own sample. So where a chunk was cut cannot matter.
-
-numba's cache watches only this file: delete `__pycache__` after editing a stage in another.
 """
 
+import zlib
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -20,7 +20,7 @@ from ._glitch import close, watch
 from ._health import end_block
 from ._input import band_pass, notch, settle, subtract_common
 from ._jit import inline, kernel
-from ._lanes import get, put, spread
+from ._lanes import put, spread
 from ._marks import mark_crossings, mark_energy
 from ._noise import measure, set_levels
 from ._peaks import complete, decide
@@ -56,9 +56,8 @@ def _take_samples(s: State, rows: NDArray[np.uint8], dtype: int, start: int, end
     band_pass(s, rows, dtype, start, end)
     for k in range(len(s.tiles)):
         if start == 0:  # As if the first sample had always been there, so that an offset makes no step.
-            settle(s.filter, s.tiles[k], spread(0.0) == 0)
-            put(s.trace.y[k, 0], get(s.tiles[k]["low2"]))
-        if s.filter.notched:
+            put(s.trace.y[k, 0], settle(s.filter, s.tiles[k], spread(0.0) == 0))
+        elif s.filter.notched:
             notch(s, k, start, end)
     if s.plan.reference != Reference.NONE.value:
         for now in range(start, end):
@@ -123,15 +122,18 @@ def _run(s: State, rows: NDArray[np.uint8], dtype: int) -> tuple[int, int, int, 
     return used, clock["n_ready"], clock["n_artifacts"], clock["glitch_since"]
 
 
-@kernel()
-def _advance(handle: Handle, rows: NDArray[np.uint8], dtype: int) -> tuple[int, int, int, int]:
-    return _run(handle.state, rows, dtype)
-
-
 @cache
 def _entry_point(handle_type: HandleType) -> Advance:
+    # numba's disk cache notices edits to this file and to closed-over values, not to the stages' own files.
+    sources = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("_*.py"))))
+
+    @kernel()
+    def advance(handle: Handle, rows: NDArray[np.uint8], dtype: int) -> tuple[int, int, int, int]:
+        _ = sources
+        return _run(handle.state, rows, dtype)
+
     rows = types.Array(types.uint8, 2, "C", readonly=True)
-    return cast(Advance, cast(Any, _advance).compile((handle_type, rows, types.int64)))
+    return cast(Advance, cast(Any, advance).compile((handle_type, rows, types.int64)))
 
 
 def bind(state: State) -> tuple[object, Advance]:

@@ -83,7 +83,14 @@ def _first_level(s: State, k: int, learning: Mask, age: Lanes) -> None:
 def learn(s: State, k: int, healthy: Mask, loud: Mask, glitch: bool) -> None:
     """Move the noise level of the healthy channels of tile `k` by one block."""
     plan, tile = s.plan, s.tiles[k]
-    noise, mean, busy = get(tile["noise"]), get(tile["mean"]), get(tile["busy"])
+    # Saturation shows a block after the jump into it, which must then be unlearnt.
+    undo = ~healthy & (get(tile["age"]) > LEARNING_BLOCKS)
+    noise = where(undo, get(tile["earlier_noise"]), get(tile["noise"]))
+    mean = where(undo, get(tile["earlier_mean"]), get(tile["mean"]))
+    put(tile["earlier_noise"], noise)
+    put(tile["earlier_mean"], mean)
+
+    busy = get(tile["busy"])
     busy = busy + (where(loud, 1.0, TINY) - busy) * (1 / BUSY_BLOCKS)
     # Loud without a pause is not spikes but another signal, such as after a change of gain.
     forget = (
@@ -101,7 +108,7 @@ def learn(s: State, k: int, healthy: Mask, loud: Mask, glitch: bool) -> None:
 
     if plan.median:
         # Blocks with spikes count for little, unless most blocks are loud and so the noise itself has grown.
-        gain = gain * where(loud, busy * busy, 1.0)
+        gain = gain * where(loud, busy * busy * busy * busy, 1.0)
         moved = noise + gain * (score * (1 / MEDIAN_ABS) - noise) * (1 / (VOTE_WIDTH * BALANCE_SLOPE))
         put(tile["noise"], where(active, moved, noise))
         learning = active & (age < LEARNING_BLOCKS + 1)
@@ -120,7 +127,7 @@ def set_levels(plan: Plan, tile: np.void, threshold: float) -> None:
     put(tile["loud"], where(audible & known(tile), LOUD_SIGMAS * noise, math.inf))
     level = threshold * plan.level_unit
     if plan.rule == Rule.CROSSING.value:
-        low = high = spread(level)
+        low, high, audible = spread(level), spread(level), audible & known(tile)
     elif plan.relative:
         distance = (math.sqrt(level) if plan.rule == Rule.ENERGY.value else level) * noise
         low, high, audible = mean - distance, mean + distance, audible & known(tile)

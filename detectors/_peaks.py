@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ._jit import inline
 from ._lanes import LANES
 from ._layout import Lists
@@ -9,8 +11,12 @@ from ._plan import MIN_HELD, Plan, Rule
 from ._state import BEYOND, INVALID, REPEAT, State, Trace
 from ._trace import lowest, marked, slot, voltage
 
-ECHO_SHARE = 0.3
-ECHO_FLANK = 0.1
+# The high-pass gives a spike a rebound, which can be the larger lobe, and then a third lobe. These are the
+# most that each reaches, relative to the lobe before it.
+REBOUND = 2.0
+THIRD_LOBE = 0.5
+CLEARANCE = 0.6
+"""By this share of the level, a second spike must stand out from the third lobe of the first."""
 
 
 @inline()
@@ -35,12 +41,29 @@ def _usable(s: State, sample: int, c: int) -> bool:
 
 
 @inline()
-def _beaten_by(s: State, sample: int, c: int, rival: int, reach: int) -> bool:
+def _is_top(s: State, sample: int, c: int) -> bool:
+    """A local extremum away from the levels. Of a plateau, the first sample."""
+    y, before, after = (
+        voltage(s.trace, sample, c),
+        voltage(s.trace, sample - 1, c),
+        voltage(s.trace, sample + 1, c),
+    )
+    if s.plan.positive and not (
+        s.plan.negative and y < s.tiles[c // LANES]["mean"][c % LANES] * s.plan.relative
+    ):
+        return before < y >= after
+    return before > y <= after
+
+
+@inline()
+def _beaten_by(s: State, sample: int, c: int, rival: int) -> bool:
     """Of equal peaks the earliest wins, then the one on the lowest channel."""
-    size = _size(s, sample, c)
-    for other in range(sample - reach, sample + reach + 1):
+    size, is_trough = _size(s, sample, c), voltage(s.trace, sample, c) < 0
+    for other in range(sample - s.plan.reach, sample + s.plan.reach + 1):
         if marked(s.trace, BEYOND, other, rival):
             other_size = _size(s, other, rival)
+            if s.plan.echo and other != sample and is_trough != (voltage(s.trace, other, rival) < 0):
+                other_size *= REBOUND if other < sample else 1 / REBOUND
             first = other < sample or (other == sample and rival < c)
             if other_size > size or (other_size == size and first):
                 return True
@@ -51,16 +74,25 @@ def _beaten_by(s: State, sample: int, c: int, rival: int, reach: int) -> bool:
 def _beaten_among(s: State, sample: int, c: int, lists: Lists, index: int) -> bool:
     for i in range(lists.start[index], lists.start[index + 1]):
         rival = lists.items[i]
-        if _beaten_by(s, sample, c, rival, s.plan.reach) and _usable(s, sample, rival):
+        if _beaten_by(s, sample, c, rival) and _usable(s, sample, rival):
             return True
     return False
 
 
 @inline()
-def _is_echo(s: State, sample: int, c: int, share: float) -> bool:
-    """Soon after a spike, a peak that is far smaller, or smaller and blunt, is one of its own late lobes."""
-    flanks = voltage(s.trace, sample - s.plan.reach, c) + voltage(s.trace, sample + s.plan.reach, c)
-    return share < ECHO_SHARE or (share < 1 and flanks / (2 * voltage(s.trace, sample, c)) > ECHO_FLANK)
+def _is_echo(s: State, sample: int, c: int, train: np.void) -> bool:
+    """Whether a peak is only a later lobe of the train's last peak."""
+    y, since, lobe = voltage(s.trace, sample, c), sample - train["peak_at"], s.plan.echo // 2
+    if since >= s.plan.echo:
+        return False
+    if since < lobe and (y < 0) != (train["amplitude"] < 0):
+        return bool(abs(y) < REBOUND * abs(train["amplitude"]))
+    opposite = 0.0
+    for other in range(sample - lobe, sample):
+        opposite = max(opposite, -math.copysign(1, y) * voltage(s.trace, other, c))
+    tile = s.tiles[c // LANES]
+    level = -tile["low"][c % LANES] if y < 0 else tile["high"][c % LANES]
+    return bool(abs(y) < THIRD_LOBE * opposite + CLEARANCE * level)
 
 
 @inline()
@@ -88,24 +120,21 @@ def _consider(s: State, sample: int, c: int) -> None:
         if not channel["armed"]:
             return
     index = s.layout.train[c]
-    train, size = s.trains[index], _size(s, sample, c)
-    since = sample - train["sample"]
-    if since < plan.dead:
-        channel["armed"] = False
+    train = s.trains[index]
+    if plan.rule != Rule.CROSSING.value and not _is_top(s, sample, c):
         return
-    if plan.rule != Rule.CROSSING.value and _beaten_by(s, sample, c, c, 1):
-        return  # The quick way out for most samples.
     if sample <= channel["tail_until"] or not _usable(s, sample, c):
         return
     if _beaten_among(s, sample, c, s.layout.members, index) or _beaten_among(
         s, sample, c, s.layout.neighbours, c
     ):
         return
-    if since < plan.echo and _is_echo(s, sample, c, size / train["size"]):
+    if _is_echo(s, sample, c, train):
         return
-    # A peak outside the window still starts the dead time, or its own lobes would be taken for spikes.
-    train["sample"], train["size"], channel["armed"] = sample, size, False
-    if _fits_window(plan, trace, sample, c):
+    # A peak in the dead time or outside the window is remembered too, or its lobes would be taken for spikes.
+    train["peak_at"], train["amplitude"], channel["armed"] = sample, voltage(trace, sample, c), False
+    if sample - train["spike_at"] >= plan.dead and _fits_window(plan, trace, sample, c):
+        train["spike_at"] = sample
         _insert(s, sample, c, index)
 
 

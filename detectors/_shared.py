@@ -9,8 +9,8 @@ from ._layout import MAX_CHANNELS
 
 ZERO_LAG_S = 0.0001
 FLANK_S = 0.0005
-RECENT = 512
-"""How many earlier spikes a spike is compared with, at most, which bounds the cost of a volley."""
+CROWD = 64
+"""So many spikes within the flank, from up to 2,048 trains, are a volley. They are costly and left out."""
 SPAN = 1024
 """Trains whose numbers are further apart than this are not compared, which bounds the memory."""
 
@@ -38,8 +38,10 @@ def _count(
 ) -> None:
     for i in range(len(samples)):
         newest = n_seen + i
-        for back in range(1, min(newest, RECENT) + 1):
-            other = recent[(newest - back) % RECENT]
+        oldest = recent[newest % len(recent)]
+        crowded = newest >= len(recent) and samples[i] - oldest["sample"] <= flank
+        for back in range(1, 0 if crowded else min(newest, len(recent)) + 1):
+            other = recent[(newest - back) % len(recent)]
             lag, apart = samples[i] - other["sample"], abs(trains[i] - other["train"])
             if lag > flank:
                 break
@@ -47,7 +49,7 @@ def _count(
                 pair = pairs[min(trains[i], other["train"]), apart - 1]
                 pair["zero"] += lag <= zero_lag
                 pair["flank"] += lag > zero_lag
-        recent[newest % RECENT]["sample"], recent[newest % RECENT]["train"] = samples[i], trains[i]
+        oldest["sample"], oldest["train"] = samples[i], trains[i]
         totals[trains[i]] += 1
 
 
@@ -88,7 +90,7 @@ class SharedSpikes:
         rate_hz = check.positive("sample_rate_hz", sample_rate_hz)
         self._zero_lag = int(ZERO_LAG_S * rate_hz)
         self._flank = int(FLANK_S * rate_hz)
-        self._recent = np.zeros(RECENT, SEEN)
+        self._recent = np.zeros(CROWD * -(-self.n_trains // 2048), SEEN)
         self._totals = np.zeros(self.n_trains, np.int64)
         self._pairs = np.zeros((self.n_trains, min(self.n_trains - 1, SPAN)), PAIR)
         self._n_seen = 0
@@ -107,7 +109,9 @@ class SharedSpikes:
         if len(samples):
             if trains.min() < 0 or trains.max() >= self.n_trains:
                 raise ValueError(f"train must be from 0 to {self.n_trains - 1}")
-            earlier = self._n_seen and samples[0] < self._recent["sample"][(self._n_seen - 1) % RECENT]
+            earlier = (
+                self._n_seen and samples[0] < self._recent["sample"][(self._n_seen - 1) % len(self._recent)]
+            )
             if earlier or (samples[1:] < samples[:-1]).any():
                 raise ValueError("sample must not go backwards; make a new SharedSpikes for a new epoch")
         _count(

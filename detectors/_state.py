@@ -39,6 +39,7 @@ TILE = np.dtype(
             # From block to block:
             "noise",
             "mean",
+            *("earlier_noise", "earlier_mean"),  # As they were a block ago.
             "age",  # Blocks that the noise level has learnt from.
             "busy",  # The running share of blocks with a loud sample.
             "was_loud",
@@ -87,7 +88,7 @@ CHANNEL = np.dtype(
     ],
     align=True,
 )
-TRAIN = np.dtype([("sample", np.int64), ("size", np.float64)], align=True)
+TRAIN = np.dtype([("spike_at", np.int64), ("peak_at", np.int64), ("amplitude", np.float64)], align=True)
 SPIKE = np.dtype(
     [("sample", np.int64), ("channel", np.int32), ("train", np.int32), ("amplitude", np.float32)], align=True
 )
@@ -145,7 +146,7 @@ def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
 
 
 def _trace(plan: Plan, n_tiles: int) -> Trace:
-    history = max(plan.reach, plan.before, plan.min_width, plan.max_width, plan.onset, plan.energy_lag)
+    history = max(plan.reach, plan.before, plan.min_width, plan.max_width, plan.echo // 2)
     rows = _ring(history + max(plan.delay, plan.after) + SEGMENT + 2)
     words = np.zeros((rows, INVALID + 1, -(-n_tiles * LANES // 64)), np.int64)
     return Trace(
@@ -190,7 +191,7 @@ def allocate(plan: Plan, filter_: Filter, layout: Layout, rate_hz: float) -> Sta
     channels = np.zeros(n, CHANNEL)
     channels["tail_until"] = LONG_AGO
     trains = np.zeros(len(layout.members.start) - 1, TRAIN)
-    trains["sample"] = LONG_AGO
+    trains["spike_at"] = trains["peak_at"] = LONG_AGO
 
     return State(
         plan=plan,

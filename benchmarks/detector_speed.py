@@ -1,0 +1,119 @@
+"""The adaptive detector's cost on one thread, beside scipy, ezmsg and SpikeInterface."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import spikeinterface as si
+from ezmsg.sigproc.butterworthfilter import ButterworthFilterSettings, ButterworthFilterTransformer
+from ezmsg.sigproc.scaler import AdaptiveStandardScalerSettings, AdaptiveStandardScalerTransformer
+from ezmsg.util.messages.axisarray import AxisArray
+from scipy import signal
+from spikeinterface.preprocessing import bandpass_filter
+from spikeinterface.sortingcomponents.peak_detection import detect_peaks
+from threadpoolctl import threadpool_limits
+
+from benchmarks._report import Report
+from synchroscope.detectors import DETECTORS
+
+RATE_HZ = 30_000
+SIGMA = 30.0
+Step = Callable[[np.ndarray], object]
+
+
+def recording(n_channels: int, seconds: float) -> np.ndarray:
+    """int16 noise with ten spikes a second on every channel."""
+    rng = np.random.default_rng(0)
+    x = SIGMA * rng.standard_normal((round(seconds * RATE_HZ), n_channels), np.float32)
+    for _ in range(round(10 * seconds * n_channels)):
+        x[rng.integers(len(x) - 12) :][:12, rng.integers(n_channels)] -= 13 * SIGMA * np.hanning(12)
+    return x.astype(np.int16)
+
+
+def ours(n_channels: int, kind: str = "adaptive", **options: object) -> Step:
+    return DETECTORS[kind](n_channels, RATE_HZ, **options).update
+
+
+def crossings(beyond: np.ndarray) -> object:
+    return np.nonzero(beyond[1:] & ~beyond[:-1])
+
+
+def scipy_chain(n_channels: int) -> Step:
+    """Two sections, as in the adaptive detector, and a fixed level."""
+    sos = signal.butter(2, [300, 3000], "bandpass", fs=RATE_HZ, output="sos")
+    state = np.zeros((len(sos), 2, n_channels))
+
+    def step(chunk: np.ndarray) -> object:
+        nonlocal state
+        y, state = signal.sosfilt(sos, chunk, axis=0, zi=state)
+        return crossings(y < -2.2 * SIGMA)
+
+    return step
+
+
+def ezmsg_chain() -> Step:
+    settings = ButterworthFilterSettings(axis="time", coef_type="sos", order=2, cuton=300, cutoff=3000)
+    band_pass = ButterworthFilterTransformer(settings)
+    scale = AdaptiveStandardScalerTransformer(AdaptiveStandardScalerSettings(axis="time"))
+    axes = {"time": AxisArray.TimeAxis(fs=RATE_HZ)}
+    return lambda chunk: crossings(scale(band_pass(AxisArray(chunk, ["time", "ch"], axes))).data < -5)
+
+
+def spikeinterface_offline(x: np.ndarray) -> object:
+    source = si.NumpyRecording(x, RATE_HZ)
+    options = {"detect_threshold": 5, "noise_levels": np.full(x.shape[1], 0.4 * SIGMA)}
+    jobs = {"n_jobs": 1, "progress_bar": False}
+    filtered = bandpass_filter(source, 300, 3000)
+    return detect_peaks(filtered, method="by_channel", method_kwargs=options, job_kwargs=jobs)
+
+
+def cost_ns(steps: list[Step], x: np.ndarray, chunk_samples: int, rounds: int) -> list[float]:
+    """Each step's best time per value. They take turns, so that a busy machine slows all alike."""
+    chunks = [x[i : i + chunk_samples] for i in range(0, len(x), chunk_samples)]
+    best = [np.inf] * len(steps)
+    for _ in range(rounds):
+        for i, step in enumerate(steps):
+            start = time.perf_counter_ns()
+            for chunk in chunks:
+                step(chunk)
+            best[i] = min(best[i], (time.perf_counter_ns() - start) / x.size)
+    return best
+
+
+def main() -> None:
+    report = Report("Detection at 30 kHz on one thread, per sample of one channel")
+    x = recording(384, 0.2)
+    for chunk_ms, target in (1, 8), (10, 12):
+        timed = partial(cost_ns, x=x, chunk_samples=chunk_ms * RATE_HZ // 1000)
+        own, peer = timed([ours(384), scipy_chain(384)], rounds=100)
+        figure, measured = f"384 channels, {chunk_ms} ms chunks", f"{own:.2f} ns"
+        ratio = f"scipy {peer:.1f} ns, {peer / own:.1f} times as long"
+        report.row(figure, measured, ratio, f"{target} times", peer / own >= target)
+        (peer,) = timed([ezmsg_chain()], rounds=10)
+        report.row(figure, measured, f"ezmsg {peer:.1f} ns, {peer / own:.0f} times as long")
+    x = recording(384, 1.0)
+    own, peer = cost_ns([ours(384), spikeinterface_offline], x, len(x), 5)
+    ratio = f"SpikeInterface {peer:.1f} ns, {peer / own:.0f} times as long"
+    report.row("384 channels, 1 s at once", f"{own:.2f} ns", ratio)
+
+    variants = {
+        "defaults": {},
+        "notch": {"notch_hz": 50.0},
+        "average reference": {"reference": "average"},
+        "median reference": {"reference": "median"},
+        "energy operator": {"kind": "energy"},
+    }
+    steps = [ours(1024, **options) for options in variants.values()]
+    for name, own in zip(variants, cost_ns(steps, recording(1024, 0.2), 30, 20), strict=True):
+        report.row(
+            f"1,024 channels, 1 ms chunks, {name}", f"{own:.2f} ns, {own * 1024e-9 * RATE_HZ:.1%} of a core"
+        )
+    x = recording(4, 30.0)
+    (own,) = cost_ns([ours(4)], x, len(x), 5)
+    report.row("4 channels, 30 s at once", f"{own:.1f} ns, {1e9 / (own * 4 * RATE_HZ):.0f} times real time")
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()

@@ -1,0 +1,106 @@
+"""Glitches are reported and give no spikes; real synchrony passes."""
+
+import numpy as np
+import pytest
+
+from synchroscope.detectors import DETECTORS, AdaptiveThreshold, Extremum, ZeroCrossing
+from tests.detectors.signals import RATE, add_spike, assert_near, noise, run
+
+
+@pytest.mark.parametrize("kind", ["adaptive", "static", "energy"])
+@pytest.mark.parametrize(("n_channels", "rate"), [(2, 30_000), (4, 10_000), (32, 30_000), (100, 50_000)])
+@pytest.mark.parametrize("pulse_uv", [5000, -5000])
+@pytest.mark.parametrize("sign", ["negative", "both"])
+def test_a_stimulus_gives_no_spike_and_the_next_spike_is_found(kind, n_channels, rate, pulse_uv, sign):
+    x, ms = noise(0.15, n_channels, rate, sigma=5.0), rate // 1000
+    x[100 * ms : 101 * ms] += pulse_uv * np.linspace(0.7, 1.3, n_channels)
+    add_spike(x, 110 * ms, n_channels - 1, rate=rate)
+    spikes = run(DETECTORS[kind](n_channels, rate, sign=sign), x)
+    assert_near(spikes.sample, [110 * ms])
+    ((start, end),) = spikes.artifacts
+    assert 98.5 * ms < start <= 100 * ms < 101 * ms < end < 110 * ms
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"reference": "average"}, {"reference": "median"}, {"notch_hz": 50.0}, {"groups": [range(32)]}],
+)
+@pytest.mark.parametrize("clipped", [False, True])
+def test_a_stimulus_is_recognised_whatever_the_options(options, clipped):
+    x = noise(0.3, 32)
+    x[3000:3030] = 32767 if clipped else x[3000:3030] + 5000 * np.linspace(0.9, 1.1, 32)
+    add_spike(x, 3300, 2)
+    spikes = run(AdaptiveThreshold(32, RATE, **options), x)
+    assert_near(spikes.sample, [3300])
+    assert len(spikes.artifacts) == 1
+
+
+@pytest.mark.parametrize("n_channels", [8, 384])
+def test_a_glitch_the_size_of_a_spike_is_recognised_among_many_trains(n_channels):
+    x = noise(0.12, n_channels)
+    add_spike(x, 3000, range(n_channels), 150)
+    spikes = run(AdaptiveThreshold(n_channels, RATE), x)
+    assert (len(spikes), len(spikes.artifacts)) == (0, 1)
+    spikes = run(AdaptiveThreshold(n_channels, RATE, artifacts=False), x)
+    assert (len(spikes), len(spikes.artifacts)) == (n_channels, 0)
+
+
+def test_dead_channels_do_not_hide_a_glitch():
+    x = noise(0.15, 8)
+    x[3000:3030] += 5000
+    x[:, :4] = 0
+    spikes = run(AdaptiveThreshold(8, RATE), x)
+    assert (len(spikes), len(spikes.artifacts)) == (0, 1)
+
+
+@pytest.mark.parametrize("kind", [ZeroCrossing, Extremum])
+def test_a_glitch_in_eeg_gives_no_events(kind):
+    x = noise(8, 6, 500)
+    x[2000:2010] += 5000
+    spikes = run(kind(6, 500), x)
+    ((start, end),) = spikes.artifacts
+    assert 1990 <= start <= 2000 < end < 3000
+    assert (spikes.sample > end).sum() > 50
+
+
+@pytest.mark.parametrize("n_channels", [4, 8, 32, 1024])
+@pytest.mark.parametrize("jitter_ms", [1.0, 0.2])
+@pytest.mark.parametrize("size", [120, 500])
+def test_real_volleys_pass(n_channels, jitter_ms, size):
+    n_volleys = 2 if n_channels > 100 else 50
+    x, rng = noise(0.06 + 0.02 * n_volleys, n_channels), np.random.default_rng(1)
+    times = np.round(
+        1800 + 600 * np.arange(n_volleys)[:, None] + rng.normal(0, 30 * jitter_ms, (n_volleys, n_channels))
+    )
+    for (_, channel), sample in np.ndenumerate(times.astype(int)):
+        add_spike(x, sample, channel, size)
+    spikes = run(AdaptiveThreshold(n_channels, RATE), x)
+    assert not len(spikes.artifacts)
+    assert (np.abs(spikes.sample - times[:, spikes.channel]).min(axis=0) <= 3).sum() == times.size
+    assert len(spikes) <= 1.005 * times.size + 1
+
+
+@pytest.mark.parametrize(("groups", "channels"), [(None, [0, 1, 2, 3]), ([[0, 1, 2, 3]], [1])])
+def test_one_big_spike_on_a_whole_tetrode_passes(groups, channels):
+    x = noise(0.15, 4)
+    add_spike(x, 3000, range(4), [450, 600, 500, 400])
+    spikes = run(AdaptiveThreshold(4, RATE, groups=groups), x)
+    assert (sorted(spikes.channel), len(spikes.artifacts)) == (channels, 0)
+
+
+def test_a_lasting_change_of_gain_does_not_blind_the_detector():
+    x = noise(1.5, 16)
+    x[6000:] *= 300
+    add_spike(x, 40_000, 3, 200 * 300)
+    spikes = run(AdaptiveThreshold(16, RATE), x)
+    assert_near(spikes.sample[spikes.sample > 30_000], [40_000])
+    assert len(spikes) < 10
+
+
+def test_many_glitches_in_one_chunk_are_all_reported():
+    x = noise(3.1, 4)
+    onsets = np.arange(3000, len(x) - 500, 600)
+    x[onsets[:, None] + np.arange(30)] += 5000
+    spikes = run(AdaptiveThreshold(4, RATE), x)
+    assert_near(spikes.artifacts[:, 0], onsets, tolerance=10)
+    assert len(spikes) == 0
