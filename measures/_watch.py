@@ -59,9 +59,7 @@ class CoincidenceWatch:
         if isinstance(level, bool) or not (isinstance(level, (float, Real)) and 0 < level <= 1):
             raise ValueError(f"level is {level!r}; give a share above 0 and at most 1")
         self._level = float(level)
-        # By the division that gives `value`: a product such as 0.28 * 25 can round up past a whole number.
-        n_others = max(self._gate.n_trains - 1, 1)
-        self._needed = bisect_left(range(n_others + 1), self._level, key=lambda count: count / n_others)
+        self._needed = partners_needed(self._level, self._gate.n_trains)
 
     def update(self, times_s: ArrayLike, trains: ArrayLike, until_s: float) -> Crossings:
         """Take the spikes up to the watermark `until_s`, in time order; return what was decided by then."""
@@ -88,6 +86,12 @@ class CoincidenceWatch:
         )
 
 
+def partners_needed(level: float, n_trains: int) -> int:
+    # By the division that gives `value`: a product such as 0.28 * 25 can round up past a whole number.
+    n_others = max(n_trains - 1, 1)
+    return bisect_left(range(n_others + 1), level, key=lambda count: count / n_others)
+
+
 @kernel()
 def _take_crossed(
     log: Columns,
@@ -106,25 +110,34 @@ def _take_crossed(
     size += len(times)
     n_waiting += len(times)
     time_s, span_s = log.time_s, log.span_s
-    half = (needed + 1) // 2
     kept = n_found = 0
     for i in range(n_waiting):
         spike = log.waiting[i]
-        time, span = time_s[spike], span_s[spike]
-        # Half of the partners lie on one side, so two look-ups rule out nearly every spike.
-        if (spike >= half and _is_in_reach(time, span, time_s[spike - half], until_s)) or (
-            spike + half < size and _is_in_reach(time, span, time_s[spike + half], until_s)
-        ):
-            decided_s, partners = _crossing(time_s, span_s, size, spike, previous_s, until_s, needed)
+        if may_cross(time_s, span_s, size, spike, until_s, needed):
+            decided_s, partners = crossing(time_s, span_s, size, spike, previous_s, until_s, needed)
             if partners:
                 row = found[n_found]
                 row["spike"], row["decided_s"], row["partners"] = spike, decided_s, partners
                 n_found += 1
                 continue
         log.waiting[kept] = spike
-        # The farthest partner possible is half a span later, and settles a whole span after that.
-        kept += until_s - time <= 1.5 * span * (1 + _ROUNDING)
+        kept += may_still_cross(time_s[spike], span_s[spike], until_s)
     return kept, n_found
+
+
+@kernel()
+def may_cross(time_s: Floats, span_s: Floats, size: int, spike: int, until_s: float, needed: int) -> bool:
+    """Half of the partners lie on one side, so two look-ups rule out nearly every spike."""
+    time, span, half = time_s[spike], span_s[spike], (needed + 1) // 2
+    return (spike >= half and _is_in_reach(time, span, time_s[spike - half], until_s)) or (
+        spike + half < size and _is_in_reach(time, span, time_s[spike + half], until_s)
+    )
+
+
+@kernel()
+def may_still_cross(time: float, span: float, until_s: float) -> bool:
+    """The farthest partner possible is half a span later, and settles a whole span after that."""
+    return until_s - time <= 1.5 * span * (1 + _ROUNDING)
 
 
 @kernel()
@@ -133,7 +146,7 @@ def _is_in_reach(time: float, span: float, other_s: float, until_s: float) -> bo
 
 
 @kernel()
-def _crossing(
+def crossing(
     time_s: Floats, span_s: Floats, size: int, spike: int, previous_s: float, until_s: float, needed: int
 ) -> tuple[float, int]:
     """The first moment after `previous_s` at which `spike` gains a partner and has `needed` or more.

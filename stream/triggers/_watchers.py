@@ -7,13 +7,13 @@ import numpy as np
 
 from synchroscope.measures import (
     CausalSpikeDistance,
-    CoincidenceWatch,
     IsiDistance,
     SlidingMean,
     SpikeDistance,
     SpikeSync,
     poisson_reference,
 )
+from synchroscope.measures._volleys import VolleyWatch
 from synchroscope.stream._settings import MeasureSettings, RuleSettings
 from synchroscope.stream._spike_queue import Floats, Ints, SpikeQueue
 from synchroscope.stream.triggers._activity import Activity
@@ -23,31 +23,24 @@ _AVERAGE_STEP_S = 0.02
 _STEPS_PER_REFERENCE = 50
 _RATE_MEMORY = 0.9  # For each renewal of the reference: rates reach back about ten seconds.
 _CAUSAL_EVIDENCE_S = 0.1
+_VOLLEY_REACH_S = 0.01
 
 
 class InstantWatcher:
-    """One spike's confirmed partners reach the level."""
+    """One spike's confirmed partners reach the level. One cue for each volley."""
 
     def __init__(self, rule: RuleSettings, _: MeasureSettings, n_trains: int, trust: Trust) -> None:
-        self._watch = CoincidenceWatch(n_trains, rule.level, start_s=trust.start_s, max_tau_s=rule.max_tau_s)
-        self._reach_s = min(rule.max_tau_s, 0.01)
-        self._volley_until_s = -math.inf
+        self._reach_s = min(rule.max_tau_s, _VOLLEY_REACH_S)
+        self._watch = VolleyWatch(n_trains, rule.level, trust.start_s, rule.max_tau_s, 2 * self._reach_s)
         self._trust = trust
 
     def set_level(self, level: float) -> None:
-        self._watch.level = level
+        self._watch.set_level(level)
 
     def update(self, times_s: Floats, trains: Ints, until_s: float) -> Sequence[Cue]:
-        found = self._watch.update(times_s, trains, until_s)
-        if not len(found):
+        if not (found := self._watch.update(times_s, trains, until_s)):
             return ()
-        # Every spike of a volley reaches the level. Those within its width belong to the first one's cue.
-        cues, first = [], 0
-        while (later := found.time_s[first:] > self._volley_until_s).any():
-            first += int(later.argmax())
-            time_s, decided_s = float(found.time_s[first]), float(found.decided_s[first])
-            self._volley_until_s = max(decided_s, time_s + 2 * self._reach_s)
-            cues.append(Cue(decided_s, time_s, time_s - self._reach_s, float(found.value[first])))
+        cues = [Cue(decided_s, time_s, time_s - self._reach_s, value) for decided_s, time_s, value in found]
         return [cue for cue in cues if self._trust.allows(cue)]
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from synchroscope.measures import CoincidenceWatch, SpikeSync
+from synchroscope.measures._volleys import VolleyWatch
 from tests.measures.sync_reference import (
     calls,
     grid_trains,
@@ -135,3 +136,38 @@ def test_memory_is_flat():
         watch.update(start + times, indices, start + 10)
         sizes.append(len(pickle.dumps(watch)))
     assert max(sizes[150:]) < 1.2 * max(sizes[:30])
+
+
+@pytest.mark.parametrize("n_trains", [2, 5, 40, 150])
+def test_the_volley_watch_gives_the_first_crossing_of_each_volley(n_trains):
+    rng, total = np.random.default_rng(n_trains), 0
+    for _ in range(30):
+        level, cap, width = (
+            rng.choice([0.1, 0.4, 0.7]),
+            rng.choice([0.01, 0.05, math.inf]),
+            rng.choice([0, 0.02]),
+        )
+        centres = rng.uniform(0.1, 2.9, 12)
+        ticks = (
+            np.hstack([rng.normal(centres, 0.002, (n_trains, 12)), rng.uniform(0, 3, (n_trains, 12))])
+            // 0.0005
+        )
+        ticks, trains = np.unique([ticks.ravel(), np.repeat(np.arange(n_trains), 24)], axis=1)
+        times, trains = ticks / 2000, trains.astype(int)
+        rows, expected, volley_until = (
+            CoincidenceWatch(n_trains, level, 0, cap).update(times, trains, 3),
+            [],
+            -1,
+        )
+        for row in zip(rows.decided_s, rows.time_s, rows.value, strict=True):
+            if row[1] > volley_until:
+                expected.append(row)
+                volley_until = max(row[0], row[1] + width)
+        watch, found, first = VolleyWatch(n_trains, level, 0, cap, width), [], 0
+        for until in [*np.sort(rng.integers(0, 6000, rng.choice([0, 20, 1000]))) / 2000, 3]:
+            stop = np.searchsorted(times, until, "right")
+            found += watch.update(times[first:stop], trains[first:stop], until)
+            first = stop
+        assert found == expected
+        total += len(found)
+    assert total > 200

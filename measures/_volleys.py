@@ -1,0 +1,112 @@
+"""The first crossing of each volley, for a trigger that needs no other."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._input import Floats, Ints
+from ._jit import kernel
+from ._sync_log import Columns, SpikeLog, append
+from ._watch import crossing, may_cross, may_still_cross, partners_needed
+
+_CUE = np.dtype([("decided_s", np.float64), ("time_s", np.float64), ("partners", np.int64)])
+
+
+class VolleyWatch:
+    """The rows of `CoincidenceWatch`, less those of spikes that belong to the volley of an earlier row.
+
+    A volley lasts `width_s` from that row's spike, and at least until its decision. This class is on the
+    path from a chunk to its trigger, so it does not check again the spikes that it is given.
+    """
+
+    def __init__(self, n_trains: int, level: float, start_s: float, max_tau_s: float, width_s: float) -> None:
+        self._n_trains, self._max_tau_s, self._width_s = n_trains, float(max_tau_s), float(width_s)
+        self._until_s, self._volley_until_s = float(start_s), -math.inf
+        self._log = SpikeLog(n_trains)
+        self._found = np.empty(0, _CUE)
+        self.set_level(level)
+        self.update(np.empty(0), np.empty(0, np.int64), start_s)  # Loads the kernels.
+
+    def set_level(self, level: float) -> None:
+        self._needed = partners_needed(level, self._n_trains)
+
+    def update(
+        self, times_s: Floats, trains: NDArray[np.integer], until_s: float
+    ) -> list[tuple[float, float, float]]:
+        """Returns (decided_s, time_s, value) for each volley. `times_s` is contiguous and writable."""
+        log, previous_s, self._until_s = self._log, self._until_s, float(until_s)
+        log.reserve(len(times_s), previous_s)
+        if len(self._found) != len(log.columns.waiting):
+            self._found = np.empty(len(log.columns.waiting), _CUE)
+        rule = previous_s, self._until_s, self._max_tau_s, self._width_s, self._needed
+        log.n_waiting, n_found, self._volley_until_s = _take_volleys(
+            log.columns,
+            log.size,
+            log.n_waiting,
+            times_s,
+            trains.astype(np.int64),
+            rule,
+            self._volley_until_s,
+            self._found,
+        )
+        log.size += len(times_s)
+        if not n_found:
+            return []
+        return [
+            (at_s, time_s, count / (self._n_trains - 1))
+            for at_s, time_s, count in self._found[:n_found].tolist()
+        ]
+
+
+@kernel()
+def _take_volleys(
+    log: Columns,
+    size: int,
+    n_waiting: int,
+    times: Floats,
+    trains: Ints,
+    rule: tuple[float, float, float, float, int],
+    volley_until_s: float,
+    found: NDArray[np.void],
+) -> tuple[int, int, float]:
+    """Log the new spikes and fill `found`; return the counts waiting and found, and `volley_until_s`."""
+    previous_s, until_s, max_tau_s, width_s, needed = rule
+    append(log, size, n_waiting, times, trains, max_tau_s)
+    size += len(times)
+    waiting = log.waiting[: n_waiting + len(times)]
+    n_found = 0
+    while True:
+        while len(waiting) and log.time_s[waiting[0]] <= volley_until_s:
+            waiting = waiting[1:]
+        # A sample of the spikes bounds the answer, and under that bound nearly all the others fail at once.
+        bound_s = _earliest(log, size, waiting[:: max(1, needed // 8)], previous_s, until_s, needed)[0]
+        decided_s, spike, partners = _earliest(log, size, waiting, previous_s, bound_s, needed)
+        if not partners:
+            break
+        row = found[n_found]
+        row["decided_s"], row["time_s"], row["partners"] = decided_s, log.time_s[spike], partners
+        n_found += 1
+        volley_until_s = max(decided_s, log.time_s[spike] + width_s)
+    kept = 0
+    for spike in waiting:
+        log.waiting[kept] = spike
+        kept += may_still_cross(log.time_s[spike], log.span_s[spike], until_s)
+    return kept, n_found, volley_until_s
+
+
+@kernel()
+def _earliest(
+    log: Columns, size: int, spikes: Ints, previous_s: float, until_s: float, needed: int
+) -> tuple[float, int, int]:
+    """The first crossing among `spikes` as (moment, spike, partners), or (`until_s`, -1, 0)."""
+    time_s, span_s = log.time_s, log.span_s
+    first, its_partners = -1, 0
+    for spike in spikes:
+        if time_s[spike] > until_s:
+            break
+        if may_cross(time_s, span_s, size, spike, until_s, needed):
+            decided_s, partners = crossing(time_s, span_s, size, spike, previous_s, until_s, needed)
+            if partners and (first < 0 or decided_s < until_s):
+                until_s, first, its_partners = decided_s, spike, partners
+    return until_s, first, its_partners
