@@ -24,7 +24,7 @@ trigger = [{name = "volley", above = 0.7, armed = true}]
 MEASURES = ("isi_distance", "spike_distance", "spike_sync")
 HISTORY_FULL_S = 200  # The server's history reaches its limit before this, and grows until then.
 FLAT_MB_PER_MINUTE = 1.0
-N_SAMPLES = 30
+SAMPLE_S = 2.0
 
 # A frame counts once Bokeh has painted it. The log is emptied often, to stay out of the memory figure.
 LOG_FRAMES = """
@@ -60,6 +60,13 @@ def browser_processes(browser):
     return [psutil.Process(info["id"]) for info in session.send("SystemInfo.getProcessInfo")["processInfo"]]
 
 
+def live_heap_mb(page):
+    """Not while frames are timed, since a forced collection stops the page."""
+    session = page.context.new_cdp_session(page)
+    session.send("HeapProfiler.collectGarbage")
+    return session.send("Runtime.getHeapUsage")["usedSize"] / 1e6
+
+
 def usage(processes):
     """Resident megabytes and CPU seconds."""
     return np.sum([(p.memory_info().rss / 1e6, sum(p.cpu_times()[:2])) for p in processes], axis=0)
@@ -76,19 +83,21 @@ def measure(folder, duration_s):
         is_full = "parts.pairs?.scale && parts.position.last_s > parts.position.first_s + 10"
         page.wait_for_function(is_full, polling=500, timeout=1000 * rig.COMPILE_S)
         groups = [psutil.Process(served.process.pid)], browser_processes(browser)
+        heaps_mb = [live_heap_mb(page)]
         listener = threading.Thread(target=log_frontiers, args=(engine.address, stop, final))
         listener.start()
         try:
             page.evaluate(LOG_FRAMES)
-            for _ in range(N_SAMPLES):
-                page.wait_for_timeout(1000 * duration_s / N_SAMPLES)
+            for _ in range(max(4, round(duration_s / SAMPLE_S))):
+                page.wait_for_timeout(1000 * SAMPLE_S)
                 frames += page.evaluate("frames_drawn.splice(0)")
                 samples.append([time.monotonic(), *np.concatenate([usage(group) for group in groups])])
         finally:
             stop.set()
             listener.join()
+        heaps_mb.append(live_heap_mb(page))
         losses = page.evaluate("parts.strip[1][3][2]")
-    return final, frames, np.array(samples).T, losses
+    return final, frames, np.array(samples).T, heaps_mb, losses
 
 
 def main():
@@ -96,7 +105,7 @@ def main():
     parser.add_argument("seconds", nargs="?", type=float, default=600.0)
     duration_s = parser.parse_args().seconds
     with tempfile.TemporaryDirectory() as folder:
-        final, frames, (at_s, *used), losses = measure(Path(folder), duration_s)
+        final, frames, (at_s, *used), heaps_mb, losses = measure(Path(folder), duration_s)
 
     report = Report(f"Dashboard: 384 channels of 20 Hz, 1600 x 1000 in headless Chromium, {duration_s:g} s")
     rate_hz = (len(frames) - 1) / (frames[-1][0] - frames[0][0])
@@ -108,7 +117,8 @@ def main():
     )
     report.row("Final to drawn, longest", f"{most_ms:.0f} ms")
     report.row("Losses shown on the page", losses)
-    half = slice(N_SAMPLES // 2, None)
+    report.row("Page's live heap, first and last", "{:.1f} MB, {:.1f} MB".format(*heaps_mb))
+    half = slice(len(at_s) // 2, None)
     for name, resident_mb, cpu_s in (("Server", *used[:2]), ("Browser", *used[2:])):
         slope = np.polyfit(at_s[half] / 60, resident_mb[half], 1)[0]
         is_judged = duration_s / 2 >= HISTORY_FULL_S

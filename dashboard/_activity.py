@@ -55,6 +55,6 @@ class ActivityJob:
         rates_hz, chance = by_train[self._trains] / duration_s, {}
         if np.count_nonzero(rates_hz) >= 2:
             expected = poisson_reference(rates_hz, epoch.limit_s("max_silence_s"), epoch.limit_s("max_tau_s"))
-            chance = {name: float(getattr(expected, name)) for name in MEASURES}
+            chance = {name: round(float(getattr(expected, name)), 3) for name in MEASURES}
         n_active = len({train for rows in self._recent for train in np.unique(rows["train"]).tolist()})
         return Activity(by_channel / duration_s, chance, self._n_present, n_active, self._quiet_s)

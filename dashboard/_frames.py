@@ -5,6 +5,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from synchroscope.dashboard._layers import Columns
+
+_SCROLLING = {"source:raster", "source:dots"}
 _ALIGNMENT = 8  # A browser reads an array in place only at a multiple of its item size.
 
 
@@ -28,13 +31,28 @@ def pack(value: object) -> bytes:
 
 
 class Changes:
-    """Leaves out the parts of a frame that the page has already, since each costs it a repaint."""
+    """Leaves out what the page has already: whole parts, and the columns of an image that only scrolled."""
 
     def __init__(self) -> None:
         self._sent: dict[str, bytes] = {}
+        self._images: dict[str, Columns] = {}
 
-    def frame(self, parts: dict[str, object]) -> bytes | None:
+    def frame(self, parts: dict[str, Any]) -> bytes | None:
         packed = {name: pack(part) for name, part in parts.items()}
         changed = {name: parts[name] for name in parts if packed[name] != self._sent.get(name)}
         self._sent |= packed
+        for name in _SCROLLING & changed.keys():
+            changed[name] = self._tail(name, changed[name])
         return pack(changed) if changed else None
+
+    def _tail(self, name: str, new: Columns) -> Columns:
+        """The page takes `n_kept` columns of its last image, from `shift` on, and appends the ones sent."""
+        old, pixels = self._images.get(name), new["image"]
+        self._images[name] = new | {"image": pixels.copy()}
+        width, shift, n_kept = pixels.shape[1], 0, 0
+        if old is not None and old["image"].shape == pixels.shape:
+            shift = round((new["x"][0] - old["x"][0]) / new["dw"][0] * width)
+            if 0 <= shift < width:
+                differs = (old["image"][:, shift:] != pixels[:, : width - shift]).any(axis=0)
+                n_kept = int(np.append(differs, True).argmax())
+        return new | {"image": pixels[:, n_kept:], "shift": shift, "n_kept": n_kept}

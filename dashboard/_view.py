@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from synchroscope.dashboard._feed import Feed, LiveFeed
@@ -15,7 +15,15 @@ from synchroscope.dashboard._time_plots import raster_range, train_sources
 from synchroscope.dashboard._timeline import Shape, Timeline
 
 _TURN_S = 0.02
-_PERIODS_S = {"readings": 0.25, "trace": 0.25, "strip": 0.25, "activity": 1.0, "pairs": 0.5, "average": 0.5}
+_PERIODS_S = {
+    "readings": 0.25,
+    "trace": 0.25,
+    "strip": 0.25,
+    "activity": 1.0,
+    "channels": 1.0,
+    "pairs": 0.5,
+    "average": 0.5,
+}
 
 
 class View:
@@ -52,13 +60,16 @@ class View:
             parts |= await self._time_parts(settings, epoch, subset, end_s)
             if self._is_due("activity") or panels.activity is None:
                 panels.measure_activity(subset, end_s)
-            parts |= panels.channels(settings, epoch)
-            if self._is_due("trace"):
-                parts |= panels.trace(settings, epoch)
-            if self._is_due("pairs"):
-                parts |= panels.pairs(settings, subset, None if self.is_moving else end_s)
-            if self._is_due("average"):
-                parts |= panels.average(settings, subset)
+            side: dict[str, Callable[[], Parts]] = {
+                "trace": lambda: panels.trace(settings, epoch),
+                "channels": lambda: panels.channels(settings, epoch),
+                "pairs": lambda: panels.pairs(settings, subset, None if self.is_moving else end_s),
+                "average": lambda: panels.average(settings, subset),
+            }
+            # While the plots move, these take turns, so that no frame is much slower than the rest.
+            for name in sorted(side, key=self._due_s.__getitem__)[: 1 if self.is_moving else None]:
+                if self._is_due(name):
+                    parts |= side[name]()
         if self._is_due("strip"):
             parts["strip"] = strip(self._feed, panels.activity)
             parts["controls"] = self._controls()

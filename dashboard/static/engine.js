@@ -73,7 +73,7 @@ export class EnginePanel {
     byId("threshold-form").hidden = threshold == null
     follow(byId("threshold"), threshold ?? "")
     this.showRules()
-    const none = isLive ? "No rules yet. They come from [[trigger]] tables in the engine's config." : "No decisions in this recording."
+    const none = isLive ? "No rules. A config adds one with [[trigger]]." : "No decisions in this recording."
     fillText(byId("tallies"), "p", rules.length ? [] : tallies?.length ? tallies : [none])
     this.enable()
   }

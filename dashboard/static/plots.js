@@ -24,6 +24,33 @@ function leaveBoxesAlone(plot) {
   for (const renderer of plot.computed_renderer_views ?? []) renderer.update_position = () => {}
 }
 
+/**
+ * Bokeh's own throttle can cancel a paint without settling its promise. The plot's `ready` would then never
+ * resolve again, and would gather promises for as long as the page is open.
+ */
+function paintOnNextFrame(plot) {
+  let painting = null
+  plot.throttled_paint = () =>
+    (painting ??= nextFrame().then(() => {
+      painting = null
+      plot.repaint()
+    }))
+}
+
+/** `n_kept` columns of the `old` RGBA image from `shift` on, followed by the levels in `tail`. */
+function scrolled(old, tail, shift, n_kept, palette) {
+  const [height, n_new] = tail.shape
+  const width = n_kept + n_new
+  const image = new old.constructor(height * width, [height, width])
+  const [from, to] = [old, image].map((array) => new Uint32Array(array.buffer, array.byteOffset, array.length))
+  for (let row = 0; row < height; row++) {
+    const start = row * width
+    if (n_kept) to.set(from.subarray(start + shift, start + shift + n_kept), start)
+    for (let i = 0; i < n_new; i++) to[start + n_kept + i] = palette[tail.values[row * n_new + i]]
+  }
+  return image
+}
+
 export class Plots {
   static async whenReady() {
     while (!window.Bokeh?.documents[0]?.is_idle) await nextFrame()
@@ -32,30 +59,35 @@ export class Plots {
 
   constructor(document) {
     this.models = new Map([...document.all_models].map((model) => [model.name, model]))
+    this.renderers = [...document.all_models].filter((model) => model.data_source)
     this.views = Object.values(Bokeh.index)
     this.views.forEach(leaveBoxesAlone)
+    this.views.forEach(paintOnNextFrame)
   }
 
   setRange(name, [start, end]) {
     this.models.get(name).setv({start, end})
   }
 
-  setSource(name, columns) {
+  setSource(name, {image, shift, n_kept, ...columns}) {
     const source = this.models.get(name)
-    if (columns.image) {
-      const {values, shape} = columns.image
-      const image = new source.data.image[0].constructor(values.length, shape)
-      const pixels = constants.pixels[name.replace("source:", "")]
-      if (pixels) {
-        const palette = Uint32Array.from(pixels)
-        for (let i = 0; i < values.length; i++) image[i] = palette[values[i]]
-      } else {
-        image.set(values)
-      }
-      columns = {...columns, image: [image]}
+    if (image) {
+      const old = source.data.image[0]
+      const palette = constants.pixels[name.replace("source:", "")]
+      columns.image = palette
+        ? [scrolled(old, image, shift, n_kept, palette)]
+        : [new old.constructor(image.values, image.shape)]
     }
     // Comparing old and new arrays would take longer than the server took to leave out what is unchanged.
     source.setv({data: columns}, {check_eq: false})
+    this.hideIfEmpty(source)
+  }
+
+  /** Most marks are absent most of the time, and even an empty glyph takes time to paint. */
+  hideIfEmpty(source) {
+    for (const renderer of this.renderers) {
+      if (renderer.data_source === source) renderer.visible = Boolean(source.get_length())
+    }
   }
 
   /** Resolves once every change so far is on the canvases. */

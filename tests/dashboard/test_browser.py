@@ -145,6 +145,20 @@ def test_data_reaches_the_canvases(page):
     expect(page.locator("#isi_distance-caption")).to_contain_text("Poisson 0.")
 
 
+def test_a_raster_that_scrolled_equals_one_drawn_afresh(page):
+    picture = "[...model('source:raster').data.image[0]]"
+    page.click("#pause")
+    until(page, "parts.position.last_s > parts.position.end_s + 2")  # All in view is final by then.
+    scrolled = np.reshape(page.evaluate(picture), (8, -1))
+    for subset, n_rows in (("<b>left", 3), ("", 8)):
+        page.select_option("#subset", subset)
+        until(page, f"model('source:raster').data.image[0].shape[0] == {n_rows}")
+    fresh = np.reshape(page.evaluate(picture), (8, -1))
+    page.click("#pause")
+    assert np.count_nonzero(fresh) > 50
+    np.testing.assert_array_equal(scrolled[:, 1:-2], fresh[:, 1:-2])  # The outer cells overhang the view.
+
+
 def test_a_late_tab_shows_the_past_and_localhost_works_too(page, browser):
     opened_s = page.evaluate("parts.position.last_s")
     with rig.tab(browser, page.url.replace("127.0.0.1", "localhost"), 1366, 660) as late:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from queue import Queue
 from urllib.parse import urlsplit
 
+import psutil
 import pytest
 from tornado.httpclient import AsyncHTTPClient, HTTPClientError, HTTPRequest
 from tornado.websocket import websocket_connect
@@ -125,6 +126,18 @@ def test_a_page_without_the_token_sees_everything_and_changes_nothing(engine):
         assert rig.status(engine.address)["rules"][0]["armed"]
     with Control.of_engine(engine.address, timeout_s=30) as control:
         control.disarm()
+
+
+def test_a_stalled_engine_is_disarmed_when_it_resumes(engine):
+    process = psutil.Process(engine.process.pid)
+    with serving(engine.address) as url:
+        assert ask(url, "arm", name=rig.RULE)["ok"]
+        process.suspend()
+        try:
+            assert "no answer" in ask(url, "disarm")["text"]
+        finally:
+            process.resume()
+        wait_for(lambda: not rig.status(engine.address)["rules"][0]["armed"])
 
 
 def test_bad_requests_are_refused_and_the_page_goes_on(engine):
