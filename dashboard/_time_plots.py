@@ -145,7 +145,7 @@ def _mark(plot: figure, sources: Sources) -> None:
             x1="x1",
             source=sources.of(name, "x0", "x1"),
             fill_color=colour,
-            fill_alpha=0.35,
+            fill_alpha=0.55,
             line_color=None,
         )
     lines = {

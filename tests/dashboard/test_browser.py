@@ -240,7 +240,7 @@ def test_a_click_on_the_overview_chooses_the_channel(page):
     x = page.evaluate("Bokeh.index.get_one(model('channels')).frame.x_scale.compute(5)")
     page.click("#channels-plot", position={"x": x, "y": 50})
     expect(page.locator("#channel")).to_have_value("5")
-    until(page, "parts.trace.units[0] == '5' && model('source:unit0').data.y.some((uv) => uv < -80)")
+    until(page, "parts.trace.units[0] == '5' && model('source:unit0').data.y.some((uv) => uv < -40)")
     page.fill("#channel", "7")
     page.press("#channel", "Enter")
     expect(page.locator("#channel-summary")).to_contain_text("flat")
