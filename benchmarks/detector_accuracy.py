@@ -22,6 +22,7 @@ VARIANTS = {
     "default": {},
     "`filter_order = 2`": {"filter_order": 2},
     "`filter_order = 1`": {"filter_order": 1},
+    '`sign = "both"`': {"sign": "both"},
     '`noise = "std"`': {"noise": "std"},
     '`kind = "energy"`': {"kind": "energy"},
 }
@@ -69,6 +70,17 @@ def offline(x: np.ndarray, template: si.BaseRecording, band_pass: bool, sweep_ms
     ]
 
 
+def ringing(filter_order: int) -> tuple[float, float, float]:
+    """What is left of a biphasic spike's trough, and its second and third lobe relative to that."""
+    ms = np.arange(-60, 300) * 1000 / RATE_HZ
+    spike = 0.3 * np.exp(-0.5 * ((ms - 0.55) / 0.25) ** 2) - np.exp(-0.5 * (ms / 0.12) ** 2)
+    detector = DETECTORS["static"](1, RATE_HZ, filter_order=filter_order)
+    detector.tap([0])
+    detector.update(spike[:, None])
+    y = detector.take_traces()[1][:, 0]
+    return y.min() / spike.min(), -y.max() / y.min(), y[y.argmax() :].min() / y.min()
+
+
 def main() -> None:
     scores: dict[tuple[str, str], list[tuple[float, float, float]]] = {}
     for seed in SEEDS:
@@ -101,14 +113,17 @@ def main() -> None:
         cost <= MAX_COST,
     )
 
-    print(
-        "\n| Detector | Precision | Recall | F1 | F1, strong field | F1, broadband field |\n|---|---|---|---|---|---|"
-    )
+    print("\n| Detector | Precision | Recall | F1 | F1, strong field | F1, broadband field |")
+    print("|---" * 6 + "|")
     for name in dict.fromkeys(name for name, _ in means):
         disturbed = [
             f"{means[name, c][2]:.3f}" if (name, c) in means else "" for c in ("strong", "broadband")
         ]
         print("|", " | ".join([name, *(f"{value:.3f}" for value in means[name, "clean"]), *disturbed]), "|")
+
+    print("\n| `filter_order` | Trough left | Rebound | Third lobe |\n|---|---|---|---|")
+    for order in 1, 2, 3:
+        print(f"| {order} |", " | ".join(f"{share:.2f}" for share in ringing(order)), "|")
 
 
 if __name__ == "__main__":

@@ -53,11 +53,13 @@ def scipy_chain(n_channels: int) -> Step:
 
 
 def ezmsg_chain() -> Step:
-    settings = ButterworthFilterSettings(axis="time", coef_type="sos", order=2, cuton=300, cutoff=3000)
+    settings = ButterworthFilterSettings(coef_type="sos", order=2, cuton=300, cutoff=3000)
     band_pass = ButterworthFilterTransformer(settings)
-    scale = AdaptiveStandardScalerTransformer(AdaptiveStandardScalerSettings(axis="time"))
+    scale = AdaptiveStandardScalerTransformer(AdaptiveStandardScalerSettings())
     axes = {"time": AxisArray.TimeAxis(fs=RATE_HZ)}
-    return lambda chunk: crossings(scale(band_pass(AxisArray(chunk, ["time", "ch"], axes))).data < -5)
+    return lambda chunk: crossings(
+        scale(band_pass(AxisArray(chunk, ["time", "ch"], axes, stream_dim="time"))).data < -5
+    )
 
 
 def spikeinterface_offline(x: np.ndarray) -> object:

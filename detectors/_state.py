@@ -161,9 +161,8 @@ def _trace(plan: Plan, n_tiles: int) -> Trace:
 
 def _output(plan: Plan, layout: Layout, rate_hz: float) -> Output:
     widths = np.diff(layout.members.start)
-    spacing = max(plan.dead, plan.reach + 1)
-    reserve = len(widths) * -(-SEGMENT // spacing)
-    waiting = len(widths) * -(-max(plan.after - plan.delay, 0) // spacing)
+    reserve = len(widths) * -(-SEGMENT // plan.dead)
+    waiting = len(widths) * -(-max(plan.after - plan.delay, 0) // plan.dead)
     capacity = reserve + waiting + 1024
     shape = (capacity, int(widths.max()), plan.before + 1 + plan.after) if plan.after else (0, 0, 0)
     if 4 * math.prod(shape) > MAX_WAVEFORM_BYTES:

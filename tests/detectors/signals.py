@@ -29,7 +29,8 @@ def run(detector, x, sizes=None):
     for size in itertools.cycle(sizes or [len(x)]):
         parts.append(detector.update(x[start : start + size]))
         if (start := start + size) >= len(x):
-            return join([*parts, detector.finish()])
+            break
+    return join([*parts, detector.finish()])
 
 
 def join(parts):
