@@ -4,6 +4,8 @@ Nearly all channels must be either huge on one sample, or turn loud within `Plan
 second to the wires of a tetrode, and chance can to a few trains, so it counts only among many trains.
 """
 
+import math
+
 import numpy as np
 
 from ._jit import inline
@@ -15,17 +17,20 @@ from ._trace import lowest, slot
 
 NEARLY_ALL = 0.8
 MANY_TRAINS = 8
+TAIL_SIGMAS = 2.5
+"""A glitch lasts while most channels are out this far. What is left of its tail is smaller."""
 BEYOND_CHANCE = 12
 """Of fewer channels than this, a tight volley can bring nearly all together; then it takes all."""
 
 
 @inline()
-def _count_huge(s: State, row: np.uint64) -> int:
+def _count_beyond(s: State, row: np.uint64, sigmas: float) -> int:
+    """Of the live channels."""
     count = 0
     for k in range(len(s.tiles)):
         tile = s.tiles[k]
-        huge = abs(get(s.trace.y[k, row]) - get(tile["mean"])) > s.plan.artifact_level * get(tile["noise"])
-        count += count_bits(to_bits(huge) & s.trace.marks[row, LOUD, k])
+        beyond = abs(get(s.trace.y[k, row]) - get(tile["mean"])) > sigmas * get(tile["noise"])
+        count += count_bits(to_bits(beyond & (get(tile["loud"]) < math.inf)))
     return count
 
 
@@ -64,13 +69,13 @@ def watch(s: State, now: int) -> None:
     if is_open or now <= clock["tail_until"]:
         _follow_tails(s, now, is_open)
 
-    seen = clock["blind"] or (is_open and 2 * n_loud > clock["n_live"])
+    seen = clock["blind"] or (is_open and 2 * _count_beyond(s, row, TAIL_SIGMAS) > clock["n_live"])
     enough = max(NEARLY_ALL * clock["n_live"], 2)
     if n_loud >= enough and not seen:
         newly_loud = n_loud - trace.n_loud[slot(trace, now - plan.onset)]
         abrupt = newly_loud >= max(enough, min(clock["n_live"], BEYOND_CHANCE))
         many = min(clock["n_live"], len(s.trains)) >= MANY_TRAINS
-        seen = (abrupt and many) or _count_huge(s, row) >= enough
+        seen = (abrupt and many) or _count_beyond(s, row, plan.artifact_level) >= enough
     if plan.reference != Reference.NONE.value:
         seen |= _common_is_huge(s, now)
 

@@ -41,6 +41,11 @@ def _examine(s: State, tile: np.void, loud: Mask, repeat_gain: float) -> Lanes:
     mute_flat = plan.relative or plan.rule == Rule.CROSSING.value
     faulty = non_finite | saturated | (held & mute_flat)
 
+    put(tile["repeating"], repeating)
+    put(tile["was_loud"], loud)
+    if not to_bits(held | faulty | flat | (before > OK) | (get(tile["held_blocks"]) > 0)):
+        return before  # All is well, as it was.
+
     # Starting the filter afresh removes the tails of the steps into and out of a fault.
     held_blocks = where(held, get(tile["held_blocks"]) + 1.0, 0.0)
     restart = faulty | (wait == RECOVERY_BLOCKS) | (held_blocks > DECAY_BLOCKS)
@@ -53,10 +58,8 @@ def _examine(s: State, tile: np.void, loud: Mask, repeat_gain: float) -> Lanes:
     switched_off = (saturated & (last == 0)) | (~saturated & (before == FLAT))  # Rigs send zeros for that.
     state = where(before == EXCLUDED, EXCLUDED, where((state == SATURATED) & switched_off, FLAT, state))
 
-    put(tile["repeating"], repeating)
     put(tile["flat"], flat)
     put(tile["held_blocks"], held_blocks)
-    put(tile["was_loud"], loud)
     put(tile["fault"], fault)
     put(tile["wait"], wait)
     put(tile["state"], state)
@@ -74,7 +77,7 @@ def end_block(s: State, now: int) -> None:
     total_noise = spread(0.0)
     for k in range(len(s.tiles)):
         tile = s.tiles[k]
-        loud = get(tile["peak"]) > get(tile["loud"])
+        loud = get(tile["any_loud"]) > 0
         state = _examine(s, tile, loud, repeat_gain)
         learn(s, k, state == OK, loud, glitch)
         set_levels(plan, tile, clock["threshold"])
@@ -82,7 +85,7 @@ def end_block(s: State, now: int) -> None:
             tile["repeats"],
             tile["non_finite"],
             tile["stuck"],
-            tile["peak"],
+            tile["any_loud"],
             tile["total"],
             tile["score"],
         ):

@@ -61,9 +61,17 @@ def _step(f: Section, x: Lanes, band: Lanes, low: Lanes) -> tuple[Lanes, Lanes, 
 
 @inline()
 def _band_pass(
-    s: State, k: int, rows: NDArray[np.uint8], dtype: type, size: int, zero: float, start: int, end: int
+    s: State,
+    k: int,
+    rows: NDArray[np.uint8],
+    source: NDArray[np.uint8],
+    dtype: type,
+    size: int,
+    zero: float,
+    start: int,
+    end: int,
 ) -> None:
-    """Filter tile `k` of the staged rows. A non-finite sample counts as the one before."""
+    """Filter tile `k` of `source`, and prefetch from `rows`. A non-finite sample counts as the one before."""
     f, tile, trace, y = s.filter, s.tiles[k], s.trace, s.trace.y[k]
     last, origin, repeats = get(tile["last"]), get(tile["origin"]), get(tile["repeats"])
     band1, low1, band2, low2 = get(tile["band1"]), get(tile["low1"]), get(tile["band2"]), get(tile["low2"])
@@ -71,7 +79,7 @@ def _band_pass(
     next_segment = (end - start) * (rows.shape[1] + k * LANES * size)
     for now in range(start, end):
         prefetch(rows, next_segment + (now - start) * LANES * size)
-        x = read(s.staged, (now - start) * s.staged.shape[1] + k * LANES * size, dtype) - zero
+        x = read(source, (now - start) * source.shape[1] + k * LANES * size, dtype) - zero
         repeat = x == last
         repeats = where(repeat, repeats + 1.0, repeats)
         if size > 2:
@@ -95,22 +103,26 @@ def _band_pass(
 
 
 @inline(forceinline=False)
-def band_pass(s: State, rows: NDArray[np.uint8], dtype: int, start: int, end: int) -> None:
-    """`rows` begins with sample `start`. uint16 has its zero at mid-scale."""
-    # Tiles stride through the rows, which is slow until they are cached, and the last reads past their end.
-    for row in range(end - start):
-        source, target = rows[row], s.staged[row]
-        for i in range(len(source)):
-            target[i] = source[i]
+def band_pass(s: State, rows: NDArray[np.uint8], dtype: int, start: int, end: int, cached: bool) -> None:
+    """`rows` begins with sample `start`, and is `cached` once prefetched. uint16 has its zero mid-scale."""
+    # Tiles stride through the rows, which is slow until they are cached, and a partly filled one reads on
+    # into the next rows, which must exist. A copy cures both.
+    source = rows
+    if not cached or (len(s.channels) % LANES and (len(rows) - (end - start)) * rows.shape[1] < 8 * LANES):
+        source = s.staged
+        for row in range(end - start):
+            original, copy = rows[row], s.staged[row]
+            for i in range(len(original)):
+                copy[i] = original[i]
     for k in range(len(s.tiles)):
         if dtype == INT16:
-            _band_pass(s, k, rows, np.int16, 2, 0.0, start, end)
+            _band_pass(s, k, rows, source, np.int16, 2, 0.0, start, end)
         elif dtype == UINT16:
-            _band_pass(s, k, rows, np.uint16, 2, 32768.0, start, end)
+            _band_pass(s, k, rows, source, np.uint16, 2, 32768.0, start, end)
         elif dtype == FLOAT32:
-            _band_pass(s, k, rows, np.float32, 4, 0.0, start, end)
+            _band_pass(s, k, rows, source, np.float32, 4, 0.0, start, end)
         else:
-            _band_pass(s, k, rows, np.float64, 8, 0.0, start, end)
+            _band_pass(s, k, rows, source, np.float64, 8, 0.0, start, end)
 
 
 @inline()

@@ -52,8 +52,8 @@ def _wrap(state: State) -> Handle:
 
 
 @inline()
-def _take_samples(s: State, rows: NDArray[np.uint8], dtype: int, start: int, end: int) -> None:
-    band_pass(s, rows, dtype, start, end)
+def _take_samples(s: State, rows: NDArray[np.uint8], dtype: int, start: int, end: int, cached: bool) -> None:
+    band_pass(s, rows, dtype, start, end, cached)
     for k in range(len(s.tiles)):
         if start == 0:  # As if the first sample had always been there, so that an offset makes no step.
             put(s.trace.y[k, 0], settle(s.filter, s.tiles[k], spread(0.0) == 0))
@@ -109,7 +109,7 @@ def _run(s: State, rows: NDArray[np.uint8], dtype: int) -> tuple[int, int, int, 
             _take_silence(s, start, end)
         else:
             end = min(end, clock["block_end"]) if start else 1
-            _take_samples(s, rows[used:], dtype, start, end)
+            _take_samples(s, rows[used:], dtype, start, end, used > 0)
         for now in range(start, end):
             if plan.artifacts and dtype != FINISH:
                 watch(s, now)

@@ -39,7 +39,7 @@ def _measure(s: State, k: int, start: int, end: int) -> None:
     """Add samples of tile `k` to the block's sums, and mark those that pass a level."""
     tile, trace, ring = s.tiles[k], s.trace, s.trace.y[k]
     mean, low, high, loud = get(tile["mean"]), get(tile["low"]), get(tile["high"]), get(tile["loud"])
-    peak, total, score = get(tile["peak"]), get(tile["total"]), get(tile["score"])
+    any_loud, total, score = get(tile["any_loud"]) > 0, get(tile["total"]), get(tile["score"])
     middle = get(tile["noise"]) * MEDIAN_ABS
     lowest, highest = middle * (1 - VOTE_WIDTH), middle * (1 + VOTE_WIDTH)
     for now in range(start, end):
@@ -51,10 +51,10 @@ def _measure(s: State, k: int, start: int, end: int) -> None:
         else:
             size = abs(y - mean)
             total, score = total + (y - mean), multiply_add(size, size, score)
-        peak = larger(size, peak)
+        any_loud = any_loud | (size > loud)
         trace.marks[row, LOUD, k] = to_bits(size > loud)
         trace.marks[row, BEYOND, k] = to_bits((y < low) | (y > high))
-    put(tile["peak"], peak)
+    put(tile["any_loud"], any_loud)
     put(tile["total"], total)
     put(tile["score"], score)
 

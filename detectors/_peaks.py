@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ._glitch import TAIL_SIGMAS
 from ._jit import inline
 from ._lanes import LANES
 from ._layout import Lists
@@ -80,6 +81,20 @@ def _beaten_among(s: State, sample: int, c: int, lists: Lists, index: int) -> bo
 
 
 @inline()
+def _level(s: State, c: int, y: float) -> float:
+    tile = s.tiles[c // LANES]
+    return float(-tile["low"][c % LANES] if y < 0 else tile["high"][c % LANES])
+
+
+@inline()
+def _rides_a_tail(s: State, sample: int, c: int) -> bool:
+    """Just after a glitch, the rest of its tail could lift noise over the level."""
+    end, y = s.clock[0]["glitch_end"], voltage(s.trace, sample, c)
+    margin = TAIL_SIGMAS * s.tiles[c // LANES]["noise"][c % LANES]
+    return bool(end > 0 and sample - end < s.plan.echo // 2 and abs(y) < _level(s, c, y) + margin)
+
+
+@inline()
 def _is_echo(s: State, sample: int, c: int, train: np.void) -> bool:
     """Whether a peak is only a later lobe of the train's last peak."""
     y, since, lobe = voltage(s.trace, sample, c), sample - train["peak_at"], s.plan.echo // 2
@@ -90,9 +105,7 @@ def _is_echo(s: State, sample: int, c: int, train: np.void) -> bool:
     opposite = 0.0
     for other in range(sample - lobe, sample):
         opposite = max(opposite, -math.copysign(1, y) * voltage(s.trace, other, c))
-    tile = s.tiles[c // LANES]
-    level = -tile["low"][c % LANES] if y < 0 else tile["high"][c % LANES]
-    return bool(abs(y) < THIRD_LOBE * opposite + CLEARANCE * level)
+    return bool(abs(y) < THIRD_LOBE * opposite + CLEARANCE * _level(s, c, y))
 
 
 @inline()
@@ -123,7 +136,7 @@ def _consider(s: State, sample: int, c: int) -> None:
     train = s.trains[index]
     if plan.rule != Rule.CROSSING.value and not _is_top(s, sample, c):
         return
-    if sample <= channel["tail_until"] or not _usable(s, sample, c):
+    if sample <= channel["tail_until"] or _rides_a_tail(s, sample, c) or not _usable(s, sample, c):
         return
     if _beaten_among(s, sample, c, s.layout.members, index) or _beaten_among(
         s, sample, c, s.layout.neighbours, c

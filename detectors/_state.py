@@ -33,7 +33,7 @@ TILE = np.dtype(
             "repeats",
             "non_finite",
             "stuck",  # A peak turned out to be a jump to a value that then stayed.
-            "peak",
+            "any_loud",
             "total",  # Of |y| for the median; of y - mean for the standard deviation.
             "score",  # The votes for a higher median, or the sum of (y - mean)^2.
             # From block to block:

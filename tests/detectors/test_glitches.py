@@ -45,6 +45,13 @@ def test_a_glitch_the_size_of_a_spike_is_recognised_among_many_trains(n_channels
     assert (len(spikes), len(spikes.artifacts)) == (n_channels, 0)
 
 
+def test_no_size_of_pulse_leaves_a_tail_that_gives_spikes():
+    x, sizes = noise(1.7, 16), np.geomspace(200, 5000, 80) * np.resize([1, -1], 80)
+    x[3000 + 600 * np.arange(80)[:, None] + np.arange(30)] += sizes[:, None, None]
+    spikes = run(AdaptiveThreshold(16, RATE), x)
+    assert (len(spikes), len(spikes.artifacts)) == (0, 80)
+
+
 def test_dead_channels_do_not_hide_a_glitch():
     x = noise(0.15, 8)
     x[3000:3030] += 5000
