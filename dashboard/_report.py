@@ -21,7 +21,7 @@ from synchroscope.dashboard._time_plots import Sources, raster_range, time_plots
 from synchroscope.dashboard._timeline import Shape, Timeline
 from synchroscope.stream.client import Message, UserError
 
-_IMAGE_PX, _RASTER_PX, _PROFILE_PX = 1000, 280, 130  # No finer than a screen, which would drop spikes.
+_IMAGE_PX, _RASTER_PX, _PROFILE_PX = 1000, 200, 80  # No finer than a screen, which would drop spikes.
 _LINE_COLUMNS = 8000
 _MAX_EXACT_SPIKES = 30_000
 

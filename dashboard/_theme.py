@@ -26,7 +26,7 @@ COLOURS = {
     "warning": "#e69f00",
     "trouble": "#ff5a4f",
     "pending": "#8b919a",
-    "dots": "#b0ab58",
+    "dots": "#8f8a45",
 }
 UNIT_COLOURS = ("#56b4e9", "#e69f00", "#2fc39a", "#e08fbd", "#f0e442", "#ff7f3f")
 COINCIDENCE = interp_palette(
@@ -54,7 +54,7 @@ def _packed(colours: list[str]) -> NDArray[np.uint32]:
 
 PIXELS = {
     "raster": _packed(["#00000000", COLOURS["pending"], *COINCIDENCE]),
-    "dots": _packed(["#00000000", *interp_palette(("#55552f", COLOURS["dots"]), DOT_LEVELS)]),
+    "dots": _packed(["#00000000", *interp_palette(("#4d4d2c", COLOURS["dots"]), DOT_LEVELS)]),
 }
 """For each image source, the RGBA pixel of each level."""
 

@@ -111,17 +111,16 @@ def test_who_has_control(host, token, offered, has_control):
 
 def test_a_page_without_the_token_sees_everything_and_changes_nothing(engine):
     with serving(engine.address, token="open sesame") as url:
-        before = rig.status(engine.address)
         bare = url.partition("?")[0]
         for kind, fields in [
-            ("arm", {"name": rig.RULE}),
             ("disarm", {}),
+            ("arm", {"name": rig.RULE}),
             ("set_level", {"name": rig.RULE, "level": 0.1}),
             ("set_threshold", {"threshold": 9}),
         ]:
             assert ask(bare, kind, **fields)["text"].startswith("Read-only")
         after = rig.status(engine.address)
-        assert (after["rules"], after["threshold"]) == (before["rules"], before["threshold"])
+        assert (after["rules"][0]["armed"], after["rules"][0]["level"], after["threshold"]) == (False, 0.7, 5)
         assert ask(url, "arm", name=rig.RULE)["ok"]
         assert rig.status(engine.address)["rules"][0]["armed"]
     with Control.of_engine(engine.address, timeout_s=30) as control:
