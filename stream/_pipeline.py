@@ -166,6 +166,7 @@ class Pipeline:
             "detector": self._config.detector["kind"] if detector else None,
             "threshold": float(detector.threshold) if detector else None,
             "noise_uv": detector.noise.tolist() if detector else [],
+            "channel_faults": int(detector.faults.sum()) if detector else 0,
             "channel_states": detector.flags.tolist() if detector else [],
         }
 

@@ -28,6 +28,7 @@ class SignalHealth:
         self._waiting: list[Spikes] = []
         self._offset = self._review_at = 0
         self._grouped: set[int] = set()
+        self._brief = np.zeros(detector.n_channels, np.bool_)
         self._reported = {state: np.zeros(len(detector.flags), np.bool_) for state in _TROUBLE}
 
     def follow(self, spikes: Spikes, detector: Detector, offset: int) -> None:
@@ -59,6 +60,11 @@ class SignalHealth:
             if fresh.any():
                 self._reported[state] |= fresh
                 self._warn(f"no spikes while {word}: channel {listed(np.flatnonzero(fresh).tolist())}")
+        brief = (detector.faults > 0) & ~self._brief & ~np.any(list(self._reported.values()), axis=0)
+        if brief.any():
+            self._brief |= brief
+            channels_text = listed(np.flatnonzero(brief).tolist())
+            self._warn(f"no spikes while briefly flat, saturated or not finite: channel {channels_text}")
         groups = self._shared.suggested_groups()
         if not self._grouped.issuperset(train for group in groups for train in group):
             self._grouped.update(*groups)

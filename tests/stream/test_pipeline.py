@@ -144,6 +144,13 @@ def test_a_threshold_holds_from_its_sample_and_across_a_gap(samples):
     assert not (times_s > 1).any()
 
 
+def test_a_single_nan_is_reported(samples):
+    samples = samples.astype(np.float32)
+    samples[20_000, 3] = np.nan
+    (notice,) = piped({}, chunks(samples, 3000)).headers("notice")
+    assert notice["text"].endswith("not finite: channel 3")
+
+
 def test_wires_that_share_a_cell_are_pointed_out():
     samples = whole(Simulator(4, story="poisson", rate_hz=20), 6.0)
     samples[:, 3] = 0.8 * samples[:, 1] + np.random.default_rng(0).normal(0, 20, len(samples))
