@@ -24,7 +24,7 @@ from synchroscope.detectors.sorting import Sorter, learn
 
 SEEDS = range(4)
 RATE_HZ = 25_000.0
-DURATION_S = 60.0
+DURATION_S = 40.0
 HALF = int(RATE_HZ * DURATION_S / 2)
 MARGIN = 0.05
 DEFAULT = ()
