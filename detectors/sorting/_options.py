@@ -37,7 +37,10 @@ class Options:
         require_above("outlier_factor", self.outlier_factor, 1)
         for module in ("sklearn", "pywt") if self.features == "haar" else ("sklearn",):
             if find_spec(module) is None:
-                raise ValueError(f"learning units needs {module}; run: pip install 'synchroscope[sorting]'")
+                raise ValueError(
+                    f"learning units needs {module}; install the sorting extra: "
+                    'pip install ".[sorting]" in the Synchroscope folder'
+                )
 
     def _require_whole(self, name: str, low: int, high: int) -> None:
         value = getattr(self, name)
