@@ -1,30 +1,35 @@
 """The pipeline at full speed on a file or a recorded run."""
 
 import math
+import os
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
+import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from synchroscope.stream._config import Config, load_config, parse_config
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import Item, Notice, Voltage
 from synchroscope.stream._options import convert
 from synchroscope.stream._pipeline import Pipeline
-from synchroscope.stream._playback import cropped, spike_blocks, spike_edges
+from synchroscope.stream._playback import spike_blocks, spike_edges
 from synchroscope.stream._replay import replay
 from synchroscope.stream._settings import Limit
 from synchroscope.stream._tally import Tally
 from synchroscope.stream._wire import Message
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
-from synchroscope.stream.recording import Recording, is_recording, open_recording
+from synchroscope.stream.recording import Recording, open_recording
+from synchroscope.stream.recording._layout import is_recording
 
 _VALUES_A_CHUNK = 2**21
 _SPIKES_A_BLOCK = 10_000
 _LONGEST_BLOCK_S = 1000.0
+_SPIKE_RATE_HZ = 4000  # The least that the default detector takes.
+_RESTING_UV = (-120_000, -20_000)
+_USE_CONFIG = "run `synchroscope config {0} > {0}.toml` and give --config {0}.toml"
 
 
 def analyze(
@@ -47,7 +52,7 @@ def analyze(
     `on_message` gets what a live engine would publish, and `on_progress` the share that is done.
     """
     options = options or FileOptions()
-    recording = open_recording(path) if is_recording(Path(path)) else None
+    recording = open_recording(path) if is_recording(path) else None
     in_force = _config_for(config, recording, {"max_silence_s": max_silence_s, "max_tau_s": max_tau_s})
     if on_message is None:
         in_force = replace(in_force, measures=replace(in_force.measures, causal=False))
@@ -56,7 +61,11 @@ def analyze(
     tally = Tally(in_force.measures, window_s)
     progress = _Progress(on_progress)
 
+    channel_names: list[str] = []
+
     def emit(message: Message) -> None:
+        if message.topic == "epoch" and channel_names:
+            message = _named(message, channel_names)
         tally.add(message)
         progress.add(message)
         if on_message:
@@ -74,11 +83,25 @@ def analyze(
         elif isinstance(file := open_file(path, options), SpikeFile):
             _feed(pipeline, file.notes, _spike_items(file, start_s, end_s, progress))
         else:
-            with closing(file):
+            with file:
+                if file.channel_names != [str(number) for number in range(file.n_channels)]:
+                    channel_names += file.channel_names
+                if config is None and recording is None:
+                    _check_extracellular(path, file)
                 _feed(pipeline, file.notes, _voltage_items(file, start_s, end_s, progress))
     if not tally.epochs:
         raise UserError(f"{path} holds no data to analyze")
-    return {"file": str(path), **tally.result(), "window_s": window_s}
+    if window_s and not tally.window_duration_s > 0:
+        raise UserError(
+            f"{path} runs from {tally.epochs[0]['start_s']:g} s to {tally.epochs[-1]['end_s']:g} s "
+            "and has no data in the window; move --window"
+        )
+    return {"file": as_text(path), **tally.result(), "window_s": window_s}
+
+
+def as_text(path: str | PathLike[str]) -> str:
+    """A name from another code page holds bytes that JSON, CSV and HTML cannot."""
+    return os.fspath(path).encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
 def _config_for(
@@ -94,6 +117,37 @@ def _config_for(
     config = config or load_config({"measures": dict.fromkeys(limits, math.inf)})
     given = {name: convert(value, Limit, name) for name, value in limits.items() if value is not None}
     return replace(config, measures=replace(config.measures, **given))
+
+
+def _named(epoch: Message, channel_names: list[str]) -> Message:
+    """Put the file's names for its channels in place of their numbers. A sorted unit keeps its suffix."""
+    labels = []
+    for label, channels in zip(epoch.header["train_labels"], epoch.header["train_channels"], strict=True):
+        if max(channels) < len(channel_names):  # A later sweep can have more channels than the first.
+            unit = "".join(label.partition(".")[1:])
+            label = "+".join(channel_names[channel] for channel in channels) + unit
+        labels.append(label)
+    return Message(epoch.topic, epoch.header | {"train_labels": labels})
+
+
+def _check_extracellular(path: str | PathLike[str], file: VoltageFile) -> None:
+    """With no config the detector is for extracellular spikes, and would miscount anything else."""
+    if file.sample_rate_hz < _SPIKE_RATE_HZ:
+        raise UserError(
+            f"{path}: {file.sample_rate_hz:g} Hz is too slow for spikes; for EEG or field potentials, "
+            + _USE_CONFIG.format("eeg")
+        )
+    first = _first_chunk(file)
+    levels_uv = np.median(np.nan_to_num(first.samples), axis=0) * first.uv_per_unit
+    if ((_RESTING_UV[0] < levels_uv) & (levels_uv < _RESTING_UV[1])).any():
+        file.notes.append(
+            "this looks like a membrane potential, which the default detector miscounts; "
+            + _USE_CONFIG.format("intracellular")
+        )
+
+
+def _first_chunk(file: VoltageFile) -> Voltage:
+    return next(item for item in file.items(0.01) if isinstance(item, Voltage))
 
 
 class _Progress:
@@ -125,7 +179,7 @@ def _spike_items(
         yield Notice(f"left out {outside} spikes outside {first_s:g} s to {last_s:g} s")
     if end_s is None and file.end_s is None:
         yield Notice("the recording is taken to end at its last spike; --end sets that edge")
-    if start_s is None and file.start_s is None and times_s[0] - first_s > 0.2 * progress.total_s:
+    if start_s is None and file.start_s is None and _starts_late(times_s, first_s, last_s):
         yield Notice(
             "the recording is taken to start at 0, long before its first spike; --start sets that edge"
         )
@@ -133,6 +187,11 @@ def _spike_items(
     yield from spike_blocks(
         file, first_s, last_s, min(block_s, max(_LONGEST_BLOCK_S, progress.total_s / 1000))
     )
+
+
+def _starts_late(times_s: NDArray[np.float64], start_s: float, end_s: float) -> bool:
+    mean_step_s = (times_s[-1] - times_s[0]) / len(times_s)
+    return bool(times_s[0] - start_s > max(0.2 * (end_s - start_s), 10 * mean_step_s))
 
 
 def _voltage_items(
@@ -144,11 +203,11 @@ def _voltage_items(
         _VALUES_A_CHUNK / (file.n_channels * file.sample_rate_hz), max(1.0, 3e4 / file.sample_rate_hz)
     )
     has_voltage = False
-    for item in cropped(file.items(chunk_s), *edges_s):
+    for item in file.items(chunk_s, *edges_s):
         has_voltage |= isinstance(item, Voltage)
         yield item
-    first = None if has_voltage else next((i for i in file.items(chunk_s) if isinstance(i, Voltage)), None)
-    if first:
+    if not has_voltage:
+        first = _first_chunk(file)
         raise UserError(
             f"no sample lies between --start and --end; the file's clock starts at "
             f"{first.first_sample / first.sample_rate_hz:g} s, and it holds {file.duration_s:g} s"

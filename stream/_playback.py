@@ -2,13 +2,14 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator
-
-import numpy as np
+from collections.abc import Iterator
 
 from synchroscope.stream._errors import UserError
-from synchroscope.stream._items import Break, Events, Item, SpikeBlock, Trains, Voltage
+from synchroscope.stream._items import Break, Item, SpikeBlock, Trains, Voltage
 from synchroscope.stream.files import SpikeFile, VoltageFile
+
+# Far beyond these, squares of intervals and rates leave the range of a float.
+_SHORTEST_S, _LONGEST_S = 1e-9, 1e20
 
 
 def spike_edges(file: SpikeFile, start_s: float | None, end_s: float | None) -> tuple[float, float]:
@@ -21,6 +22,10 @@ def spike_edges(file: SpikeFile, start_s: float | None, end_s: float | None) -> 
     if not -math.inf < start_s < end_s < math.inf:
         raise UserError(
             f"the recording would run from {start_s:g} s to {end_s:g} s; give --start and a later --end"
+        )
+    if not _SHORTEST_S <= end_s - start_s <= _LONGEST_S:
+        raise UserError(
+            f"the recording would last {end_s - start_s:g} s; correct its times, or give --start and --end"
         )
     return start_s, end_s
 
@@ -47,23 +52,6 @@ def file_items(file: VoltageFile | SpikeFile, chunk_s: float, loop: bool = False
         if not loop:
             return
         yield Break("the file begins again")
-
-
-def cropped(items: Iterable[Item], start_s: float, end_s: float) -> Iterator[Item]:
-    """The samples and events from `start_s` up to `end_s`, on the stream's own clock."""
-    for item in items:
-        if isinstance(item, Voltage):
-            edges = np.array([start_s, end_s]) * item.sample_rate_hz - item.first_sample
-            first, stop = np.ceil(np.clip(edges - 1e-6, 0, len(item.samples))).astype(int).tolist()
-            if first < stop:
-                yield Voltage(
-                    item.samples[first:stop], item.first_sample + first, item.sample_rate_hz, item.uv_per_unit
-                )
-        elif isinstance(item, Events):
-            inside = (start_s <= item.time_s) & (item.time_s < end_s)
-            yield Events(item.time_s[inside], item.line[inside], item.state[inside])
-        else:
-            yield item
 
 
 class Pacer:

@@ -32,12 +32,14 @@ class Tally:
 
     def __init__(self, limits: MeasureSettings, window_s: tuple[float, float] | None) -> None:
         self.epochs: list[dict[str, Any]] = []
+        self.window_duration_s = 0.0
         self._limits = limits
         self._window_s = window_s or (-math.inf, math.inf)
         self._means: defaultdict[tuple[str | None, str], _Mean] = defaultdict(_Mean)
         self._chance: defaultdict[tuple[str | None, str], _Mean] = defaultdict(_Mean)
-        self._counts = np.zeros(0, np.int64)
-        self._by_label: Counter[str] = Counter()
+        self._counts = self._window_counts = np.zeros(0, np.int64)
+        # By label and occurrence, since a file can give two trains one name.
+        self._by_label: Counter[tuple[str, int]] = Counter()
         self._layout: dict[str, Any] = {}
         self._listed: dict[str, list[dict[str, Any]]] = {"gap": [], "decision": [], "notice": []}
         self._n_unsorted = 0
@@ -49,34 +51,43 @@ class Tally:
                 {k: v for k, v in header.items() if k not in ("v", "seq", "sent_unix_s")}
             )
         elif topic == "epoch":
-            self._layout, self._counts = header, np.zeros(header["n_trains"], np.int64)
+            self._layout = header
+            self._counts, self._window_counts = np.zeros((2, header["n_trains"]), np.int64)
         elif topic == "closed":
             self._close(header["end_s"])
         elif table is None or not len(table):
             return
         elif topic == "spikes":
             self._counts += np.bincount(table["train"], minlength=len(self._counts))
+            self._window_counts += np.bincount(self._in_window(table)["train"], minlength=len(self._counts))
         elif topic == "unsorted":
             self._n_unsorted += len(table)
         elif (measure := topic.rpartition("/")[2]) in MEASURES:
             subset = topic.split("/")[1] if "/" in topic else None
             self._means[subset, measure].add(*self._mean_of(measure, table))
 
+    def _in_window(self, table: NDArray[np.void]) -> NDArray[np.void]:
+        return table[(self._window_s[0] <= table["time_s"]) & (table["time_s"] < self._window_s[1])]
+
     def _mean_of(self, measure: str, table: NDArray[np.void]) -> tuple[float, float]:
         start_s, end_s = self._window_s
         if measure == "spike_sync":
-            values = table["value"][(start_s <= table["time_s"]) & (table["time_s"] < end_s)]
+            values = self._in_window(table)["value"]
             return float(values.sum()) / max(1, len(values)), len(values)
         covered_s = np.clip(table["end_s"], start_s, end_s) - np.clip(table["start_s"], start_s, end_s)
         segments = Segments(**{name: table[name] for name in table.dtype.names or ()})
         return segments.mean(start_s, end_s), float(covered_s.sum())
 
     def _close(self, end_s: float) -> None:
-        layout, counts = self._layout, self._counts
+        layout, counts = self._layout, self._window_counts
         facts = {key: layout[key] for key in ("epoch", "cause", "start_s", "n_trains")}
-        self.epochs.append({**facts, "end_s": end_s, "n_spikes": int(counts.sum())})
-        self._by_label.update(dict(zip(layout["train_labels"], counts.tolist(), strict=True)))
-        if (duration_s := end_s - layout["start_s"]) > 0:
+        self.epochs.append({**facts, "end_s": end_s, "n_spikes": int(self._counts.sum())})
+        seen: Counter[str] = Counter()
+        for label, count in zip(layout["train_labels"], self._counts.tolist(), strict=True):
+            self._by_label[label, seen[label]] += count
+            seen[label] += 1
+        if (duration_s := min(end_s, self._window_s[1]) - max(layout["start_s"], self._window_s[0])) > 0:
+            self.window_duration_s += duration_s
             for subset, members in {None: slice(None), **layout["subsets"]}.items():
                 rates_hz = counts[members] / duration_s
                 chance = poisson_reference(rates_hz, self._limits.max_silence_s, self._limits.max_tau_s)
@@ -92,8 +103,14 @@ class Tally:
         n_trains = max(epoch["n_trains"] for epoch in self.epochs)
         n_spikes = sum(epoch["n_spikes"] for epoch in self.epochs)
         values = self._values(None)
-        if n_trains > 1 and not n_spikes:  # Empty trains are identical ones.
+        notes = list(dict.fromkeys(notice["text"] for notice in self._listed["notice"]))
+        if n_trains > 1 and not n_spikes:
             values["spike_sync"] = 1.0
+            notes.insert(
+                0, "there are no spikes, so the values mean nothing: empty trains count as identical"
+            )
+        if self.window_duration_s < 0.999 * (self._window_s[1] - self._window_s[0]) < math.inf:
+            notes.append(f"only {self.window_duration_s:g} s of the window hold data")
         return {
             "n_trains": n_trains,
             "n_spikes": n_spikes,
@@ -103,12 +120,12 @@ class Tally:
             "start_s": self.epochs[0]["start_s"],
             "end_s": self.epochs[-1]["end_s"],
             "duration_s": sum(epoch["end_s"] - epoch["start_s"] for epoch in self.epochs),
-            "labels": list(self._by_label),
+            "labels": [label for label, _ in self._by_label],
             "spike_counts": list(self._by_label.values()),
             "n_unsorted": self._n_unsorted,
             "subsets": {name: self._values(name) for name in self._limits.subsets or ()},
             "epochs": self.epochs,
             "gaps": self._listed["gap"],
             "decisions": self._listed["decision"],
-            "notes": list(dict.fromkeys(notice["text"] for notice in self._listed["notice"])),
+            "notes": notes,
         }

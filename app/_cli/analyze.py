@@ -12,6 +12,7 @@ from synchroscope._cli.job import Job
 from synchroscope._cli.progress import progress
 from synchroscope._cli.spool import Spool
 from synchroscope._cli.terminal import counted, limits, number, say, say_table
+from synchroscope.stream._analysis import as_text
 from synchroscope.stream._errors import UserError
 
 TITLES = {
@@ -20,11 +21,16 @@ TITLES = {
     "spike_sync": "SPIKE-Synchronization",
 }
 _MOST_DECISIONS = 20
+_SUMMARY = "summary.json"
 
 
 def analyze_one(path: Path, job: Job, as_json: bool, save: Path | None, plot: Path | None) -> None:
-    for output in filter(None, (save, plot)):
-        check_new(output)
+    if save and plot and save.absolute() == plot.absolute():
+        raise UserError(f"--save and --plot both name {save}; give a folder and an HTML file")
+    if save:
+        check_new(save, is_folder=True)
+    if plot:
+        check_new(plot)
     if save or plot:
         result = _run_and_save(path, job, save, plot)
     else:
@@ -38,11 +44,18 @@ def analyze_one(path: Path, job: Job, as_json: bool, save: Path | None, plot: Pa
             say(f"wrote {output}")
 
 
-def check_new(path: Path) -> None:
+def check_new(path: Path, is_folder: bool = False) -> None:
     """Before the work, so that none is wasted."""
-    if path.exists() and not (path.is_dir() and not any(path.iterdir())):
+    if path.exists() and not (is_folder and path.is_dir() and not any(path.iterdir())):
         raise UserError(f"{path} exists already; remove it or choose another name")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        if not path.parent.exists():
+            path.parent.mkdir(parents=True)
+        probe = path / _SUMMARY if path.is_dir() else path
+        probe.touch(exist_ok=False)
+        probe.unlink()
+    except OSError as error:
+        raise UserError(f"cannot write {path} ({error.strerror}); choose another place") from None
 
 
 def print_json(result: object) -> None:
@@ -58,11 +71,11 @@ def _run_and_save(path: Path, job: Job, save: Path | None, plot: Path | None) ->
         if save:
             save.mkdir(exist_ok=True)
             spool.save_tables(save, list(result["subsets"]))
-            (save / "summary.json").write_bytes(msgspec.json.encode({"format_version": 1, **result}))
+            (save / _SUMMARY).write_bytes(msgspec.json.encode({"format_version": 1, **result}))
         if plot:
             from synchroscope.dashboard import save_report
 
-            save_report(plot, spool.messages(), path.name, result["poisson"])
+            save_report(plot, spool.messages(), as_text(path.name), result["poisson"])
     return result
 
 

@@ -2,8 +2,9 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from synchroscope._cli.analyze import TITLES, check_new, print_json
 from synchroscope._cli.job import Job
 from synchroscope._cli.progress import progress
 from synchroscope._cli.terminal import complain, limits, number, say, say_table
+from synchroscope.stream._analysis import as_text
 from synchroscope.stream._csv import write_csv
 from synchroscope.stream._errors import UserError, require
 
@@ -28,6 +30,7 @@ _COLUMNS = (
     "error",
 )
 _CONNECT_S = 10
+_BETWEEN_NOTES = " | "
 
 
 def analyze_many(
@@ -41,7 +44,7 @@ def analyze_many(
         with progress() as report:
             results = _on_cluster(paths, job, scheduler) if scheduler else _here(paths, job, jobs)
             for path, row in zip(paths, results, strict=True):
-                rows.append({**row, "file": str(path)})
+                rows.append({**row, "file": as_text(path)})
                 report(len(rows) / len(paths))
     finally:  # After Ctrl-C, keep what is done.
         if table and rows:
@@ -52,6 +55,8 @@ def analyze_many(
         print_json(rows)
     elif done:
         _print_rows(done)
+        if window_s := job.arguments["window_s"]:
+            say("averages from {:g} s to {:g} s".format(*window_s))
     for row in rows:
         if row["error"]:
             complain(row["error"])
@@ -64,17 +69,22 @@ def _print_rows(rows: list[dict[str, Any]]) -> None:
         values = [number(row[name], 6) for name in TITLES]
         lines.append([row["file"], str(row["n_trains"]), str(row["n_spikes"]), *values, limits(row)])
     say_table(lines)
-    for row in rows:
-        if row["notes"]:
-            say(f"note: {row['file']}: {row['notes']}")
+    notes = [row["notes"].split(_BETWEEN_NOTES) if row["notes"] else [] for row in rows]
+    shared = [note for note in notes[0] if all(note in own for own in notes)]
+    for note in shared:
+        say(f"note: {note}")
+    for row, own in zip(rows, notes, strict=True):
+        for note in own:
+            if note not in shared:
+                say(f"note: {row['file']}: {note}")
 
 
-def _row(packed_job: bytes, path: str) -> dict[str, Any]:
+def _row(packed_job: bytes, path: str, on_progress: Callable[[float], None] | None = None) -> dict[str, Any]:
     try:
-        result = msgspec.msgpack.decode(packed_job, type=Job).run(path)
+        result = msgspec.msgpack.decode(packed_job, type=Job).run(path, on_progress=on_progress)
     except Exception as error:  # Whatever one file does, the others go on.
         text = str(error) if isinstance(error, UserError) else repr(error)
-        return {"error": text if path in text else f"{path}: {text}"}
+        return {"error": as_text(text if path in text else f"{path}: {text}")}
     return {
         **{key: result[key] for key in _FACTS},
         **{f"poisson_{name}": result["poisson"][name] for name in TITLES},
@@ -85,7 +95,7 @@ def _row(packed_job: bytes, path: str) -> dict[str, Any]:
         },
         "n_epochs": len(result["epochs"]),
         "n_decisions": len(result["decisions"]),
-        "notes": " | ".join(result["notes"]),
+        "notes": _BETWEEN_NOTES.join(result["notes"]),
         "error": None,
     }
 
@@ -95,8 +105,17 @@ def _here(paths: list[Path], job: Job, jobs: int) -> Iterator[dict[str, Any]]:
     if jobs == 1:
         yield from map(work, map(str, paths))
         return
+    stopped = threading.Event()
+
+    def give_up_if_stopped(_: float) -> None:
+        if stopped.is_set():
+            raise CancelledError
+
     with ThreadPoolExecutor(jobs) as pool:  # The kernels free the GIL.
-        yield from pool.map(work, map(str, paths))
+        try:
+            yield from pool.map(partial(work, on_progress=give_up_if_stopped), map(str, paths))
+        finally:  # Ctrl-C reaches only this thread, and the pool waits for the others.
+            stopped.set()
 
 
 def _on_cluster(paths: list[Path], job: Job, scheduler: str) -> Iterator[dict[str, Any]]:
@@ -116,4 +135,4 @@ def _on_cluster(paths: list[Path], job: Job, scheduler: str) -> Iterator[dict[st
             try:
                 yield future.result()
             except Exception as error:  # Such as a worker that died on this file.
-                yield {"error": f"{path}: {error!r}"}
+                yield {"error": f"{as_text(path)}: {error!r}"}

@@ -104,11 +104,11 @@ def play(
 
 @app.command()
 def simulate(
-    channels: int = 50,
+    channels: Annotated[int, Option(help="How many to simulate.")] = 50,
     rate: Annotated[float, Option(help="Sampling rate in Hz.")] = 30_000.0,
     story: Annotated[str, Option(help="paper, volleys or poisson.")] = "paper",
     firing_rate: Annotated[float, Option(help="Background rate of each cell in Hz.")] = 5.0,
-    seed: int = 0,
+    seed: Annotated[int, Option(help="The same seed gives the same voltage.")] = 0,
     duration: Duration = math.inf,
     address: RigAddress = None,
     protocol: Protocol = "zmq",
@@ -136,12 +136,16 @@ def analyze(
     file_options: dict[str, Any],
     config: Annotated[Path | None, Option(help="Use this config's detector, limits and rules.")] = None,
     start: Annotated[float | None, Option(help="The recording's first edge, in seconds.")] = None,
-    end: Annotated[float | None, Option(help="Its last edge.")] = None,
+    end: Annotated[float | None, Option(help="Its last edge; by default the last spike or sample.")] = None,
     window: Annotated[
         tuple[float, float] | None, Option(help="Average only between these two times.")
     ] = None,
-    max_silence: Annotated[float | None, Option(help="max_silence_s; inf for none.")] = None,
-    max_tau: Annotated[float | None, Option(help="max_tau_s; inf for none.")] = None,
+    max_silence: Annotated[
+        float | None, Option(help="Leave a train out of intervals longer than this, in seconds; or inf.")
+    ] = None,
+    max_tau: Annotated[
+        float | None, Option(help="Spikes further apart than this, in seconds, never coincide; or inf.")
+    ] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False,
     save: Annotated[Path | None, Option(help="A new folder for the spikes and profiles as CSV.")] = None,
     plot: Annotated[Path | None, Option(help="A new HTML file for the raster and profiles.")] = None,
@@ -175,7 +179,10 @@ def analyze(
 def export(
     recording: Annotated[Path, Argument(help="A folder that `run` wrote.")],
     destination: Annotated[Path, Argument(help="A new folder, or a new .nwb file.")],
-    format: Annotated[str | None, Option(help="csv, pyspike or nwb; by default from the name.")] = None,
+    format: Annotated[
+        str | None,
+        Option(help="csv, pyspike or nwb; by default nwb for a name in .nwb, pyspike for .txt, else csv."),
+    ] = None,
 ) -> None:
     """Convert a recorded run to CSV, PySpike text or NWB."""
     from synchroscope._cli.export import export_run
@@ -217,7 +224,12 @@ def disarm(name: RuleName = None, engine: EngineAddress = _ENGINE, control: Cont
 
 
 @app.command()
-def level(name: str, value: float, engine: EngineAddress = _ENGINE, control: ControlAddress = None) -> None:
+def level(
+    name: Annotated[str, Argument(help="The rule's name.")],
+    value: Annotated[float, Argument(help="Its new above, below or margin.")],
+    engine: EngineAddress = _ENGINE,
+    control: ControlAddress = None,
+) -> None:
     """Change a running rule's level."""
     from synchroscope._cli.control import change
 
@@ -225,7 +237,11 @@ def level(name: str, value: float, engine: EngineAddress = _ENGINE, control: Con
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # A level in millivolts can be negative.
-def threshold(value: float, engine: EngineAddress = _ENGINE, control: ControlAddress = None) -> None:
+def threshold(
+    value: Annotated[float, Argument(help="In the unit of the detector's own threshold.")],
+    engine: EngineAddress = _ENGINE,
+    control: ControlAddress = None,
+) -> None:
     """Change a running detector's threshold."""
     from synchroscope._cli.control import change
 

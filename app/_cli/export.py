@@ -10,7 +10,8 @@ _BY_SUFFIX = {".nwb": "nwb", ".txt": "pyspike"}
 
 def export_run(path: Path, destination: Path, format: str | None) -> None:
     recording = open_recording(path)
-    export(recording, destination, (format or _BY_SUFFIX.get(destination.suffix.lower(), "csv")).lower())
+    format = (format or _BY_SUFFIX.get(destination.suffix.lower(), "csv")).lower()
+    written = export(recording, destination, format)
     for note in recording.notes:
         say(f"note: {note}")
-    say(f"wrote {destination}")
+    say(f"wrote {written}")

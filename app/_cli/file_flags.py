@@ -18,7 +18,7 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "unit_column": (str, "--unit-column", "A table's column of units, by name or number from 1."),
     "layout": (str, "--layout", "Text with one train in each of its lines or columns."),
     "keep_empty": (bool, "--keep-empty", "Read a blank line as a train with no spikes."),
-    "epoch": (int, "--epoch", "Which epoch of an exported table."),
+    "epoch": (int, "--epoch", "Which epoch or trial, in a table or run that has several."),
     "clusters": (str, "--clusters", "Of a phy folder: good or all."),
 }
 

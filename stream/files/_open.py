@@ -11,7 +11,7 @@ from synchroscope.stream.files._guard import quiet, reading
 from synchroscope.stream.files._options import FileOptions, check, flag, listed
 from synchroscope.stream.files._spikes import SpikeFile
 from synchroscope.stream.files._voltage import VoltageFile
-from synchroscope.stream.recording import is_recording
+from synchroscope.stream.recording._layout import is_recording
 
 _TIMES = ("time_unit", "sample_rate_hz")
 _ARRAY = ("sample_rate_hz", "n_channels", "uv_per_unit")
@@ -74,7 +74,7 @@ def open_file(path: str | os.PathLike[str], options: FileOptions | None = None) 
     reader = getattr(importlib.import_module(f"{__package__}.{module}"), function)
     with reading(str(path), kind.name), quiet():
         opened: VoltageFile | SpikeFile = reader(path, options)
-    given = [name for name in options.__struct_fields__ if getattr(options, name) not in (None, False)]
+    given = [name for name in options.__struct_fields__ if getattr(options, name) is not None]
     opened.notes.extend(
         f"{flag(name)} has no effect on {kind.name}" for name in given if name not in kind.options
     )

@@ -16,7 +16,7 @@ from synchroscope.stream.files._spikes import SpikeFile, ticks_per_second, tidy
 from synchroscope.stream.files._text import read_text
 
 _CLUSTER_FILES = ("spike_clusters.npy", "spike_templates.npy")
-_GROUP_FILES = ("cluster_group.tsv", "cluster_groups.csv", "cluster_KSLabel.tsv")
+_GROUP_FILES = ("cluster_group.tsv", "cluster_groups.csv", "cluster_kslabel.tsv")
 
 
 def open_phy(folder: Path, options: FileOptions) -> SpikeFile:
@@ -34,7 +34,8 @@ def open_phy(folder: Path, options: FileOptions) -> SpikeFile:
         )
     if options.time_unit is None and times.dtype.kind == "f" and (times != np.rint(times)).any():
         raise UserError("spike_times.npy holds fractions, not sample numbers; give --time-unit")
-    if options.sample_rate_hz is None and (folder / "params.py").is_file():
+    in_samples = options.time_unit in (None, "samples")
+    if in_samples and options.sample_rate_hz is None and (folder / "params.py").is_file():
         rate_hz = read_sidecar(folder / "params.py").sample_rate_hz
         options = replace(options, sample_rate_hz=rate_hz if rate_hz and rate_hz > 0 else None)
     per_second = ticks_per_second(options, "samples", notes)
@@ -50,7 +51,8 @@ def _load(path: Path) -> NDArray[np.number]:
 
 def _chosen(folder: Path, ids: NDArray[np.number], options: FileOptions, notes: list[str]) -> list[int]:
     every = [int(i) for i in ids]
-    file = next((folder / name for name in _GROUP_FILES if (folder / name).is_file()), None)
+    present = {file.name.lower(): file for file in sorted(folder.iterdir()) if file.is_file()}
+    file = next((present[name] for name in _GROUP_FILES if name in present), None)
     if file is None and options.clusters == "good":
         raise UserError(f"it has no {_GROUP_FILES[0]} to say which clusters are good; leave --clusters out")
     if file is None or options.clusters == "all":

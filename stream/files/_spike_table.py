@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 
 from synchroscope.stream._errors import UserError
 from synchroscope.stream.files._numbers import NUMBER, has_grouping_points, label_of, parse_times
-from synchroscope.stream.files._options import FileOptions, choose_epoch
+from synchroscope.stream.files._options import FileOptions, choose_epoch, listed
 from synchroscope.stream.files._spike_header import SEPARATORS, Table, first_line, rows_of
 from synchroscope.stream.files._spikes import SpikeFile, from_trains, numbered, ticks_per_second, tidy
 
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "count"}
+_NO_UNIT = {"-1", "nan", "na", "n/a", "#n/a", "<na>", "none", "null", "noise", "unsorted"}
 
 _Columns = tuple[NDArray[np.float64], list[str], NDArray[np.integer], list[str], NDArray[np.integer]]
 
@@ -37,6 +38,10 @@ def read_table(text: str, table: Table, options: FileOptions, notes: list[str]) 
             labels = [labels[index] for index in used]
     elif options.epoch is not None:
         raise UserError("it has no epoch column; leave --epoch out")
+    if doubtful := [label for label in labels if label.casefold() in _NO_UNIT]:
+        notes.append(
+            f"the unit {listed(doubtful)} counts as a train; if it marks unsorted spikes, remove them"
+        )
     if table.ignores_channels:
         notes.append(f"trains are told apart by the column {table.names[table.unit]} alone, not by channel")
     return tidy(times / ticks_per_second(options, table.time_unit, notes), train, labels, notes)

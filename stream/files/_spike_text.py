@@ -7,6 +7,8 @@ import re
 from pathlib import Path
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from synchroscope.stream._errors import UserError
 from synchroscope.stream.files._numbers import NUMBER, parse_times
@@ -20,6 +22,10 @@ from synchroscope.stream.recording._trains import EDGES_COMMENT, LABELS_COMMENT
 _COMMENT = re.compile(r"(?:^|\s)#(?![A-Z/0]+[!?]|N/A).*")  # But no spreadsheet's error, such as #DIV/0!
 _SPREADSHEETS = (".csv", ".tsv")
 _FEW_LINES = 8  # So few lines of equal length can well be short trains.
+_CHOOSE = (
+    "for a table give --time-column and --unit-column (numbers from 1), "
+    "or give --layout lines or --layout columns for one train in each"
+)
 
 
 def open_text(path: Path, options: FileOptions) -> SpikeFile:
@@ -27,10 +33,14 @@ def open_text(path: Path, options: FileOptions) -> SpikeFile:
     text = read_text(path, notes)
     if not text or text.isspace():
         raise UserError("it is empty")
-    if options.layout == "columns":
-        return read_columns(text, options, notes)
     if options.layout is None and (table := find_table(text, options)):
         return read_table(text, table, options, notes)
+    if options.epoch is not None or options.time_column or options.unit_column:
+        raise UserError(
+            "--epoch, --time-column and --unit-column are for a table of one spike a row; leave them out"
+        )
+    if options.layout == "columns":
+        return read_columns(text, options, notes)
     return _read_lines(text, path.suffix.lower() in _SPREADSHEETS, options, notes)
 
 
@@ -62,6 +72,8 @@ def _read_lines(text: str, is_spreadsheet: bool, options: FileOptions, notes: li
     cells = [cell for _, row in rows for cell in row]
     times = parse_times(cells, lambda index: rows[bisect.bisect_right(ends, index)][0], separator)
     trains = [times[start:end] for start, end in itertools.pairwise([0, *ends])]
+    if options.layout is None and labels is None:
+        _refuse_columns(trains)
     return from_trains(trains, labels, ticks_per_second(options, edges and "s", notes), notes, edges)
 
 
@@ -112,9 +124,15 @@ def _refuse_table(rows: list[list[str]], is_spreadsheet: bool) -> None:
         return
     # The last line may be cut.
     if all(len(row) == width for row in rows[:-1]) and (width <= 2 or is_spreadsheet or _has_ids(rows[:-1])):
+        raise UserError(f"it has no header and {len(rows)} lines of {width} values; {_CHOOSE}")
+
+
+def _refuse_columns(trains: list[NDArray[np.float64]]) -> None:
+    """Trains ascend. Lines across columns of trains, or across a time and a unit, often do not."""
+    n_unsorted = sum(bool((train[1:] < train[:-1]).any()) for train in trains)
+    if n_unsorted >= max(2, len(trains) / 4) and len(trains) > max(map(len, trains)):
         raise UserError(
-            f"it has no header and {len(rows)} lines of {width} values; for a table give --time-column and "
-            "--unit-column (numbers from 1), or give --layout lines or --layout columns for one train in each"
+            f"it has no header, and {n_unsorted} of its {len(trains)} short lines do not ascend; {_CHOOSE}"
         )
 
 

@@ -38,6 +38,8 @@ def ticks_per_second(options: FileOptions, stated_unit: str | None, notes: list[
     if unit is None:
         notes.append("times are taken as seconds; --time-unit sets another unit")
     if unit != "samples":
+        if options.sample_rate_hz:
+            notes.append(f"--rate has no effect on times in {unit}; --time-unit samples overrides that unit")
         return _PER_SECOND[unit or "s"]
     if options.sample_rate_hz is None:
         raise UserError("its times are sample numbers, and it states no sample rate; give --rate")

@@ -14,7 +14,7 @@ from synchroscope.stream._items import Break, Events, Item, Voltage
 from synchroscope.stream._wire import MAX_CHANNELS, MAX_RATE_HZ, MAX_SAMPLE
 from synchroscope.stream.files._clock import word_edges
 from synchroscope.stream.files._guard import reading
-from synchroscope.stream.files._sweep import Sweep
+from synchroscope.stream.files._sweep import Stretch, Sweep
 
 _BLOCK_VALUES = 2**20
 _ABUTTING_S = 0.1  # Sweeps closer than this could pass for one stretch with a few samples lost.
@@ -49,17 +49,21 @@ class VoltageFile:
         self._sweeps = _kept_apart(sweeps, notes)
         self._close = close
 
-    def items(self, chunk_s: float) -> Iterator[Item]:
-        """Yield the file from its start, in chunks of `chunk_s` or less, with a Break between sweeps."""
+    def items(self, chunk_s: float, start_s: float = -math.inf, end_s: float = math.inf) -> Iterator[Item]:
+        """Yield chunks of `chunk_s` or less, with a Break between sweeps.
+
+        Only what lies from `start_s` up to `end_s`, on the file's own clock, is read.
+        """
+        if not start_s < end_s:
+            raise UserError(f"the recording would run from {start_s:g} s to {end_s:g} s; give a later end")
         if not chunk_s > 0:
             raise UserError(f"the chunk length is {chunk_s} s; give a positive one")
         for index, sweep in enumerate(self._sweeps):
             if index:
                 yield Break(f"sweep {index + 1} of {len(self._sweeps)}")
             step = max(1, round(min(chunk_s * sweep.sample_rate_hz, MAX_SAMPLE)))
-            for block, events in self._blocks(
-                sweep, step * max(1, _BLOCK_VALUES // (step * sweep.n_channels))
-            ):
+            block_rows = step * max(1, _BLOCK_VALUES // (step * sweep.n_channels))
+            for block, events in self._blocks(_cropped(sweep, start_s, end_s), block_rows):
                 yield from _chunks(block, events, step)
 
     def close(self) -> None:
@@ -75,11 +79,16 @@ class VoltageFile:
 
     def _blocks(self, sweep: Sweep, block_rows: int) -> Iterator[tuple[Voltage, Events]]:
         """Read about a million values at a time, each block with the edges up to its end."""
+        if not sweep.stretches:
+            return
         rate_hz = sweep.sample_rate_hz
         waiting = sweep.events or Events(np.empty(0), np.empty(0, int), np.empty(0, int))
         waiting = _part(waiting, np.argsort(waiting.time_s, kind="stable"))
         waiting = _split(waiting, sweep.stretches[0].first_sample, rate_hz)[1]
         word = 0
+        if sweep.words and (skipped := sweep.stretches[0].offset):  # A line that is high already has no edge.
+            with reading(self._name):
+                word = int(sweep.words(skipped - 1, skipped).item())
         for stretch in sweep.stretches:
             for row in range(0, stretch.n_samples, block_rows):
                 n_rows = min(block_rows, stretch.n_samples - row)
@@ -95,6 +104,16 @@ class VoltageFile:
                         events = word_edges((first + np.arange(n_rows)) / rate_hz, words, word)
                         word = int(words[-1])
                 yield Voltage(samples, first, rate_hz, sweep.scale.uv_per_unit), events
+
+
+def _cropped(sweep: Sweep, start_s: float, end_s: float) -> Sweep:
+    stretches = []
+    for stretch in sweep.stretches:
+        edges = [edge_s * sweep.sample_rate_hz - stretch.first_sample for edge_s in (start_s, end_s)]
+        first, stop = (math.ceil(min(max(edge - 1e-6, 0), stretch.n_samples)) for edge in edges)
+        if first < stop:
+            stretches.append(Stretch(stretch.first_sample + first, stop - first, stretch.offset + first))
+    return replace(sweep, stretches=stretches)
 
 
 def _chunks(block: Voltage, events: Events, step: int) -> Iterator[Item]:

@@ -61,7 +61,7 @@ def runs_in(path: Path) -> list[Path]:
 
 def is_recording(path: str | os.PathLike[str]) -> bool:
     """Whether `path` is a run's folder, or a folder of runs."""
-    return bool(runs_in(Path(path)))
+    return bool(runs_in(Path(path).expanduser()))
 
 
 def _is_run(path: Path) -> bool:

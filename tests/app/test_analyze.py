@@ -1,6 +1,7 @@
 import csv
 import json
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from synchroscope._cli.commands import app
 from synchroscope.stream import FileOptions, Simulator, UserError, analyze, load_config
 from tests.live import Heard, command, engine_thread, process, read_until, tables
 from tests.stream.piped import VOLLEY, whole
-from tests.support import ROOT, data, free_port
+from tests.support import ROOT, data, free_port, wait_for
 
 MEASURES = ("isi_distance", "spike_distance", "spike_sync")
 VOLTAGE_FILES = [
@@ -97,6 +98,8 @@ def test_edges_crop_voltage_and_a_config_lists_its_decisions(tmp_path):
     assert [round(made["time_s"], 1) for made in result["decisions"]] == [2.5, 3.5]
     with pytest.raises(UserError, match="clock starts at 0 s"):
         analyze(tmp_path / "rig.npy", start_s=9, options=options)
+    with pytest.raises(UserError, match="give a later end"):
+        analyze(tmp_path / "rig.npy", start_s=np.nan, options=options)
 
 
 @pytest.mark.parametrize(
@@ -114,6 +117,93 @@ def test_every_recording_gives_the_same_spikes_analyzed_and_played(name, kind):
     assert len(heard.headers("epoch")) == len(result["epochs"])
     if kind == "intracellular":
         assert (result["n_spikes"], len(result["epochs"])) == ((15, 2) if "ramp" in name else (117, 17))
+
+
+def test_the_poisson_reference_takes_the_windows_rates(tmp_path):
+    path = saved(tmp_path, "1 2 5 6 7 8 9\n1.1 2.5\n")
+    assert analyze(path, window_s=(0, 3))["poisson"]["isi_distance"] == pytest.approx(0.5)
+    assert "only 4 s of the window hold data" in analyze(path, window_s=(5, 20))["notes"]
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "cause"),
+    [
+        ("1 2\n1.5\n", ["--window", 10, 20], "no data in the window"),
+        ("1 1e300\n2\n", [], "would last 1e"),
+        ("1e-320\n2e-320\n", [], "would last"),
+        ("1 2\n1.5\n", ["--epoch", 0], "for a table"),
+        ("1,1.1,0.5\n2,2.5,1.5\n3,2.8,2.7\n4,,4.4\n6,,\n", [], "--layout columns"),
+        ("0.5 1\n0.7 2\n1.5 1\n2.4 1\n", [], "--time-column"),
+        ("1 2\n1.5\n", ["--plot", "trains.txt/plot.html"], "cannot write"),
+        ("1 2\n1.5\n", ["--plot", "out", "--save", "out"], "both name"),
+    ],
+)
+def test_what_would_be_misread_or_wasted_is_refused(tmp_path, monkeypatch, text, flags, cause):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(UserError, match=cause):
+        invoke("analyze", saved(tmp_path, text), *flags)
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "note"),
+    [
+        ("1 2\n1.5\n", ["--start", 5, "--end", 6], "there are no spikes"),
+        ("time,unit\n1,-1\n2,3\n", [], "the unit -1 counts as a train"),
+        ("time_s,unit\n1,1\n2,3\n", ["--rate", 1000], "--rate has no effect"),
+    ],
+)
+def test_what_may_mislead_gets_a_note(tmp_path, text, flags, note):
+    assert note in invoke("analyze", saved(tmp_path, text), *flags)
+
+
+def test_two_trains_of_one_name_keep_their_counts(tmp_path):
+    result = analyzed(saved(tmp_path, "a,a,b\n1,1.1,2\n2,2.5,\n3,,\n"), "--layout", "columns")
+    assert (result["labels"], result["spike_counts"]) == (["a", "a", "b"], [3, 2, 1])
+
+
+def test_a_name_from_another_code_page_reaches_every_output(tmp_path):
+    try:
+        path = saved(tmp_path, "1 2 3\n1.1 2.5\n", "pr\udcfcf.txt")
+    except (OSError, UnicodeError):
+        pytest.skip("this file system takes only Unicode names")
+    result = analyzed(path, "--save", tmp_path / "out", "--plot", tmp_path / "plot.html")
+    assert result["file"].endswith(r"pr\xfcf.txt")
+    assert analyzed(path, "--table", tmp_path / "all.csv")[0]["file"] == result["file"]
+
+
+def test_voltage_trains_take_the_files_channel_names():
+    config = load_config({"detector": {"groups": [[0, 1]]}, "measures": {"exclude": [2]}})
+    assert analyze(data("openephys-legacy-16ch"), config)["labels"][:2] == ["CH1+CH2", "CH4"]
+
+
+def test_voltage_of_another_kind_names_the_config_that_it_needs():
+    notes = analyze(data("abf-intracellular/17o05027_ic_ramp.abf"))["notes"]
+    assert any("config intracellular" in note for note in notes)
+    with pytest.raises(UserError, match="config eeg"):
+        analyze(data("eeg-edf"))
+
+
+def test_giving_up_an_archive_stops_the_files_in_progress(monkeypatch):
+    from synchroscope._cli.archive import _here
+    from synchroscope._cli.job import Job
+
+    began, outcomes = threading.Event(), []
+
+    def run(self, path, on_progress):
+        if path == "quick":
+            began.wait(30)
+            raise UserError("is empty")
+        began.set()
+        try:
+            wait_for(lambda: on_progress(0.5))
+        except Exception as error:
+            outcomes.append(type(error).__name__)
+
+    monkeypatch.setattr(Job, "run", run)
+    rows = _here(["quick", "endless"], Job.of(None, {}), jobs=2)
+    next(rows)
+    rows.close()
+    assert outcomes == ["CancelledError"]
 
 
 @pytest.fixture

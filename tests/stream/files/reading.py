@@ -12,12 +12,32 @@ def counts(n_samples, n_channels, seed=0):
     return np.random.default_rng(seed).integers(1, 2000, (n_samples, n_channels), dtype="<i2") - 3000
 
 
+def assert_a_part_reads_the_same(file, items, chunk_s):
+    chunks = [item for item in items if isinstance(item, Voltage)]
+    first = chunks[len(chunks) // 2].first_sample + 1
+
+    def inside(items, first, stop):
+        found = [[], []]
+        for item in items:
+            if isinstance(item, Voltage):
+                rows = item.samples[max(0, first - item.first_sample) : max(0, stop - item.first_sample)]
+                found[0] += [row.tobytes() for row in rows]
+            elif isinstance(item, Events):
+                edges = zip(np.rint(item.time_s * file.sample_rate_hz), item.line, item.state, strict=True)
+                found[1] += [edge for edge in edges if first <= edge[0] < stop]
+        return found
+
+    part = file.items(chunk_s, first / file.sample_rate_hz, (first + 700) / file.sample_rate_hz)
+    assert inside(part, 0, 2**53) == inside(items, first, first + 700)
+
+
 class Played:
     """All of a voltage file: microvolts, the number of each sample, TTL edges as (sample, line, state)."""
 
     def __init__(self, path, chunk_s=0.01, **options):
         with open_file(path, FileOptions(**options)) as self.file:
             items = list(self.file.items(chunk_s))
+            assert_a_part_reads_the_same(self.file, items, chunk_s)
         self.chunks = [item for item in items if isinstance(item, Voltage)]
         self.notes = "\n".join(self.file.notes)
         self.n_breaks = sum(isinstance(item, Break) for item in items)

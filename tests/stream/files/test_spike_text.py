@@ -152,6 +152,8 @@ def test_phy_folder(tmp_path):
     assert trains(open_file(tmp_path)) == trains(open_file(tmp_path / "spike_times.npy")) == TRAINS
     assert open_file(tmp_path, FileOptions(clusters="good")).labels == ["3"]
     assert open_file(tmp_path, FileOptions(clusters="all")).n_trains == 4
+    (tmp_path / "cluster_group.tsv").rename(tmp_path / "cluster_group.TSV")
+    assert trains(open_file(tmp_path)) == TRAINS
     np.save(tmp_path / "spike_clusters.npy", np.array([3, 900]))
     assert "5 spikes and spike_clusters.npy has 2" in refusal(tmp_path)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from synchroscope.stream._wire import TABLES, Message
-from synchroscope.stream.recording import Recorder
+from synchroscope.stream.recording._recorder import Recorder
 
 CONFIG = '[source]\nkind = "zmq"  # café\n'
 LABELS = ["=1+1", "b", "silent"]

@@ -5,6 +5,7 @@ import pynwb
 import pyspike
 import pytest
 
+from synchroscope._cli.export import export_run
 from synchroscope.stream._csv import write_csv
 from synchroscope.stream._errors import UserError
 from synchroscope.stream.files import FileOptions, open_file
@@ -68,6 +69,11 @@ def test_nwb(recording, tmp_path):
             assert module[name].to_dataframe()["stop_time"].tolist() == expected
     ours = open_file(path, FileOptions(epoch=0))
     assert (trains(ours), ours.start_s, ours.end_s) == (TRAINS, 0, 0.12)
+
+
+def test_the_command_names_the_file_that_it_wrote(recording, tmp_path, capsys):
+    export_run(recording.path, tmp_path / "session", "NWB")
+    assert capsys.readouterr().out == f"wrote {tmp_path / 'session.nwb'}\n"
 
 
 def test_nwb_of_a_run_without_spikes_is_valid(tmp_path):

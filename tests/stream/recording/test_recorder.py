@@ -11,7 +11,9 @@ from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import Break, Events, Voltage
 from synchroscope.stream._wire import Message
 from synchroscope.stream.files import FileOptions, open_file
-from synchroscope.stream.recording import Recorder, _recorder, export, is_recording, open_recording
+from synchroscope.stream.recording import _recorder, export, open_recording
+from synchroscope.stream.recording._layout import is_recording
+from synchroscope.stream.recording._recorder import Recorder
 from tests.stream.recording.runs import CONFIG, SUBSET, opening, record, spikes, story, table
 from tests.support import ROOT, wait_for
 
@@ -144,7 +146,7 @@ def test_damage_inside_a_closed_file_is_reported(tmp_path):
 
 ENGINE = """
 import itertools, sys, time
-from synchroscope.stream.recording import Recorder
+from synchroscope.stream.recording._recorder import Recorder
 from tests.stream.recording.runs import *
 
 recorder = Recorder(sys.argv[1], CONFIG)
