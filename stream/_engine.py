@@ -20,6 +20,7 @@ from synchroscope.stream._pipeline import EnginePipeline
 from synchroscope.stream._warm_up import warm_up
 from synchroscope.stream._wire import Message
 from synchroscope.stream.sources._table import open_source
+from synchroscope.stream.triggers._rule import long_block_warning
 
 _CHORES_S = 0.02
 _COLLECT_S = 0.002
@@ -49,7 +50,8 @@ class Engine:
         self._description = ""
         self._state = "compiling"
         self._bad_messages = 0
-        self._worst_lag_s = self._away_s = 0.0
+        self._worst_lag_s = 0.0
+        self._warns_of_long_blocks = bool(config.trigger)
         self._data_at_s = self._data_due_s = -math.inf
         self._status_at_s = time.monotonic()
         self._model_kept: object = None
@@ -69,7 +71,7 @@ class Engine:
             self._control = stack.enter_context(closing(ControlServer(self._config.control.address)))
             self._outputs = Outputs(self._config, self._on_trigger, stack)
             pipeline = EnginePipeline(
-                self._config, self._outputs.send, lambda: self._lag.lag_s(time.monotonic())
+                self._config, self._outputs.send, lambda depth_s: self._lag.lag_s(time.monotonic(), depth_s)
             )
             self._pipeline = stack.enter_context(pipeline)
             self._compile()
@@ -117,7 +119,11 @@ class Engine:
         while not self._stopping:
             items = source.read(_COLLECT_S if is_measuring else _CHORES_S)
             now_s = time.monotonic()
-            self._away_s, read_at_s = max(0.0, now_s - read_at_s - 2 * _CHORES_S), now_s
+            turn_s, read_at_s = now_s - read_at_s, now_s
+            if turn_s > 2 * _CHORES_S:
+                self._lag.away(turn_s - 2 * _CHORES_S)
+            elif not items and turn_s > _CHORES_S / 2:
+                self._lag.idle()
             for item in items:
                 self._take(item, now_s)
                 if once and isinstance(item, End):
@@ -140,7 +146,7 @@ class Engine:
             if self._accept(item) and isinstance(item, End | Break):
                 self._lag.restart()
             return
-        self._lag.offer(until_s, now_s, self._away_s)
+        self._lag.offer(until_s, now_s)
         if not self._accept(item):
             return
         self._worst_lag_s = max(self._worst_lag_s, self._lag.accept(self._meter.load > _SATURATED))
@@ -184,6 +190,11 @@ class Engine:
         elif state == "waiting" != self._state:
             log.info("no data; waiting for %s", self._description)
         self._state = state
+        if self._warns_of_long_blocks and (
+            text := long_block_warning(self._config.trigger, self._lag.block_s)
+        ):
+            self._warns_of_long_blocks = False
+            self._pipeline.update(Notice(text))
 
     def _send_status(self) -> None:
         self._status_at_s = time.monotonic()

@@ -5,50 +5,73 @@ from collections import deque
 
 _BUCKET_S = 1.0
 _BUCKETS = 10
+_CATCHING_UP_S = 0.05  # Gained within one bucket: far more than any clock drifts.
+_ON_TIME_S = 0.02
 
 
 class LagMeter:
     """Arrival time minus sample time, against its recent minimum, so that clock drift does not build up.
 
-    "Recent" is on the sample clock, so a pause does not age the minimum. Nor does a backlog that the loop is
-    too busy to clear: that would come to pass for the norm.
+    "Recent" is on the sample clock, so a pause does not age the minimum. Nor does a backlog, whether it is
+    draining or the loop is too busy to clear it: that would come to pass for the norm.
     """
 
     def __init__(self) -> None:
         self.latest_s = 0.0
+        self.block_s = math.inf
+        """The source's usual block, once known: the shorter of the last two that came on time."""
+        self._last_block_s = math.inf
         self._minima_s: deque[float] = deque(maxlen=_BUCKETS)
-        self._floor_s = self._bucket_ends_s = 0.0
+        self._floor_s = self._bucket_ends_s = self._bucket_offset_s = self._queued_s = 0.0
         self._sample_s = math.inf
         self._offered = (0.0, 0.0, 0.0)
 
-    def offer(self, sample_s: float, now_s: float, away_s: float) -> None:
-        """Data up to `sample_s` has come, after the loop was away from its source for `away_s`.
+    def away(self, away_s: float) -> None:
+        """The loop did not look at its source for this long, so whatever comes next may have waited."""
+        self._queued_s = max(self._queued_s, away_s)
 
-        It moves the minimum only with `accept`, since it may yet be refused.
-        """
+    def idle(self) -> None:
+        """The source's queue is empty."""
+        self._queued_s = 0.0
+
+    def offer(self, sample_s: float, now_s: float) -> None:
+        """Data up to `sample_s` has come. It may be refused, so only `accept` moves the minimum."""
         offset_s = now_s - sample_s
         if sample_s < self._sample_s:
             # A new clock has no minimum yet, but the queue that it came through is the same.
-            self._offered = sample_s, offset_s, offset_s - max(self.latest_s, away_s)
+            self._offered = sample_s, offset_s, offset_s - self._queued_s
         else:
             self._offered = sample_s, offset_s, min(offset_s, self._floor_s)
 
-    def lag_s(self, now_s: float) -> float:
-        """Of the data last offered, as it stands at `now_s`."""
-        return now_s - self._offered[0] - self._offered[2]
+    def lag_s(self, now_s: float, depth_s: float) -> float:
+        """Of what lies `depth_s` before the end of the data last offered, as it stands at `now_s`.
+
+        A backlog can come as one long block whose end is on time, so depth beyond the usual block counts.
+        """
+        sample_s, _, floor_s = self._offered
+        if sample_s >= self._sample_s:
+            floor_s = min(floor_s, self._floor_s + self.block_s - depth_s)
+        return now_s - sample_s - floor_s
 
     def accept(self, saturated: bool) -> float:
         """Returns the lag on arrival."""
         sample_s, offset_s, self._floor_s = self._offered
-        if sample_s < self._sample_s:
+        length_s = sample_s - self._sample_s
+        if length_s < 0:
             self._minima_s = deque([self._floor_s], _BUCKETS)
-            self._bucket_ends_s = sample_s + _BUCKET_S
-        elif sample_s >= self._bucket_ends_s and not saturated:
-            self._minima_s.append(offset_s)
-            self._floor_s, self._bucket_ends_s = min(self._minima_s), sample_s + _BUCKET_S
-        elif offset_s < self._minima_s[-1]:
+            self._bucket_ends_s, self._bucket_offset_s = sample_s + _BUCKET_S, offset_s
+            self.block_s = self._last_block_s = math.inf
+        elif sample_s >= self._bucket_ends_s:
+            if not saturated and offset_s > self._bucket_offset_s - _CATCHING_UP_S:
+                self._minima_s.append(offset_s)
+                self._floor_s = min(self._minima_s)
+            self._bucket_ends_s, self._bucket_offset_s = sample_s + _BUCKET_S, offset_s
+        if offset_s < self._minima_s[-1]:
             self._minima_s[-1] = offset_s
-        self._sample_s, self.latest_s = sample_s, offset_s - self._floor_s
+        self._sample_s = sample_s
+        self.latest_s = self._queued_s = offset_s - self._floor_s
+        if length_s > 0 and self.latest_s < _ON_TIME_S:
+            self.block_s, self._last_block_s = min(length_s, self._last_block_s), length_s
         return self.latest_s
 
     def restart(self) -> None:

@@ -1,5 +1,6 @@
 """Everywhere that an engine's messages go."""
 
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -29,6 +30,8 @@ class Outputs:
         self._stack = stack
         self._sinks: dict[str, Sink] = {}
         self._problems: dict[str, str] = {}
+        self._dropped: Counter[str] = Counter()
+        self._early_changes: list[Message] = []
         self._throttle = Throttle()
         for name, kind in SINKS.items():
             if (options := getattr(config, name)) is not None:
@@ -41,6 +44,8 @@ class Outputs:
         if (settings := self._config.record).enabled:
             self.recorder = Recorder(settings.folder, self._config.to_toml(), settings.raw)
             self._add("record", self.recorder)
+            for change in self._early_changes:  # A rule can be armed while the kernels compile.
+                self.recorder.send(change)
             log.info("recording to %s", self.recorder.path)
 
     def _add(self, name: str, sink: Sink) -> None:
@@ -61,6 +66,8 @@ class Outputs:
             sink.send(message)
         if message.topic in LOGGED_TOPICS:
             log_message(message, self._throttle)
+            if message.topic == "control" and self._config.record.enabled and not self.recorder:
+                self._early_changes.append(message)
 
     def health(self) -> dict[str, Any]:
         """Also logs what has changed."""
@@ -70,4 +77,10 @@ class Outputs:
                 self._problems[name] = health.problem
                 if text := self._throttle.admit(name, f"{name}: {health.problem or 'works again'}"):
                     (log.error if health.problem else log.info)("%s", text)
+            if health.dropped > self._dropped[name]:
+                self._dropped[name] = health.dropped
+                if text := self._throttle.admit(
+                    f"{name} drops", f"{name}: {health.dropped} not delivered so far"
+                ):
+                    log.warning("%s", text)
         return {name: msgspec.structs.asdict(health) for name, health in found.items()}

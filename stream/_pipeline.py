@@ -20,6 +20,8 @@ from synchroscope.stream._timeline import Timeline
 from synchroscope.stream._voltage_input import VoltageInput
 from synchroscope.stream._wire import Message, make_table
 
+FLAGGED_UPSTREAM = "flagged upstream"
+
 
 class Pipeline:
     """Detects, measures and decides, and calls `emit` with each message as soon as it exists.
@@ -29,15 +31,22 @@ class Pipeline:
     A refused item raises UserError and changes nothing.
     """
 
-    _threaded = False
-
     def __init__(
         self, config: Config, emit: Callable[[Message], None], lag_s: Callable[[], float] | None = None
     ) -> None:
+        self._assemble(config, emit, (lambda _: lag_s()) if lag_s else None, threaded=False)
+
+    def _assemble(
+        self,
+        config: Config,
+        emit: Callable[[Message], None],
+        lag_s: Callable[[float], float] | None,
+        threaded: bool,
+    ) -> None:
         self._config = config
         self._outbox = Outbox(emit)
-        self._lane = Lane(self._outbox, self._threaded)
-        self._timeline = Timeline(config, self._lane, lag_s or (lambda: 0.0))
+        self._lane = Lane(self._outbox, threaded)
+        self._timeline = Timeline(config, self._lane, lag_s or (lambda _: 0.0))
         self._voltage = VoltageInput(config, self._timeline, live=lag_s is not None)
         self._spikes = SpikeInput(config, self._timeline, live=lag_s is not None)
         self._cause = "start"
@@ -69,7 +78,7 @@ class Pipeline:
         elif isinstance(item, Artifact):
             self._timeline.board.trust.withhold(item.start_s, item.end_s)
             if item.cause:
-                self._timeline.gap(item.start_s, item.end_s, item.cause, "flagged upstream")
+                self._timeline.gap(item.start_s, item.end_s, item.cause, FLAGGED_UPSTREAM)
         elif isinstance(item, End):
             self._end(item)
         elif isinstance(item, Notice):
@@ -186,7 +195,11 @@ class Pipeline:
 class EnginePipeline(Pipeline):
     """Adds what only the engine needs, so that it stays out of the public class."""
 
-    _threaded = True
+    def __init__(
+        self, config: Config, emit: Callable[[Message], None], lag_s: Callable[[float], float]
+    ) -> None:
+        """`lag_s` is told how far before the watermark a decision lies."""
+        self._assemble(config, emit, lag_s, threaded=True)
 
     def collect(self) -> bool:
         """Send the profiles that their thread has finished. Returns whether it is at work on more."""

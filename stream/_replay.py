@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from synchroscope.stream._epoch import NO_SPIKES
 from synchroscope.stream._incoming import item_of
 from synchroscope.stream._items import Artifact, End, SpikeBlock, Trains
-from synchroscope.stream._pipeline import Pipeline
+from synchroscope.stream._pipeline import FLAGGED_UPSTREAM, Pipeline
 from synchroscope.stream._wire import Message
 from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._layout import UNRECORDED
@@ -25,14 +25,15 @@ def replay(
         header, own = message.header, distrusted.setdefault(message.header["epoch"], [])
         if message.topic == "closed":
             own.append(Artifact(header.get("watched_until_s", header["end_s"]), math.inf, ""))
-        elif header["cause"] in ("artifact", "bridged"):
+        elif header["cause"] in ("artifact", "bridged") and header["detail"] != FLAGGED_UPSTREAM:
             own.append(Artifact(header["start_s"], header["end_s"], ""))
 
     trains = resume_s = None
     for message in recording.messages(["epoch", "spikes", "events", "gap", "control", "closed"]):
         header = message.header
         if message.topic == "epoch":
-            pipeline.update(End())
+            if trains:  # An end forgets the blanking, and TTL edges come ahead of the first data.
+                pipeline.update(End())
             resume_s = None
             trains, start_s = Trains(header["train_channels"], header["train_labels"]), header["start_s"]
             pipeline.update(SpikeBlock(*NO_SPIKES[:2], header["n_trains"], start_s, start_s, trains=trains))
@@ -44,6 +45,8 @@ def replay(
             if header["cause"] == UNRECORDED:  # Not silence: go on in a new epoch after the hole.
                 pipeline.update(End())
                 resume_s = header["end_s"]
+            elif header["detail"] == FLAGGED_UPSTREAM:  # Live, too, it was known only from here on.
+                pipeline.update(Artifact(header["start_s"], header["end_s"], ""))
             emit(message)
         elif message.topic == "control":
             if with_changes:

@@ -17,19 +17,23 @@ Index = Annotated[int, Meta(ge=0)]
 Channels = tuple[Index | str, ...]
 
 
-def channel_set(channels: Iterable[int | str], where: str) -> frozenset[int]:
-    """Numbers, and inclusive ranges such as "0-15"."""
-    found: set[int] = set()
+def channel_list(channels: Iterable[int | str], where: str) -> list[int]:
+    """Numbers, and inclusive ranges such as "0-15", in the order given."""
+    found: list[int] = []
     for entry in channels:
         if isinstance(entry, int):
-            found.add(entry)
+            found.append(entry)
         elif (ends := re.fullmatch(r" *(\d+) *- *(\d+) *", entry)) and int(ends[1]) <= int(
             ends[2]
         ) < MAX_CHANNELS:
-            found.update(range(int(ends[1]), int(ends[2]) + 1))
+            found.extend(range(int(ends[1]), int(ends[2]) + 1))
         else:
             raise UserError(f'{where} holds {entry!r}; list channel numbers, or ranges such as "0-15"')
-    return frozenset(found)
+    return found
+
+
+def channel_set(channels: Iterable[int | str], where: str) -> frozenset[int]:
+    return frozenset(channel_list(channels, where))
 
 
 def _check_name(name: str, what: str) -> None:
@@ -118,6 +122,13 @@ class RuleSettings(Struct, frozen=True):
     def is_instant(self) -> bool:
         """Whether it fires on single spikes."""
         return self.measure == "spike_sync" and self.window_s is None
+
+    @property
+    def average_s(self) -> float | None:
+        """The window in force, for a rule on an average."""
+        if self.is_instant or self.measure == "causal_spike_distance":
+            return None
+        return self.window_s or 1.0
 
     @property
     def level(self) -> float:

@@ -16,7 +16,7 @@ _NO_VOLTAGE = {"sample_rate_hz": None, "n_channels": None, "first_sample": None,
 class Timeline:
     """Pending spikes go out before any other message, so that a record replays in the order it happened."""
 
-    def __init__(self, config: Config, lane: Lane, lag_s: Callable[[], float]) -> None:
+    def __init__(self, config: Config, lane: Lane, lag_s: Callable[[float], float]) -> None:
         self.outbox = lane.outbox
         self._lane = lane
         self.board = Board(config.trigger, config.measures, lane.outbox, lag_s)

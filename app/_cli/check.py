@@ -21,6 +21,7 @@ from synchroscope.stream._warm_up import warm_up
 from synchroscope.stream._wire import Message
 from synchroscope.stream.sources._table import open_source
 from synchroscope.stream.triggers._chance import chance_count, reach_warning
+from synchroscope.stream.triggers._rule import long_block_warning
 
 _PATIENCE_S = 5.0
 _MOST_ROWS = 16
@@ -68,6 +69,9 @@ def check_config(path: Path, seconds: float) -> None:
     say(f"{description}: {heard.seconds:.1f} s")
     if heard.block_sizes:
         _report_voltage(status, heard.block_sizes)
+        block_s = float(np.median(heard.block_sizes)) / status["sample_rate_hz"]
+        if warning := long_block_warning(config.trigger, block_s):
+            say(f"warning: {warning}")
     say(f"{counted(len(rates_hz), 'train')}; spike rates {_spread(rates_hz)} Hz")
     if silent := [status["train_labels"][i] for i in np.flatnonzero(rates_hz == 0)]:
         say(f"silent trains: {listed(silent)}")

@@ -44,6 +44,7 @@ def _values(status: dict[str, Any]) -> str:
 def _trouble(status: dict[str, Any]) -> list[str]:
     nouns = {"lost_samples": "lost sample", "bad_messages": "bad message"}
     failing = [f"{name.upper()} FAILING" for name, health in status["sinks"].items() if health["problem"]]
+    failing += [f"{name} dropped {own['dropped']}" for name, own in status["sinks"].items() if own["dropped"]]
     return failing + [counted(status[key], noun) for key, noun in nouns.items() if status[key]]
 
 

@@ -5,20 +5,23 @@ from collections.abc import Iterable, Mapping
 
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import Item, Notice
+from synchroscope.stream._settings import channel_list
 from synchroscope.stream._wire import MAX_CHANNELS
 
 _NOT_AN_ELECTRODE = re.compile(r"(?<![a-z])(aux|adc|sync|trigger)(?![a-z])", re.IGNORECASE)
 _MAX_RANGES = 8
 
 
-def check_channels(channels: list[int] | None) -> None:
-    if channels is None:
-        return
+def chosen_channels(listed: list[int | str] | None) -> list[int] | None:
+    if listed is None:
+        return None
+    channels = channel_list(listed, "source.channels")
     if not channels or len(set(channels)) < len(channels) or not all(0 <= c < MAX_CHANNELS for c in channels):
         raise UserError(
             f"source.channels must list different numbers from 0 to {MAX_CHANNELS - 1}; "
             "leave it out to take every channel"
         )
+    return channels
 
 
 def name_channels(channels: Iterable[int]) -> str:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from synchroscope.stream._items import Break, Events, Item, Malformed, Notice, Voltage
 from synchroscope.stream._wire import MAX_CHANNELS, MAX_RATE_HZ, MAX_SAMPLE, WireError
-from synchroscope.stream.sources._channels import check_channels
+from synchroscope.stream.sources._channels import chosen_channels
 from synchroscope.stream.sources._subscription import Subscription
 
 FALCON_ADDRESS = "tcp://127.0.0.1:3335"
@@ -155,10 +155,10 @@ class FalconDecoder:
 class FalconSource:
     """Voltage in microvolts, and the edges of 16 TTL lines. `channels` picks rows, counted from 0."""
 
-    def __init__(self, address: str = FALCON_ADDRESS, channels: list[int] | None = None) -> None:
-        check_channels(channels)
+    def __init__(self, address: str = FALCON_ADDRESS, channels: list[int | str] | None = None) -> None:
+        decoder = FalconDecoder(chosen_channels(channels))
         self.description = f"falcon {address}"
-        self._subscription = Subscription(address, _QUEUE_BLOCKS, FalconDecoder(channels).decode)
+        self._subscription = Subscription(address, _QUEUE_BLOCKS, decoder.decode)
 
     def read(self, timeout_s: float) -> list[Item]:
         return self._subscription.read(timeout_s)

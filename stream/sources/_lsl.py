@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from synchroscope.stream._errors import UserError, require
 from synchroscope.stream._items import Break, Item, Malformed, Notice, Voltage
 from synchroscope.stream._wire import MAX_CHANNELS, MAX_RATE_HZ
-from synchroscope.stream.sources._channels import check_channels, warn_of_auxiliaries
+from synchroscope.stream.sources._channels import chosen_channels, warn_of_auxiliaries
 from synchroscope.stream.sources._lsl_counter import Run, SampleCounter
 
 _THIS_MACHINE_ONLY = """
@@ -114,12 +114,12 @@ class LslSource:
         name: str | None = None,
         type: str | None = None,
         source_id: str | None = None,
-        channels: list[int] | None = None,
+        channels: list[int | str] | None = None,
         uv_per_unit: float = 1.0,
         min_gap_s: float = 0.0,
         network: bool = False,
     ) -> None:
-        check_channels(channels)
+        self._channels = chosen_channels(channels)
         if not 0 < uv_per_unit < math.inf:
             raise UserError(f"source.uv_per_unit is {uv_per_unit}; give a positive number, 1e6 for volts")
         if not 0 <= min_gap_s < math.inf:
@@ -132,7 +132,7 @@ class LslSource:
             self._pylsl.set_config_content(_THIS_MACHINE_ONLY)
         wanted = {"name": name, "type": type, "source_id": source_id}
         self._wanted = {key: value for key, value in wanted.items() if value is not None}
-        self._channels, self._uv_per_unit, self._min_gap_s = channels, uv_per_unit, min_gap_s
+        self._uv_per_unit, self._min_gap_s = uv_per_unit, min_gap_s
         self.description = " ".join(["lsl", *(f"{key}={value!r}" for key, value in self._wanted.items())])
         self._search()
 

@@ -13,7 +13,7 @@ from msgspec import Meta, Struct
 from synchroscope.stream._items import Events, Item, Malformed
 from synchroscope.stream._sockets import connect, open_socket
 from synchroscope.stream._wire import MAX_CHANNELS, MAX_HEADER_BYTES, MAX_RATE_HZ, MAX_SAMPLE, WireError
-from synchroscope.stream.sources._channels import check_channels
+from synchroscope.stream.sources._channels import chosen_channels
 from synchroscope.stream.sources._open_ephys_blocks import BlockAssembler
 from synchroscope.stream.sources._subscription import Subscription
 
@@ -192,11 +192,14 @@ class OpenEphysSource:
     """
 
     def __init__(
-        self, address: str = OPEN_EPHYS_ADDRESS, channels: list[int] | None = None, heartbeat: bool = True
+        self,
+        address: str = OPEN_EPHYS_ADDRESS,
+        channels: list[int | str] | None = None,
+        heartbeat: bool = True,
     ) -> None:
-        check_channels(channels)
+        decoder = OpenEphysDecoder(chosen_channels(channels))
         self.description = f"open-ephys {address}"
-        self._subscription = Subscription(address, _QUEUE_MESSAGES, OpenEphysDecoder(channels).decode)
+        self._subscription = Subscription(address, _QUEUE_MESSAGES, decoder.decode)
         beat_to = heartbeat_address(address) if heartbeat else None
         self._heartbeat = _Heartbeat(beat_to) if beat_to else None
 

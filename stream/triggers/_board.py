@@ -29,7 +29,7 @@ class Board:
         rules: tuple[RuleSettings, ...],
         limits: MeasureSettings,
         outbox: Outbox,
-        lag_s: Callable[[], float],
+        lag_s: Callable[[float], float],
     ) -> None:
         self.rules = [Rule(settings) for settings in rules]
         self.trust = Trust(0.0)
@@ -38,8 +38,7 @@ class Board:
         self._lag_s = lag_s
         self._rules_blank = any(rule.blank_s for rule in rules)
         self._watchers: list[tuple[Rule, Selection, Watcher]] = []
-        self._blanked = Stretches()
-        self._start_s = self._until_s = self._elapsed_before_s = 0.0
+        self._start_s = self._until_s = self._watermark_s = self._elapsed_before_s = 0.0
 
     def begin(self, layout: Layout, start_s: float) -> None:
         self._elapsed_before_s += self._until_s - self._start_s
@@ -56,14 +55,15 @@ class Board:
                 self._watchers.append((rule, trains, watcher))
 
     def forget(self) -> None:
-        self.trust.suspect, self._blanked = Stretches(), Stretches()
+        self.trust.suspect, self.trust.blanked = Stretches(), Stretches()
 
     def blank(self, start_s: float, end_s: float) -> None:
-        self._blanked.add(start_s, end_s)
+        self.trust.blanked.add(start_s, end_s)
 
     def update(self, times_s: Floats, trains: Ints, until_s: float) -> NDArray[np.bool_] | None:
         """Decide up to the watermark. Returns which spikes are not blanked, or None for all."""
-        if not len(times_s) or not (self._rules_blank or self._blanked.end_s > times_s[0]):
+        self._watermark_s = until_s
+        if not len(times_s) or not (self._rules_blank or self.trust.blanked.end_s > times_s[0]):
             self._watch(times_s, trains, until_s)
             return None
         keep = np.empty(len(times_s), np.bool_)
@@ -72,7 +72,7 @@ class Board:
             self._watch(times_s[:0], trains[:0], float(times_s[first]))
             reach_s = times_s[first] + _BLANK_DELAY_S if self._rules_blank else math.inf
             part = slice(first, max(first + 1, int(times_s.searchsorted(reach_s))))
-            kept = keep[part] = ~self._blanked.contain(times_s[part])
+            kept = keep[part] = ~self.trust.blanked.contain(times_s[part])
             first = part.stop
             self._watch(times_s[part][kept], trains[part][kept], float(times_s[first - 1]))
         self._watch(times_s[:0], trains[:0], until_s)
@@ -102,7 +102,10 @@ class Board:
         if outcome in ("fired", "sham") and rule.settings.blank_s:  # Shams too, to stay comparable.
             opens_s = cue.decided_s + _BLANK_DELAY_S
             self.blank(opens_s, opens_s + rule.settings.blank_s)
-        if outcome in ("fired", "sham") and self._lag_s() > rule.settings.max_lag_s:
+        if (
+            outcome in ("fired", "sham")
+            and self._lag_s(self._watermark_s - cue.decided_s) > rule.settings.max_lag_s
+        ):
             outcome = "stale"
         header["sent_unix_s"] = time.time() if outcome == "fired" else None
         if outcome == "fired":

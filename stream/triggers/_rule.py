@@ -3,9 +3,21 @@
 import math
 import random
 from collections import deque
+from collections.abc import Iterable
 from typing import Any
 
 from synchroscope.stream._settings import RuleSettings
+
+
+def long_block_warning(rules: Iterable[RuleSettings], block_s: float) -> str | None:
+    """The usual block is no part of the lag, so `max_lag_s` does not guard against it."""
+    names = [repr(rule.name) for rule in rules if 1.01 * rule.max_lag_s < block_s < math.inf]
+    if not names:
+        return None
+    return (
+        f"the source's blocks are {block_s:.3g} s long, so a trigger can come that late, "
+        f"past the max_lag_s of {', '.join(names)}; send shorter blocks"
+    )
 
 
 class Rule:
@@ -52,6 +64,8 @@ class Rule:
             "subset": settings.subset,
             "direction": "above" if settings.rises else "below",
             "level": self.level,
+            "max_tau_s": settings.max_tau_s if settings.measure == "spike_sync" else None,
+            "window_s": settings.average_s,
             "is_margin": settings.margin is not None,
             "armed": self.armed,
             "fired": self.fired,

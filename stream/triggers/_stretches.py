@@ -31,6 +31,13 @@ class Stretches:
         first = bisect_right(self._ends_s, since_s)
         return first < len(self._starts_s) and self._starts_s[first] < before_s
 
+    def longest_s(self, since_s: float, before_s: float) -> float:
+        """The length of the longest stretch, as far as it lies between the two."""
+        inside = range(bisect_right(self._ends_s, since_s), bisect_left(self._starts_s, before_s))
+        return max(
+            (min(self._ends_s[i], before_s) - max(self._starts_s[i], since_s) for i in inside), default=0
+        )
+
     def contain(self, times_s: Floats) -> NDArray[np.bool_]:
         """For times in ascending order."""
         inside = np.zeros(len(times_s), np.bool_)

@@ -26,6 +26,7 @@ class Trust:
         self.suspect_since_s = math.inf
         """The start of an artifact that has not ended yet."""
         self.suspect = Stretches()
+        self.blanked = Stretches()
 
     def withhold(self, start_s: float, end_s: float) -> None:
         self.suspect.add(start_s, end_s + _SETTLE_S)

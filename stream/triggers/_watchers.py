@@ -24,6 +24,7 @@ _STEPS_PER_REFERENCE = 50
 _RATE_MEMORY = 0.9  # For each renewal of the reference: rates reach back about ten seconds.
 _CAUSAL_EVIDENCE_S = 0.1
 _VOLLEY_REACH_S = 0.01
+_LONGEST_BLANK_S = 0.0501
 
 
 class InstantWatcher:
@@ -71,8 +72,11 @@ class _LevelWatcher:
             self._since_s = cue.time_s
         if self._spent or not active or cue.time_s - self._since_s < self._rule.hold_s - 1e-9:
             return False
-        self._spent = self._trust.allows(cue)
+        self._spent = self._allows(cue)
         return self._spent
+
+    def _allows(self, cue: Cue) -> bool:
+        return self._trust.allows(cue)
 
 
 class CausalWatcher(_LevelWatcher):
@@ -108,7 +112,8 @@ class AverageWatcher(_LevelWatcher):
                 n_trains, start_s=trust.start_s, max_silence_s=limits.max_silence_s, pairs=False
             )
         self._max_silence_s = limits.max_silence_s
-        self._window_s = rule.window_s or 1.0
+        assert rule.average_s
+        self._window_s = rule.average_s
         self._mean = SlidingMean(self._window_s)
         self._start_s = trust.start_s
         self._steps = 0
@@ -140,6 +145,13 @@ class AverageWatcher(_LevelWatcher):
             level = self._reference + self._sign * abs(level)
         cue = Cue(now_s, frontier_s, since_s, value)
         return cue if self._fires(cue, level, active) else None
+
+    def _allows(self, cue: Cue) -> bool:
+        """To a distance, a long blanking is a silence that all trains share: it looks like synchrony."""
+        return super()._allows(cue) and (
+            isinstance(self._measure, SpikeSync)
+            or self._trust.blanked.longest_s(cue.since_s, cue.time_s) < _LONGEST_BLANK_S
+        )
 
     def _follow_rates(self, trains: Ints) -> None:
         np.add.at(self._counts, trains, 1.0)

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import socket
+import subprocess
 import sys
 import time
 import urllib.request
@@ -27,7 +28,7 @@ from tests.live import (
 )
 from tests.stream.piped import NO_LIMITS, VOLLEY, assert_equals_pyspike, chunks, decisions, whole
 from tests.stream.test_engine import rig_for, send
-from tests.support import ROOT, data, free_port, wait_for
+from tests.support import ROOT, data, free_port, missing, program, wait_for
 
 RECORD = {"folder": "runs"}
 
@@ -222,9 +223,36 @@ def test_nothing_compiles_once_the_engine_is_ready(tmp_path):
     assert engine.returncode == 0, output
 
 
+def test_it_starts_with_a_read_only_install_and_home(tmp_path):
+    """No cache can be kept there, and a whole cold start is slow, so only one measure is compiled."""
+    isolate = [program("unshare"), "--user", "--map-root-user", "--mount"]
+    if subprocess.run([*isolate, "true"], capture_output=True).returncode:
+        missing("this user cannot create a mount namespace")
+    (home := tmp_path / "home").mkdir()
+    lock = (
+        'for d in "$0" "$1" "$HOME"; do mount --bind "$d" "$d" && mount -o remount,bind,ro "$d" || exit; done'
+    )
+    prefix = [*isolate, "sh", "-c", f'{lock}; shift; exec "$@"', str(ROOT), sys.prefix, sys.executable]
+    start = """if True:
+        import os, sys
+        from synchroscope.measures import CausalSpikeDistance
+        from synchroscope.stream import Engine, _engine, load_config
+        assert not any(os.access(p, os.W_OK) for p in (os.path.dirname(_engine.__file__), os.environ["HOME"]))
+        _engine.warm_up = lambda _: [CausalSpikeDistance(2)]
+        engine = Engine(load_config(sys.argv[1]))
+        engine.run(on_ready=engine.stop)
+        print(engine.status["state"])
+    """
+    env = {key: value for key, value in os.environ.items() if "CACHE" not in key} | {"HOME": str(home)}
+    path = write_config(tmp_path, tables(record=RECORD))
+    with process("-c", start, path, prefix=prefix, cwd=tmp_path, env=env) as engine:
+        assert engine.communicate(timeout=200)[0] == "waiting\n"
+
+
 def test_check_describes_the_source_and_warns_of_a_level_out_of_reach(tmp_path):
     source = {"kind": "simulator", "n_channels": 8, "dead_channels": [1, 2, 3], "speed": 0}
-    result = command("check", write_config(tmp_path, tables(source=source, trigger=[VOLLEY])))
+    rule = {**VOLLEY, "max_lag_s": 0.002}
+    result = command("check", write_config(tmp_path, tables(source=source, trigger=[rule])))
     assert result.returncode == 0
     for words in (
         "8 channels at 30000 Hz",
@@ -233,6 +261,7 @@ def test_check_describes_the_source_and_warns_of_a_level_out_of_reach(tmp_path):
         "dead channels: 1, 2, 3",
         "by chance",
         "out of reach",
+        "send shorter blocks",
     ):
         assert words in result.stdout
 

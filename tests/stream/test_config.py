@@ -5,6 +5,7 @@ import pytest
 from synchroscope.stream import UserError, load_config
 from synchroscope.stream._config import parse_config
 from synchroscope.stream._warm_up import warm_up
+from synchroscope.stream.sources._channels import chosen_channels
 from tests.support import ROOT
 
 RULE = '[[trigger]]\nname = "a"\n'
@@ -87,3 +88,11 @@ def test_an_artifact_limit_at_the_threshold_is_refused_before_data_flows():
 def test_a_config_as_windows_saves_it(tmp_path, encoding):
     (tmp_path / "rig.toml").write_bytes("# 5 µV\r\n[detector]\r\nthreshold = 4.5\r\n".encode(encoding))
     assert load_config(tmp_path / "rig.toml").detector["threshold"] == 4.5
+
+
+def test_a_sources_channels_take_ranges_and_keep_their_order():
+    source = load_config({"source": {"kind": "falcon", "channels": [9, "2-4"]}}).source
+    assert chosen_channels(source["channels"]) == [9, 2, 3, 4]
+    for wrong in (["0-3", 2], ["3-1"]):
+        with pytest.raises(UserError, match=r"source\.channels"):
+            chosen_channels(wrong)

@@ -8,13 +8,23 @@ import numpy as np
 import pytest
 import zmq
 
-from synchroscope.stream import Engine, Simulator, UserError, load_config
+from synchroscope.stream import Engine, Simulator, UserError, analyze, load_config
 from synchroscope.stream._incoming import parse
 from synchroscope.stream._items import Malformed
 from synchroscope.stream._pipeline import Pipeline
 from synchroscope.stream.client import Control, Sender, Subscriber
-from tests.live import engine_thread, tables
-from tests.stream.piped import NO_LIMITS, VOLLEY, assert_equals_pyspike, blocks, chunks, firing, piped, whole
+from tests.live import Heard, engine_thread, tables
+from tests.stream.piped import (
+    NO_LIMITS,
+    VOLLEY,
+    assert_equals_pyspike,
+    blocks,
+    chunks,
+    decisions,
+    firing,
+    piped,
+    whole,
+)
 from tests.support import free_address, wait_for
 
 PATIENT = {**VOLLEY, "max_lag_s": 1000.0}
@@ -215,6 +225,40 @@ def test_control_changes_a_running_engine_and_the_callback_hears_triggers(sample
     ]
     assert [c["command"] for c in heard.headers("control")] == ["arm", "level", "threshold"]
     assert [round(called.get(timeout=30).header["time_s"], 1) for _ in range(2)] == [2.5, 3.5]
+
+
+def replayed(folder):
+    heard = Heard()
+    analyze(next(folder.iterdir()), on_message=heard.append)
+    return decisions(heard)
+
+
+def test_arming_while_the_engine_compiles_is_in_the_record(tmp_path, monkeypatch):
+    config = tables(trigger=[{**PATIENT, "armed": False}], record={"folder": str(tmp_path)})
+
+    def arm(_):
+        with Control.of_engine(config["publish"]["address"], timeout_s=30) as control:
+            yield control.arm()
+
+    monkeypatch.setattr("synchroscope.stream._engine.warm_up", arm)
+    with engine_thread(config) as heard, rig_for(config) as rig:
+        send(rig, blocks(firing(8, 0, 0, [1.5]), 8, 2, 1.0))
+        heard.until("trigger")
+        heard.until("decision")
+    assert replayed(tmp_path) == decisions(heard)
+
+
+def test_an_upstream_artifact_that_came_too_late_is_as_late_in_the_replay(tmp_path):
+    config = tables(trigger=[PATIENT], record={"folder": str(tmp_path)})
+    items = blocks(firing(8, 0, 0, [1.5, 2.5, 3.5]), 8, 4, 1.0)
+    with engine_thread(config) as heard, rig_for(config) as rig:
+        send(rig, items[:2])
+        rig._socket.send_multipart(frames(b"gap", {"v": 1}, cause="artifact", start_s=1.4, end_s=2.6))
+        send(rig, items[2:])
+        rig.end()
+        heard.until("end")
+    assert [round(header["time_s"], 1) for header in heard.headers("trigger")] == [1.5, 3.5]
+    assert replayed(tmp_path) == decisions(heard)
 
 
 def test_a_stuck_callback_does_not_hold_the_loop():

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from synchroscope.stream import Events, Simulator, UserError, load_config
-from synchroscope.stream._lag import LagMeter
+from synchroscope.stream import Events, Pipeline, Simulator, UserError, load_config
 from synchroscope.stream.triggers._chance import chance_count, reach_warning
 from tests.stream.piped import VOLLEY, blocks, chunks, decisions, firing, piped, whole
 
@@ -211,20 +210,21 @@ def test_the_chance_rate_and_the_reach_of_a_rule():
     assert "out of reach" in reach_warning(config.trigger[0], np.repeat([10.0, 0.0], [22, 10]))
 
 
-def lags(arrivals, saturated=False):
-    meter, found = LagMeter(), []
-    for sample_s, now_s, away_s in arrivals:
-        meter.offer(sample_s, now_s, away_s)
-        found.append(meter.accept(saturated))
-    return np.array(found)
+@pytest.mark.parametrize("measure", ["isi_distance", "spike_distance"])
+def test_a_long_blanking_is_not_read_as_a_shared_silence(measure):
+    rule = {"name": "low", "measure": measure, "margin": 0.1, "armed": True}
+    ttl = Events(np.array([4.0]), np.array([0]), np.array([1]))
+    items = [ttl, *blocks(firing(32, 8, 20), 32, 8)]
+    assert not outcomes(run([rule], items, blanking={"after_ttl_s": 0.6}))
 
 
-def test_clock_drift_builds_up_no_lag_but_a_backlog_does():
-    times_s = np.arange(0, 5000, 0.5)
-    assert lags([(t, 1.0005 * t, 0) for t in times_s]).max() < 0.01
-    assert lags([(t, t + 2 * (t > 10), 0) for t in times_s], saturated=True)[-1] == 2
+def test_short_blanking_leaves_an_average_free_to_fire():
+    ttl = Events(np.arange(0, 6, 0.05), np.zeros(120, int), np.ones(120, int))
+    items = [ttl, *blocks(firing(32, 0, 0, np.arange(0.125, 6, 0.1)), 32, 6)]
+    assert outcomes(run([LEVEL_RULES[1]], items, blanking={"after_ttl_s": 0.005})) == ["fired"]
 
 
-def test_a_restart_inside_a_backlog_is_still_late():
-    assert lags([(50, 50, 0), (0.1, 80, 29.9), (0.2, 80.001, 0)])[-1] > 29
-    assert lags([(50, 50, 0), (0.1, 80, 0), (0.2, 80.1, 0)])[-1] < 1e-9
+def test_the_status_gives_the_cap_and_window_that_each_rule_uses():
+    with Pipeline(load_config({"trigger": [VOLLEY, *LEVEL_RULES]}), print) as pipeline:
+        found = [(rule["max_tau_s"], rule["window_s"]) for rule in pipeline.status()["rules"]]
+    assert found == [(0.01, None), (None, None), (None, 1.0), (None, 1.0), (0.01, 0.5)]

@@ -1,0 +1,151 @@
+"""Late data must never trigger, however it comes, and data that is on time must."""
+
+import threading
+import time
+
+import numpy as np
+import pytest
+
+from synchroscope.stream import Engine, Simulator, _engine, load_config
+from synchroscope.stream._items import End
+from synchroscope.stream._lag import LagMeter
+from synchroscope.stream.client import Subscriber
+from tests.live import Heard, engine_thread, tables
+from tests.stream.piped import VOLLEY, blocks, firing
+from tests.stream.test_engine import rig_for, send
+
+
+def lags(arrivals, saturated=False):
+    meter, found = LagMeter(), []
+    for sample_s, now_s, away_s in arrivals:
+        meter.away(away_s)
+        meter.offer(sample_s, now_s)
+        found.append(meter.accept(saturated))
+    return np.array(found)
+
+
+def test_clock_drift_builds_up_no_lag_but_a_backlog_does():
+    times_s = np.arange(0, 5000, 0.5)
+    assert lags([(t, 1.0005 * t, 0) for t in times_s]).max() < 0.01
+    assert lags([(t, t + 2 * (t > 10), 0) for t in times_s], saturated=True)[-1] == 2
+
+
+def test_a_restart_inside_a_backlog_is_still_late():
+    assert lags([(50, 50, 0), (0.1, 80, 29.9), (0.2, 80.001, 0)])[-1] > 29
+    assert lags([(50, 50, 0), (0.1, 80, 0), (0.2, 80.1, 0)])[-1] < 1e-9
+
+
+@pytest.fixture
+def scripted(monkeypatch):
+    """Runs an engine on a clock of the test's own. The script holds (time, item); None is an idle read."""
+
+    def run(script):
+        heard, engine = Heard(), Engine(load_config(tables(trigger=[VOLLEY])))
+
+        class Rig:
+            description, now_s, steps = "script", 0.0, iter(script)
+
+            def monotonic(self):
+                return self.now_s
+
+            def read(self, _):
+                self.now_s, item = next(self.steps, (self.now_s, "stop"))
+                if item == "stop":
+                    engine.stop()
+                return [] if item in (None, "stop") else [item]
+
+            def close(self):
+                pass
+
+        rig = Rig()
+        monkeypatch.setattr(_engine, "time", rig)
+        monkeypatch.setattr(_engine, "open_source", lambda _: rig)
+        monkeypatch.setattr(_engine.Outputs, "send", lambda _, message: heard.append(message))
+        engine.run()
+        return heard
+
+    return run
+
+
+def volleys(end_s, block_s=0.02, after_s=0.0):
+    """One in the middle of every second but the first."""
+    return blocks(firing(8, 0, 0, np.arange(1.5, end_s)), 8, end_s, block_s, after_s)
+
+
+def on_time(items, offset_s=0.0):
+    return [(item.until_s + offset_s, item) for item in items]
+
+
+def at(time_s, items):
+    return [(time_s, item) for item in items]
+
+
+def idle(start_s, end_s):
+    return [(time_s, None) for time_s in np.arange(start_s, end_s, 0.02)]
+
+
+def outcomes(heard):
+    return [header["outcome"] for header in heard.headers("decision")]
+
+
+def test_a_backlog_longer_than_the_lags_memory_is_stale_to_its_end(scripted):
+    items = volleys(18)
+    heard = scripted(on_time(items[:100]) + at(17.0, items[100:850]) + on_time(items[850:]))
+    assert outcomes(heard) == ["fired", *15 * ["stale"], "fired"]
+
+
+def test_a_backlog_that_comes_as_one_block_is_stale_but_for_its_end(scripted):
+    """As from a merge that waited for an engine, or from a sender that was held up."""
+    heard = scripted(on_time(volleys(2)) + idle(2, 5.5) + on_time(volleys(5.55, 9, after_s=2)))
+    assert outcomes(heard) == ["fired", "stale", "stale", "stale", "fired"]
+
+
+def test_blocks_that_are_always_long_fire_with_one_warning(scripted):
+    heard = scripted(idle(0, 1) + on_time(volleys(6, 1.0)))
+    assert outcomes(heard) == 5 * ["fired"]
+    assert ["max_lag_s" in notice["text"] for notice in heard.headers("notice")] == [True]
+
+
+@pytest.mark.parametrize("first", [None, End()])
+def test_a_stream_that_began_during_a_pause_is_stale(scripted, first):
+    heard = scripted([(0.0, None), (3.0, first), *at(3.0, volleys(3))])
+    assert outcomes(heard) == ["stale", "stale"]
+
+
+def test_a_new_stream_does_not_inherit_the_lag_of_one_long_gone(scripted):
+    items = volleys(1)
+    late = on_time(items[:25]) + at(3.0, [*items[25:], End()])
+    assert outcomes(scripted(late + idle(3, 4) + on_time(volleys(3), 4.0))) == ["fired", "fired"]
+
+
+def test_an_engine_that_is_behind_sheds_its_traces_and_keeps_its_spikes():
+    config, pending, done = tables(), Simulator(4).chunks(0.001), threading.Event()
+    with (
+        engine_thread(config) as heard,
+        Subscriber(config["publish"]["address"], "trace/2/"),
+        rig_for(config) as rig,
+    ):
+        # Ahead of real time until traces flow, and then far slower than real time.
+        while not heard.headers("trace/2/"):
+            send(rig, sent := [next(pending) for _ in range(100)])
+            sent_s = sent[-1].first_sample / 30_000
+            heard.until("spikes", lambda header, sent_s=sent_s: header["until_s"] > sent_s - 0.02)
+            assert sent_s < 600
+            time.sleep(0.03)
+
+        def trickle():
+            while not done.wait(0.02):
+                send(rig, [next(pending)])
+
+        thread = threading.Thread(target=trickle)
+        thread.start()
+        try:
+            since_s = heard.until("status", lambda s: s["state"] == "behind" and s["until_s"] > sent_s)[
+                "until_s"
+            ]
+            heard.clear()
+            heard.until("spikes", lambda header: header["until_s"] > since_s + 0.02)
+        finally:
+            done.set()
+            thread.join()
+    assert not heard.headers("trace/2/")
