@@ -29,6 +29,7 @@ _SPIKES_A_BLOCK = 10_000
 _LONGEST_BLOCK_S = 1000.0
 _SPIKE_RATE_HZ = 4000  # The least that the default detector takes.
 _RESTING_UV = (-120_000, -20_000)
+_NEVER_SORTED = "no units were sorted; they begin after sorter.train_s plus sorter.learn_s, if any are found"
 _USE_CONFIG = "run `synchroscope config {0} > {0}.toml` and give --config {0}.toml"
 
 
@@ -89,6 +90,9 @@ def analyze(
                 if config is None and recording is None:
                     _check_extracellular(path, file)
                 _feed(pipeline, file.notes, _voltage_items(file, start_s, end_s, progress))
+            learns = in_force.sorter and not in_force.sorter["model"]
+            if learns and not any(epoch["cause"] == "sorted" for epoch in tally.epochs):
+                pipeline.update(Notice(_NEVER_SORTED))
     if not tally.epochs:
         raise UserError(f"{path} holds no data to analyze")
     if window_s and not tally.window_duration_s > 0:

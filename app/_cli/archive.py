@@ -69,7 +69,7 @@ def _print_rows(rows: list[dict[str, Any]]) -> None:
         values = [number(row[name], 6) for name in TITLES]
         lines.append([row["file"], str(row["n_trains"]), str(row["n_spikes"]), *values, limits(row)])
     say_table(lines)
-    notes = [row["notes"].split(_BETWEEN_NOTES) if row["notes"] else [] for row in rows]
+    notes: list[list[str]] = [row["notes"].split(_BETWEEN_NOTES) if row["notes"] else [] for row in rows]
     shared = [note for note in notes[0] if all(note in own for own in notes)]
     for note in shared:
         say(f"note: {note}")

@@ -176,6 +176,11 @@ def test_voltage_trains_take_the_files_channel_names():
     assert analyze(data("openephys-legacy-16ch"), config)["labels"][:2] == ["CH1+CH2", "CH4"]
 
 
+def test_a_recording_too_short_for_its_sorter_says_so():
+    notes = analyze(data("intan-rhd"), load_config({"sorter": {}}))["notes"]
+    assert any("no units were sorted" in note for note in notes)
+
+
 def test_voltage_of_another_kind_names_the_config_that_it_needs():
     notes = analyze(data("abf-intracellular/17o05027_ic_ramp.abf"))["notes"]
     assert any("config intracellular" in note for note in notes)
