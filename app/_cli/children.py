@@ -28,8 +28,9 @@ def child(arguments: list[str], on_line: Callable[[str], None]) -> Iterator[subp
     )
 
     def relay(lines: IO[str]) -> None:
-        for line in lines:
-            on_line(line.rstrip())
+        with lines:
+            for line in lines:
+                on_line(line.rstrip())
         if process.wait() and process.stdin and not process.stdin.closed:
             on_line(f"warning: `{arguments[0]}` has stopped, with status {process.returncode}")
 

@@ -13,6 +13,7 @@ import numpy as np
 import psutil
 import pytest
 
+from synchroscope._cli.children import child
 from synchroscope.stream import Simulator, analyze, open_recording
 from synchroscope.stream.client import Sender
 from tests.live import (
@@ -144,6 +145,13 @@ def test_a_killed_engine_leaves_a_record_that_opens_and_no_page_behind(tmp_path)
     assert not recording.complete
     assert recording.epochs[0]["end_s"] >= seen_s - 1
     assert analyze(recording.path)["n_spikes"] == len(recording.table("spikes"))
+
+
+def test_a_child_that_dies_is_reported():
+    lines = []
+    with child(["simulate", "--address", "tcp://127.0.0.1:*"], lines.append) as rig:
+        rig.kill()
+        wait_for(lambda: any("`simulate` has stopped" in line for line in lines))
 
 
 def test_ctrl_c_finalizes_the_demo_and_leaves_no_child(tmp_path):
