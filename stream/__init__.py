@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from synchroscope.stream._config import Config, load_config
     from synchroscope.stream._engine import Engine
     from synchroscope.stream._errors import UserError
-    from synchroscope.stream._items import Events, SpikeBlock, Voltage
+    from synchroscope.stream._items import Break, Events, SpikeBlock, Voltage
     from synchroscope.stream._pipeline import Pipeline
     from synchroscope.stream._simulator import Simulator
     from synchroscope.stream._wire import Message
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from synchroscope.stream.recording import open_recording
 
 __all__ = [
+    "Break",
     "Config",
     "Engine",
     "Events",

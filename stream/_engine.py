@@ -172,10 +172,14 @@ class Engine:
         before = self._state
         if before != "compiling":
             self._update_state(now_s)
-        joined = self._outputs.publisher.someone_joined()
+        publisher = self._outputs.publisher
+        for change in publisher.comings_and_goings():
+            header = {"change": change, "count": publisher.n_subscribers, "unix_s": time.time()}
+            self._pipeline.outbox.send("subscribers", header)
+        joined = publisher.someone_joined()
         # Display work is the first to go.
         shedding = self._state == "behind" or self._meter.load > _SATURATED
-        self._pipeline.send_traces([] if shedding else self._outputs.publisher.traced)
+        self._pipeline.send_traces([] if shedding else publisher.traced)
         if joined or self._state != before or now_s - self._status_at_s >= _STATUS_S:
             self._send_status()
         if self._outputs.recorder and (model := self._pipeline.sorter_model) not in (None, self._model_kept):

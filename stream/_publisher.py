@@ -1,15 +1,16 @@
 """The engine's output socket."""
 
 import re
+from collections.abc import Iterator
 
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
 from synchroscope.stream._sockets import bind, open_socket
 from synchroscope.stream._wire import Message, encode
 
-_QUEUE_MESSAGES = (
-    50_000  # For each subscriber: over a minute. One that falls further behind sees it in `seq`.
-)
+# For each subscriber: over a minute. One that falls further behind sees it in `seq`.
+_QUEUE_MESSAGES = 50_000
 _FLUSH_MS = 3000
 _MAX_CHANGES = 100
 _MORE = int(zmq.SNDMORE)
@@ -24,12 +25,15 @@ class Publisher:
         self._socket.sndhwm = _QUEUE_MESSAGES
         self._socket.maxmsgsize = 4096  # Only subscriptions come in.
         self._socket.xpub_verbose = True
+        self._monitor = self._socket.get_monitor_socket(zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
         try:
             self.address = bind(self._socket, address, "publish.address")
         except ValueError:
+            self._monitor.close(0)
             self._context.term()
             raise
         self.traced: list[int] = []
+        self.n_subscribers = 0
 
     def send(self, message: Message) -> None:
         topic, header, payload = encode(message)
@@ -51,6 +55,15 @@ class Publisher:
                 self.traced = [int(trace[1]), *others] if subscribes else others
         return joined
 
+    def comings_and_goings(self) -> Iterator[str]:
+        """`joined` or `left` for each connection since the last call, as it updates `n_subscribers`."""
+        while self._monitor.poll(0):
+            joined = recv_monitor_message(self._monitor)["event"] == zmq.EVENT_ACCEPTED
+            self.n_subscribers += 1 if joined else -1
+            yield "joined" if joined else "left"
+
     def close(self) -> None:
+        self._socket.disable_monitor()
+        self._monitor.close(0)
         self._socket.close(_FLUSH_MS)
         self._context.term()

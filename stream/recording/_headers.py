@@ -18,6 +18,7 @@ COLUMNS: dict[str, dict[str, type]] = {
     "decision": _TRIGGER | {"outcome": str, "delay_s": float},
     "control": {"command": str, "name": str, "value": float, "time_s": float, "sample": int},
     "notice": {"text": str, "time_s": float},
+    "subscribers": {"change": str, "count": int, "unix_s": float},
     "status": {"state": str},
 }
 

@@ -17,7 +17,7 @@ from synchroscope.stream.recording import _layout
 from synchroscope.stream.recording._headers import COLUMNS, header_table
 from synchroscope.stream.recording._layout import Record
 
-_OUTSIDE_EPOCHS = ("status", "notice", "control", "end", "voltage")
+_OUTSIDE_EPOCHS = ("status", "subscribers", "notice", "control", "end", "voltage")
 
 
 class Recording:

@@ -128,6 +128,9 @@ def test_the_engine_carries_on_when_its_rig_page_and_subscriber_are_killed(tmp_p
     assert recording.table("gap")["cause"].tolist() == ["restart"]
     assert recording.table("control")["command"].tolist() == ["arm", "disarm"] * 2
     assert len(recording.epochs) == len(recording.table("closed")) == 2
+    # Twice each: the page, the listener, `arm` and `disarm`. Only this test's own subscriber stays.
+    changes = recording.table("subscribers")
+    assert ((changes["change"] == "left").sum(), changes["count"][-1]) == (8, 1)
 
 
 def test_a_killed_engine_leaves_a_record_that_opens_and_no_page_behind(tmp_path):
