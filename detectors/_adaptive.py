@@ -41,7 +41,14 @@ class AdaptiveThreshold(Detector):
         waveforms: bool = False,
     ) -> None:
         plan = SPIKES.plan(
-            sample_rate_hz, sign, dead_time_s, noise_window_s, reference, artifacts, artifact_threshold
+            sample_rate_hz,
+            sign,
+            dead_time_s,
+            noise_window_s,
+            reference,
+            artifacts,
+            artifact_threshold,
+            highpass_hz,
         )
         filter_ = SPIKES.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
         check.choice("noise", noise, ("median", "std"))

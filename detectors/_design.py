@@ -8,8 +8,12 @@ from . import _checks as check
 NOTCH_Q = 15.0
 HIGHEST_CORNER = 0.45
 """As a share of the sample rate."""
-NULL_SHARE = 0.22
-"""Where the third-order high-pass has its null, as a share of its corner: 55 Hz by default."""
+
+# The third-order high-pass, in multiples of its corner. Poles that lie apart ring less than equal ones, and
+# leave more of a wide spike. The null is at 55 Hz by default.
+SINGLE_POLE = 1.6
+DOUBLE_POLE = 0.5
+NULL = 0.22
 
 Quadratic = tuple[float, float, float]
 """A polynomial in s, highest power first."""
@@ -57,6 +61,9 @@ def design(
     high, low, mains = (math.tan(math.pi * corner_hz / rate_hz) for corner_hz in corners.values())
 
     first = second = notch = Section()
+    if order == 3 and high:
+        second = _section((1, 0, (NULL * high) ** 2), 2 * DOUBLE_POLE * high, (DOUBLE_POLE * high) ** 2)
+        high *= SINGLE_POLE
     if order == 2:
         if high:
             first = _section((1, 0, 0), math.sqrt(2) * high, high**2)
@@ -67,8 +74,6 @@ def design(
     elif high or low:
         corner = high + low  # One pole, written as two of which a zero cancels one.
         first = _section((1, corner, 0) if high else (0, corner, corner**2), 2 * corner, corner**2)
-    if order == 3 and high:
-        second = _section((1, 0, (NULL_SHARE * high) ** 2), 2 * high, high**2)
     if mains:
         notch = _section((1, 0, mains**2), mains / NOTCH_Q, mains**2)
     gain *= first.gain * second.gain * notch.gain

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
+from ._input import settle
 from ._jit import inline
-from ._lanes import count_bits, get, to_bits
+from ._lanes import count_bits, get, spread, to_bits
 from ._noise import LOUD_SIGMAS
 from ._plan import Reference
 from ._state import LOUD, State
@@ -85,6 +86,18 @@ def watch(s: State, now: int) -> None:
             clock["glitch_since"] = max(now - plan.delay, clock["glitch_end"])
     elif is_open and now - clock["glitch_seen"] >= plan.quiet:
         close(s, now)
+
+
+@inline()
+def cut_tails(s: State, now: int) -> None:
+    """Between blocks, restart the filters while a glitch is loud, so that no tail outlasts it."""
+    plan, clock, row = s.plan, s.clock[0], slot(s.trace, now - 1)
+    if clock["glitch_since"] < 0 or not (plan.echo and s.filter.blocks_dc):
+        return
+    common_is_loud = abs(s.trace.common[row]) > clock["common_limit"] * LOUD_SIGMAS / plan.artifact_level
+    if common_is_loud or 2 * s.trace.n_loud[row] > clock["n_live"]:
+        for k in range(len(s.tiles)):  # All of them, or the tails would not cancel in a reference.
+            settle(s.filter, s.tiles[k], spread(0.0) == 0)
 
 
 @inline()

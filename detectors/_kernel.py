@@ -16,7 +16,7 @@ from numba import types
 from numba.experimental import structref
 from numpy.typing import NDArray
 
-from ._glitch import close, watch
+from ._glitch import close, cut_tails, watch
 from ._health import end_block
 from ._input import band_pass, notch, settle, subtract_common
 from ._jit import inline, kernel
@@ -116,6 +116,7 @@ def _run(s: State, rows: NDArray[np.uint8], dtype: int) -> tuple[int, int, int, 
             decide(s, now - plan.delay)
             complete(s, now)
         if end == clock["block_end"] and dtype != FINISH:
+            cut_tails(s, end)
             end_block(s, end)
         clock["now"] = end
         used += end - start

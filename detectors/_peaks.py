@@ -16,6 +16,8 @@ from ._trace import lowest, marked, slot, voltage
 # most that each reaches, relative to the lobe before it.
 REBOUND = 2.0
 THIRD_LOBE = 0.5
+FADE = 0.1
+"""What is left of the third lobe after half of `Plan.echo` more. A large spike's still passes the level."""
 CLEARANCE = 0.6
 """By this share of the level, a second spike must stand out from the third lobe of the first."""
 
@@ -98,14 +100,16 @@ def _rides_a_tail(s: State, sample: int, c: int) -> bool:
 def _is_echo(s: State, sample: int, c: int, train: np.void) -> bool:
     """Whether a peak is only a later lobe of the train's last peak."""
     y, since, lobe = voltage(s.trace, sample, c), sample - train["peak_at"], s.plan.echo // 2
-    if since >= s.plan.echo:
+    if since >= 2 * s.plan.echo:
         return False
     if since < lobe and (y < 0) != (train["amplitude"] < 0):
         return bool(abs(y) < REBOUND * abs(train["amplitude"]))
-    opposite = 0.0
-    for other in range(sample - lobe, sample):
-        opposite = max(opposite, -math.copysign(1, y) * voltage(s.trace, other, c))
-    return bool(abs(y) < THIRD_LOBE * opposite + CLEARANCE * _level(s, c, y))
+    explained, share, fade = 0.0, -math.copysign(THIRD_LOBE, y), FADE ** (1 / lobe)
+    for age in range(1, s.plan.echo + 1):
+        if age > lobe:
+            share *= fade
+        explained = max(explained, share * voltage(s.trace, sample - age, c))
+    return bool(abs(y) < explained + CLEARANCE * _level(s, c, y))
 
 
 @inline()

@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     onset: int = 0
     """Crossings within this time are simultaneous. With 0, only size makes a glitch."""
     echo: int = 0
-    """How long the later lobes of a spike last."""
+    """How long the later lobes of a spike last, before they fade."""
     once_per_excursion: bool = False
     energy_lag: int = 0
     max_size: float = math.inf

@@ -14,6 +14,9 @@ MIN_BLOCK = 8
 MAX_RATE_HZ = 500_000
 DEFAULT_LOWPASS_SHARE = 0.4
 """Of the sample rate: the highest that the default low-pass goes."""
+ECHO_HIGHPASS_HZ = 250.0
+"""`Scale.echo_s` suits this corner. Under a lower one, a spike's lobes come later."""
+MAX_ECHO_STRETCH = 2.5
 
 
 class Scale(NamedTuple):
@@ -42,6 +45,7 @@ class Scale(NamedTuple):
         reference: CommonReference,
         artifacts: bool,
         artifact_threshold: float,
+        highpass_hz: float = 0.0,
     ) -> Plan:
         """The plan of an adaptive peak detector, for the other kinds to vary."""
         check.number("sample_rate_hz for this kind of detector", rate_hz, self.min_rate_hz, MAX_RATE_HZ)
@@ -52,6 +56,9 @@ class Scale(NamedTuple):
         def samples(seconds: float) -> int:
             return max(round(seconds * rate_hz), 1) if seconds else 0
 
+        stretch = 1.0
+        if 0 < check.number("highpass_hz", highpass_hz) < ECHO_HIGHPASS_HZ:
+            stretch = min(ECHO_HIGHPASS_HZ / highpass_hz, MAX_ECHO_STRETCH)
         block = max(samples(self.block_s), MIN_BLOCK)
         reach = max(samples(self.two_sided_reach_s if sign == "both" else self.reach_s), 1)
         return Plan(
@@ -72,7 +79,7 @@ class Scale(NamedTuple):
             artifact_level=check.positive("artifact_threshold", artifact_threshold),
             quiet=samples(self.quiet_s),
             onset=samples(self.onset_s),
-            echo=samples(self.echo_s),
+            echo=samples(self.echo_s * stretch),
             before=samples(self.before_s),
             after=samples(self.after_s),
         )

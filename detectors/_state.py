@@ -146,7 +146,7 @@ def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
 
 
 def _trace(plan: Plan, n_tiles: int) -> Trace:
-    history = max(plan.reach, plan.before, plan.min_width, plan.max_width, plan.echo // 2)
+    history = max(plan.reach, plan.before, plan.min_width, plan.max_width, plan.echo)
     rows = _ring(history + max(plan.delay, plan.after) + SEGMENT + 2)
     words = np.zeros((rows, INVALID + 1, -(-n_tiles * LANES // 64)), np.int64)
     return Trace(

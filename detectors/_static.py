@@ -45,7 +45,14 @@ class StaticThreshold(Detector):
         waveforms: bool = False,
     ) -> None:
         plan = SPIKES.plan(
-            sample_rate_hz, sign, dead_time_s, noise_window_s, reference, artifacts, artifact_threshold
+            sample_rate_hz,
+            sign,
+            dead_time_s,
+            noise_window_s,
+            reference,
+            artifacts,
+            artifact_threshold,
+            highpass_hz,
         )
         filter_ = SPIKES.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
         min_width = round(check.number("min_width_s", min_width_s, 0, MAX_WIDTH_S) * sample_rate_hz)

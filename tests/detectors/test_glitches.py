@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from synchroscope.detectors import DETECTORS, AdaptiveThreshold, Extremum, ZeroCrossing
-from tests.detectors.signals import RATE, add_spike, assert_near, noise, run
+from tests.detectors.signals import RATE, add_spike, assert_near, assert_same, noise, run
 
 
 @pytest.mark.parametrize("kind", ["adaptive", "static", "energy"])
@@ -111,3 +111,14 @@ def test_many_glitches_in_one_chunk_are_all_reported():
     spikes = run(AdaptiveThreshold(4, RATE), x)
     assert_near(spikes.artifacts[:, 0], onsets, tolerance=10)
     assert len(spikes) == 0
+
+
+@pytest.mark.parametrize("reference", ["none", "median"])
+@pytest.mark.parametrize("pulse", [np.ones(120), np.exp(-np.arange(450) / 30)], ids=["long", "decaying"])
+def test_a_slow_stimulus_leaves_no_tail_wherever_the_chunks_are_cut(reference, pulse):
+    x = noise(0.15, 16, sigma=5.0)
+    x[3007 : 3007 + len(pulse)] += 5000 * np.outer(pulse, np.linspace(0.7, 1.3, 16))
+    add_spike(x, 3307, 2)
+    whole, cut = (run(AdaptiveThreshold(16, RATE, reference=reference), x, sizes) for sizes in (None, [7]))
+    assert_near(whole.sample, [3307])
+    assert_same(whole, cut)

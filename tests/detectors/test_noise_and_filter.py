@@ -18,13 +18,16 @@ def filtered(x, rate=RATE, **options):
 def reference_filter(rate, highpass_hz, lowpass_hz, filter_order, notch_hz):
     sections = [[1, 0, 0, 1, 0, 0]]
     order = 2 if filter_order == 2 else 1
-    for corner_hz, side in (highpass_hz, "highpass"), (lowpass_hz, "lowpass"):
+    single_pole_hz = highpass_hz
+    if filter_order == 3:
+        single_pole_hz = rate / np.pi * np.arctan(1.6 * np.tan(np.pi * highpass_hz / rate))
+    for corner_hz, side in (single_pole_hz, "highpass"), (lowpass_hz, "lowpass"):
         if corner_hz:
             sections += signal.butter(order, corner_hz, side, fs=rate, output="sos").tolist()
     if filter_order == 3 and highpass_hz:
         pole = 2 * rate * np.tan(np.pi * highpass_hz / rate)
         sections += signal.zpk2sos(
-            *signal.bilinear_zpk([0.22j * pole, -0.22j * pole], [-pole] * 2, 1, rate)
+            *signal.bilinear_zpk([0.22j * pole, -0.22j * pole], [-pole / 2] * 2, 1, rate)
         ).tolist()
     if notch_hz:
         sections += signal.tf2sos(*signal.iirnotch(notch_hz, 15, rate)).tolist()
@@ -115,3 +118,33 @@ def test_coarse_steps_of_the_converter_are_not_a_flat_channel():
     add_spike(x, RATE, 0, 30)
     assert_near(detector.update(np.round(x).astype(np.int16)).sample, [RATE])
     assert not detector.faults.any()
+
+
+def troughs(samples, sizes, width_ms, rate=RATE):
+    """Gaussian troughs, `width_ms` wide at half their height, in noise of 1."""
+    x, offsets = noise(samples[-1] / rate + 0.05, 1, rate, sigma=1), np.arange(-rate // 200, rate // 200)
+    for sample, size in zip(samples, np.resize(sizes, len(samples)), strict=True):
+        x[sample + offsets, 0] -= size * 0.5 ** ((2000 * offsets / rate / width_ms) ** 2)
+    return x
+
+
+@pytest.mark.parametrize("rate", [10_000, 25_000, 40_000])
+@pytest.mark.parametrize("width_ms", [0.1, 0.3, 0.7])
+@pytest.mark.parametrize("highpass_hz", [250, 120])
+def test_the_tail_of_a_large_spike_is_not_a_second_one(rate, width_ms, highpass_hz):
+    samples = np.arange(4, 44) * rate // 40
+    x = troughs(samples, [20, 40, 100], width_ms, rate)
+    assert_near(
+        run(AdaptiveThreshold(1, rate, highpass_hz=highpass_hz), x).sample, samples, 3 * rate / 10_000
+    )
+
+
+def test_small_wide_spikes_are_found():
+    samples = np.arange(4, 104) * 750
+    assert 90 <= len(run(AdaptiveThreshold(1, RATE), troughs(samples, 8, 0.7))) <= 100
+
+
+@pytest.mark.parametrize("interval_ms", [2, 3])
+def test_a_burst_of_falling_size_is_found_whole(interval_ms):
+    samples = (np.arange(2, 22)[:, None] * 1500 + np.arange(4) * 30 * interval_ms).ravel()
+    assert_near(run(AdaptiveThreshold(1, RATE), troughs(samples, [40, 28, 20, 14], 0.3)).sample, samples)
