@@ -20,12 +20,14 @@ class Recording(NamedTuple):
 
 def merge(trains: Iterable[Any], start_s: float | None, end_s: float | None) -> Recording:
     """Edges that are not given enclose the trains' own. A plain array runs from 0 to its last spike."""
+    if not np.iterable(trains):
+        raise ValueError(f"trains is {trains!r}; give a list with an array of seconds for each train")
     unpacked = [_unpack(train, index) for index, train in enumerate(trains)]
     if not 2 <= len(unpacked) <= MAX_TRAINS:
         raise ValueError(f"there are {len(unpacked)} trains; give a list of 2 to {MAX_TRAINS}")
     spikes, starts_s, ends_s = zip(*unpacked, strict=True)
-    start_s = finite("start_s", min(starts_s) if start_s is None else start_s)
-    end_s = finite("end_s", max(start_s, *ends_s) if end_s is None else end_s)
+    start_s = finite("start_s", min(starts_s) if start_s is None else in_seconds(start_s))
+    end_s = finite("end_s", max(start_s, *ends_s) if end_s is None else in_seconds(end_s))
     if end_s <= start_s:
         raise ValueError(f"the recording runs from {start_s} to {end_s} s; give an end_s after start_s")
     for index, times_s in enumerate(spikes):
@@ -38,6 +40,11 @@ def merge(trains: Iterable[Any], start_s: float | None, end_s: float | None) -> 
     order = np.argsort(times_s, kind="stable")
     indices = np.repeat(np.arange(len(spikes)), [len(train) for train in spikes])
     return Recording(len(spikes), times_s[order], indices[order], start_s, end_s)
+
+
+def in_seconds(time: Any) -> Any:
+    """A quantity, such as a neo train's `t_stop`, as a float of seconds; anything else as it is."""
+    return _seconds(time).item() if hasattr(time, "rescale") else time
 
 
 def _unpack(train: Any, index: int) -> tuple[Floats, float, float]:
@@ -65,4 +72,6 @@ def _seconds(times: Any) -> Floats:
         return np.asarray(times.magnitude, np.float64) * float(times.units.rescale("s").magnitude)
     if getattr(times, "dtype", np.dtype(float)).kind in "bcmM":  # These would convert, to nonsense.
         raise TypeError(f"its values are {times.dtype}")
+    if isinstance(times, list | tuple) and len(times) and hasattr(times[0], "rescale"):
+        times = [in_seconds(time) for time in times]  # numpy would drop their units.
     return np.asarray(times, np.float64)

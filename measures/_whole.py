@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ._distances import IsiDistance, SpikeDistance
 from ._held import MeasureName, held_measure, mean_between
 from ._input import Floats
-from ._recording import Recording, merge
+from ._recording import Recording, in_seconds, merge
 from ._segments import Segments
 from ._sync import SpikeSync, SyncRows
 
@@ -163,11 +164,12 @@ def _bounds(window_s: Window, recording: Recording) -> tuple[float, float]:
     """The window as a half-open range. One that reaches the end takes in the spikes right on it."""
     if window_s is None:
         return recording.start_s, math.inf
-    if np.shape(window_s) != (2,) or not max(window_s[0], recording.start_s) < min(
-        window_s[1], recording.end_s
-    ):
+    times_s = [in_seconds(time) for time in window_s] if np.iterable(window_s) else []
+    is_pair = len(times_s) == 2 and all(isinstance(time_s, Real) for time_s in times_s)
+    from_s, to_s = map(float, times_s) if is_pair else (math.nan, math.nan)
+    if not max(from_s, recording.start_s) < min(to_s, recording.end_s):
         raise ValueError(
             f"window_s is {window_s}; give (start, end) in seconds, in that order, "
             f"overlapping the recording from {recording.start_s} to {recording.end_s} s"
         )
-    return float(window_s[0]), math.inf if window_s[1] >= recording.end_s else float(window_s[1])
+    return from_s, math.inf if to_s >= recording.end_s else to_s

@@ -165,3 +165,16 @@ def test_bad_input_is_named(trains, options, message):
     for function in VALUES + MATRICES:
         with pytest.raises(ValueError, match=message):
             function(trains, **options)
+
+
+def test_edges_windows_and_listed_spikes_keep_their_units():
+    ms = quantities.ms
+    trains = [[1000 * ms, 2000 * ms, 3000 * ms], [1100, 2500] * ms]
+    expected = triple([[1, 2, 3], [1.1, 2.5]], 0.5, 4, window_s=(1, 2.75))
+    close(triple(trains, 500 * ms, 4000 * ms, window_s=[1000, 2750] * ms), expected)
+
+
+@pytest.mark.parametrize("window_s", [(1, None), ("a", "b"), 2.0, (1, 2, 3)])
+def test_a_window_that_is_not_two_times_is_refused(window_s):
+    with pytest.raises(ValueError, match="window_s is"):
+        measures.isi_distance([[1, 2], [3]], 0, 4, window_s=window_s)
