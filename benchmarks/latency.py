@@ -31,8 +31,8 @@ from synchroscope.stream.client import Sender
 from tests.dashboard.rig import chromium
 
 _CHANNELS = 384
-_CHUNKS = 12_000
-_ROUNDS = 3
+_CHUNKS = 4000
+_ROUNDS = 15
 _ECHO = """if True:
     import sys, zmq
     context = zmq.Context()

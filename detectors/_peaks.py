@@ -104,12 +104,14 @@ def _is_echo(s: State, sample: int, c: int, train: np.void) -> bool:
         return False
     if since < lobe and (y < 0) != (train["amplitude"] < 0):
         return bool(abs(y) < REBOUND * abs(train["amplitude"]))
-    explained, share, fade = 0.0, -math.copysign(THIRD_LOBE, y), FADE ** (1 / lobe)
+    unexplained = abs(y) - CLEARANCE * _level(s, c, y)
+    share, fade = -math.copysign(THIRD_LOBE, y), FADE ** (1 / lobe)
     for age in range(1, s.plan.echo + 1):
         if age > lobe:
             share *= fade
-        explained = max(explained, share * voltage(s.trace, sample - age, c))
-    return bool(abs(y) < explained + CLEARANCE * _level(s, c, y))
+        if unexplained < max(0.0, share * voltage(s.trace, sample - age, c)):
+            return True
+    return False
 
 
 @inline()

@@ -107,7 +107,7 @@ def is_settled(time_a: float, time_b: float, until_s: float) -> bool:
     return until_s - max(time_a, time_b) > 2 * abs(time_a - time_b)
 
 
-@kernel()
+@kernel(_nrt=False)
 def count_candidates(time_s: Floats, span_s: Floats, spike: int, start: int, stop: int) -> int:
     """How many spikes from `start` to `stop` are candidates of `spike`, which is one of itself."""
     time, span = time_s[spike], span_s[spike]
@@ -117,7 +117,7 @@ def count_candidates(time_s: Floats, span_s: Floats, spike: int, start: int, sto
     return count
 
 
-@kernel()
+@kernel(_nrt=False)
 def neighbours(time_s: Floats, size: int, spike: int, span: float, until_s: float) -> tuple[int, int]:
     """The range of spikes around `spike` that are within half of `span` and settled with it at `until_s`."""
     time = time_s[spike]

@@ -1,16 +1,18 @@
 """The first crossing of each volley, for a trigger that needs no other."""
 
 import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, cast
 
 import numpy as np
+from numba import typeof
 from numpy.typing import NDArray
 
 from ._input import Floats, Ints
 from ._jit import kernel
-from ._sync_log import Columns, SpikeLog, append
+from ._sync_log import Columns, SpikeLog, append, is_settled
 from ._watch import crossing, may_cross, may_still_cross, partners_needed
-
-_CUE = np.dtype([("decided_s", np.float64), ("time_s", np.float64), ("partners", np.int64)])
 
 
 class VolleyWatch:
@@ -24,39 +26,37 @@ class VolleyWatch:
         self._n_trains, self._max_tau_s, self._width_s = n_trains, float(max_tau_s), float(width_s)
         self._until_s, self._volley_until_s = float(start_s), -math.inf
         self._log = SpikeLog(n_trains)
-        self._found = np.empty(0, _CUE)
+        self._take_volleys = _entry_point()
+        self._found = np.empty((0, 3))
         self.set_level(level)
-        self.update(np.empty(0), np.empty(0, np.int64), start_s)  # Loads the kernels.
 
     def set_level(self, level: float) -> None:
         self._needed = partners_needed(level, self._n_trains)
 
-    def update(
-        self, times_s: Floats, trains: NDArray[np.integer], until_s: float
-    ) -> list[tuple[float, float, float]]:
-        """Returns (decided_s, time_s, value) for each volley. `times_s` is contiguous and writable."""
-        log, previous_s, self._until_s = self._log, self._until_s, float(until_s)
-        log.reserve(len(times_s), previous_s)
-        if len(self._found) != len(log.columns.waiting):
-            self._found = np.empty(len(log.columns.waiting), _CUE)
-        rule = previous_s, self._until_s, self._max_tau_s, self._width_s, self._needed
-        log.n_waiting, n_found, self._volley_until_s = _take_volleys(
-            log.columns,
-            log.size,
-            log.n_waiting,
-            times_s,
-            trains.astype(np.int64),
-            rule,
-            self._volley_until_s,
-            self._found,
+    def update(self, times_s: Floats, trains: NDArray[np.integer], until_s: float) -> list[list[float]]:
+        """Returns [decided_s, time_s, value] for each volley."""
+        log, n = self._log, len(times_s)
+        if log.size + n > len(self._found):
+            log.reserve(n, self._until_s)
+            self._found = np.empty((len(log.columns.waiting), 3))
+        rule = self._until_s, until_s, self._max_tau_s, self._width_s, self._needed
+        spikes = np.ascontiguousarray(times_s, np.float64), np.ascontiguousarray(trains, np.int32)
+        log.n_waiting, n_found, self._volley_until_s = self._take_volleys(
+            log.columns, log.size, log.n_waiting, *spikes, rule, self._volley_until_s, self._found
         )
-        log.size += len(times_s)
-        if not n_found:
-            return []
-        return [
-            (at_s, time_s, count / (self._n_trains - 1))
-            for at_s, time_s, count in self._found[:n_found].tolist()
-        ]
+        log.size += n
+        self._until_s = until_s
+        return self._found[:n_found].tolist() if n_found else []
+
+
+@cache
+def _entry_point() -> Callable[..., tuple[int, int, float]]:
+    """The kernel for one signature. Choosing among signatures on each call would take longer than it runs."""
+    columns, rule = SpikeLog(1).columns, (0.0, 0.0, 0.0, 0.0, 0)
+    example = columns, 0, 0, np.empty(0), np.empty(0, np.int32), rule, 0.0, np.empty((0, 3))
+    return cast(
+        Callable[..., tuple[int, int, float]], cast(Any, _take_volleys).compile(tuple(map(typeof, example)))
+    )
 
 
 @kernel()
@@ -65,10 +65,10 @@ def _take_volleys(
     size: int,
     n_waiting: int,
     times: Floats,
-    trains: Ints,
+    trains: NDArray[Any],
     rule: tuple[float, float, float, float, int],
     volley_until_s: float,
-    found: NDArray[np.void],
+    found: Floats,
 ) -> tuple[int, int, float]:
     """Log the new spikes and fill `found`; return the counts waiting and found, and `volley_until_s`."""
     previous_s, until_s, max_tau_s, width_s, needed = rule
@@ -84,8 +84,8 @@ def _take_volleys(
         decided_s, spike, partners = _earliest(log, size, waiting, previous_s, bound_s, needed)
         if not partners:
             break
-        row = found[n_found]
-        row["decided_s"], row["time_s"], row["partners"] = decided_s, log.time_s[spike], partners
+        for column, entry in enumerate((decided_s, log.time_s[spike], partners / (len(log.latest) - 1))):
+            found[n_found, column] = entry
         n_found += 1
         volley_until_s = max(decided_s, log.time_s[spike] + width_s)
     kept = 0
@@ -95,17 +95,23 @@ def _take_volleys(
     return kept, n_found, volley_until_s
 
 
-@kernel()
+@kernel(_nrt=False)  # It allocates nothing, so arrays pass to its helpers with no reference counting.
 def _earliest(
     log: Columns, size: int, spikes: Ints, previous_s: float, until_s: float, needed: int
 ) -> tuple[float, int, int]:
     """The first crossing among `spikes` as (moment, spike, partners), or (`until_s`, -1, 0)."""
     time_s, span_s = log.time_s, log.span_s
-    first, its_partners = -1, 0
+    first, its_partners, left = -1, 0, 0
     for spike in spikes:
         if time_s[spike] > until_s:
             break
-        if may_cross(time_s, span_s, size, spike, until_s, needed):
+        if not may_cross(time_s, span_s, size, spike, until_s, needed):
+            continue
+        # The earliest neighbour settled by `until_s` never moves back, and enough must follow it.
+        time, left = time_s[spike], max(left, spike - needed)
+        while left < spike and not is_settled(time, time_s[left], until_s):
+            left += 1
+        if left + needed < size and is_settled(time, time_s[left + needed], until_s):
             decided_s, partners = crossing(time_s, span_s, size, spike, previous_s, until_s, needed)
             if partners and (first < 0 or decided_s < until_s):
                 until_s, first, its_partners = decided_s, spike, partners

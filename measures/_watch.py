@@ -125,7 +125,7 @@ def _take_crossed(
     return kept, n_found
 
 
-@kernel()
+@kernel(_nrt=False)
 def may_cross(time_s: Floats, span_s: Floats, size: int, spike: int, until_s: float, needed: int) -> bool:
     """Half of the partners lie on one side, so two look-ups rule out nearly every spike."""
     time, span, half = time_s[spike], span_s[spike], (needed + 1) // 2
@@ -145,7 +145,7 @@ def _is_in_reach(time: float, span: float, other_s: float, until_s: float) -> bo
     return 2 * abs(time - other_s) < span and is_settled(time, other_s, until_s)
 
 
-@kernel()
+@kernel(_nrt=False)
 def crossing(
     time_s: Floats, span_s: Floats, size: int, spike: int, previous_s: float, until_s: float, needed: int
 ) -> tuple[float, int]:

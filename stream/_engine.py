@@ -17,6 +17,7 @@ from synchroscope.stream._load import LoadMeter
 from synchroscope.stream._log import Throttle, log
 from synchroscope.stream._outputs import Outputs
 from synchroscope.stream._pipeline import EnginePipeline
+from synchroscope.stream._sockets import sockets_in
 from synchroscope.stream._warm_up import warm_up
 from synchroscope.stream._wire import Message
 from synchroscope.stream.sources._table import open_source
@@ -77,7 +78,9 @@ class Engine:
             self._compile()
             if self._stopping:
                 return
-            source = stack.enter_context(closing(open_source(self._config.source)))
+            # The I/O thread that brought a chunk is still warm when its trigger has to leave.
+            with sockets_in(self._outputs.publisher.context):
+                source = stack.enter_context(closing(open_source(self._config.source)))
             self._description = source.description
             self._outputs.start_recording()
             stack.callback(self._finish)

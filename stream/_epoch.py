@@ -14,6 +14,8 @@ from synchroscope.stream._spike_queue import Floats, Ints
 from synchroscope.stream._wire import Message, make_table
 from synchroscope.stream.triggers._board import Board
 
+_LONGEST_WAIT_S = 0.02 - 1e-9
+
 
 class Batch(NamedTuple):
     """Spikes as the columns of the `spikes` table. Train -1 is unsorted."""
@@ -43,7 +45,7 @@ class Epoch:
         lane: Lane,
     ) -> None:
         self.start_s = self.until_s = self._flushed_s = start_s
-        self.n_spikes = self.n_blanked = 0
+        self.n_spikes = self.n_blanked = self._n_flushed = 0
         self.facts = {
             "start_s": start_s,
             "n_trains": layout.n_trains,
@@ -81,7 +83,14 @@ class Epoch:
 
     @property
     def is_due(self) -> bool:
-        return self.until_s - self._flushed_s >= self._interval_s
+        """While a volley builds, the measures wait one more interval: they would compete with its trigger."""
+        gathered_s = self.until_s - self._flushed_s
+        if gathered_s < self._interval_s:
+            return False
+        in_volley = sum(len(batch.time_s) for batch in self._waiting) > 2 * self._n_flushed + 8
+        return not (in_volley and self._board.rules) or gathered_s >= min(
+            2 * self._interval_s, _LONGEST_WAIT_S
+        )
 
     def flush(self) -> None:
         if not self._waiting and self.until_s == self._flushed_s:
@@ -94,7 +103,8 @@ class Epoch:
             "until_s": self.until_s,
         }
         self._waiting, self._flushed_s = [], self.until_s
-        self.n_spikes += len(batch.time_s)
+        self._n_flushed = len(batch.time_s)
+        self.n_spikes += self._n_flushed
         self._outbox.send("spikes", header, make_table("spikes", batch._asdict(), len(batch.time_s)))
         spikes = batch.time_s, batch.train, self.until_s
         self._lane.submit(lambda: self._measure(lambda profiles: profiles.update(*spikes)))

@@ -20,8 +20,8 @@ class Publisher:
     """Never blocks. It sees subscriptions, so that traces cost nothing until somebody asks for them."""
 
     def __init__(self, address: str) -> None:
-        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self._socket = open_socket(zmq.XPUB, self._context)
+        self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._socket = open_socket(zmq.XPUB, self.context)
         self._socket.sndhwm = _QUEUE_MESSAGES
         self._socket.maxmsgsize = 4096  # Only subscriptions come in.
         self._socket.xpub_verbose = True
@@ -30,7 +30,7 @@ class Publisher:
             self.address = bind(self._socket, address, "publish.address")
         except ValueError:
             self._monitor.close(0)
-            self._context.term()
+            self.context.term()
             raise
         self.traced: list[int] = []
         self.n_subscribers = 0
@@ -66,4 +66,4 @@ class Publisher:
         self._socket.disable_monitor()
         self._monitor.close(0)
         self._socket.close(_FLUSH_MS)
-        self._context.term()
+        self.context.term()

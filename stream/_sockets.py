@@ -1,6 +1,9 @@
 """Opening ZeroMQ sockets, with errors that a user can act on."""
 
 import ipaddress
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import zmq
 
@@ -10,8 +13,21 @@ from synchroscope.stream._wire import MAX_MESSAGE_BYTES
 Socket = zmq.Socket[bytes]
 
 
+_context: "ContextVar[zmq.Context[Socket] | None]" = ContextVar("context", default=None)
+
+
+@contextmanager
+def sockets_in(context: "zmq.Context[Socket]") -> Iterator[None]:
+    """Open this thread's sockets in `context` meanwhile."""
+    token = _context.set(context)
+    try:
+        yield
+    finally:
+        _context.reset(token)
+
+
 def open_socket(kind: int, context: "zmq.Context[Socket] | None" = None) -> Socket:
-    socket: Socket = (context or zmq.Context.instance()).socket(kind)
+    socket: Socket = (context or _context.get() or zmq.Context.instance()).socket(kind)
     socket.linger = 0
     socket.maxmsgsize = MAX_MESSAGE_BYTES
     socket.reconnect_ivl = 20

@@ -80,14 +80,14 @@ class Board:
 
     def _watch(self, times_s: Floats, trains: Ints, until_s: float) -> None:
         self._until_s = until_s
-        cues = [
-            (cue, rule)
-            for rule, selection, watcher in self._watchers
-            for cue in watcher.update(*selection.pick(times_s, trains), until_s)
-        ]
-        if cues:
-            for cue, rule in sorted(cues, key=lambda pair: pair[0].decided_s):
-                self._decide(cue, rule)
+        cues = []
+        for rule, selection, watcher in self._watchers:
+            for cue in watcher.update(*selection.pick(times_s, trains), until_s):
+                cues.append((cue, rule))
+        if len(cues) > 1:
+            cues.sort(key=lambda pair: pair[0].decided_s)
+        for cue, rule in cues:
+            self._decide(cue, rule)
 
     def _decide(self, cue: Cue, rule: Rule) -> None:
         outcome = rule.judge(self._elapsed_before_s + (cue.decided_s - self._start_s))

@@ -49,7 +49,7 @@ class Rule:
             not self._recent_s or elapsed_s - self._recent_s[0] < 60
         ):
             return "limit"
-        if self._shams.random() < settings.sham_share:
+        if settings.sham_share and self._shams.random() < settings.sham_share:
             return "sham"
         # Counted even if it then proves stale, so that later decisions never depend on the lag.
         self._spent += 1

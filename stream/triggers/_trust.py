@@ -1,7 +1,8 @@
 """Which evidence a rule may act on."""
 
 import math
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from synchroscope.stream.triggers._stretches import Stretches
 
@@ -9,7 +10,7 @@ _WARM_UP_S = 0.5
 _SETTLE_S = 0.005
 
 
-class Cue(NamedTuple):
+class Cue(Struct, frozen=True):
     """A rule's condition held. The evidence for it spans `since_s` to `decided_s`."""
 
     decided_s: float

@@ -39,10 +39,11 @@ class InstantWatcher:
         self._watch.set_level(level)
 
     def update(self, times_s: Floats, trains: Ints, until_s: float) -> Sequence[Cue]:
-        if not (found := self._watch.update(times_s, trains, until_s)):
-            return ()
-        cues = [Cue(decided_s, time_s, time_s - self._reach_s, value) for decided_s, time_s, value in found]
-        return [cue for cue in cues if self._trust.allows(cue)]
+        cues = []
+        for decided_s, time_s, value in self._watch.update(times_s, trains, until_s):
+            if self._trust.allows(cue := Cue(decided_s, time_s, time_s - self._reach_s, value)):
+                cues.append(cue)
+        return cues
 
 
 class _LevelWatcher:

@@ -194,7 +194,7 @@ def test_the_hints_accept_the_defaults_as_toml_values():
 @pytest.mark.parametrize("module", ["sklearn", "pywt"])
 def test_a_missing_extra_is_named(monkeypatch, module):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ValueError, match=rf"{module}.*synchroscope\[sorting\]"):
+    with pytest.raises(ValueError, match=rf"{module}.*sorting extra"):
         Trainer(features="haar")
 
 

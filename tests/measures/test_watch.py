@@ -161,7 +161,7 @@ def test_the_volley_watch_gives_the_first_crossing_of_each_volley(n_trains):
         )
         for row in zip(rows.decided_s, rows.time_s, rows.value, strict=True):
             if row[1] > volley_until:
-                expected.append(row)
+                expected.append(list(row))
                 volley_until = max(row[0], row[1] + width)
         watch, found, first = VolleyWatch(n_trains, level, 0, cap, width), [], 0
         for until in [*np.sort(rng.integers(0, 6000, rng.choice([0, 20, 1000]))) / 2000, 3]:
