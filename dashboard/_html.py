@@ -10,7 +10,8 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from synchroscope.dashboard._theme import COINCIDENCE, COLOURS, PAIRS, WORDING
 
-STATIC = Path(__file__).with_name("static")
+# Resolved, since an editable install is a tree of links, and Tornado follows none out of its folder.
+STATIC = Path(__file__).with_name("static").joinpath("page.js").resolve().parent
 
 
 def render(template: str, plots: Mapping[str, figure], resources: Resources, **values: object) -> str:
