@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 
 from synchroscope.detectors import sorting
+from synchroscope.detectors.sorting._sorter import warm_up as warm_up_sorter
 from synchroscope.measures import poisson_reference
 from synchroscope.stream._config import Config, SorterSettings
 from synchroscope.stream._detection import Format, make_detector
@@ -26,7 +27,7 @@ def warm_up(config: Config) -> Iterator[None]:
     yield
     if config.sorter:
         _check_sorter(config.sorter)
-        sorting.warm_up()
+        warm_up_sorter()
         yield
     for rule in config.trigger:
         make_watcher(rule, config.measures, 2, Trust(0.0)).update(np.array([0.01, 0.011]), np.arange(2), 0.1)
