@@ -26,7 +26,7 @@ from benchmarks._engine import (
     paced,
 )
 from benchmarks._report import Report
-from synchroscope.stream import Pipeline, Simulator, Voltage, load_config
+from synchroscope.stream import Message, Pipeline, Simulator, Voltage, load_config
 from synchroscope.stream.client import Sender
 from tests.dashboard.rig import chromium
 
@@ -102,11 +102,24 @@ def _browser(url: str) -> Iterator[None]:
         yield
 
 
+def _decision_delay_s() -> float:
+    """The median from a volley's centre, in the middle of each second, to its decision."""
+    messages: list[Message] = []
+    with Pipeline(load_config(config()), messages.append) as pipeline:
+        for chunk in Simulator(32, story="volleys").chunks(0.1, 200.0):
+            pipeline.update(chunk)
+    return float(np.median([m.header["decided_s"] % 1 - 0.5 for m in messages if m.topic == "trigger"]))
+
+
 def _figures(delays_s: list[float]) -> str:
     return "{:.0f} / {:.0f} / {:.0f} µs".format(*1e6 * np.percentile(delays_s, [50, 99, 100]))
 
 
 def main() -> None:
+    delay_s = _decision_delay_s()
+    Report("32 channels of 5 Hz, volleys of 1 ms jitter").row(
+        "Volley's centre to decision, median", f"{1000 * delay_s:.1f} ms", "", "under 5 ms", delay_s < 0.005
+    )
     voltage = looped_voltage(_FrequentVolleys(_CHANNELS, story="volleys"))
     deciding = _deciding_chunks(voltage)
     echo_rig, echo_back = free_address(), free_address()

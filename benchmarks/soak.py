@@ -15,6 +15,7 @@ from synchroscope.stream.client import Sender, Subscriber
 _STEP_S = 30
 _MORE_CHANNELS = (1536, 2048, 2560, 3072, 3584, 4096)
 _MAX_LAG_S = 0.1
+_KEPT = ("lost_samples", "until_s", "sinks", "rules", "lag_s", "load")
 
 
 class _Run(NamedTuple):
@@ -49,7 +50,8 @@ def _soak(n_channels: int, duration_s: int) -> _Run:
                 ended = False
                 while message := subscriber.receive(60):
                     if message.topic == "status":
-                        statuses.append(message.header)
+                        # Without the lists for each channel: collecting a million of them stalls the rig.
+                        statuses.append({key: message.header[key] for key in _KEPT})
                         memory_mb.append(usage.memory_info().rss / 1e6)
                         if ended:
                             return
