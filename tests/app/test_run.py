@@ -107,16 +107,24 @@ def test_the_engine_carries_on_when_its_rig_page_and_subscriber_are_killed(tmp_p
         now_s = heard.until("spikes")["until_s"]
         return heard.until("spikes", lambda header: header["until_s"] > now_s + 0.3)
 
+    def kill_once_joined(greeting, *arguments, **options):
+        """The engine's note that it left. Connections are not counted, as a page may open a second."""
+        started_s = time.time()
+        with process(*arguments, **options) as subscriber:
+            read_until(subscriber, greeting)
+            heard.until("subscribers", lambda note: note["unix_s"] > started_s and note["count"] > 1)
+            killed_s = time.time()
+        left = heard.until("subscribers", lambda note: note["unix_s"] > killed_s and note["count"] == 1)
+        advances()
+        return left["unix_s"]
+
+    page = ["http://", "dashboard", address, "--port", 0, "--no-browser"]
+    listener, left_s = ["the engine is", ROOT / "examples/listener.py", address], []
     with engine_process(tmp_path, config) as (engine, heard):
         for epoch in range(2):
             with process(*rig):
                 heard.until("epoch", lambda header, epoch=epoch: header["epoch"] == epoch)
-                with process("dashboard", address, "--port", 0, "--no-browser") as page:
-                    read_until(page, "http://")
-                advances()
-                with process(ROOT / "examples/listener.py", address, prefix=[sys.executable]) as listener:
-                    read_until(listener, "the engine is")
-                advances()
+                left_s += [kill_once_joined(*page), kill_once_joined(*listener, prefix=[sys.executable])]
                 assert "ARMED" in command("arm", "--engine", address).stdout
                 assert "disarmed" in command("disarm", "volley", "--engine", address).stdout
             heard.until("status", lambda status: status["state"] == "waiting")
@@ -128,9 +136,9 @@ def test_the_engine_carries_on_when_its_rig_page_and_subscriber_are_killed(tmp_p
     assert recording.table("gap")["cause"].tolist() == ["restart"]
     assert recording.table("control")["command"].tolist() == ["arm", "disarm"] * 2
     assert len(recording.epochs) == len(recording.table("closed")) == 2
-    # Twice each: the page, the listener, `arm` and `disarm`. Only this test's own subscriber stays.
     changes = recording.table("subscribers")
-    assert ((changes["change"] == "left").sum(), changes["count"][-1]) == (8, 1)
+    assert changes["change"][np.isin(changes["unix_s"], left_s)].tolist() == ["left"] * 4
+    assert changes["count"][-1] == 1  # Only this test's own subscriber stays.
 
 
 def test_a_killed_engine_leaves_a_record_that_opens_and_no_page_behind(tmp_path):
