@@ -2,7 +2,6 @@
 
 import contextlib
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
@@ -16,17 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.stream import Simulator
+from tests.support import free_address
 
 COMMAND = [sys.executable, "-m", "synchroscope"]
 RATE_HZ = 30_000
 CHUNK = 30
 UV_PER_UNIT = 0.195
 _LOOP_S = 4  # Whole cycles of the simulator's field potential, so that the seam is no glitch.
-
-
-def free_address() -> str:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
 
 
 def looped_voltage(simulator: Simulator) -> NDArray[np.int16]:

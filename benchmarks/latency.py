@@ -15,20 +15,12 @@ import numpy as np
 import zmq
 from numpy.typing import NDArray
 
-from benchmarks._engine import (
-    CHUNK,
-    RATE_HZ,
-    UV_PER_UNIT,
-    config,
-    engine,
-    free_address,
-    looped_voltage,
-    paced,
-)
+from benchmarks._engine import CHUNK, RATE_HZ, UV_PER_UNIT, config, engine, looped_voltage, paced
 from benchmarks._report import Report
 from synchroscope.stream import Message, Pipeline, Simulator, Voltage, load_config
 from synchroscope.stream.client import Sender
 from tests.dashboard.rig import chromium
+from tests.support import free_address
 
 _CHANNELS = 384
 _CHUNKS = 4000

@@ -1,22 +1,19 @@
 """Warnings about the signal that would mislead a reader of the profiles."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from synchroscope.detectors import ChannelState, Detector, SharedSpikes, Spikes
+from synchroscope.stream._lists import listed
 
-_REVIEW_S = 5.0
+_FIRST_REVIEW_S, _REVIEW_S = 1.0, 5.0
 _BATCHES = 20
 _TROUBLE = {
     ChannelState.FLAT: "flat",
     ChannelState.SATURATED: "saturated",
     ChannelState.NON_FINITE: "not finite",
 }
-
-
-def listed(items: Sequence[object], most: int = 12) -> str:
-    return ", ".join(map(str, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
 class SignalHealth:
@@ -26,7 +23,8 @@ class SignalHealth:
         self._warn = warn
         self._shared = SharedSpikes(detector.n_trains, detector.sample_rate_hz)
         self._waiting: list[Spikes] = []
-        self._offset = self._review_at = 0
+        self._offset = 0
+        self._review_at = _FIRST_REVIEW_S * detector.sample_rate_hz
         self._grouped: set[int] = set()
         self._brief = np.zeros(detector.n_channels, np.bool_)
         self._reported = {state: np.zeros(len(detector.flags), np.bool_) for state in _TROUBLE}
@@ -39,10 +37,8 @@ class SignalHealth:
         if len(self._waiting) >= _BATCHES:
             self.count()
         if offset + spikes.until_sample >= self._review_at:
-            first, self._review_at = not self._review_at, offset + spikes.until_sample
-            self._review_at += round((1.0 if first else _REVIEW_S) * detector.sample_rate_hz)
-            if not first:
-                self.review(detector)
+            self._review_at = offset + spikes.until_sample + _REVIEW_S * detector.sample_rate_hz
+            self.review(detector)
 
     def count(self) -> None:
         """Also due before the next detector begins."""
@@ -72,5 +68,5 @@ class SignalHealth:
             channels = [sorted(channel for train in group for channel in own[train]) for group in groups]
             self._warn(
                 "some channels share spikes at zero lag, so one cell may count as synchrony; "
-                f"consider detector.groups = [{listed(channels)}]"
+                f"consider detector.groups = [{listed(channels, max_length=None)}]"
             )

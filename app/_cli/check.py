@@ -14,8 +14,8 @@ from synchroscope.detectors import ChannelState
 from synchroscope.stream._config import Config, load_config
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import End, SpikeBlock, Voltage
+from synchroscope.stream._lists import listed
 from synchroscope.stream._pipeline import Pipeline
-from synchroscope.stream._signal_health import listed
 from synchroscope.stream._spike_queue import Floats
 from synchroscope.stream._warm_up import warm_up
 from synchroscope.stream._wire import Message

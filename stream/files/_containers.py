@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from synchroscope.stream._errors import UserError, require
-from synchroscope.stream.files._options import FileOptions, choose_stream, listed
+from synchroscope.stream._lists import listed
+from synchroscope.stream.files._options import FileOptions, choose_stream
 from synchroscope.stream.files._spikes import SpikeFile, from_trains, ticks_per_second
 
 _TIME_FIELDS = ("time", "times", "spike_times", "spiketimes")

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.stream._errors import UserError, require
+from synchroscope.stream._lists import listed
 from synchroscope.stream.files._channel_files import ChannelFiles
 from synchroscope.stream.files._clock import StampedClock, word_edges
-from synchroscope.stream.files._options import FileOptions, choose_stream, listed, natural
+from synchroscope.stream.files._options import FileOptions, choose_stream, natural
 from synchroscope.stream.files._rows import Rows, in_blocks
 from synchroscope.stream.files._sweep import Scale, Sweep
 from synchroscope.stream.files._voltage import VoltageFile

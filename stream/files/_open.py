@@ -7,8 +7,9 @@ from pathlib import Path
 from msgspec import Struct
 
 from synchroscope.stream._errors import UserError
+from synchroscope.stream._lists import listed
 from synchroscope.stream.files._guard import quiet, reading
-from synchroscope.stream.files._options import FileOptions, check, flag, listed
+from synchroscope.stream.files._options import FileOptions, check, flag
 from synchroscope.stream.files._spikes import SpikeFile
 from synchroscope.stream.files._voltage import VoltageFile
 from synchroscope.stream.recording._layout import is_recording

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.stream._items import Events
+from synchroscope.stream._lists import listed
 from synchroscope.stream.files._clock import counted_stretches
-from synchroscope.stream.files._options import FileOptions, choose_stream, listed, natural
+from synchroscope.stream.files._options import FileOptions, choose_stream, natural
 from synchroscope.stream.files._rows import Rows, npy_values
 from synchroscope.stream.files._sweep import Scale, Stretch, Sweep, uv_per
 from synchroscope.stream.files._text import read_text

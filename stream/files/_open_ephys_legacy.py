@@ -11,9 +11,10 @@ import numpy as np
 
 from synchroscope.stream._errors import UserError, require
 from synchroscope.stream._items import Events
+from synchroscope.stream._lists import listed
 from synchroscope.stream.files._channel_files import ChannelFiles
 from synchroscope.stream.files._clock import counted_stretches
-from synchroscope.stream.files._options import FileOptions, choose_stream, listed, natural
+from synchroscope.stream.files._options import FileOptions, choose_stream, natural
 from synchroscope.stream.files._rows import Rows, from_records
 from synchroscope.stream.files._sweep import Scale, Stretch, Sweep
 from synchroscope.stream.files._voltage import VoltageFile

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 from synchroscope.stream._errors import UserError
+from synchroscope.stream._lists import listed
 from synchroscope.stream._wire import MAX_CHANNELS, MAX_RATE_HZ
 
 _SHORT_FLAGS = {"sample_rate_hz": "--rate", "n_channels": "--channels"}
@@ -15,7 +16,6 @@ _CHOICES = {
     "layout": ("lines", "columns"),
     "clusters": ("good", "all"),
 }
-_MAX_LISTED = 12
 
 
 class FileOptions(Struct, frozen=True):
@@ -46,11 +46,6 @@ class FileOptions(Struct, frozen=True):
 
 def flag(name: str) -> str:
     return _SHORT_FLAGS.get(name, "--" + name.replace("_", "-"))
-
-
-def listed(names: Sequence[object]) -> str:
-    shown = ", ".join(f"{name!s:.80}" for name in names[:_MAX_LISTED])
-    return shown if len(names) <= _MAX_LISTED else f"{shown} and {len(names) - _MAX_LISTED} more"
 
 
 def natural(name: str) -> tuple[list[tuple[int, str]], str]:

@@ -8,8 +8,9 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from synchroscope.stream._errors import UserError
+from synchroscope.stream._lists import listed
 from synchroscope.stream.files._numbers import label_of
-from synchroscope.stream.files._options import FileOptions, listed
+from synchroscope.stream.files._options import FileOptions
 from synchroscope.stream.files._rows import whole_npy
 from synchroscope.stream.files._sidecar import read_sidecar
 from synchroscope.stream.files._spikes import SpikeFile, ticks_per_second, tidy

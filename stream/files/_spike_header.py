@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from msgspec import Struct
 
 from synchroscope.stream._errors import UserError
+from synchroscope.stream._lists import listed
 from synchroscope.stream.files._numbers import NUMBER
-from synchroscope.stream.files._options import FileOptions, listed
+from synchroscope.stream.files._options import FileOptions
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 _HEAD_LINES = 200

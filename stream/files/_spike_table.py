@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.stream._errors import UserError
+from synchroscope.stream._lists import listed
 from synchroscope.stream.files._numbers import NUMBER, has_grouping_points, label_of, parse_times
-from synchroscope.stream.files._options import FileOptions, choose_epoch, listed
+from synchroscope.stream.files._options import FileOptions, choose_epoch
 from synchroscope.stream.files._spike_header import SEPARATORS, Table, first_line, rows_of
 from synchroscope.stream.files._spikes import SpikeFile, from_trains, numbered, ticks_per_second, tidy
 

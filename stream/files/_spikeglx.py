@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 
 from synchroscope.stream._errors import UserError
-from synchroscope.stream.files._options import FileOptions, choose_stream, listed, natural
+from synchroscope.stream._lists import listed
+from synchroscope.stream.files._options import FileOptions, choose_stream, natural
 from synchroscope.stream.files._rows import Rows
 from synchroscope.stream.files._sweep import Scale, Stretch, Sweep
 from synchroscope.stream.files._text import read_text

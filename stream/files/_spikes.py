@@ -7,8 +7,9 @@ from msgspec import Struct
 from numpy.typing import ArrayLike, NDArray
 
 from synchroscope.stream._errors import UserError
+from synchroscope.stream._lists import listed
 from synchroscope.stream._wire import MAX_TRAINS
-from synchroscope.stream.files._options import FileOptions, listed, natural
+from synchroscope.stream.files._options import FileOptions, natural
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
 
