@@ -6,8 +6,6 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, Self
 
-import numpy as np
-
 from synchroscope.detectors.sorting import SorterModel
 from synchroscope.stream._config import Config
 from synchroscope.stream._detection import make_detector
@@ -18,7 +16,7 @@ from synchroscope.stream._outbox import Outbox
 from synchroscope.stream._spike_input import SpikeInput
 from synchroscope.stream._timeline import Timeline
 from synchroscope.stream._voltage_input import VoltageInput
-from synchroscope.stream._wire import Message, make_table
+from synchroscope.stream._wire import Message
 
 FLAGGED_UPSTREAM = "flagged upstream"
 
@@ -67,12 +65,14 @@ class Pipeline:
             if self._spikes.is_open:
                 self._break("format", "voltage took the place of spikes")
             self._voltage.update(item, detection, self._cause)
+            self._timeline.release_events()
             self._ended = False
         elif isinstance(item, SpikeBlock):
             self._spikes.update(item, self._cause, self._voltage.finish)
+            self._timeline.release_events()
             self._ended = False
         elif isinstance(item, Events):
-            self._take_events(item)
+            self._timeline.take_events(item)
         elif isinstance(item, Break):
             self._break("break", item.cause)
         elif isinstance(item, Artifact):
@@ -89,13 +89,17 @@ class Pipeline:
     def flush(self) -> None:
         """Send whatever has gathered."""
         self._timeline.flush()
+        if self._timeline.edges.are_overdue:
+            self._timeline.release_events()
 
     def finish(self, end_s: float | None = None) -> None:
         """Finalize the profiles with their edge rules. Another stream may follow."""
+        self._timeline.release_events()
         if not self._ended:
             self._end(End(end_s))
 
     def _end(self, end: End) -> None:
+        self._timeline.release_events()
         self._spikes.finish(end)
         self._voltage.finish(end.end_s)
         self._timeline.board.forget()
@@ -105,24 +109,13 @@ class Pipeline:
 
     def _break(self, cause: str, detail: str) -> None:
         if epoch := self._timeline.epoch:
+            if cause == "break":
+                self._timeline.release_events()
             self._spikes.finish(End())
             self._voltage.finish()
             self._timeline.board.forget()
             self._timeline.gap(epoch.until_s, epoch.until_s, cause, detail)
             self._cause = cause
-
-    def _take_events(self, events: Events) -> None:
-        time_s, line, state = map(np.asarray, (events.time_s, events.line, events.state))
-        if not (time_s.ndim == 1 and time_s.shape == line.shape == state.shape and np.isfinite(time_s).all()):
-            raise UserError("events refused: give a finite time, a line and a state for each")
-        self._timeline.flush()
-        blanking = self._config.blanking
-        if blanking.after_ttl_s:
-            rises = (state > 0) & (blanking.ttl_lines is None or np.isin(line, blanking.ttl_lines))
-            for rise_s in time_s[rises].tolist():
-                self._timeline.board.blank(rise_s, rise_s + blanking.after_ttl_s)
-        columns = {"time_s": time_s, "line": line, "state": state}
-        self._outbox.send("events", {}, make_table("events", columns, len(time_s)))
 
     def arm(self, name: str | None = None) -> None:
         """Arm one rule, or all, for decisions after the present watermark."""

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from synchroscope.stream._config import Config
+from synchroscope.stream._edges import Edges
 from synchroscope.stream._epoch import Epoch
+from synchroscope.stream._items import Events
 from synchroscope.stream._lane import Lane
 from synchroscope.stream._layout import Layout
 from synchroscope.stream.triggers._board import Board
@@ -20,6 +22,7 @@ class Timeline:
         self.outbox = lane.outbox
         self._lane = lane
         self.board = Board(config.trigger, config.measures, lane.outbox, lag_s)
+        self.edges = Edges(config.blanking, self.board, lane.outbox)
         self.epoch: Epoch | None = None
         self.latest: Epoch | None = None
         """The open epoch, or else the last one."""
@@ -37,10 +40,22 @@ class Timeline:
             self.counts.update(n_spikes=self.latest.n_spikes, blanked_spikes=self.latest.n_blanked)
         facts = {"cause": cause, **_NO_VOLTAGE, **facts}
         self.epoch = self.latest = Epoch(layout, start_s, facts, self._settings, self.board, self._lane)
+        self.edges.release()
         for text in layout.warnings:
             if text not in self.warnings:
                 self.warn(text)
         return self.epoch
+
+    def take_events(self, events: Events) -> None:
+        """Unless they belong to the open epoch, or to the first, they wait for the next data to tell."""
+        self.edges.hold(events)
+        if self.latest is None or (self.epoch and self.edges.belong_to(self.epoch)):
+            self.release_events()
+
+    def release_events(self) -> None:
+        if self.edges.held:
+            self.flush()
+            self.edges.release()
 
     def stop_triggers(self) -> None:
         """What only the end of an epoch brings to light is too late to act on."""
