@@ -46,12 +46,12 @@ class LagMeter:
     def lag_s(self, now_s: float, depth_s: float) -> float:
         """Of what lies `depth_s` before the end of the data last offered, as it stands at `now_s`.
 
-        A backlog can come as one long block whose end is on time, so depth beyond the usual block counts.
+        A backlog can come as one long block whose end is on time, so depth beyond the usual block counts,
+        and all of it while no block is usual yet.
         """
         sample_s, _, floor_s = self._offered
-        if sample_s >= self._sample_s:
-            floor_s = min(floor_s, self._floor_s + self.block_s - depth_s)
-        return now_s - sample_s - floor_s
+        usual_s = self.block_s if sample_s >= self._sample_s and self.block_s < math.inf else 0.0
+        return now_s - sample_s - floor_s + max(0.0, depth_s - usual_s)
 
     def accept(self, saturated: bool) -> float:
         """Returns the lag on arrival."""

@@ -100,9 +100,17 @@ def test_a_backlog_that_comes_as_one_block_is_stale_but_for_its_end(scripted):
     assert outcomes(heard) == ["fired", "stale", "stale", "stale", "fired"]
 
 
-def test_blocks_that_are_always_long_fire_with_one_warning(scripted):
-    heard = scripted(idle(0, 1) + on_time(volleys(6, 1.0)))
-    assert outcomes(heard) == 5 * ["fired"]
+@pytest.mark.parametrize("n_before", [0, 1, 50])
+def test_a_backlog_at_the_start_of_a_stream_is_stale_too(scripted, n_before):
+    """No block is usual yet, and the backlog may even look early."""
+    before = volleys(1)[:n_before]
+    heard = scripted(on_time(before) + at(0.02 * n_before, volleys(9.55, 10, after_s=0.02 * n_before)))
+    assert outcomes(heard) == [*8 * ["stale"], "fired"]
+
+
+def test_blocks_that_are_always_long_fire_once_that_is_known_and_with_one_warning(scripted):
+    heard = scripted(idle(0, 1) + on_time(volleys(7, 1.0)))
+    assert outcomes(heard) == ["stale", *5 * ["fired"]]
     assert ["max_lag_s" in notice["text"] for notice in heard.headers("notice")] == [True]
 
 
