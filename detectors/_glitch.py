@@ -1,7 +1,8 @@
 """Recognise what hits all channels at once, which would otherwise look like perfect synchrony.
 
 Nearly all channels must be either huge on one sample, or turn loud within `Plan.onset`. One cell can do the
-second to the wires of a tetrode, and chance can to a few trains, so it counts only among many trains.
+second to the wires of a tetrode, and chance can to a few trains, so it counts only among many trains. Among
+many, a huge value on a fair share of the channels is enough: a stimulus may reach only one of several areas.
 """
 
 import math
@@ -17,6 +18,7 @@ from ._state import LOUD, State
 from ._trace import lowest, slot
 
 NEARLY_ALL = 0.8
+FAIR_SHARE = 0.25
 MANY_TRAINS = 8
 TAIL_SIGMAS = 2.5
 """A glitch lasts while most channels are out this far. What is left of its tail is smaller."""
@@ -33,6 +35,17 @@ def _count_beyond(s: State, row: np.uint64, sigmas: float) -> int:
         beyond = abs(get(s.trace.y[k, row]) - get(tile["mean"])) > sigmas * get(tile["noise"])
         count += count_bits(to_bits(beyond & (get(tile["loud"]) < math.inf)))
     return count
+
+
+@inline()
+def _has_many_trains(s: State) -> bool:
+    return bool(min(s.clock[0]["n_live"], len(s.trains)) >= MANY_TRAINS)
+
+
+@inline()
+def _fair_share(s: State) -> float:
+    """More channels than one cell is huge on."""
+    return max(FAIR_SHARE * s.clock[0]["n_live"], BEYOND_CHANCE) if _has_many_trains(s) else math.inf
 
 
 @inline()
@@ -72,11 +85,11 @@ def watch(s: State, now: int) -> None:
 
     seen = clock["blind"] or (is_open and 2 * _count_beyond(s, row, TAIL_SIGMAS) > clock["n_live"])
     enough = max(NEARLY_ALL * clock["n_live"], 2)
-    if n_loud >= enough and not seen:
+    enough_huge = min(enough, _fair_share(s))
+    if n_loud >= enough_huge and not seen:
         newly_loud = n_loud - trace.n_loud[slot(trace, now - plan.onset)]
         abrupt = newly_loud >= max(enough, min(clock["n_live"], BEYOND_CHANCE))
-        many = min(clock["n_live"], len(s.trains)) >= MANY_TRAINS
-        seen = (abrupt and many) or _count_beyond(s, row, plan.artifact_level) >= enough
+        seen = (abrupt and _has_many_trains(s)) or _count_beyond(s, row, plan.artifact_level) >= enough_huge
     if plan.reference != Reference.NONE.value:
         seen |= _common_is_huge(s, now)
 
@@ -95,7 +108,7 @@ def cut_tails(s: State, now: int) -> None:
     if clock["glitch_since"] < 0 or not (plan.echo and s.filter.blocks_dc):
         return
     common_is_loud = abs(s.trace.common[row]) > clock["common_limit"] * LOUD_SIGMAS / plan.artifact_level
-    if common_is_loud or 2 * s.trace.n_loud[row] > clock["n_live"]:
+    if common_is_loud or 2 * s.trace.n_loud[row] > min(clock["n_live"], _fair_share(s)):
         for k in range(len(s.tiles)):  # All of them, or the tails would not cancel in a reference.
             settle(s.filter, s.tiles[k], spread(0.0) == 0)
 

@@ -9,7 +9,7 @@ from ._input import add_up, at_rail, settle
 from ._jit import inline
 from ._lanes import Lanes, Mask, count_bits, get, larger, put, spread, to_bits, where
 from ._noise import TINY, known, learn, set_levels
-from ._plan import Rule
+from ._plan import Plan, Rule
 from ._spikes import ChannelState
 from ._state import State
 
@@ -20,6 +20,12 @@ REPEAT_BLOCKS = 32
 FLAT_HYSTERESIS = 0.8
 DECAY_BLOCKS = 16
 """On a constant input the filter is put to rest after this long, before it decays into denormal numbers."""
+
+
+@inline()
+def _mutes_flat(plan: Plan) -> bool:
+    """A level in microvolts still means something on a flat channel, such as a model's noiseless output."""
+    return plan.relative or plan.rule == Rule.CROSSING.value
 
 
 @inline()
@@ -37,8 +43,7 @@ def _examine(s: State, tile: np.void, loud: Mask, repeat_gain: float) -> Lanes:
     moved = repeating + (repeats * (1 / plan.block) + TINY - repeating) * repeat_gain
     repeating = where(saturated | non_finite, repeating, moved)
     flat = repeating > plan.flat_share * where(get(tile["flat"]) > 0, FLAT_HYSTERESIS, 1.0)
-    # A level in microvolts still means something on a flat channel, such as a model's noiseless output.
-    mute_flat = plan.relative or plan.rule == Rule.CROSSING.value
+    mute_flat = _mutes_flat(plan)
     faulty = non_finite | saturated | (held & mute_flat)
 
     put(tile["repeating"], repeating)
@@ -97,8 +102,9 @@ def end_block(s: State, now: int) -> None:
         n_healthy += count_bits(to_bits(state == OK))
         n_blind += count_bits(to_bits((state == SATURATED) | (state == NON_FINITE)))
 
+    dropped_out = n_healthy == 0 and _mutes_flat(plan) and (clock["n_live"] > 0 or clock["blind"] != 0)
     clock["block_end"], clock["n_live"] = now + plan.block, n_live
-    clock["blind"] = n_blind > 0 and n_blind >= NEARLY_ALL * (n_blind + n_healthy)
+    clock["blind"] = dropped_out or (n_blind > 0 and n_blind >= NEARLY_ALL * (n_blind + n_healthy))
     typical_noise = add_up(total_noise, s.scratch) / max(n_live, 1)
     unreferenced_noise = math.sqrt(clock["common_power"] + typical_noise**2)
     clock["common_limit"] = plan.artifact_level * unreferenced_noise if n_live else math.inf

@@ -100,7 +100,7 @@ class Detection:
         if len(spikes.artifacts):
             for start_s, end_s in ((spikes.artifacts + self.first_sample) / self._rate_hz).tolist():
                 board.trust.withhold(start_s, end_s)
-                timeline.gap(start_s, end_s, "artifact", "a glitch on all channels at once")
+                timeline.gap(start_s, end_s, "artifact", "a glitch or a dropout on many channels at once")
         since = spikes.artifact_since
         board.trust.suspect_since_s = math.inf if since < 0 else (self.first_sample + since) / self._rate_hz
         if not watched:

@@ -52,6 +52,25 @@ def test_no_size_of_pulse_leaves_a_tail_that_gives_spikes():
     assert (len(spikes), len(spikes.artifacts)) == (0, 80)
 
 
+@pytest.mark.parametrize(("n_channels", "n_hit"), [(32, 12), (32, 16), (32, 25), (128, 32)])
+@pytest.mark.parametrize("pulse_uv", [5000, -5000])
+def test_a_stimulus_that_reaches_one_area_gives_no_spike(n_channels, n_hit, pulse_uv):
+    x = noise(0.15, n_channels)
+    x[3000:3030, :n_hit] += pulse_uv * np.linspace(0.7, 1.3, n_hit)
+    add_spike(x, 3300, n_channels - 1)
+    add_spike(x, 3600, 0)
+    spikes = run(AdaptiveThreshold(n_channels, RATE), x)
+    assert_near(spikes.sample, [3300, 3600])
+    assert len(spikes.artifacts) == 1
+
+
+def test_one_huge_cell_on_a_dense_probe_passes():
+    x = noise(0.15, 128)
+    add_spike(x, 3000, range(20), 2000)
+    spikes = run(AdaptiveThreshold(128, RATE, groups=[range(20)]), x)
+    assert (len(spikes), len(spikes.artifacts)) == (1, 0)
+
+
 def test_dead_channels_do_not_hide_a_glitch():
     x = noise(0.15, 8)
     x[3000:3030] += 5000
