@@ -6,8 +6,10 @@ import numpy as np
 
 from synchroscope.stream._settings import RuleSettings
 from synchroscope.stream._spike_queue import Floats, Ints
+from synchroscope.stream.triggers._trust import Trust
 
 _SMOOTHING = 0.2
+_STRAGGLERS = 0.05
 
 
 class Activity:
@@ -16,6 +18,7 @@ class Activity:
     def __init__(self, n_trains: int, rule: RuleSettings) -> None:
         self.quiet_at_s = -math.inf
         """The latest step at which too few trains had fired within `1 / min_rate_hz`."""
+        self._recovered_s = -math.inf
         self._needed = max(2, math.ceil(rule.min_active_share * n_trains - 1e-9))
         self._longest_s = 1 / rule.min_rate_hz
         self._latest_s = np.full(n_trains, -np.inf)
@@ -40,3 +43,21 @@ class Activity:
         if np.count_nonzero(self._latest_s >= now_s - self._longest_s) < self._needed:
             self.quiet_at_s = now_s
         return bool(np.count_nonzero(self._due_s >= now_s) >= self._needed)
+
+    def is_recovering(self, trust: Trust, now_s: float) -> bool:
+        """Whether many trains are still in an interval that spans a long blanking or an artifact.
+
+        To a distance that is a silence which all trains share, and it looks like synchrony.
+        """
+        pause = trust.last_pause(max(self._recovered_s, now_s - self._longest_s), now_s)
+        if pause is None:
+            return False
+        start_s, end_s = pause
+        active = self._latest_s >= start_s - self._longest_s
+        if (
+            end_s < now_s
+            and np.count_nonzero(active & (self._latest_s < end_s)) <= _STRAGGLERS * active.sum()
+        ):
+            self._recovered_s = end_s
+            return False
+        return True

@@ -15,12 +15,13 @@ from synchroscope.stream._settings import MeasureSettings, RuleSettings
 from synchroscope.stream._spike_queue import Floats, Ints
 from synchroscope.stream.triggers._rule import Rule
 from synchroscope.stream.triggers._stretches import Stretches
-from synchroscope.stream.triggers._trust import Cue, Trust
+from synchroscope.stream.triggers._trust import LONG_PAUSE_S, Cue, Trust
 from synchroscope.stream.triggers._watchers import Watcher, make_watcher
 
 # A decision's blanking opens this much later, so within any shorter slice of spikes none can blank another.
 # No stimulus comes sooner: the detector's watermark trails the newest sample by more.
 _BLANK_DELAY_S = 0.0005
+_NO_SPIKES = np.empty(0), np.empty(0, np.int32)
 
 
 class Board:
@@ -37,13 +38,16 @@ class Board:
         self._outbox = outbox
         self._lag_s = lag_s
         self._rules_blank = any(rule.blank_s for rule in rules)
+        self._blanks_hide_levels = self._rules_blank and not all(rule.is_instant for rule in rules)
         self._watchers: list[tuple[Rule, Selection, Watcher]] = []
+        self._has_forgotten = False
         self._start_s = self._until_s = self._watermark_s = self._elapsed_before_s = 0.0
 
     def begin(self, layout: Layout, start_s: float) -> None:
         self._elapsed_before_s += self._until_s - self._start_s
-        if start_s < self._until_s:  # The clock went back, so the old stretches mean nothing.
+        if start_s < self._until_s and not self._has_forgotten:  # The old stretches are on another clock.
             self.forget()
+        self._has_forgotten = False
         self._start_s = self._until_s = start_s
         self.trust.start_s, self.trust.suspect_since_s = start_s, math.inf
         self._watchers = []
@@ -56,6 +60,7 @@ class Board:
 
     def forget(self) -> None:
         self.trust.suspect, self.trust.blanked = Stretches(), Stretches()
+        self._has_forgotten = True
 
     def blank(self, start_s: float, end_s: float) -> None:
         self.trust.blanked.add(start_s, end_s)
@@ -63,20 +68,29 @@ class Board:
     def update(self, times_s: Floats, trains: Ints, until_s: float) -> NDArray[np.bool_] | None:
         """Decide up to the watermark. Returns which spikes are not blanked, or None for all."""
         self._watermark_s = until_s
-        if not len(times_s) or not (self._rules_blank or self.trust.blanked.end_s > times_s[0]):
+        if not len(times_s):
+            self._wait(until_s)
+            return None
+        if not (self._rules_blank or self.trust.blanked.end_s > times_s[0]):
             self._watch(times_s, trains, until_s)
             return None
         keep = np.empty(len(times_s), np.bool_)
         first = 0
         while first < len(times_s):
-            self._watch(times_s[:0], trains[:0], float(times_s[first]))
+            self._wait(float(times_s[first]))
             reach_s = times_s[first] + _BLANK_DELAY_S if self._rules_blank else math.inf
             part = slice(first, max(first + 1, int(times_s.searchsorted(reach_s))))
             kept = keep[part] = ~self.trust.blanked.contain(times_s[part])
             first = part.stop
             self._watch(times_s[part][kept], trains[part][kept], float(times_s[first - 1]))
-        self._watch(times_s[:0], trains[:0], until_s)
+        self._wait(until_s)
         return keep
+
+    def _wait(self, until_s: float) -> None:
+        """With no spike. The watchers must hear of a decision's blanking before it has become long."""
+        while self._blanks_hide_levels and (step_s := self._until_s + LONG_PAUSE_S) < until_s:
+            self._watch(*_NO_SPIKES, step_s)
+        self._watch(*_NO_SPIKES, until_s)
 
     def _watch(self, times_s: Floats, trains: Ints, until_s: float) -> None:
         self._until_s = until_s
@@ -90,7 +104,10 @@ class Board:
             self._decide(cue, rule)
 
     def _decide(self, cue: Cue, rule: Rule) -> None:
-        outcome = rule.judge(self._elapsed_before_s + (cue.decided_s - self._start_s))
+        is_causal = rule.settings.measure == "causal_spike_distance"
+        if is_causal and self.trust.blanked.lingers(cue.decided_s, LONG_PAUSE_S):
+            return  # It falls in any silence, however short.
+        outcome = rule.judge(cue, self._elapsed_before_s + (cue.decided_s - self._start_s))
         if outcome is None:
             return
         header = {

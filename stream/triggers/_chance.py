@@ -26,7 +26,7 @@ def chance_count(settings: RuleSettings, limits: MeasureSettings, rates_hz: Floa
         trains = rng.permutation(np.repeat(np.arange(n_trains), rng.poisson(rates_hz)))
         times_s = np.unique(second + rng.random(len(trains)))
         cues = watcher.update(times_s, trains[: len(times_s)], second + 1.0)
-        count += sum(rule.judge(cue.decided_s) is not None for cue in cues)
+        count += sum(rule.judge(cue, cue.decided_s) is not None for cue in cues)
     return count, duration_s
 
 

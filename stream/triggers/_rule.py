@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from synchroscope.stream._settings import RuleSettings
+from synchroscope.stream.triggers._trust import Cue
 
 
 def long_block_warning(rules: Iterable[RuleSettings], block_s: float) -> str | None:
@@ -32,14 +33,15 @@ class Rule:
         self._recent_s: deque[float] = deque(maxlen=settings.max_per_minute or 0)
         self._shams = random.Random(settings.seed)
 
-    def judge(self, elapsed_s: float) -> str | None:
-        """The outcome of a cue before delivery, or None during the lock-out.
+    def judge(self, cue: Cue, elapsed_s: float) -> str | None:
+        """The outcome of a cue before delivery, or None during the lock-out or if its excursion had one.
 
         `elapsed_s` is the sample clock summed over epochs, which never goes back.
         """
         settings = self.settings
-        if elapsed_s < self._locked_until_s:
+        if elapsed_s < self._locked_until_s or cue.excursion.is_spent:
             return None
+        cue.excursion.is_spent = True
         self._locked_until_s = elapsed_s + settings.lockout_s
         if not self.armed:
             return "disarmed"

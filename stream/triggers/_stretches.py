@@ -31,12 +31,19 @@ class Stretches:
         first = bisect_right(self._ends_s, since_s)
         return first < len(self._starts_s) and self._starts_s[first] < before_s
 
-    def longest_s(self, since_s: float, before_s: float) -> float:
-        """The length of the longest stretch, as far as it lies between the two."""
-        inside = range(bisect_right(self._ends_s, since_s), bisect_left(self._starts_s, before_s))
-        return max(
-            (min(self._ends_s[i], before_s) - max(self._starts_s[i], since_s) for i in inside), default=0
-        )
+    def last_long(self, length_s: float, since_s: float, now_s: float) -> tuple[float, float] | None:
+        """The last stretch to end after `since_s` that has lasted `length_s` by `now_s`, as far as it has."""
+        for i in reversed(range(bisect_right(self._ends_s, since_s), bisect_left(self._starts_s, now_s))):
+            if (end_s := min(self._ends_s[i], now_s)) - self._starts_s[i] >= length_s:
+                return self._starts_s[i], end_s
+        return None
+
+    def lingers(self, now_s: float, at_most_s: float) -> bool:
+        """Whether `now_s` is in a stretch, or less than its length and `at_most_s` after it."""
+        if not (n := bisect_left(self._starts_s, now_s)):
+            return False
+        start_s, end_s = self._starts_s[n - 1], self._ends_s[n - 1]
+        return now_s < end_s + min(end_s - start_s, at_most_s)
 
     def contain(self, times_s: Floats) -> NDArray[np.bool_]:
         """For times in ascending order."""

@@ -2,12 +2,19 @@
 
 import math
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from synchroscope.stream.triggers._stretches import Stretches
 
 _WARM_UP_S = 0.5
 _SETTLE_S = 0.005
+LONG_PAUSE_S = 0.0501
+
+
+class Excursion(Struct):
+    """One volley, or one stay past a level. It gives one decision, however many cues."""
+
+    is_spent: bool = False
 
 
 class Cue(Struct, frozen=True):
@@ -17,6 +24,7 @@ class Cue(Struct, frozen=True):
     time_s: float
     since_s: float
     value: float
+    excursion: Excursion = field(default_factory=Excursion)
 
 
 class Trust:
@@ -31,6 +39,13 @@ class Trust:
 
     def withhold(self, start_s: float, end_s: float) -> None:
         self.suspect.add(start_s, end_s + _SETTLE_S)
+
+    def last_pause(self, since_s: float, now_s: float) -> tuple[float, float] | None:
+        """The long blanking or artifact that ended last, after `since_s`. One still open ends at `now_s`."""
+        if now_s - self.suspect_since_s >= LONG_PAUSE_S:
+            return self.suspect_since_s, now_s
+        found = (own.last_long(LONG_PAUSE_S, since_s, now_s) for own in (self.suspect, self.blanked))
+        return max(filter(None, found), key=lambda pause: pause[1], default=None)
 
     def allows(self, cue: Cue) -> bool:
         return (

@@ -17,14 +17,13 @@ from synchroscope.measures._volleys import VolleyWatch
 from synchroscope.stream._settings import MeasureSettings, RuleSettings
 from synchroscope.stream._spike_queue import Floats, Ints, SpikeQueue
 from synchroscope.stream.triggers._activity import Activity
-from synchroscope.stream.triggers._trust import Cue, Trust
+from synchroscope.stream.triggers._trust import Cue, Excursion, Trust
 
 _AVERAGE_STEP_S = 0.02
 _STEPS_PER_REFERENCE = 50
 _RATE_MEMORY = 0.9  # For each renewal of the reference: rates reach back about ten seconds.
 _CAUSAL_EVIDENCE_S = 0.1
 _VOLLEY_REACH_S = 0.01
-_LONGEST_BLANK_S = 0.0501
 
 
 class InstantWatcher:
@@ -47,7 +46,7 @@ class InstantWatcher:
 
 
 class _LevelWatcher:
-    """Gives one cue for each excursion past the level that lasts `hold_s`."""
+    """Gives cues once an excursion past the level has lasted `hold_s`, until the rule decides on one."""
 
     def __init__(self, rule: RuleSettings, n_trains: int, trust: Trust) -> None:
         self._rule = rule
@@ -57,7 +56,7 @@ class _LevelWatcher:
         self._queue = SpikeQueue()
         self._activity = Activity(n_trains, rule)
         self._since_s: float | None = None
-        self._spent = False
+        self._excursion = Excursion()
 
     def set_level(self, level: float) -> None:
         self._level = level
@@ -65,19 +64,14 @@ class _LevelWatcher:
     def _fires(self, cue: Cue, level: float, active: bool) -> bool:
         excess = self._sign * (cue.value - level)
         if excess < -self._rule.hysteresis:
-            self._spent = False
+            self._excursion = Excursion()
         if not excess >= 0:  # Also for NaN.
             self._since_s = None
             return False
         if self._since_s is None:
             self._since_s = cue.time_s
-        if self._spent or not active or cue.time_s - self._since_s < self._rule.hold_s - 1e-9:
-            return False
-        self._spent = self._allows(cue)
-        return self._spent
-
-    def _allows(self, cue: Cue) -> bool:
-        return self._trust.allows(cue)
+        is_held = cue.time_s - self._since_s >= self._rule.hold_s - 1e-9
+        return active and is_held and not cue.excursion.is_spent and self._trust.allows(cue)
 
 
 class CausalWatcher(_LevelWatcher):
@@ -93,7 +87,8 @@ class CausalWatcher(_LevelWatcher):
         cues = []
         for now_s, value in zip(rows.time_s.tolist(), rows.value.tolist(), strict=True):
             active = self._activity.step(*self._queue.pop(now_s), now_s)
-            cue = Cue(now_s, now_s, now_s - self._rule.hold_s - _CAUSAL_EVIDENCE_S, value)
+            shown = math.nan if self._activity.is_recovering(self._trust, now_s) else value
+            cue = Cue(now_s, now_s, now_s - self._rule.hold_s - _CAUSAL_EVIDENCE_S, shown, self._excursion)
             if self._fires(cue, self._level, active):
                 cues.append(cue)
         return cues
@@ -116,7 +111,7 @@ class AverageWatcher(_LevelWatcher):
         assert rule.average_s
         self._window_s = rule.average_s
         self._mean = SlidingMean(self._window_s)
-        self._start_s = trust.start_s
+        self._start_s = self._sound_since_s = trust.start_s
         self._steps = 0
         self._counts = np.zeros(n_trains)
         self._counted_s = 0.0
@@ -138,21 +133,16 @@ class AverageWatcher(_LevelWatcher):
         frontier_s = self._measure.frontier_s
         value = self._mean.update(final, frontier_s)
         since_s = frontier_s - self._window_s
-        if since_s < max(self._start_s, self._activity.quiet_at_s):
+        if not isinstance(self._measure, SpikeSync) and self._activity.is_recovering(self._trust, now_s):
+            self._sound_since_s = now_s
+        if since_s < max(self._sound_since_s, self._activity.quiet_at_s):
             value = math.nan
         level = self._level
         if self._rule.margin is not None:
             self._follow_rates(trains)
             level = self._reference + self._sign * abs(level)
-        cue = Cue(now_s, frontier_s, since_s, value)
+        cue = Cue(now_s, frontier_s, since_s, value, self._excursion)
         return cue if self._fires(cue, level, active) else None
-
-    def _allows(self, cue: Cue) -> bool:
-        """To a distance, a long blanking is a silence that all trains share: it looks like synchrony."""
-        return super()._allows(cue) and (
-            isinstance(self._measure, SpikeSync)
-            or self._trust.blanked.longest_s(cue.since_s, cue.time_s) < _LONGEST_BLANK_S
-        )
 
     def _follow_rates(self, trains: Ints) -> None:
         np.add.at(self._counts, trains, 1.0)

@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 
 from synchroscope.stream import Events, Pipeline, Simulator, UserError, load_config
+from synchroscope.stream._items import Break, End
 from synchroscope.stream.triggers._chance import chance_count, reach_warning
+from tests.live import Heard
 from tests.stream.piped import VOLLEY, blocks, chunks, decisions, firing, piped, whole
+from tests.support import wait_for
 
 VOLLEYS_S = np.arange(1.0, 20.0)
 LEVEL_RULES = [
@@ -210,17 +213,78 @@ def test_the_chance_rate_and_the_reach_of_a_rule():
     assert "out of reach" in reach_warning(config.trigger[0], np.repeat([10.0, 0.0], [22, 10]))
 
 
+def rises(*times_s):
+    return Events(np.array(times_s), np.zeros(len(times_s), int), np.ones(len(times_s), int))
+
+
+@pytest.mark.parametrize("between", [End(), Break("sweep"), None], ids=["end", "break", "restart"])
+def test_a_ttl_at_the_onset_of_a_sweep_belongs_to_that_sweep_and_blanks_it(between):
+    first, *rest = blocks(firing(8, 2, 50), 8, 2)
+    sweep = [rises(0.005), first, *rest, rises(1.999), *filter(None, [between])]
+    heard = run([], sweep * 3, blanking={"after_ttl_s": 0.5})
+    for epoch in range(3):
+        assert heard.table("events", epoch)["time_s"].tolist() == [0.005, 1.999]
+        times_s = heard.table("spikes", epoch)["time_s"]
+        assert 0.505 <= times_s[times_s > 0.005][0] < 0.55
+
+
+def test_a_ttl_that_no_data_follows_is_not_lost():
+    heard = Heard()
+    with Pipeline(load_config({}), heard.append) as pipeline:
+        for item in (*blocks(firing(8, 2, 5), 8, 2), End(), rises(2.5)):
+            pipeline.update(item)
+        wait_for(lambda: pipeline.flush() or heard.headers("events"))
+        pipeline.update(rises(2.6))
+        pipeline.finish()
+    assert heard.table("events")["time_s"].tolist() == [2.5, 2.6]
+
+
+@pytest.mark.parametrize("blank_s", [0.05, 0.3, 1.0])
+def test_blanking_makes_no_distance_fire_and_leaves_it_free_to_afterwards(blank_s):
+    rules = [
+        {"name": "causal", "measure": "causal_spike_distance", "below": 0.2, "armed": True},
+        {"name": "brief", "measure": "spike_distance", "below": 0.2, "window_s": 0.1, "armed": True},
+    ]
+    parts = firing(32, 30, 10), firing(32, 0, 0, np.arange(30.05, 32, 0.1))
+    spikes, ttl = tuple(map(np.concatenate, zip(*parts, strict=True))), rises(*np.arange(2.0, 29, 2))
+    one, other = (
+        run(rules, [ttl, *blocks(spikes, 32, 32, block_s)], blanking={"after_ttl_s": blank_s})
+        for block_s in (0.07, 32)
+    )
+    assert decisions(one) == decisions(other)
+    assert {made["name"] for made in one.headers("trigger")} == {"causal", "brief"}
+    assert min(made["time_s"] for made in one.headers("trigger")) > 30
+
+
+def test_synchrony_that_begins_in_the_lock_out_and_outlasts_it_fires_at_its_end():
+    synchrony = firing(16, 0, 0, np.arange(15.05, 30, 0.1))
+    times, trains = story()
+    spikes = np.append(times[times < 15], synchrony[0]), np.append(trains[times < 15], synchrony[1])
+    first, second = run([{**LEVEL_RULES[3], "lockout_s": 10}], blocks(spikes, 16, 30)).headers("decision")
+    assert second["decided_s"] - first["decided_s"] == pytest.approx(10.01, abs=0.011)
+
+
+@pytest.mark.parametrize("holds", [False, True], ids=["zeros", "held"])
+def test_a_dropout_on_all_channels_is_an_artifact_and_no_shared_silence(holds):
+    samples = whole(Simulator(32, story="poisson", rate_hz=10), 6.0)
+    samples[90_000:105_000] = samples[89_999] * holds
+    heard = run([VOLLEY, *LEVEL_RULES], chunks(samples, 3000))
+    gaps = heard.headers("gap")  # The step to zero is a glitch of its own.
+    assert {gap["cause"] for gap in gaps} == {"artifact"}
+    assert all(2.99 < gap["start_s"] < gap["end_s"] < 3.55 for gap in gaps)
+    assert sum(gap["end_s"] - gap["start_s"] for gap in gaps) > 0.49
+    assert not decisions(heard)
+
+
 @pytest.mark.parametrize("measure", ["isi_distance", "spike_distance"])
 def test_a_long_blanking_is_not_read_as_a_shared_silence(measure):
     rule = {"name": "low", "measure": measure, "margin": 0.1, "armed": True}
-    ttl = Events(np.array([4.0]), np.array([0]), np.array([1]))
-    items = [ttl, *blocks(firing(32, 8, 20), 32, 8)]
+    items = [rises(4.0), *blocks(firing(32, 8, 20), 32, 8)]
     assert not outcomes(run([rule], items, blanking={"after_ttl_s": 0.6}))
 
 
 def test_short_blanking_leaves_an_average_free_to_fire():
-    ttl = Events(np.arange(0, 6, 0.05), np.zeros(120, int), np.ones(120, int))
-    items = [ttl, *blocks(firing(32, 0, 0, np.arange(0.125, 6, 0.1)), 32, 6)]
+    items = [rises(*np.arange(0, 6, 0.05)), *blocks(firing(32, 0, 0, np.arange(0.125, 6, 0.1)), 32, 6)]
     assert outcomes(run([LEVEL_RULES[1]], items, blanking={"after_ttl_s": 0.005})) == ["fired"]
 
 
