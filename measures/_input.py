@@ -1,6 +1,7 @@
 """The checks that every measure makes on its input."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -93,15 +94,25 @@ def positive(name: str, value: float) -> float:
     return float(value)
 
 
+def _plain(name: str, values: ArrayLike) -> NDArray[Any]:
+    """As an array, unless numpy would drop a unit or a mask on the way."""
+    first = values[0] if isinstance(values, list | tuple) and values else values
+    if hasattr(first, "magnitude"):
+        raise ValueError(f'{name} carries units; give plain numbers, as from .rescale("s").magnitude')
+    if isinstance(values, np.ndarray) and np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; drop those spikes from times_s and trains")
+    return np.asarray(values)
+
+
 def _as_times(times_s: ArrayLike) -> Floats:
-    given = np.asarray(times_s)
+    given = times_s if type(times_s) is np.ndarray else _plain("times_s", times_s)
     if given.dtype.kind not in "fiu":
         raise ValueError(f"times_s holds {given.dtype.name} values; give numbers of seconds")
     return given.astype(np.float64, order="C")
 
 
 def _as_indices(trains: ArrayLike) -> Ints:
-    given = np.asarray(trains)
+    given = trains if type(trains) is np.ndarray else _plain("trains", trains)
     if given.dtype.kind == "f":  # As from an empty list or a text file.
         broken = np.flatnonzero(~((given == np.floor(given)) & (np.abs(given) < np.float64(2**62))))
         if broken.size:

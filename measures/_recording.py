@@ -72,6 +72,8 @@ def _seconds(times: Any) -> Floats:
         return np.asarray(times.magnitude, np.float64) * float(times.units.rescale("s").magnitude)
     if getattr(times, "dtype", np.dtype(float)).kind in "bcmM":  # These would convert, to nonsense.
         raise TypeError(f"its values are {times.dtype}")
+    if isinstance(times, np.ma.MaskedArray) and times.ndim == 1:  # As in the rows of a padded table.
+        times = times.compressed()
     if isinstance(times, list | tuple) and len(times) and hasattr(times[0], "rescale"):
         times = [in_seconds(time) for time in times]  # numpy would drop their units.
     return np.asarray(times, np.float64)

@@ -8,6 +8,7 @@ from dataclasses import astuple
 
 import numpy as np
 import pytest
+import quantities
 from numpy.testing import assert_equal
 
 from synchroscope.measures import CausalSpikeDistance, IsiDistance, SpikeDistance, SpikeSync
@@ -30,6 +31,10 @@ REFUSED = [
     (([1.5], [math.nan], 3.0), "spike 0 has train nan"),
     (([1.5], ["a"], 3.0), "integer indices"),
     ((["1.5"], [0], 3.0), "numbers of seconds"),
+    ((np.array([1.5, 2.0]) * quantities.ms, [0, 1], 3.0), "times_s carries units"),
+    (([1.5 * quantities.ms], [0], 3.0), "times_s carries units"),
+    ((np.ma.masked_equal([1.5, 2.0], 2.0), [0, 1], 3.0), "times_s has masked entries"),
+    (([1.5, 2.0], np.ma.masked_equal([0, 1], 1), 3.0), "trains has masked entries"),
     (([1.5, 2.0], [0], 3.0), "one entry for each spike"),
     (([[1.5]], [[0]], 3.0), "flat arrays"),
     ((1.5, 0, 3.0), "flat arrays"),

@@ -167,6 +167,11 @@ def test_bad_input_is_named(trains, options, message):
             function(trains, **options)
 
 
+def test_masked_entries_are_no_spikes():
+    padded = np.ma.masked_equal([[1, 2, 3], [1.1, 2.5, 0]], 0)
+    close(triple(padded, 0, 4), triple([[1, 2, 3], [1.1, 2.5]], 0, 4))
+
+
 def test_edges_windows_and_listed_spikes_keep_their_units():
     ms = quantities.ms
     trains = [[1000 * ms, 2000 * ms, 3000 * ms], [1100, 2500] * ms]
