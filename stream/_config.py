@@ -25,6 +25,7 @@ from synchroscope.stream._settings import (
     RecordSettings,
     RuleSettings,
     Span,
+    channel_list,
 )
 from synchroscope.stream.files._text import read_text
 from synchroscope.stream.sinks._table import SINKS
@@ -101,7 +102,9 @@ def _build(tables: Mapping[str, Any]) -> Config:
 
     config = Config(
         source=choice(SOURCES, tables.get("source", {}), "source", "zmq"),
-        detector=choice(DETECTORS, tables.get("detector", {}), "detector", "adaptive", _FROM_THE_STREAM),
+        detector=choice(
+            DETECTORS, _with_ranges(tables.get("detector", {})), "detector", "adaptive", _FROM_THE_STREAM
+        ),
         sorter=_optional(tables, "sorter", SorterSettings, Trainer),
         measures=settings(MeasureSettings, "measures"),
         publish=settings(PublishSettings, "publish"),
@@ -115,6 +118,25 @@ def _build(tables: Mapping[str, Any]) -> Config:
     )
     _check_references(config)
     return config
+
+
+def _with_ranges(detector: object) -> object:
+    """Spell out ranges such as "8-15", since detectors take numbers. Whatever else is wrong stays so."""
+    if not isinstance(detector, Mapping):
+        return detector
+    table = dict(detector)
+    if "exclude" in table:
+        table["exclude"] = _spelled_out(table["exclude"], "detector.exclude")
+    if isinstance(table.get("groups"), list | tuple):
+        table["groups"] = [_spelled_out(group, "detector.groups") for group in table["groups"]]
+    return table
+
+
+def _spelled_out(channels: object, where: str) -> object:
+    entries = [channels] if isinstance(channels, str) else channels
+    if isinstance(entries, list | tuple) and all(isinstance(entry, int | str) for entry in entries):
+        return channel_list(entries, where)
+    return channels
 
 
 def _optional(tables: Mapping[str, Any], name: str, *classes: type) -> dict[str, Any] | None:

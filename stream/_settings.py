@@ -99,7 +99,7 @@ class RuleSettings(Struct, frozen=True):
     min_active_share: Share = 0.5
     armed: bool = False
     lockout_s: Span = 0.1
-    max_per_minute: Index | None = None
+    max_per_minute: Annotated[int, Meta(ge=0, le=10**6)] | None = None
     max_total: Index | None = None
     sham_share: Share = 0.0
     seed: Index = 0

@@ -64,6 +64,9 @@ def test_a_version_1_config_keeps_its_meaning():
         ('[trigger]\nname = "a"', "write [[trigger]]"),
         (RULE, "exactly one of above, below and margin"),
         (RULE + "above = 70", "<= 1"),
+        (RULE + f"above = 0.7\nmax_per_minute = {10**20}", "trigger.max_per_minute cannot be"),
+        ('[detector]\ngroups = [["3-0"]]', "detector.groups holds '3-0'"),
+        ("[detector]\nexclude = [1.5]", "detector.exclude cannot be"),
         (RULE + "below = 0.1", "add window_s"),
         (RULE + 'above = 0.7\narmed = "false"', "expected bool"),
         (RULE + 'above = 0.7\nsubset = "v1"', "not in measures.subsets"),
@@ -88,6 +91,11 @@ def test_an_artifact_limit_at_the_threshold_is_refused_before_data_flows():
 def test_a_config_as_windows_saves_it(tmp_path, encoding):
     (tmp_path / "rig.toml").write_bytes("# 5 µV\r\n[detector]\r\nthreshold = 4.5\r\n".encode(encoding))
     assert load_config(tmp_path / "rig.toml").detector["threshold"] == 4.5
+
+
+def test_a_detectors_channels_take_ranges():
+    detector = load_config({"detector": {"exclude": [3, "8-10"], "groups": [["0-1", 4], "5-6"]}}).detector
+    assert (detector["exclude"], detector["groups"]) == ([3, 8, 9, 10], [[0, 1, 4], [5, 6]])
 
 
 def test_a_sources_channels_take_ranges_and_keep_their_order():
