@@ -30,6 +30,9 @@ _UNIT = tuple(
     rf"(?:spike)?(?:{kind})s?(?:ids?|index|idx|number|num|no|name|label)?"
     for kind in ("unit", "cluster", "neuron|cell", "train", "channel|chan|ch|electrode", "id|label|sender")
 )
+_SITE = (
+    r"(?:tetrode|n?trode|tt|probe|shank|(?:channel|electrode|spike)?group)s?(?:ids?|index|idx|number|num|no|name)?",
+)
 
 
 class Table(Struct, frozen=True):
@@ -42,6 +45,13 @@ class Table(Struct, frozen=True):
     time: int
     unit: int
     epoch: int | None
+    sites: list[int]
+    """Tetrodes, probes and the like, within each of which a sorter may number its units anew."""
+
+    @property
+    def labelled(self) -> list[int]:
+        """The columns that hold names rather than times."""
+        return [self.unit, *self.sites, *([] if self.epoch is None else [self.epoch])]
 
     @property
     def time_unit(self) -> str | None:
@@ -80,7 +90,8 @@ def find_table(text: str, options: FileOptions) -> Table | None:
             if time == unit:
                 raise UserError("--time-column and --unit-column name the same column; give two")
             epoch = next(iter(_matches(names, None, ("epoch|trial|sweep",))), None) if has_header else None
-            return Table(separator, number + has_header, names, has_header, time[0], unit[0], epoch)
+            sites = [i for i in _matches(names, None, _SITE) if has_header and i not in (time[0], unit[0])]
+            return Table(separator, number + has_header, names, has_header, time[0], unit[0], epoch, sites)
     if any(wanted):
         raise UserError(
             f"the columns were not found in a table that starts with {first_line(text)!r:.80}; "

@@ -1,6 +1,6 @@
 """Delimited tables of spikes: a row a spike, or a column a train."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,37 +15,89 @@ from synchroscope.stream.files._spikes import SpikeFile, from_trains, numbered, 
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "count"}
 _NO_UNIT = {"-1", "nan", "na", "n/a", "#n/a", "<na>", "none", "null", "noise", "unsorted"}
 
-_Columns = tuple[NDArray[np.float64], list[str], NDArray[np.integer], list[str], NDArray[np.integer]]
+
+class _Labels(NamedTuple):
+    """A column of names: row `i` holds `names[codes[i]]`."""
+
+    names: list[str]
+    codes: NDArray[np.integer]
+
+    def tidied(self) -> "_Labels":
+        names, place = numbered([label_of(name) for name in self.names])
+        return _Labels(names, place[self.codes])
+
+
+_Columns = tuple[NDArray[np.float64], dict[int, _Labels]]
 
 
 def read_table(text: str, table: Table, options: FileOptions, notes: list[str]) -> SpikeFile:
     body = "".join(text.split("\n", table.n_lines_above)[table.n_lines_above :])
-    times, names, codes, epochs, epoch_codes = _read_clean(body, table) or _read_any(body, table)
-    labels, place = numbered([label_of(name) for name in names])
-    train = place[codes]
+    times, columns = _read_clean(body, table) or _read_any(body, table)
+    columns = {index: column.tidied() for index, column in columns.items()}
+    labels, train = columns[table.unit]
     if (
         len(train)
         and labels[train[-1]].casefold().rstrip(":") in _SUMMARIES
         and (train == train[-1]).sum() == 1
     ):
         raise UserError(f"its last row, {labels[train[-1]]}, is a summary and no spike; remove it")
-    if len({label.casefold() for label in labels}) < len(labels):
+    doubtful = [label for label in labels if label.casefold() in _NO_UNIT]
+    labels, train = _units_by_site(columns, table, options, notes)
+    if len({label.casefold() for label in labels}) < len(set(labels)):
         notes.append("some unit names differ only in letter case; they are kept as separate trains")
     if table.epoch is not None:
-        epochs, place = numbered([label_of(epoch) for epoch in epochs])
-        keep = place[epoch_codes] == choose_epoch(epochs, options.epoch)
+        epochs = columns[table.epoch]
+        keep = epochs.codes == choose_epoch(epochs.names, options.epoch)
         if not keep.all():
             times, (used, train) = times[keep], np.unique(train[keep], return_inverse=True)
             labels = [labels[index] for index in used]
     elif options.epoch is not None:
         raise UserError("it has no epoch column; leave --epoch out")
-    if doubtful := [label for label in labels if label.casefold() in _NO_UNIT]:
+    if doubtful:
         notes.append(
             f"the unit {listed(doubtful)} counts as a train; if it marks unsorted spikes, remove them"
         )
     if table.ignores_channels:
-        notes.append(f"trains are told apart by the column {table.names[table.unit]} alone, not by channel")
+        notes.append(f"the column {table.names[table.unit]} tells trains apart, and the channel does not")
     return tidy(times / ticks_per_second(options, table.time_unit, notes), train, labels, notes)
+
+
+def _units_by_site(
+    columns: dict[int, _Labels], table: Table, options: FileOptions, notes: list[str]
+) -> _Labels:
+    """Where a unit's name recurs on several tetrodes, each is a train: 2_1 is unit 1 of tetrode 2."""
+    units = columns[table.unit]
+    sites = [site for site in table.sites if _splits(columns[site], units)]
+    if not sites:
+        return units
+    unit_name, site_names = table.names[table.unit], listed([table.names[site] for site in sites])
+    if options.unit_column:
+        notes.append(f"--unit-column pools the spikes of one {unit_name} from more than one {site_names}")
+        return units
+    parts = [columns[site] for site in sites] + [units]
+    if blank := [table.names[site] for site in sites if "" in columns[site].names]:
+        raise UserError(
+            f"some rows have no {blank[0]}, which tells its units apart; fill them in, "
+            f"or give --unit-column {table.unit + 1} to go by {unit_name} alone"
+        )
+    codes = np.zeros(len(units.codes), np.intp)
+    for part in parts:
+        _, rows, codes = np.unique(
+            codes * len(part.names) + part.codes, return_index=True, return_inverse=True
+        )
+    names = ["_".join(part.names[part.codes[row]] for part in parts) for row in rows]
+    notes.append(
+        f"trains are told apart by {site_names} and {unit_name}, as in {names[0]}; "
+        f"--unit-column {table.unit + 1} goes by {unit_name} alone"
+    )
+    return _Labels(names, codes)
+
+
+def _splits(site: _Labels, units: _Labels) -> bool:
+    """Whether any unit is found at two sites."""
+    site_of = np.zeros(len(units.names), np.intp)
+    site_of[units.codes] = site.codes
+    return bool((site_of[units.codes] != site.codes).any())
 
 
 def read_columns(text: str, options: FileOptions, notes: list[str]) -> SpikeFile:
@@ -90,8 +142,10 @@ def _read_clean(body: str, table: Table) -> _Columns | None:
     # Spreadsheets leave rows of empty cells at the end.
     if (end := body.find("\n", len(body.rstrip(table.separator + " \n")))) > 0:
         body = body[:end]
-    time, unit, epoch = map(str, (table.time, table.unit, table.unit if table.epoch is None else table.epoch))
-    types = dict.fromkeys((unit, epoch), pa.dictionary(pa.int32(), pa.string())) | {time: pa.string()}
+    time = str(table.time)
+    types = dict.fromkeys(map(str, table.labelled), pa.dictionary(pa.int32(), pa.string())) | {
+        time: pa.string()
+    }
     try:
         read = arrow_csv.read_csv(
             pa.BufferReader(body.encode()),
@@ -110,17 +164,14 @@ def _read_clean(body: str, table: Table) -> _Columns | None:
         times = _view(compute.cast(cells, pa.float64()).combine_chunks())
     except pa.ArrowException:
         return None
-    units, epochs = read[unit].combine_chunks(), read[epoch].combine_chunks()
-    names = units.dictionary.to_pylist()
-    if not np.isfinite(times).all() or any(not name.strip() or '"' in name or "\n" in name for name in names):
+    arrays = {index: read[str(index)].combine_chunks() for index in table.labelled}
+    columns = {
+        index: _Labels(own.dictionary.to_pylist(), _view(own.indices)) for index, own in arrays.items()
+    }
+    is_odd = any('"' in name or "\n" in name for column in columns.values() for name in column.names)
+    if is_odd or not np.isfinite(times).all() or not all(map(str.strip, columns[table.unit].names)):
         return None
-    return (
-        times,
-        names,
-        _view(units.indices),
-        epochs.dictionary.to_pylist(),
-        _view(epochs.indices),
-    )
+    return times, columns
 
 
 def _view(array: Any) -> NDArray[Any]:
@@ -128,9 +179,8 @@ def _view(array: Any) -> NDArray[Any]:
 
 
 def _read_any(body: str, table: Table) -> _Columns:
-    lines, cells, unit_codes, epoch_codes = [], [], [], []
-    units: dict[str, int] = {}
-    epochs: dict[str, int] = {}
+    lines, cells = [], []
+    columns: dict[int, tuple[dict[str, int], list[int]]] = {index: ({}, []) for index in table.labelled}
     n_needed = max(table.time, table.unit, table.epoch or 0) + 1
     for line, row in rows_of(body, table.separator, table.n_lines_above):
         if table.has_header and row == table.names:  # Tables joined end to end repeat their header.
@@ -146,7 +196,7 @@ def _read_any(body: str, table: Table) -> _Columns:
             )
         lines.append(line)
         cells.append(row[table.time])
-        unit_codes.append(units.setdefault(row[table.unit], len(units)))
-        epoch_codes.append(epochs.setdefault("" if table.epoch is None else row[table.epoch], len(epochs)))
+        for index, (names, codes) in columns.items():
+            codes.append(names.setdefault(row[index] if index < len(row) else "", len(names)))
     times = parse_times(cells, lines.__getitem__, table.separator)
-    return times, list(units), np.array(unit_codes, np.intp), list(epochs), np.array(epoch_codes, np.intp)
+    return times, {i: _Labels(list(names), np.array(codes, np.intp)) for i, (names, codes) in columns.items()}

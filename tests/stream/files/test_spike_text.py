@@ -80,6 +80,7 @@ def test_tables_as_people_save_them(saved, text):
         ("when,who\n1,1\n", "--time-column and --unit-column"),
         (TABLE[12:], "--time-column and --unit-column"),
         ("trial,time,unit\n1,0.5,1\n2,0.5,1\n", "--epoch: 1, 2"),
+        ("time,tetrode,unit\n1,1,1\n2,,1\n3,2,1\n", "no tetrode"),
         ("time,unit\n", "no spikes"),
         (" \n\n", "empty"),
         ("1 2\n3 inf\n", "line 2: 'inf'"),
@@ -123,6 +124,29 @@ def test_one_train_a_line(saved, text, note):
     spikes = open_file(saved(text, "a.txt"))
     assert trains(spikes) == {"0": [1, 2, 3], "1": [1.1, 2.5]}
     assert note in " ".join(spikes.notes)
+
+
+@pytest.mark.parametrize("name", ["tetrode", "Probe", "shank_id", "group", "channel_group"])
+@pytest.mark.parametrize("tail", ["", "# end\n"])
+def test_units_of_one_number_on_two_tetrodes_are_two_trains(saved, name, tail):
+    path = saved(f"time,{name},cluster\n1,2,1\n1.5,10,1\n2,10,2\n3,2.0,1\n{tail}")
+    spikes = open_file(path)
+    assert list(trains(spikes).items()) == [("2_1", [1, 3]), ("10_1", [1.5]), ("10_2", [2])]
+    assert f"{name} and cluster" in spikes.notes[0]
+    pooled = open_file(path, FileOptions(unit_column="cluster"))
+    assert trains(pooled) == {"1": [1, 1.5, 3], "2": [2]}
+    assert "pools" in pooled.notes[0]
+
+
+def test_units_that_are_numbered_through_keep_their_numbers(saved):
+    spikes = open_file(saved("time_s,unit,shank,group\n0.5,3,0,good\n1.25,900,1,\n1.5,7,1\n2.75,3,0,good\n"))
+    assert (trains(spikes), spikes.notes) == (TRAINS, [])
+
+
+def test_probes_and_shanks_tell_units_apart_in_every_trial(saved):
+    path = saved("trial,probe,shank,unit,time\n1,a,0,5,1\n2,a,1,5,2\n2,b,0,5,3\n")
+    assert trains(open_file(path, FileOptions(epoch=1))) == {"a_0_5": [1]}
+    assert trains(open_file(path, FileOptions(epoch=2))) == {"a_1_5": [2], "b_0_5": [3]}
 
 
 def test_a_table_without_a_header_is_not_taken_for_trains(saved):
