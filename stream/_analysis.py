@@ -10,17 +10,25 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from synchroscope.stream._config import Config, load_config, parse_config
+from synchroscope.stream._config import Config, load_config
+from synchroscope.stream._config_notes import (
+    config_of,
+    notes_on_recorded_spikes,
+    notes_on_spike_input,
+    notes_on_unrepeated_changes,
+)
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import Item, Notice, Voltage
+from synchroscope.stream._layout import numbering_notes
 from synchroscope.stream._options import convert
 from synchroscope.stream._pipeline import Pipeline
 from synchroscope.stream._playback import spike_blocks, spike_edges
-from synchroscope.stream._replay import replay
+from synchroscope.stream._replay import Replay
 from synchroscope.stream._settings import Limit
 from synchroscope.stream._tally import Tally
 from synchroscope.stream._wire import Message
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
+from synchroscope.stream.files._open import RUN, unused_flags
 from synchroscope.stream.recording import Recording, open_recording
 from synchroscope.stream.recording._layout import is_recording
 
@@ -72,27 +80,28 @@ def analyze(
         if on_message:
             on_message(message)
 
-    with Pipeline(in_force, emit) as pipeline:
-        if recording and options == FileOptions():
-            if start_s is not None or end_s is not None:
-                raise UserError("a recorded run keeps its own edges; narrow the averages with --window")
-            progress.total_s = sum(epoch["end_s"] - epoch["start_s"] for epoch in recording.epochs)
-            for note in recording.notes:
-                pipeline.update(Notice(note))
-            replay(recording, pipeline, emit, with_changes=config is None)
-            pipeline.finish()
-        elif isinstance(file := open_file(path, options), SpikeFile):
-            _feed(pipeline, file.notes, _spike_items(file, start_s, end_s, progress))
-        else:
-            with file:
-                if file.channel_names != [str(number) for number in range(file.n_channels)]:
-                    channel_names += file.channel_names
-                if config is None and recording is None:
-                    _check_extracellular(path, file)
-                _feed(pipeline, file.notes, _voltage_items(file, start_s, end_s, progress))
-            learns = in_force.sorter and not in_force.sorter["model"]
-            if learns and not any(epoch["cause"] == "sorted" for epoch in tally.epochs):
-                pipeline.update(Notice(_NEVER_SORTED))
+    if recording and _replays(options, has_edges=start_s is not None or end_s is not None):
+        replay = Replay(recording, emit, options.epoch)
+        progress.total_s = sum(epoch["end_s"] - epoch["start_s"] for epoch in replay.epochs)
+        notes = recording.notes + unused_flags(options, RUN)
+        notes += notes_on_recorded_spikes(config, recording) if config else []
+        replay.run(in_force, notes, with_changes=config is None)
+    else:
+        with Pipeline(in_force, emit) as pipeline:
+            file = open_file(path, options)
+            file.notes.extend(_config_notes(config, recording, file))
+            if isinstance(file, SpikeFile):
+                _feed(pipeline, file.notes, _spike_items(file, start_s, end_s, progress))
+            else:
+                with file:
+                    if file.channel_names != [str(number) for number in range(file.n_channels)]:
+                        channel_names += file.channel_names
+                    if config is None and recording is None:
+                        _check_extracellular(path, file)
+                    _feed(pipeline, file.notes, _voltage_items(file, start_s, end_s, progress))
+                learns = in_force.sorter and not in_force.sorter["model"]
+                if learns and not any(epoch["cause"] == "sorted" for epoch in tally.epochs):
+                    pipeline.update(Notice(_NEVER_SORTED))
     if not tally.epochs:
         raise UserError(f"{path} holds no data to analyze")
     if window_s and not tally.window_duration_s > 0:
@@ -108,11 +117,29 @@ def as_text(path: str | PathLike[str]) -> str:
     return os.fspath(path).encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
+def _replays(options: FileOptions, has_edges: bool) -> bool:
+    """Whether a run is computed again as it happened, rather than read as a file."""
+    if has_edges and options.stream is None and options.epoch is None:
+        raise UserError("a recorded run keeps its own edges; narrow the averages with --window")
+    return not has_edges and (options.stream or "").casefold() in "spikes"  # A part of a name will do.
+
+
+def _config_notes(
+    config: Config | None, recording: Recording | None, file: SpikeFile | VoltageFile
+) -> list[str]:
+    if config is None:
+        return notes_on_unrepeated_changes(recording) if recording else []
+    if isinstance(file, SpikeFile):
+        return notes_on_recorded_spikes(config, recording) if recording else notes_on_spike_input(config)
+    detected = set(config.detector["exclude"] or ()).union(*config.detector["groups"] or ())
+    return numbering_notes(config.measures, dict(enumerate(file.channel_names)), also=detected)
+
+
 def _config_for(
     config: Config | None, recording: Recording | None, limits: dict[str, float | None]
 ) -> Config:
     if config is None and recording:
-        config = parse_config(recording.config_toml, f"the config of {recording.path}")
+        config = config_of(recording)
         starts = [
             epoch.get("sorter_start_sample") for epoch in recording.epochs if epoch["cause"] == "sorted"
         ]

@@ -1,13 +1,25 @@
 """Which trains an epoch measures, and how they fall into subsets."""
 
+import itertools
+from collections.abc import Mapping, Set
+
 import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import Trains
+from synchroscope.stream._lists import listed
 from synchroscope.stream._settings import MeasureSettings, channel_set
 from synchroscope.stream._spike_queue import Floats, Ints
 from synchroscope.stream._wire import MAX_TRAINS
+
+
+class Units(Trains, frozen=True):
+    """Trains that came as spikes with no channels. Each counts as the one channel of its number."""
+
+    @property
+    def by_number(self) -> dict[int, str]:
+        return {number: label for (number,), label in zip(self.channels, self.labels, strict=True)}
 
 
 class Selection:
@@ -45,6 +57,14 @@ class Layout:
         self.labels = [trains.labels[i] for i in kept]
         self.subsets: dict[str | None, Selection] = {None: Selection(list(range(len(kept))), len(kept))}
         self.warnings = ["there is only one train, and synchrony takes two"] if len(kept) == 1 else []
+        if isinstance(trains, Units):
+            self.warnings += unmatched_exclusions(excluded, trains.by_number.keys())
+            self.warnings += numbering_notes(settings, trains.by_number)
+        if partly := [trains.labels[i] for i in kept if not excluded.isdisjoint(trains.channels[i])]:
+            self.warnings.append(
+                f"measures.exclude lists only some channels of {listed(partly)}, so none of those spikes "
+                "are left out; list all of a train's channels"
+            )
         present = excluded.union(*trains.channels)
         for name, channels in (settings.subsets or {}).items():
             wanted = channel_set(channels, name)
@@ -61,6 +81,31 @@ class Layout:
                 )
 
 
-def numbered_trains(n_trains: int) -> Trains:
-    """For spikes that come with no channels, each train counts as the channel of its own number."""
-    return Trains([[i] for i in range(n_trains)], [str(i) for i in range(n_trains)])
+def numbered_trains(n_trains: int) -> Units:
+    return Units([[i] for i in range(n_trains)], [str(i) for i in range(n_trains)])
+
+
+def named_units(labels: list[str]) -> Units:
+    """A label that is a number is that number. The others count on from the highest, or from 0."""
+    spare = itertools.count(max((int(label) for label in labels if label.isdecimal()), default=-1) + 1)
+    return Units([[int(label) if label.isdecimal() else next(spare)] for label in labels], labels)
+
+
+def unmatched_exclusions(excluded: Set[int], present: Set[int]) -> list[str]:
+    absent = sorted(excluded - present)
+    return [f"measures.exclude lists {listed(absent)}, which no train has; correct it"] if absent else []
+
+
+def numbering_notes(
+    settings: MeasureSettings, labels: Mapping[int, str], also: Set[int] = frozenset()
+) -> list[str]:
+    """Says what the numbers in the settings, and `also` those, select where they are not the labels."""
+    used = channel_set(
+        itertools.chain(settings.exclude, also, *(settings.subsets or {}).values()), "measures"
+    )
+    others = [
+        f"{number} is {label!r}"
+        for number, label in labels.items()
+        if number in used and not (label.isdecimal() and int(label) == number)
+    ]
+    return [f"the config's numbers are not the file's names: {listed(others)}"] if others else []

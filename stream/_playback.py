@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import Break, Item, SpikeBlock, Trains, Voltage
+from synchroscope.stream._layout import named_units
 from synchroscope.stream.files import SpikeFile, VoltageFile
 
 # Far beyond these, squares of intervals and rates leave the range of a float.
@@ -31,9 +32,7 @@ def spike_edges(file: SpikeFile, start_s: float | None, end_s: float | None) -> 
 
 
 def spike_blocks(file: SpikeFile, start_s: float, end_s: float, block_s: float) -> Iterator[SpikeBlock]:
-    # Subsets and exclusions use a file's own unit numbers, where it has them.
-    numbered = all(label.isdecimal() for label in file.labels)
-    trains = Trains([[int(label) if numbered else i] for i, label in enumerate(file.labels)], file.labels)
+    trains = named_units(file.labels) if file.channels is None else Trains(file.channels, file.labels)
     first = int(file.time_s.searchsorted(start_s))
     n_blocks = math.ceil((end_s - start_s) / block_s)
     for i in range(1, n_blocks + 1):

@@ -11,6 +11,7 @@ from synchroscope._cli.children import stop_event
 from synchroscope._cli.terminal import counted, say
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import Break, Events, Item, SpikeBlock, Voltage
+from synchroscope.stream._lists import listed
 from synchroscope.stream._options import nearest
 from synchroscope.stream._playback import Pacer, file_items
 from synchroscope.stream._rig_senders import FalconSender, OpenEphysSender
@@ -42,6 +43,8 @@ def play_file(path: Path, options: dict[str, Any], loop: bool, rig: Rig) -> None
             say(f"{channels} at {file.sample_rate_hz:g} Hz, {file.duration_s:.1f} s")
         elif rig.protocol != "zmq":
             raise UserError(f"{path} holds spike times, which only --protocol zmq can carry")
+        elif moved := [f"{i} is {label!r}" for i, label in enumerate(file.labels) if label != str(i)]:
+            say(f"note: the engine and its config number the trains from 0: {listed(moved)}")
         for note in file.notes:
             say(f"note: {note}")
         _play(lambda chunk_s: file_items(file, chunk_s, loop), rig, stop_event(False), say)

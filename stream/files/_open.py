@@ -29,7 +29,7 @@ class _Format(Struct, frozen=True):
     options: tuple[str, ...] = ("stream",)
 
 
-_RUN = _Format("a recorded run", "_run.open_run", (), ("stream", "epoch"))
+RUN = _Format("a recorded run", "_run.open_run", (), ("stream", "epoch"))
 _PHY = _Format("Kilosort output", "_phy.open_phy", (), (*_TIMES, "clusters"))
 _OPEN_EPHYS = _Format("Open Ephys binary", "_open_ephys.open_binary", (".oebin",))
 _LEGACY = _Format("Open Ephys legacy", "_open_ephys_legacy.open_legacy", (".continuous", ".openephys"))
@@ -75,11 +75,13 @@ def open_file(path: str | os.PathLike[str], options: FileOptions | None = None) 
     reader = getattr(importlib.import_module(f"{__package__}.{module}"), function)
     with reading(str(path), kind.name), quiet():
         opened: VoltageFile | SpikeFile = reader(path, options)
-    given = [name for name in options.__struct_fields__ if getattr(options, name) is not None]
-    opened.notes.extend(
-        f"{flag(name)} has no effect on {kind.name}" for name in given if name not in kind.options
-    )
+    opened.notes.extend(unused_flags(options, kind))
     return opened
+
+
+def unused_flags(options: FileOptions, kind: _Format) -> list[str]:
+    given = [name for name in options.__struct_fields__ if getattr(options, name) is not None]
+    return [f"{flag(name)} has no effect on {kind.name}" for name in given if name not in kind.options]
 
 
 def _of_file(path: Path, options: FileOptions) -> tuple[_Format, Path]:
@@ -90,7 +92,7 @@ def _of_file(path: Path, options: FileOptions) -> tuple[_Format, Path]:
     if path.name in _PHY_FILES or (path.name == "params.py" and (folder / _PHY_FILES[0]).is_file()):
         return _PHY, path.parent
     if (path.suffix == ".arrows" or path.name in ("voltage.bin", "manifest.json")) and is_recording(folder):
-        return _RUN, path.parent
+        return RUN, path.parent
     if kind is _FLAT and options.n_channels is None:
         if path.with_suffix(".meta").is_file():
             return _SPIKEGLX, path
@@ -120,7 +122,7 @@ def _of_file(path: Path, options: FileOptions) -> tuple[_Format, Path]:
 
 def _in_folder(folder: Path, depth: int = 0) -> tuple[_Format, Path]:
     if is_recording(folder):
-        return _RUN, folder
+        return RUN, folder
     children = sorted(child for child in folder.iterdir() if not child.name.startswith("."))
     files = [child for child in children if child.is_file()]
     if (folder / _PHY_FILES[0]).is_file():

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import Events
 from synchroscope.stream._wire import VOLTAGE_DTYPES
@@ -35,7 +37,8 @@ def open_run(path: Path, options: FileOptions) -> VoltageFile | SpikeFile:
         notes.append(f"read the longest stretch that was recorded whole, {start_s:.3f} s to {end_s:.3f} s")
     trains = next(trains for own, trains in trains_of(recording) if own is epoch)
     trains = [train[(start_s <= train) & (train <= end_s)] for train in trains]
-    return from_trains(trains, labels_of(epoch), 1.0, notes, (start_s, end_s))
+    file = from_trains(trains, labels_of(epoch), 1.0, notes, (start_s, end_s))
+    return replace(file, channels=epoch.get("train_channels"))
 
 
 def _voltage(recording: Recording, wanted: int | None, notes: list[str]) -> VoltageFile:

@@ -18,6 +18,7 @@ class SpikeFile(Struct, frozen=True, eq=False):
     """Spikes in time order. `train` indexes `labels`, the file's own names for its units.
 
     `start_s` and `end_s` are None unless the file states them. `notes` says what was tidied or assumed.
+    `channels` lists each train's channels, for a recorded run.
     """
 
     time_s: NDArray[np.float64]
@@ -26,6 +27,7 @@ class SpikeFile(Struct, frozen=True, eq=False):
     start_s: float | None
     end_s: float | None
     notes: list[str]
+    channels: list[list[int]] | None = None
 
     @property
     def n_trains(self) -> int:

@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from synchroscope import measures
 from synchroscope._cli.commands import app
-from synchroscope.stream import FileOptions, Simulator, UserError, analyze, load_config
+from synchroscope.stream import FileOptions, Simulator, SpikeBlock, UserError, analyze, load_config
+from synchroscope.stream._tally import Tally
 from tests.live import Heard, command, engine_thread, process, read_until, tables
-from tests.stream.piped import VOLLEY, whole
+from tests.stream.piped import VOLLEY, piped, whole
 from tests.support import ROOT, data, free_port, wait_for
 
 MEASURES = ("isi_distance", "spike_distance", "spike_sync")
@@ -76,6 +78,57 @@ def test_units_keep_their_numbers_in_labels_and_subsets(tmp_path):
     assert (result["labels"], result["spike_counts"]) == (["3", "7", "900"], [3, 1, 2])
     assert [result["subsets"]["pair"][m] for m in MEASURES] == pytest.approx([0.303571, 0.275, 0.4], abs=1e-6)
     assert (result["max_silence_s"], result["max_tau_s"]) == (2, None)
+
+
+@pytest.mark.parametrize(
+    ("tables", "labels", "note"),
+    [
+        ({"measures": {"exclude": [3]}}, ["1", "7", "-1"], None),
+        ({"measures": {"exclude": [8]}}, ["1", "3", "7"], "8 is '-1'"),
+        ({"measures": {"subsets": {"a": ["7-8"]}}}, ["1", "3", "7", "-1"], "8 is '-1'"),
+        ({"measures": {"exclude": [0, 3]}}, ["1", "7", "-1"], "measures.exclude lists 0,"),
+        ({"detector": {"exclude": [3]}}, ["1", "3", "7", "-1"], "detector.exclude has no effect"),
+        ({"detector": {"groups": [[1, 3]]}}, ["1", "3", "7", "-1"], "detector.groups has no effect"),
+    ],
+)
+def test_a_config_selects_the_units_it_names_or_says_otherwise(tmp_path, tables, labels, note):
+    path = saved(tmp_path, "time,unit\n1,-1\n1.1,3\n1.2,1\n2,7\n", "units.csv")
+    result = analyze(path, load_config(tables))
+    added = [text for text in result["notes"] if text not in analyze(path)["notes"]]
+    assert result["labels"] == labels
+    assert [note in text for text in added] == ([True] if note else [])
+
+
+def test_named_units_count_from_zero_with_a_note(tmp_path):
+    path = saved(tmp_path, "time,unit\n1,u1\n1.1,u2\n2,u3\n", "units.csv")
+    result = analyze(path, load_config({"measures": {"exclude": [1]}}))
+    assert result["labels"] == ["u1", "u3"]
+    assert "1 is 'u2'" in result["notes"][-2]
+
+
+def test_playing_units_says_that_the_engine_numbers_them_anew(tmp_path, monkeypatch):
+    monkeypatch.setattr("synchroscope._cli.rig._play", lambda *_: None)
+    monkeypatch.setattr("synchroscope._cli.rig.stop_event", lambda _: None)
+    assert "0 is '3', 1 is '7'" in invoke("play", saved(tmp_path, "time,unit\n1,3\n2,7\n"))
+
+
+@pytest.mark.parametrize("window_s", [(0, 3.01), (0, 3), (3, 9), (1, 1.1), (1.2, 1.8)])
+def test_a_window_takes_the_spikes_that_the_library_takes(tmp_path, window_s):
+    result = analyze(saved(tmp_path, "1 2 3\n1.1 2.5 3.01\n"), window_s=window_s)
+    for name in MEASURES:
+        expected = getattr(measures, name)([[1, 2, 3], [1.1, 2.5, 3.01]], window_s=window_s)
+        assert result[name] == pytest.approx(expected, abs=1e-12)
+    assert any("no spikes" in note for note in result["notes"]) == (window_s == (1.2, 1.8))
+
+
+def test_a_spike_on_an_epochs_end_counts_in_one_of_two_adjacent_windows():
+    first = SpikeBlock(np.array([0.99, 1.0]), np.array([0, 1]), 2, 1.0)
+    heard = piped({}, [first, SpikeBlock(np.array([1.5]), np.array([0]), 2, 2.0, start_s=1.0)])
+    for window_s, expected in (((0.995, 1), 1), ((1, 2), 0)):
+        tally = Tally(load_config().measures, window_s)
+        for message in heard:
+            tally.add(message)
+        assert tally.result()["spike_sync"] == expected
 
 
 def test_profiles_and_a_plot_are_saved_and_never_overwritten(tmp_path):
@@ -173,7 +226,9 @@ def test_a_name_from_another_code_page_reaches_every_output(tmp_path):
 
 def test_voltage_trains_take_the_files_channel_names():
     config = load_config({"detector": {"groups": [[0, 1]]}, "measures": {"exclude": [2]}})
-    assert analyze(data("openephys-legacy-16ch"), config)["labels"][:2] == ["CH1+CH2", "CH4"]
+    result = analyze(data("openephys-legacy-16ch"), config)
+    assert result["labels"][:2] == ["CH1+CH2", "CH4"]
+    assert any("2 is 'CH3'" in note for note in result["notes"])
 
 
 def test_a_recording_too_short_for_its_sorter_says_so():
