@@ -1,6 +1,7 @@
 """Opening ZeroMQ sockets, with errors that a user can act on."""
 
 import ipaddress
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,6 +15,9 @@ Socket = zmq.Socket[bytes]
 
 
 _context: "ContextVar[zmq.Context[Socket] | None]" = ContextVar("context", default=None)
+_connects = ContextVar("connects", default=True)
+# Transports that libzmq may be built without, and their names for `zmq.has`.
+_OPTIONAL_TRANSPORTS = {"ipc": "ipc", "pgm": "pgm", "epgm": "pgm", "tipc": "tipc", "vmci": "vmci"}
 
 
 @contextmanager
@@ -24,6 +28,16 @@ def sockets_in(context: "zmq.Context[Socket]") -> Iterator[None]:
         yield
     finally:
         _context.reset(token)
+
+
+@contextmanager
+def sockets_unconnected() -> Iterator[None]:
+    """Have `connect` only check its address meanwhile, in this thread."""
+    token = _connects.set(False)
+    try:
+        yield
+    finally:
+        _connects.reset(token)
 
 
 def open_socket(kind: int, context: "zmq.Context[Socket] | None" = None) -> Socket:
@@ -37,7 +51,7 @@ def open_socket(kind: int, context: "zmq.Context[Socket] | None" = None) -> Sock
 def bind(socket: Socket, address: str, setting: str) -> str:
     """Bind, or close the socket and name the `setting` to change. Returns the address with its port."""
     try:
-        _check_port(address)
+        _check_form(address, binds=True)
         socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
     except zmq.ZMQError as error:
         socket.close()
@@ -51,17 +65,35 @@ def bind(socket: Socket, address: str, setting: str) -> str:
 
 def connect(socket: Socket, address: str, setting: str) -> None:
     try:
-        _check_port(address)
-        socket.connect(address)
+        _check_form(address, binds=False)
+        if _connects.get():
+            socket.connect(address)
     except zmq.ZMQError as error:
         socket.close()
         raise _bad_address(address, setting, error) from None
 
 
-def _check_port(address: str) -> None:
-    # libzmq would wrap a larger number round to another port.
-    port = address.rpartition(":")[2]
-    if address.startswith("tcp://") and port != "*" and not (port.isdecimal() and int(port) < 2**16):
+def check_bind_address(address: str, setting: str) -> None:
+    """Its form only. Whether it is free, and this machine's, shows in `bind`."""
+    try:
+        _check_form(address, binds=True)
+    except zmq.ZMQError as error:
+        raise _bad_address(address, setting, error) from None
+
+
+def _check_form(address: str, binds: bool) -> None:
+    transport, _, place = address.partition("://")
+    if transport == "tcp":
+        host, _, port = place.rpartition(":")
+        # libzmq would wrap a larger number round to another port.
+        has_port = (port.isdecimal() and int(port) < 2**16) or (binds and port == "*")
+        is_right = has_port and bool(
+            host if binds else re.fullmatch(r"[\w\[:][-\w.:%;\[\]*]*", host, re.ASCII)
+        )
+    else:
+        is_known = transport == "inproc" or zmq.has(_OPTIONAL_TRANSPORTS.get(transport, ""))
+        is_right = is_known and bool(place)
+    if not is_right:
         raise zmq.ZMQError(zmq.EINVAL)
 
 

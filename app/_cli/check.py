@@ -12,19 +12,26 @@ from msgspec.structs import asdict, replace
 from synchroscope._cli.terminal import counted, limits, say
 from synchroscope.detectors import ChannelState
 from synchroscope.stream._config import Config, load_config
+from synchroscope.stream._config_notes import notes_on_spike_input
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import End, SpikeBlock, Voltage
 from synchroscope.stream._lists import listed
 from synchroscope.stream._pipeline import Pipeline
+from synchroscope.stream._sockets import check_bind_address, sockets_unconnected
 from synchroscope.stream._spike_queue import Floats
 from synchroscope.stream._warm_up import warm_up
 from synchroscope.stream._wire import Message
+from synchroscope.stream.sources._channels import chosen_channels
 from synchroscope.stream.sources._table import open_source
 from synchroscope.stream.triggers._chance import chance_count, reach_warning
 from synchroscope.stream.triggers._rule import long_block_warning
 
 _PATIENCE_S = 5.0
 _MOST_ROWS = 16
+_BEFORE_UNITS = (
+    "the sorter has yet to learn, so the trains, subsets and figures below hold only until units begin; "
+    "set sorter.model to check with units"
+)
 
 
 class _Listener:
@@ -52,15 +59,21 @@ class _Listener:
 def check_config(path: Path, seconds: float) -> None:
     config = load_config(path)
     try:
-        for _ in warm_up(config):
-            pass
+        _validate(config)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
     say(f"{path} is valid; {limits(asdict(config.measures))}")
     if not seconds:
         return
     heard = _Listener()
-    description, status = _listen(replace(config, sorter=None, trigger=()), seconds, heard)
+    learns = bool(config.sorter and not config.sorter["model"])
+    listening = replace(config, sorter=None if learns else config.sorter, trigger=())
+    description, status = _listen(listening, seconds, heard)
+    if heard.seconds and not heard.block_sizes:
+        heard.warnings |= Counter(notes_on_spike_input(config))
+    awaits_units = learns and bool(heard.block_sizes)
+    if awaits_units:
+        say(f"note: {_BEFORE_UNITS}")
     for text, count in heard.warnings.most_common(_MOST_ROWS):
         say(f"warning: {text}" + (f" ({count} times)" if count > 1 else ""))
     if not heard.seconds:
@@ -75,7 +88,20 @@ def check_config(path: Path, seconds: float) -> None:
     say(f"{counted(len(rates_hz), 'train')}; spike rates {_spread(rates_hz)} Hz")
     if silent := [status["train_labels"][i] for i in np.flatnonzero(rates_hz == 0)]:
         say(f"silent trains: {listed(silent)}")
-    _report_rules(config, status["subsets"], rates_hz)
+    _report_rules(config, status["subsets"], rates_hz, awaits_units)
+
+
+def _validate(config: Config) -> None:
+    """Binds nothing and sends nothing."""
+    check_bind_address(config.publish.address, "publish.address")
+    check_bind_address(config.control.address, "control.address")
+    if config.source["kind"] == "lsl":  # Opening it would send queries for streams.
+        chosen_channels(config.source["channels"])
+    else:
+        with sockets_unconnected():
+            open_source(config.source).close()
+    for _ in warm_up(config):
+        pass
 
 
 def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, dict[str, Any]]:
@@ -96,10 +122,16 @@ def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, dict
         return source.description, pipeline.status()
 
 
+def _rounded(value: float, digits: int = 3) -> str:
+    return np.format_float_positional(value, digits, unique=False, fractional=False, trim="-")
+
+
 def _spread(values: Floats) -> str:
     if len(values) <= _MOST_ROWS:
-        return ", ".join(f"{value:.3g}" for value in values)
-    return f"{values.min():.3g} to {values.max():.3g}, median {np.median(values):.3g}"
+        return ", ".join(map(_rounded, values))
+    return (
+        f"{_rounded(values.min())} to {_rounded(values.max())}, median {_rounded(float(np.median(values)))}"
+    )
 
 
 def _report_voltage(status: dict[str, Any], block_sizes: list[int]) -> None:
@@ -115,16 +147,20 @@ def _report_voltage(status: dict[str, Any], block_sizes: list[int]) -> None:
     say(f"dead channels: {listed(dead) or 'none'}")
 
 
-def _report_rules(config: Config, subsets: dict[str, list[int]], rates_hz: Floats) -> None:
+def _report_rules(
+    config: Config, subsets: dict[str, list[int]], rates_hz: Floats, awaits_units: bool
+) -> None:
     for rule in config.trigger:
         own_hz = rates_hz if rule.subset is None else rates_hz[subsets.get(rule.subset, [])]
         title = f"trigger {rule.name!r} ({'ARMED' if rule.armed else 'disarmed'})"
         if len(own_hz) < 2:
-            say(f"warning: {title} has fewer than two trains and cannot fire")
+            outlook = "until units begin, so there is no estimate" if awaits_units else "and cannot fire"
+            say(f"warning: {title} has fewer than two trains {outlook}")
             continue
         count, seconds = chance_count(rule, config.measures, own_hz)
+        per_minute = _rounded(60 * max(count, 1) / seconds, 2)
         say(
-            f"{title}: by chance {'about' if count else 'under'} {60 * max(count, 1) / seconds:.2g} a minute "
+            f"{title}: by chance {'about' if count else 'under'} {per_minute} a minute "
             f"({count} in {seconds} s of independent Poisson trains at these rates)"
         )
         if warning := reach_warning(rule, own_hz):

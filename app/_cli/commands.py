@@ -223,7 +223,7 @@ def disarm(name: RuleName = None, engine: EngineAddress = _ENGINE, control: Cont
     change(engine, control, lambda client: client.disarm(name))
 
 
-@app.command()
+@app.command(context_settings={"ignore_unknown_options": True})  # A margin can be negative.
 def level(
     name: Annotated[str, Argument(help="The rule's name.")],
     value: Annotated[float, Argument(help="Its new above, below or margin.")],

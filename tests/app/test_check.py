@@ -1,0 +1,101 @@
+import select
+import socket
+
+import pytest
+from typer.testing import CliRunner
+
+from synchroscope._cli import control
+from synchroscope._cli.commands import app
+from synchroscope.detectors import AdaptiveThreshold
+from synchroscope.detectors.sorting import learn
+from synchroscope.stream import Simulator, UserError
+from tests.live import tables, write_config
+from tests.stream.piped import whole
+
+SOURCE = {"kind": "simulator", "n_channels": 4, "story": "poisson", "speed": 0, "chunk_s": 0.05}
+
+
+def checked(folder, config, seconds=0):
+    arguments = ["check", str(write_config(folder, config)), "--seconds", str(seconds)]
+    return CliRunner().invoke(app, arguments, catch_exceptions=False).stdout
+
+
+@pytest.fixture
+def quick_chance(monkeypatch):
+    monkeypatch.setattr("synchroscope._cli.check.chance_count", lambda *_: (1700, 600))
+
+
+@pytest.mark.parametrize(
+    ("config", "cause"),
+    [
+        ({"source": {"address": "127.0.0.1:5570"}}, "source.address"),
+        ({"source": {"address": "tcp://*:5570"}}, "source.address"),
+        ({"source": {"address": "tcp://127.0.0.1:*"}}, "source.address"),
+        ({"source": {"kind": "open-ephys", "channels": ["7-2", "x"]}}, "source.channels"),
+        ({"source": {"kind": "lsl", "channels": ["7-2"]}}, "source.channels"),
+        ({"source": {"kind": "merge", "engines": []}}, "source.engines"),
+        ({"source": {"kind": "merge", "engines": [{"address": "nonsense"}]}}, "nonsense"),
+        ({"source": {"kind": "simulator", "n_channels": 0}}, "channels"),
+        ({"source": {"kind": "file", "path": "absent.bin"}}, "does not exist"),
+        ({"publish": {"address": "nonsense"}}, "publish.address"),
+        ({"control": {"address": "tcp://127.0.0.1"}}, "control.address"),
+    ],
+)
+def test_what_run_would_refuse_is_not_valid(tmp_path, config, cause):
+    with pytest.raises(UserError, match=rf"rig\.toml: .*{cause}"):
+        checked(tmp_path, config)
+
+
+def test_a_wrong_output_is_refused_also_when_listening(tmp_path):
+    with pytest.raises(UserError, match=r"publish\.address"):
+        checked(tmp_path, {"source": SOURCE, "publish": {"address": "127.0.0.1:5571"}}, 0.1)
+
+
+def test_validating_neither_connects_nor_binds(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as rig, socket.create_server(("127.0.0.1", 0)) as engine:
+        source, publish = ({"address": f"tcp://127.0.0.1:{own.getsockname()[1]}"} for own in (rig, engine))
+        assert "is valid" in checked(tmp_path, {"source": source, "publish": publish})
+        assert not select.select([rig], [], [], 0.05)[0]
+
+
+@pytest.mark.usefixtures("quick_chance")
+@pytest.mark.parametrize("learns", [False, True])
+def test_a_rule_that_waits_for_units_is_not_called_dead(tmp_path, learns):
+    config = tables(
+        source=SOURCE,
+        detector={"groups": [[0, 1]]},
+        sorter={"enabled": learns},
+        measures={"subsets": {"a": [0, 1]}},
+        trigger=[{"name": "a", "subset": "a", "above": 0.6}, {"name": "all", "above": 0.6}],
+    )
+    text = checked(tmp_path, config, 0.5)
+    assert ("cannot fire" in text, "only until units begin" in text) == (not learns, learns)
+    assert "about 170 a minute" in text
+
+
+def test_a_saved_model_gives_the_trains(tmp_path):
+    detector = AdaptiveThreshold(4, 30_000.0, uv_per_unit=0.195, waveforms=True)
+    learn(detector.update(whole(Simulator(4, story="poisson"), 0.5)), detector).save(tmp_path / "units.npz")
+    source = {**SOURCE, "dead_channels": [3]}
+    text = checked(tmp_path, tables(source=source, sorter={"model": str(tmp_path / "units.npz")}), 0.5)
+    assert "ch3" in text
+    assert "until units begin" not in text
+
+
+def test_keys_that_spikes_ignore_get_a_warning(tmp_path):
+    (tmp_path / "trains.txt").write_text("0.1 0.2\n0.15\n")
+    source = {"kind": "file", "path": str(tmp_path / "trains.txt"), "speed": 0}
+    text = checked(tmp_path, tables(source=source, detector={"exclude": [1]}, measures={"exclude": [5]}), 1)
+    assert "detector.exclude has no effect" in text
+    assert "measures.exclude lists 5," in text
+
+
+def test_a_level_can_be_negative(monkeypatch):
+    class Client:
+        def set_level(self, *request):
+            return request
+
+    asked = []
+    monkeypatch.setattr(control, "change", lambda engine, control, request: asked.append(request(Client())))
+    CliRunner().invoke(app, ["level", "sustained", "-0.1"], catch_exceptions=False)
+    assert asked == [("sustained", -0.1)]
