@@ -1,4 +1,5 @@
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -44,7 +45,15 @@ def test_two_engines_merged_equal_one():
 
 
 @pytest.fixture
-def merged():
+def clock(monkeypatch):
+    """The merge's timeouts run on it, so that only the test can make an engine stall."""
+    clock = SimpleNamespace(now_s=0.0, monotonic=lambda: clock.now_s)
+    monkeypatch.setattr("synchroscope.stream.sources._merge.time", clock)
+    return clock
+
+
+@pytest.fixture
+def merged(clock):
     addresses = free_address(), free_address()
     engines = [{"address": addresses[0]}, {"address": addresses[1], "offset_s": 0.25}]
     measures = {**NO_LIMITS, "subsets": {"second": [2, 3, 4]}}
@@ -55,17 +64,20 @@ def merged():
         yield heard, first, second
 
 
-def test_a_stalled_engine_is_reported_left_out_and_taken_back(merged):
+def test_a_stalled_engine_is_reported_left_out_and_taken_back(merged, clock):
     heard, first, second = merged
     spikes = firing(3, 12, 9, seed=1)
     of_first, of_second = blocks(firing(2, 12, 9), 2, 12, 1.0), blocks(spikes, 3, 12, 1.0)
     send(first, of_first[:4])
-    send(second, of_second[:8])
+    send(second, of_second[:4])
+    heard.until("spikes", lambda header: header["until_s"] == 4)
+    send(second, of_second[4:8])
+    for words in ("holds back the others", "is left out"):
+        clock.now_s += 1
+        notice = heard.until("notice", lambda notice: " has " in notice["text"])
+        assert notice["text"].startswith(f"{first.address} has stalled and {words}")
     heard.until("spikes", lambda header: header["until_s"] == 8.25)
-    assert [n["text"].split(" has ")[1][:20] for n in heard.headers("notice") if " has " in n["text"]] == [
-        "stalled and holds ba",
-        "stalled and is left ",
-    ]
+    assert sum(" has " in notice["text"] for notice in heard.headers("notice")) == 2
     send(first, of_first[4:])
     heard.until("notice", lambda notice: "caught up" in notice["text"])
     send(second, of_second[8:])
@@ -79,6 +91,35 @@ def test_a_stalled_engine_is_reported_left_out_and_taken_back(merged):
         assert_equals_pyspike(heard, epoch)
     alone = spikes[0] + 0.25
     np.testing.assert_array_equal(heard.table("spikes", 1)["time_s"], alone[(alone > 4) & (alone <= 8.25)])
+
+
+def test_an_engine_that_was_left_out_is_merged_again_after_a_restart_and_cannot_hold_up_the_end(
+    merged, clock
+):
+    heard, first, second = merged
+    spikes = firing(3, 2, 9, seed=1)
+    send(first, blocks(firing(2, 9, 9), 2, 9, 1.0))
+    send(second, blocks(firing(3, 6, 9), 3, 6, 1.0))
+    heard.until("spikes", lambda header: header["until_s"] == 6.25)
+
+    def outwait(topic, condition=lambda _: True):
+        def has_come():
+            clock.now_s += 2
+            heard.until("status")
+            return any(map(condition, heard.headers(topic)))
+
+        wait_for(has_come)
+
+    outwait("spikes", lambda header: header["until_s"] == 9)
+    send(first, blocks(firing(2, 2.25, 9), 2, 2.25, 1.0))
+    heard.until("gap", lambda gap: gap["cause"] == "break")
+    send(second, blocks(spikes, 3, 2, 1.0))
+    heard.until("spikes", lambda header: header["until_s"] == 2.25)
+    first.end()
+    outwait("end")
+    assert [epoch["n_trains"] for epoch in heard.headers("epoch")] == [5, 2, 5]
+    last = heard.table("spikes", 2)
+    np.testing.assert_array_equal(last["time_s"][last["train"] >= 2], spikes[0] + 0.25)
 
 
 def test_merging_goes_on_after_all_clocks_begin_again(merged):
