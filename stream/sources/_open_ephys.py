@@ -23,6 +23,7 @@ TTL_PAYLOAD = struct.Struct("<BBQ")  # Line, state, and the levels of lines 0 to
 
 _QUEUE_MESSAGES = 65_536  # At 384 channels and default blocks: 4 s, about 200 MB.
 _MAX_EDGES = 65_536
+_IDLE_S = 0.5  # Many blocks long, and the rows of one come together.
 _HEARTBEAT_S = 2.0
 _HEARTBEAT_RETRY_S = 0.1
 
@@ -90,6 +91,7 @@ class OpenEphysDecoder:
         self._edges: list[tuple[int, int, int]] = []
         self._message_num: int | None = None
         self._stream: str | None = None
+        self._idle_since: tuple[int | None, float] = None, 0.0
 
     def decode(self, frames: list[memoryview]) -> list[Item]:
         try:
@@ -101,6 +103,18 @@ class OpenEphysDecoder:
             return self._count(header)
         except WireError as error:
             return [Malformed(str(error))]
+
+    def idle(self, now_s: float) -> list[Item]:
+        """Call when a read gave nothing. A block is otherwise settled only by the one after it."""
+        message_num, since_s = self._idle_since
+        if message_num != self._message_num:
+            self._idle_since = self._message_num, now_s
+        elif now_s - since_s >= _IDLE_S:
+            return self.finish()
+        return []
+
+    def finish(self) -> list[Item]:
+        return self._blocks.release()
 
     def _restarted(self, header: _Header) -> bool:
         """The message counter starts again at 1 with each acquisition, and is an int32 that wraps."""
@@ -197,16 +211,19 @@ class OpenEphysSource:
         channels: list[int | str] | None = None,
         heartbeat: bool = True,
     ) -> None:
-        decoder = OpenEphysDecoder(chosen_channels(channels))
+        self._decoder = OpenEphysDecoder(chosen_channels(channels))
         self.description = f"open-ephys {address}"
-        self._subscription = Subscription(address, _QUEUE_MESSAGES, decoder.decode)
+        self._subscription = Subscription(address, _QUEUE_MESSAGES, self._decoder.decode)
         beat_to = heartbeat_address(address) if heartbeat else None
         self._heartbeat = _Heartbeat(beat_to) if beat_to else None
 
     def read(self, timeout_s: float) -> list[Item]:
         if self._heartbeat:
             self._heartbeat.beat()
-        return self._subscription.read(timeout_s)
+        return self._subscription.read(timeout_s) or self._decoder.idle(time.monotonic())
+
+    def finish(self) -> list[Item]:
+        return self._decoder.finish()
 
     def close(self) -> None:
         self._subscription.close()

@@ -34,6 +34,7 @@ class BlockAssembler:
     def __init__(self, channels: list[int] | None) -> None:
         self._configured = channels is not None
         self._names: dict[int, str] = {}
+        self._block: _Block | None = None
         self._use(channels or [])
         self.restart()
 
@@ -44,12 +45,31 @@ class BlockAssembler:
 
     def restart(self) -> list[Item]:
         """Forget the stream so far. The selection may have changed while the rig stood still."""
+        held = self.release()
         if not self._configured:
             self._use([])
-        self._block: _Block | None = None
+        self._block = None
         self._previous: _Block | None = None
         self._n_alike = self._n_unlearned = 0
-        return [Break("the rig restarted")]
+        self._released: _Block | None = None
+        return [*held, Break("the rig restarted")]
+
+    def release(self) -> list[Item]:
+        """No block follows for now, so learn from those that are held, or say that they are not used."""
+        if self._channels or (block := self._block) is None or block is self._released:
+            return []
+        self._released = block
+        if self._previous is not None and self._previous.rows.keys() == block.rows.keys():
+            return self._learn(self._previous, block)
+        text = (
+            f"the stream stopped at sample {block.first_sample + block.n_samples} before two blocks agreed "
+            "on their channels, so none is used unless it goes on; list them in source.channels"
+        )
+        return [Notice(text)]
+
+    def _learn(self, previous: _Block, block: _Block) -> list[Item]:
+        self._use(sorted(block.rows))
+        return [*self._check_names(), previous.voltage(self._channels), block.voltage(self._channels)]
 
     def check(self, first_sample: int, n_samples: int, sample_rate_hz: float, channel: int) -> None:
         """Refuse a row that contradicts the block it claims to be part of."""
@@ -98,8 +118,7 @@ class BlockAssembler:
                 self._n_unlearned += 1
                 text = "blocks are skipped, since their channels keep changing; list them in source.channels"
                 return [Notice(text)] if self._n_unlearned == _BLOCKS_TO_RELEARN else []
-            self._use(sorted(seen))
-            return [*self._check_names(), previous.voltage(self._channels), block.voltage(self._channels)]
+            return self._learn(previous, block)
         missing = self._wanted - seen
         if self._n_alike == _BLOCKS_TO_RELEARN:
             if not self._configured and seen != self._wanted:

@@ -55,6 +55,33 @@ def test_a_lasting_change_of_selection_is_learned_in_a_new_epoch(after):
     assert starts(items[split:], after) == [80, 90]
 
 
+@pytest.mark.parametrize("ending", ["idle", "finish", "restart"])
+@pytest.mark.parametrize("n_blocks", [1, 2])
+def test_a_stream_too_short_to_learn_from_is_used_or_reported(n_blocks, ending):
+    rig, decoder = ZmqInterface(), OpenEphysDecoder(None)
+    assert feed(decoder, rig.blocks([0, 1], [0, 10][:n_blocks])) + decoder.idle(5.0) + decoder.idle(5.1) == []
+    if ending == "restart":
+        *items, _ = feed(decoder, ZmqInterface().block([0], 0))
+    else:
+        items = decoder.finish() if ending == "finish" else decoder.idle(6.0) + decoder.idle(7.0)
+    if n_blocks == 1:
+        assert ["source.channels" in notice.text for notice in items] == [True]
+    else:
+        assert starts(items, [0, 1]) == [0, 10]
+    if ending == "idle":  # It was only a pause.
+        items += feed(decoder, rig.blocks([0, 1], range(10 * n_blocks, 40, 10)))
+        assert starts(items, [0, 1]) == [0, 10, 20, 30]
+
+
+def test_the_source_gives_up_its_two_held_blocks_once_it_is_idle():
+    address = free_address()
+    with closing(OpenEphysSource(address, heartbeat=False)) as source, bound(zmq.XPUB, address) as socket:
+        read_until(source, lambda _: socket.poll(0))
+        for message in ZmqInterface().blocks([0, 1], [0, 10]):
+            socket.send_multipart(message)
+        assert starts(read_until(source, len), [0, 1]) == [0, 10]
+
+
 def test_a_set_that_cannot_be_learned_is_reported():
     rig = ZmqInterface()
     messages = [message for block in range(20) for message in rig.block([block % 2, 2], 10 * block)]
