@@ -1,6 +1,7 @@
 """The loop: receive, detect, trigger and publish, on one blocking thread."""
 
 import math
+import sys
 import threading
 import time
 import uuid
@@ -8,10 +9,12 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any
 
+from msgspec.structs import replace
+
 from synchroscope.stream._config import Config
 from synchroscope.stream._control_server import ControlServer, Request
 from synchroscope.stream._errors import UserError
-from synchroscope.stream._items import Break, End, Item, Notice, Source, SpikeBlock, Voltage
+from synchroscope.stream._items import Break, End, Holding, Item, Notice, Source, SpikeBlock, Voltage
 from synchroscope.stream._lag import LagMeter
 from synchroscope.stream._load import LoadMeter
 from synchroscope.stream._log import Throttle, log
@@ -20,6 +23,7 @@ from synchroscope.stream._pipeline import EnginePipeline
 from synchroscope.stream._sockets import sockets_in
 from synchroscope.stream._warm_up import warm_up
 from synchroscope.stream._wire import Message
+from synchroscope.stream.sources._played import PlayedSource
 from synchroscope.stream.sources._table import open_source
 from synchroscope.stream.triggers._rule import long_block_warning
 
@@ -29,6 +33,9 @@ _STATUS_S = 0.5
 _SILENT_S = 1.0
 _SLOW_START_S = 2.5
 _SATURATED = 0.9
+_DRAIN_S = 2.0
+_DRAIN_READ_S = 0.01
+_DRAINED_AFTER_S = 0.05  # Of waiting in all. A live rig always has more, but the engine waits for it.
 
 
 class Engine:
@@ -58,7 +65,10 @@ class Engine:
         self._model_kept: object = None
 
     def stop(self) -> None:
-        """Have `run` finalize the profiles and return. Safe in any thread and in a signal handler."""
+        """Have `run` take in what is queued, for up to two seconds, finalize the profiles and return.
+
+        No rule fires from now on. Safe in any thread and in a signal handler.
+        """
         self._stopping = True
 
     def run(self, once: bool = False, on_ready: Callable[[], object] | None = None) -> None:
@@ -71,10 +81,7 @@ class Engine:
         with ExitStack() as stack:
             self._control = stack.enter_context(closing(ControlServer(self._config.control.address)))
             self._outputs = Outputs(self._config, self._on_trigger, stack)
-            pipeline = EnginePipeline(
-                self._config, self._outputs.send, lambda depth_s: self._lag.lag_s(time.monotonic(), depth_s)
-            )
-            self._pipeline = stack.enter_context(pipeline)
+            self._pipeline = stack.enter_context(self._make_pipeline())
             self._compile()
             if self._stopping:
                 return
@@ -91,7 +98,22 @@ class Engine:
             log.info(
                 "ready; publishing on %s; waiting for %s", self._outputs.publisher.address, self._description
             )
-            self._loop(source, once)
+            has_ended = self._loop(source, once)
+            if not (has_ended or isinstance(source, PlayedSource)):
+                self._drain(source, once)
+            if isinstance(source, Holding):
+                self._take_all(source.finish(), time.monotonic(), once=False)
+
+    def _make_pipeline(self) -> EnginePipeline:
+        """After `stop` the lag is endless, so that every decision is stale, even for a rule with no limit."""
+        rules = tuple(
+            replace(rule, max_lag_s=min(rule.max_lag_s, sys.float_info.max)) for rule in self._config.trigger
+        )
+        return EnginePipeline(
+            replace(self._config, trigger=rules),
+            self._outputs.send,
+            lambda depth_s: math.inf if self._stopping else self._lag.lag_s(time.monotonic(), depth_s),
+        )
 
     def _compile(self) -> None:
         """A second thread has the sockets meanwhile, since the compiler holds this one for many seconds."""
@@ -116,7 +138,8 @@ class Engine:
             done.set()
             thread.join()
 
-    def _loop(self, source: Source, once: bool) -> None:
+    def _loop(self, source: Source, once: bool) -> bool:
+        """Returns whether it was the source's end that stopped it."""
         chores_at_s = read_at_s = time.monotonic()
         is_measuring, self._meter = False, LoadMeter()
         while not self._stopping:
@@ -127,10 +150,8 @@ class Engine:
                 self._lag.away(turn_s - 2 * _CHORES_S)
             elif not items and turn_s > _CHORES_S / 2:
                 self._lag.idle()
-            for item in items:
-                self._take(item, now_s)
-                if once and isinstance(item, End):
-                    self.stop()
+            if self._take_all(items, now_s, once):
+                return True
             if now_s - self._data_at_s >= _CHORES_S:  # No more is coming for now.
                 self._pipeline.flush()
             is_measuring = self._pipeline.collect()
@@ -138,6 +159,35 @@ class Engine:
                 chores_at_s = now_s + _CHORES_S
                 self._chores(now_s)
             self._meter.turn_ends(now_s)
+        return False
+
+    def _drain(self, source: Source, once: bool) -> None:
+        give_up_at_s, waited_s = time.monotonic() + _DRAIN_S, 0.0
+        while waited_s < _DRAINED_AFTER_S:
+            if not (items := source.read(0)):
+                asked_s = time.monotonic()
+                items = source.read(_DRAIN_READ_S)
+                waited_s += min(time.monotonic() - asked_s, _DRAIN_READ_S) if items else _DRAIN_READ_S
+            now_s = time.monotonic()
+            if self._take_all(items, now_s, once):
+                return
+            self._pipeline.collect()
+            if now_s - self._status_at_s >= _STATUS_S:
+                self._send_status()
+            if now_s > give_up_at_s:
+                until_s = self._pipeline.status()["until_s"]
+                rest = "it" if until_s is None else f"what came after {until_s:.3f} s"
+                self._pipeline.update(Notice(f"stopped with input still queued; {rest} is left out"))
+                return
+
+    def _take_all(self, items: list[Item], now_s: float, once: bool) -> bool:
+        """Returns whether an end among them stops the engine."""
+        has_ended = False
+        for item in items:
+            self._take(item, now_s)
+            if once and isinstance(item, End):
+                has_ended = self._stopping = True
+        return has_ended
 
     def _take(self, item: Item, now_s: float) -> None:
         if isinstance(item, Voltage):

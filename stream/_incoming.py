@@ -14,6 +14,7 @@ from synchroscope.stream._wire import (
     MAX_HEADER_BYTES,
     MAX_RATE_HZ,
     MAX_SAMPLE,
+    MAX_TIME_S,
     MAX_TRAINS,
     VOLTAGE_DTYPES,
     Message,
@@ -22,6 +23,7 @@ from synchroscope.stream._wire import (
 )
 
 T = TypeVar("T")
+_Time = Annotated[float, Meta(ge=-MAX_TIME_S, le=MAX_TIME_S)]
 
 
 class _VoltageHeader(Struct):
@@ -35,9 +37,20 @@ class _VoltageHeader(Struct):
 
 class _SpikesHeader(Struct):
     n_trains: Annotated[int, Meta(ge=1, le=MAX_TRAINS)]
-    until_s: float
-    start_s: float = 0.0
-    from_s: float | None = None
+    until_s: _Time
+    start_s: _Time = 0.0
+    from_s: _Time | None = None
+
+
+class _EndHeader(Struct):
+    end_s: _Time | None = None
+    from_s: _Time | None = None
+
+
+class _GapHeader(Struct):
+    start_s: _Time
+    end_s: _Time
+    cause: str
 
 
 _decode_voltage_header = msgspec.json.Decoder(_VoltageHeader).decode
@@ -76,16 +89,20 @@ def item_of(message: Message) -> Item | None:
         return SpikeBlock(time_s, train, header.n_trains, header.until_s, header.start_s, header.from_s)
     if message.topic == "events":
         line, state = _column(message, "line", np.int64), _column(message, "state", np.int64)
-        return Events(_column(message, "time_s", np.float64), line, state)
+        time_s = _column(message, "time_s", np.float64)
+        if not (np.abs(time_s) <= MAX_TIME_S).all():
+            raise WireError(f"a time_s of events is not finite, or past {MAX_TIME_S:g} s")
+        return Events(time_s, line, state)
     if message.topic == "end":
-        return _header(message, End)
+        end = _header(message, _EndHeader)
+        return End(end.end_s, end.from_s)
     if message.topic == "gap" and message.header.get("cause") == "break":
         return Break(f"{message.header.get('detail', 'the source began a new epoch')!s:.200}")
     if message.topic == "gap" and message.header.get("cause") in ("artifact", "bridged"):
-        artifact = _header(message, Artifact)
-        if artifact.end_s < artifact.start_s:
+        gap = _header(message, _GapHeader)
+        if gap.end_s < gap.start_s:
             raise WireError("a gap ends before it starts")
-        return artifact
+        return Artifact(gap.start_s, gap.end_s, gap.cause)
     return None
 
 

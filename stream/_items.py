@@ -1,6 +1,6 @@
 """What a source hands to the pipeline."""
 
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from msgspec import Struct
@@ -96,3 +96,11 @@ class Source(Protocol):
         """Return as soon as there is something, or empty after the timeout. Bad data never raises."""
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class Holding(Protocol):
+    """A source that can hold data back after it has read it."""
+
+    def finish(self) -> list[Item]:
+        """Nothing more will be read: return what is held, or a notice of it."""

@@ -111,7 +111,7 @@ class VoltageInput:
         self.detection.finish()
         self.is_open = False
         rate_hz, stop = self.detection.form[1], self.detection.next_sample
-        if end_s is not None and (missing := round(min(end_s * rate_hz, MAX_SAMPLE)) - stop) > 0:
+        if end_s is not None and (missing := round(min(max(stop, end_s * rate_hz), MAX_SAMPLE)) - stop) > 0:
             self._timeline.gap(
                 stop / rate_hz, end_s, "lost", f"the last {missing} samples never came", missing
             )

@@ -197,6 +197,9 @@ class LslSource:
         said, self._said = self._said, problem
         return [] if said == problem else [Notice(problem)]
 
+    def finish(self) -> list[Item]:
+        return self._inlet.finish() if self._inlet else []
+
     def close(self) -> None:
         """pylsl disconnects when its objects are dropped."""
         self._inlet = self._resolver = None

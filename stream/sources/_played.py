@@ -16,7 +16,9 @@ from synchroscope.stream.files import FileOptions, VoltageFile, open_file
 ChunkLength = Annotated[float, Meta(ge=1e-4, le=10)]
 
 
-class _PlayedSource:
+class PlayedSource:
+    """Makes each item when it is read, so nothing is ever queued."""
+
     def __init__(self, description: str, items: Iterable[Item], speed: float) -> None:
         self.description = description
         self._items = itertools.chain(items, [End()])
@@ -40,7 +42,7 @@ class _PlayedSource:
         self._items, self._next = itertools.chain(), None
 
 
-class FileSource(_PlayedSource):
+class FileSource(PlayedSource):
     def __init__(
         self,
         path: str,
@@ -59,7 +61,7 @@ class FileSource(_PlayedSource):
             self._file.close()
 
 
-class SimulatorSource(_PlayedSource):
+class SimulatorSource(PlayedSource):
     def __init__(
         self,
         n_channels: int = 50,

@@ -3,14 +3,16 @@
 import json
 import queue
 import threading
+import time
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import zmq
 
-from synchroscope.stream import Engine, Simulator, UserError, analyze, load_config
+from synchroscope.stream import Engine, Simulator, UserError, _engine, analyze, load_config
 from synchroscope.stream._incoming import parse
-from synchroscope.stream._items import Malformed
+from synchroscope.stream._items import End, Malformed
 from synchroscope.stream._pipeline import Pipeline
 from synchroscope.stream.client import Control, Sender, Subscriber
 from tests.live import Heard, engine_thread, tables
@@ -31,6 +33,7 @@ PATIENT = {**VOLLEY, "max_lag_s": 1000.0}
 KEY = "correct horse battery staple"
 VOLTAGE = {"v": 1, "first_sample": 0, "sample_rate_hz": 30_000, "n_channels": 4, "dtype": "int16"}
 SPIKES = {"v": 1, "n_trains": 2, "until_s": 1.0, "fields": [["time_s", "<f8"], ["train", "<i4"]]}
+EVENTS = {"v": 1, "fields": [["time_s", "<f8"], ["line", "<i2"], ["state", "<i2"]]}
 ROW = np.array([(0.5, 1)], [("time_s", "<f8"), ("train", "<i4")]).tobytes()
 
 
@@ -59,6 +62,10 @@ MALFORMED = [
     frames(b"spikes", SPIKES, bytes(8), fields=[["time_s", "O"]]),
     frames(b"events", SPIKES, ROW),
     frames(b"end", {"v": 1}, end_s="soon"),
+    frames(b"end", {"v": 1}, end_s=-1e305),
+    frames(b"end", {"v": 1}, from_s=1e305),
+    frames(b"gap", {"v": 1}, cause="artifact", start_s=-1e308, end_s=1e308),
+    frames(b"events", EVENTS, np.array([(1e308, 0, 1)], "<f8,<i2,<i2").tobytes()),
 ]
 
 
@@ -112,17 +119,20 @@ def test_fuzzed_messages_are_taken_or_refused_and_never_crash():
         1e9,
         1e300,
         -1e300,
+        1e16,
+        -1e16,
+        1.7e308,
+        -1.7e308,
         "",
         "x",
         [],
         {},
         [["a", "<f8", [-1]]],
     ]
-    events = {"v": 1, "fields": [["time_s", "<f8"], ["line", "<i2"], ["state", "<i2"]]}
     seeds = [
         (b"voltage", {**VOLTAGE, "uv_per_unit": 1, "dtype": "float32"}, rng.bytes(160)),
         (b"spikes", {**SPIKES, "start_s": 0, "from_s": 0}, ROW),
-        (b"events", events, ROW),
+        (b"events", EVENTS, ROW),
         (b"gap", {"v": 1, "cause": "artifact", "start_s": 0, "end_s": 1}, b""),
         (b"end", {"v": 1, "end_s": 2, "from_s": 1}, b""),
     ]
@@ -140,6 +150,72 @@ def test_fuzzed_messages_are_taken_or_refused_and_never_crash():
             except UserError:
                 refused += 1
     assert 500 < refused < 2500
+
+
+def test_an_end_long_before_the_voltage_loses_nothing(samples):
+    heard = piped({}, [*chunks(samples[:3000], 3000), End(-1e305)])
+    assert (heard.headers("gap"), heard.headers("end")[0]["end_s"]) == ([], 0.1)
+
+
+@pytest.fixture
+def stopped(monkeypatch):
+    """Runs an engine that is told to stop as it is about to take its first message."""
+
+    def run(config, rig):
+        heard, engine, take = Heard(), Engine(load_config(config)), Engine._take
+        monkeypatch.setattr(_engine.Outputs, "send", lambda _, message: heard.append(message))
+        monkeypatch.setattr(Engine, "_take", lambda *arguments: engine.stop() or take(*arguments))
+        engine.run(on_ready=rig)
+        return heard
+
+    return run
+
+
+def test_a_stop_takes_in_what_is_queued_and_fires_nothing(stopped, monkeypatch):
+    monkeypatch.setattr(_engine, "_DRAIN_S", 100)
+    monkeypatch.setattr(_engine, "_DRAINED_AFTER_S", 0.3)
+    config, spikes = tables(trigger=[{**VOLLEY, "max_lag_s": np.inf}]), firing(8, 0, 0, [1.5, 2.5, 3.5])
+    items = [*blocks(spikes, 8, 2, 2.0), *blocks(spikes, 8, 4, 0.01, after_s=2)]
+    with Sender(config["source"]["address"]) as rig:
+        heard = stopped(config, lambda: rig.wait_for_engine(30) and send(rig, items))
+    assert heard.headers("end")[0]["end_s"] == 4
+    assert [made["outcome"] for made in heard.headers("decision")] == 3 * ["stale"]
+    assert not heard.headers("trigger")
+    assert not [notice for notice in heard.headers("notice") if "queued" in notice["text"]]
+
+
+@pytest.mark.parametrize("is_backlog", [False, True])
+def test_a_rig_that_goes_on_cannot_keep_the_engine_from_stopping(stopped, monkeypatch, is_backlog):
+    pending = iter(blocks(firing(2, 0, 0), 2, 20, 0.01))
+
+    class Rig:
+        description, close = "endless", Mock()
+
+        def read(self, timeout_s):
+            time.sleep(0.005 if is_backlog or timeout_s else 0)
+            return [next(pending)] if is_backlog or timeout_s else []
+
+    monkeypatch.setattr(_engine, "_DRAIN_S", 0.1 if is_backlog else 100)
+    monkeypatch.setattr(_engine, "open_source", lambda _: Rig())
+    heard = stopped(tables(), None)
+    end_s = heard.headers("end")[0]["end_s"]
+    warning = f"stopped with input still queued; what came after {end_s:.3f} s is left out"
+    assert [notice["text"] for notice in heard.headers("notice")] == is_backlog * [warning]
+    assert end_s < 0.3
+
+
+def test_a_stop_reports_the_spikes_that_wait_in_a_merge(stopped):
+    addresses = free_address(), free_address()
+    config = tables(source={"kind": "merge", "engines": [{"address": address} for address in addresses]})
+    with Sender(addresses[0]) as first, Sender(addresses[1]) as second:
+
+        def rigs():
+            for rig, until_s in ((first, 2.0), (second, 1.0)):
+                assert rig.wait_for_engine(30)
+                rig.send_spikes([until_s - 0.5], [0], 1, until_s)
+
+        heard = stopped(config, rigs)
+    assert "from 1.000 s to 2.000 s, which leaves out 1 of" in heard.headers("notice")[-1]["text"]
 
 
 def test_a_burst_through_a_short_queue_is_accounted_for():
@@ -190,7 +266,12 @@ def test_one_engines_spikes_are_anothers_input(samples):
     first = tables(measures=NO_LIMITS)
     second = tables(source={"address": first["publish"]["address"]}, measures=NO_LIMITS)
     with engine_thread(first) as upstream, engine_thread(second) as heard, rig_for(first) as rig:
-        wait_for(lambda: rig.send_events([0.0], [0], [1]) or heard.subscriber.receive(0.1).topic == "events")
+
+        def is_connected():
+            rig.send_events([0.0], [0], [1])
+            return (message := heard.subscriber.receive(0.1)) and message.topic == "events"
+
+        wait_for(is_connected)
         send(rig, chunks(samples, 300))
         rig.end()
         upstream.until("end")
