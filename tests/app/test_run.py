@@ -32,6 +32,18 @@ from tests.stream.test_engine import rig_for, send
 from tests.support import ROOT, data, free_port, missing, program, wait_for
 
 RECORD = {"folder": "runs"}
+PATIENT_COMMAND = """if True:
+    import runpy
+    from synchroscope.stream.client import Control
+    Control.__init__.__defaults__ = Control.of_engine.__func__.__defaults__ = None, 60.0
+    runpy.run_module("synchroscope", run_name="__main__")
+"""
+
+
+def control(*arguments):
+    """A command's output, with its timeout raised for a busy machine."""
+    with process("-c", PATIENT_COMMAND, *arguments, prefix=[sys.executable]) as started:
+        return started.communicate(timeout=200)[0]
 
 
 def test_the_locust_played_into_the_engine_gives_pyspikes_profiles(tmp_path):
@@ -125,8 +137,8 @@ def test_the_engine_carries_on_when_its_rig_page_and_subscriber_are_killed(tmp_p
             with process(*rig):
                 heard.until("epoch", lambda header, epoch=epoch: header["epoch"] == epoch)
                 left_s += [kill_once_joined(*page), kill_once_joined(*listener, prefix=[sys.executable])]
-                assert "ARMED" in command("arm", "--engine", address).stdout
-                assert "disarmed" in command("disarm", "volley", "--engine", address).stdout
+                assert "ARMED" in control("arm", "--engine", address)
+                assert "disarmed" in control("disarm", "volley", "--engine", address)
             heard.until("status", lambda status: status["state"] == "waiting")
         output = interrupt(engine)
     assert engine.returncode == 0
@@ -146,7 +158,13 @@ def test_a_killed_engine_leaves_a_record_that_opens_and_no_page_behind(tmp_path)
     config = tables(source=source, record=RECORD, dashboard={"port": 0})
     with engine_process(tmp_path, config) as (engine, heard):
         read_until(engine, "http://")
-        seen_s = heard.until("spikes", lambda header: header["until_s"] > 3)["until_s"]
+        seen_s = heard.until("spikes", lambda header: header["until_s"] > 2)["until_s"]
+        # The promise is a second of wall time in which the engine runs, so a pause counts for little.
+        running_s, heard_s = 0.0, time.monotonic()
+        while running_s < 1:
+            heard.until("spikes")
+            before_s, heard_s = heard_s, time.monotonic()
+            running_s += min(heard_s - before_s, 0.1)
         children = psutil.Process(engine.pid).children(recursive=True)
         engine.kill()
     wait_for(
@@ -154,7 +172,7 @@ def test_a_killed_engine_leaves_a_record_that_opens_and_no_page_behind(tmp_path)
     )
     recording = open_recording(tmp_path / "runs")
     assert not recording.complete
-    assert recording.epochs[0]["end_s"] >= seen_s - 1
+    assert recording.epochs[0]["end_s"] >= seen_s
     assert analyze(recording.path)["n_spikes"] == len(recording.table("spikes"))
 
 
