@@ -5,10 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from synchroscope.stream._config import Config
+from synchroscope.stream._config_notes import notes_on_spike_input
 from synchroscope.stream._epoch import NO_SPIKES, Batch
 from synchroscope.stream._errors import UserError
-from synchroscope.stream._items import End, SpikeBlock
-from synchroscope.stream._layout import Layout, numbered_trains
+from synchroscope.stream._items import End, SpikeBlock, Trains
+from synchroscope.stream._layout import Layout, Units, numbered_trains, unmatched_exclusions
+from synchroscope.stream._settings import channel_set
 from synchroscope.stream._spike_stream import SpikeStream
 from synchroscope.stream._timeline import Timeline
 
@@ -21,6 +23,7 @@ class SpikeInput:
         self._settings = config.measures
         self._timeline = timeline
         self._live = live
+        self._notes = notes_on_spike_input(config)
         self._stream: SpikeStream | None = None
 
     @property
@@ -34,7 +37,7 @@ class SpikeInput:
         try:
             if stream is None or change:
                 stream = SpikeStream(block)
-                layout = Layout(block.trains or numbered_trains(block.n_trains), self._settings)
+                layout = self._lay_out(block.trains or numbered_trains(block.n_trains))
             gate = stream.gate
             self._check_step(gate.until_s, block.until_s)
             times_s, trains = gate.admit(block.time_s, block.train, block.until_s)
@@ -54,6 +57,15 @@ class SpikeInput:
             batch = Batch(times_s, trains, np.full(n, -1, np.int32), np.full(n, np.nan, np.float32))
         if epoch := self._timeline.epoch:
             epoch.update(batch, gate.until_s)
+
+    def _lay_out(self, trains: Trains) -> Layout:
+        layout = Layout(trains, self._settings)
+        if self._live:  # A replayed run's config did apply, when its spikes were detected.
+            layout.warnings += self._notes
+            if not isinstance(trains, Units):
+                excluded = channel_set(self._settings.exclude, "measures.exclude")
+                layout.warnings += unmatched_exclusions(excluded, set().union(*trains.channels))
+        return layout
 
     def _check_step(self, from_s: float, until_s: float) -> None:
         if self._live and (until_s - from_s > _MAX_STEP_S or max(abs(from_s), abs(until_s)) > _MAX_TIME_S):

@@ -12,7 +12,6 @@ from msgspec.structs import asdict, replace
 from synchroscope._cli.terminal import counted, limits, say
 from synchroscope.detectors import ChannelState
 from synchroscope.stream._config import Config, load_config
-from synchroscope.stream._config_notes import notes_on_spike_input
 from synchroscope.stream._errors import UserError
 from synchroscope.stream._items import End, SpikeBlock, Voltage
 from synchroscope.stream._lists import listed
@@ -69,8 +68,6 @@ def check_config(path: Path, seconds: float) -> None:
     learns = bool(config.sorter and not config.sorter["model"])
     listening = replace(config, sorter=None if learns else config.sorter, trigger=())
     description, status = _listen(listening, seconds, heard)
-    if heard.seconds and not heard.block_sizes:
-        heard.warnings |= Counter(notes_on_spike_input(config))
     awaits_units = learns and bool(heard.block_sizes)
     if awaits_units:
         say(f"note: {_BEFORE_UNITS}")

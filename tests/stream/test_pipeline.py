@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from synchroscope.stream import Events, Simulator, SpikeBlock, UserError, Voltage
+from synchroscope.stream._items import Trains
 from tests.stream.piped import NO_LIMITS, assert_equals_pyspike, blocks, chunks, firing, piped, whole
 
 PROFILES = ("spikes", "isi_distance", "spike_distance", "causal_spike_distance")
@@ -170,3 +171,11 @@ def test_units_become_the_trains_at_a_fixed_sample():
     assert len({(unit, channel) for unit, channel in units[["train", "channel"]].tolist()}) == 4
     assert_equals_pyspike(heard, 1)
     assert_same_results(heard, piped({**config, "measures": NO_LIMITS}, chunks(samples, 270_000)))
+
+
+def test_live_spikes_get_a_warning_about_settings_that_cannot_apply():
+    config = {"detector": {"exclude": [1]}, "measures": {"exclude": [40]}}
+    block = SpikeBlock(np.empty(0), np.empty(0, int), 2, 1.0, trains=Trains([[0, 1], [2, 3]], ["a", "b"]))
+    first, second = (notice["text"] for notice in piped(config, [block], lambda: 0.0).headers("notice"))
+    assert "detector.exclude has no effect" in first
+    assert "lists 40, which no train has" in second
