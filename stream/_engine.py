@@ -1,15 +1,12 @@
 """The loop: receive, detect, trigger and publish, on one blocking thread."""
 
 import math
-import sys
 import threading
 import time
 import uuid
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any
-
-from msgspec.structs import replace
 
 from synchroscope.stream._config import Config
 from synchroscope.stream._control_server import ControlServer, Request
@@ -81,7 +78,9 @@ class Engine:
         with ExitStack() as stack:
             self._control = stack.enter_context(closing(ControlServer(self._config.control.address)))
             self._outputs = Outputs(self._config, self._on_trigger, stack)
-            self._pipeline = stack.enter_context(self._make_pipeline())
+            self._pipeline = stack.enter_context(
+                EnginePipeline(self._config, self._outputs.send, self._lag_s)
+            )
             self._compile()
             if self._stopping:
                 return
@@ -104,16 +103,9 @@ class Engine:
             if isinstance(source, Holding):
                 self._take_all(source.finish(), time.monotonic(), once=False)
 
-    def _make_pipeline(self) -> EnginePipeline:
-        """After `stop` the lag is endless, so that every decision is stale, even for a rule with no limit."""
-        rules = tuple(
-            replace(rule, max_lag_s=min(rule.max_lag_s, sys.float_info.max)) for rule in self._config.trigger
-        )
-        return EnginePipeline(
-            replace(self._config, trigger=rules),
-            self._outputs.send,
-            lambda depth_s: math.inf if self._stopping else self._lag.lag_s(time.monotonic(), depth_s),
-        )
+    def _lag_s(self, depth_s: float) -> float:
+        """Endless after `stop`, so that every decision is stale, even for a rule with no limit."""
+        return math.inf if self._stopping else self._lag.lag_s(time.monotonic(), depth_s)
 
     def _compile(self) -> None:
         """A second thread has the sockets meanwhile, since the compiler holds this one for many seconds."""

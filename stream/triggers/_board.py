@@ -121,7 +121,7 @@ class Board:
             self.blank(opens_s, opens_s + rule.settings.blank_s)
         if (
             outcome in ("fired", "sham")
-            and self._lag_s(self._watermark_s - cue.decided_s) > rule.settings.max_lag_s
+            and self._lag_s(self._watermark_s - cue.decided_s) >= rule.settings.max_lag_s
         ):
             outcome = "stale"
         header["sent_unix_s"] = time.time() if outcome == "fired" else None
