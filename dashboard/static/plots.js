@@ -1,9 +1,9 @@
 // Putting a frame's arrays into Bokeh's models.
 
 import {constants} from "./dom.js"
+import {nextFrame, tune} from "./tuning.js"
 
 const ARRAYS = {uint8: Uint8Array, float32: Float32Array, float64: Float64Array}
-const nextFrame = () => new Promise(requestAnimationFrame)
 
 export function unpack(buffer) {
   const length = new DataView(buffer).getUint32(0, true)
@@ -16,37 +16,16 @@ export function unpack(buffer) {
   })
 }
 
-/**
- * On each paint Bokeh restyles an empty box around every glyph and axis, for HTML that might be attached there.
- * The browser then recomputes styles some twenty times a frame. Nothing is attached in this page.
- */
-function leaveBoxesAlone(plot) {
-  for (const renderer of plot.computed_renderer_views ?? []) renderer.update_position = () => {}
-}
-
-/**
- * Bokeh's own throttle can cancel a paint without settling its promise. The plot's `ready` would then never
- * resolve again, and would gather promises for as long as the page is open.
- */
-function paintOnNextFrame(plot) {
-  let painting = null
-  plot.throttled_paint = () =>
-    (painting ??= nextFrame().then(() => {
-      painting = null
-      plot.repaint()
-    }))
-}
-
-/** `n_kept` columns of the `old` RGBA image from `shift` on, followed by the levels in `tail`. */
+/** `n_kept` columns of the `old` RGBA image from `shift` on, then the levels in `tail`. In place, if the shape stays. */
 function scrolled(old, tail, shift, n_kept, palette) {
   const [height, n_new] = tail.shape
   const width = n_kept + n_new
-  const image = new old.constructor(height * width, [height, width])
-  const [from, to] = [old, image].map((array) => new Uint32Array(array.buffer, array.byteOffset, array.length))
+  const fits = old.shape[0] === height && old.shape[1] === width
+  const image = fits ? old : new old.constructor(height * width, [height, width])
   for (let row = 0; row < height; row++) {
     const start = row * width
-    if (n_kept) to.set(from.subarray(start + shift, start + shift + n_kept), start)
-    for (let i = 0; i < n_new; i++) to[start + n_kept + i] = palette[tail.values[row * n_new + i]]
+    image.copyWithin(start, start + shift, start + shift + n_kept)
+    for (let i = 0; i < n_new; i++) image[start + n_kept + i] = palette[tail.values[row * n_new + i]]
   }
   return image
 }
@@ -61,8 +40,7 @@ export class Plots {
     this.models = new Map([...document.all_models].map((model) => [model.name, model]))
     this.renderers = [...document.all_models].filter((model) => model.data_source)
     this.views = Object.values(Bokeh.index)
-    this.views.forEach(leaveBoxesAlone)
-    this.views.forEach(paintOnNextFrame)
+    tune(this.views)
   }
 
   setRange(name, [start, end]) {

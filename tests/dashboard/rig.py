@@ -21,6 +21,11 @@ OFFLINE = [
     "--disable-sync",
 ]
 COMPILE_S = 200
+KEEP_PARTS = """
+window.parts = {}
+window.model = (name) => Bokeh.documents[0].get_model_by_name(name)
+document.addEventListener("drawn", (event) => Object.assign(parts, event.detail))
+"""
 RULE = "<img src=x onerror=alert(1)>"
 VOLLEYS = f"""
 source = {{kind = "simulator", n_channels = 8, story = "volleys", chunk_s = 0.02, dead_channels = [7]}}
@@ -116,11 +121,7 @@ def tab(browser, url, width=1600, height=1000):
     page.on("websocket", check_host)
     page.on("console", lambda line: line.type in ("error", "warning") and faults.append(line.text))
     page.on("pageerror", lambda error: faults.append(f"{error}\n{error.stack}"))
-    page.add_init_script(
-        """window.parts = {}
-        window.model = (name) => Bokeh.documents[0].get_model_by_name(name)
-        document.addEventListener("drawn", (event) => Object.assign(parts, event.detail))"""
-    )
+    page.add_init_script(KEEP_PARTS)
     page.faults = faults
     try:
         page.goto(url)

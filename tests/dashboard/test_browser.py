@@ -26,18 +26,19 @@ def state(page):
     return expect(page.locator(".tile strong").first)
 
 
-def lit_pixels(page, plot, colour):
-    """How many pixels of a plot's canvas are near an (r, g, b)."""
+def lit_pixels(page, plot, colour, rows=0):
+    """How many pixels of a plot's canvas, or of its last `-rows`, are near an (r, g, b)."""
     return page.evaluate(
-        """([name, colour]) => {
+        """([name, colour, rows]) => {
             const {canvas, ctx} = Bokeh.index.get_one(model(name)).export()
-            const {data} = ctx.getImageData(0, 0, canvas.width, canvas.height)
+            const {width, height} = canvas
+            const data = ctx.getImageData(0, 0, width, height).data.slice(4 * width * rows)
             let n = 0
             for (let i = 0; i < data.length; i += 4)
                 n += colour.every((c, k) => Math.abs(data[i + k] - c) < 50)
             return n
         }""",
-        [plot, colour],
+        [plot, colour, rows],
     )
 
 
@@ -114,11 +115,32 @@ def test_a_report_of_nothing_or_to_nowhere_is_refused(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def shared_page(engine, browser, tmp_path_factory):
-    with (
-        rig.dashboard(tmp_path_factory.mktemp("dashboard"), engine.address) as served,
-        rig.tab(browser, served.address) as page,
-    ):
+def served(engine, tmp_path_factory):
+    with rig.dashboard(tmp_path_factory.mktemp("dashboard"), engine.address) as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def stalled(browser, served):
+    """A tab that runs no script while the other tests run, its debugger, and the time that it shows."""
+    with rig.tab(browser, served.address) as tab:
+        until(tab, "parts.position")
+        tab.evaluate(
+            """window.shown_s = [parts.position.end_s]
+            document.addEventListener("drawn", () => shown_s.push(parts.position.end_s))"""
+        )
+        debugger, pauses = tab.context.new_cdp_session(tab), []
+        debugger.on("Debugger.paused", lambda _: pauses.append(True))
+        debugger.send("Debugger.enable")
+        debugger.send("Debugger.pause")
+        wait_for(lambda: debugger.send("Runtime.getIsolateId") and pauses)
+        last = debugger.send("Runtime.evaluate", {"expression": "shown_s.at(-1)"})
+        yield tab, debugger, last["result"]["value"]
+
+
+@pytest.fixture(scope="module")
+def shared_page(browser, served, stalled):
+    with rig.tab(browser, served.address) as page:
         until(page, "parts.position.last_s > parts.position.first_s + 3")
         yield page
 
@@ -141,6 +163,7 @@ def test_data_reaches_the_canvases(page):
     }
     for plot, colour in colours.items():
         wait_for(lambda plot=plot, colour=colour: lit_pixels(page, plot, colour) > 50)
+    assert lit_pixels(page, "causal_spike_distance", (152, 164, 181), rows=-14) > 100  # The times.
     expect(page.locator(".tile").nth(1)).to_contain_text("1 flat")
     expect(page.locator("#isi_distance-caption")).to_contain_text("Poisson 0.")
 
@@ -228,6 +251,7 @@ def test_subset_and_matrix_with_hover(page):
     page.select_option("#pairs-measure", "spike_sync")
     until(page, "parts.pairs.rises && parts.pair_names.labels.length == 3", rig.COMPILE_S)
     assert page.evaluate("model('source:raster').data.image[0].shape[0]") == 3
+    wait_for(lambda: lit_pixels(page, "pairs", (253, 231, 37)) > 1000)  # The brightest pair.
     box = page.locator("#pairs-plot").bounding_box()
     page.mouse.move(box["x"] + 0.85 * box["width"], box["y"] + 0.1 * box["height"], steps=2)
     expect(page.locator(".bk-tooltip-content")).to_contain_text("0 and 2")
@@ -257,3 +281,16 @@ def test_the_average_shows_the_volley_and_starts_again(page):
     n_trials = page.evaluate("parts.average.n_trials")
     page.click("#average-clear")
     until(page, f"parts.average.n_trials < {n_trials}")
+
+
+def test_a_tab_that_stalls_for_thirty_seconds_holds_up_nobody_and_jumps_to_the_present(page, stalled, engine):
+    tab, debugger, stalled_s = stalled
+    until(page, f"parts.position.last_s > {stalled_s + 31}")
+    status = rig.status(engine.address)
+    assert (status["lost_samples"], status["gaps"]) == (0, 0)
+    debugger.send("Debugger.disable")
+    until(tab, f"parts.position.end_s > {stalled_s + 31}")
+    shown_s = np.array(tab.evaluate("shown_s"))
+    # At most the frame that was on its way is old.
+    assert ((stalled_s < shown_s) & (shown_s < stalled_s + 31)).sum() <= 1
+    state(tab).to_have_text("RUNNING")

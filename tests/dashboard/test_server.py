@@ -21,6 +21,7 @@ from synchroscope.dashboard._view import View
 from synchroscope.stream.client import Control, UserError
 from tests.dashboard import rig
 from tests.dashboard.streams import poisson_epoch, published
+from tests.live import process, read_until
 from tests.support import free_address, wait_for
 
 pytestmark = pytest.mark.xdist_group("dashboard-server")
@@ -248,3 +249,14 @@ def test_mistakes_get_one_line():
         serve("5571", port=0)
     with pytest.raises(UserError, match="no results"):
         serve([], port=0)
+
+
+def test_the_page_is_opened_in_the_users_browser(tmp_path, monkeypatch):
+    browser = tmp_path / "browser"
+    browser.write_text(f'#!/bin/sh\necho "$1" > "{tmp_path}/asked"; mv "{tmp_path}/asked" "{tmp_path}/url"\n')
+    browser.chmod(0o755)
+    monkeypatch.setenv("BROWSER", str(browser))
+    with process("dashboard", free_address(), "--port", 0) as served:
+        line = read_until(served, "http://")
+        wait_for((tmp_path / "url").exists)
+    assert (tmp_path / "url").read_text().strip() in line.split()
