@@ -7,15 +7,17 @@ import argparse
 import tempfile
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import psutil
 
+from benchmarks._browser import plain_chromium
 from benchmarks._report import Report
 from synchroscope.stream.client import Subscriber
 from tests.dashboard import rig
-from tests.support import free_address
+from tests.support import free_address, wait_for
 
 TABLES = """
 source = {kind = "simulator", n_channels = 384, rate_hz = 20, story = "volleys"}
@@ -55,21 +57,19 @@ def delays_s(final, frames):
     return np.concatenate(delays)
 
 
-def browser_processes(browser):
-    session = browser.new_browser_cdp_session()
-    return [psutil.Process(info["id"]) for info in session.send("SystemInfo.getProcessInfo")["processInfo"]]
-
-
 def live_heap_mb(page):
     """Not while frames are timed, since a forced collection stops the page."""
-    session = page.context.new_cdp_session(page)
-    session.send("HeapProfiler.collectGarbage")
-    return session.send("Runtime.getHeapUsage")["usedSize"] / 1e6
+    page.call("HeapProfiler.collectGarbage")
+    return page.call("Runtime.getHeapUsage")["usedSize"] / 1e6
 
 
 def usage(processes):
     """Resident megabytes and CPU seconds."""
-    return np.sum([(p.memory_info().rss / 1e6, sum(p.cpu_times()[:2])) for p in processes], axis=0)
+    total = np.zeros(2)
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            total += process.memory_info().rss / 1e6, sum(process.cpu_times()[:2])
+    return total
 
 
 def measure(folder, duration_s):
@@ -77,20 +77,23 @@ def measure(folder, duration_s):
     with (
         rig.engine(folder, free_address(), TABLES) as engine,
         rig.dashboard(folder, engine.address) as served,
-        rig.chromium() as browser,
-        rig.tab(browser, served.address) as page,
+        plain_chromium(1600, 1000) as page,
+        plain_chromium(1600, 1000) as blank,
     ):
-        is_full = "parts.pairs?.scale && parts.position.last_s > parts.position.first_s + 10"
-        page.wait_for_function(is_full, polling=500, timeout=1000 * rig.COMPILE_S)
-        groups = [psutil.Process(served.process.pid)], browser_processes(browser)
-        heaps_mb = [live_heap_mb(page)]
+        page.call("Page.navigate", url=served.address)
+        wait_for(lambda: page.evaluate("Boolean(window.Bokeh?.documents[0])"))
+        page.evaluate(rig.KEEP_PARTS)
+        is_full = "Boolean(parts.pairs?.scale) && parts.position.last_s > parts.position.first_s + 10"
+        wait_for(lambda: time.sleep(0.5) or page.evaluate(is_full), rig.COMPILE_S)
+        server, heaps_mb = psutil.Process(served.process.pid), [live_heap_mb(page)]
         listener = threading.Thread(target=log_frontiers, args=(engine.address, stop, final))
         listener.start()
         try:
             page.evaluate(LOG_FRAMES)
             for _ in range(max(4, round(duration_s / SAMPLE_S))):
-                page.wait_for_timeout(1000 * SAMPLE_S)
+                time.sleep(SAMPLE_S)
                 frames += page.evaluate("frames_drawn.splice(0)")
+                groups = [server], page.processes(), blank.processes()
                 samples.append([time.monotonic(), *np.concatenate([usage(group) for group in groups])])
         finally:
             stop.set()
@@ -118,15 +121,18 @@ def main():
     report.row("Final to drawn, longest", f"{most_ms:.0f} ms")
     report.row("Losses shown on the page", losses)
     report.row("Page's live heap, first and last", "{:.1f} MB, {:.1f} MB".format(*heaps_mb))
-    half = slice(len(at_s) // 2, None)
-    for name, resident_mb, cpu_s in (("Server", *used[:2]), ("Browser", *used[2:])):
+    half, is_judged = slice(len(at_s) // 2, None), duration_s / 2 >= HISTORY_FULL_S
+
+    def growth(resident_mb):
         slope = np.polyfit(at_s[half] / 60, resident_mb[half], 1)[0]
-        is_judged = duration_s / 2 >= HISTORY_FULL_S
+        return slope, f"{np.median(resident_mb[half]):.0f} MB, {slope:+.1f} MB a minute"
+
+    peers = {"Browser": f"a blank tab: {growth(used[4])[1]}"}
+    for name, resident_mb, cpu_s in (("Server", *used[:2]), ("Browser", *used[2:4])):
+        slope, measured = growth(resident_mb)
+        target = f"under {FLAT_MB_PER_MINUTE:g} MB a minute" if is_judged else ""
         report.row(
-            f"{name} memory, second half",
-            f"{np.median(resident_mb[half]):.0f} MB, {slope:+.1f} MB a minute",
-            target=f"under {FLAT_MB_PER_MINUTE:g} MB a minute" if is_judged else "",
-            met=slope < FLAT_MB_PER_MINUTE,
+            f"{name} memory, second half", measured, peers.get(name, ""), target, slope < FLAT_MB_PER_MINUTE
         )
         report.row(f"{name} CPU", f"{(cpu_s[-1] - cpu_s[0]) / (at_s[-1] - at_s[0]):.0%} of a core")
 
