@@ -29,6 +29,7 @@ async function draw(parts) {
   }
   await plots.painted()
   document.dispatchEvent(new CustomEvent("drawn", {detail: parts}))
+  for (const name of Object.keys(parts)) delete parts[name] // Only a full collection frees what an event holds.
 }
 
 function showCutOff() {
@@ -49,7 +50,7 @@ function connect() {
   }
   socket.onmessage = async ({data}) => {
     clearTimeout(watchdog)
-    const parts = unpack(data)
+    const parts = unpack(data.transfer?.() ?? data) // Out of the event, for the same reason.
     if (parts.is_live === !isLive) return location.reload() // Another dashboard has taken the port.
     if (isCutOff && !parts.strip) engine.strip(lastStrip)
     isCutOff = false

@@ -2,6 +2,7 @@
 // allocates and drops makes the browser's heaps fragment and grow. Each function here replaces one of Bokeh's internal
 // methods, and does nothing in a version that no longer calls it.
 
+const GLYPHS = ["glyph", "decimated_glyph", "selection_glyph", "nonselection_glyph", "muted_glyph"]
 const NUMBER = /^[-−]?[\d.]+( s)?$/
 
 export const nextFrame = () => new Promise(requestAnimationFrame)
@@ -45,16 +46,50 @@ function writeNumbersByDigit() {
   }
 }
 
+/** Most marks are absent most of the time, and Bokeh would still save the canvas's state and clip it for each. */
+function skipHidden(plot) {
+  const paint = plot._paint_levels
+  plot._paint_levels = (...args) => {
+    const value = plot.computed_renderer_views.filter((renderer) => renderer.displayed)
+    Object.defineProperty(plot, "computed_renderer_views", {value, configurable: true})
+    try {
+      paint.apply(plot, args)
+    } finally {
+      delete plot.computed_renderer_views
+    }
+  }
+}
+
+/** An axis's labels are all upright and alike, so the canvas's state is saved and their font parsed only once. */
+function shareLabelState(axis) {
+  const draw = axis._draw_major_labels
+  axis._draw_major_labels = (context, ...args) => {
+    context.save()
+    context.save = context.restore = () => {}
+    try {
+      draw.call(axis, context, ...args)
+    } finally {
+      delete context.save
+      delete context.restore
+      context.restore()
+    }
+  }
+}
+
 /** Bokeh sorts a line's points into a new tree for the mouse to find them. No line here reacts to the mouse. */
 function leaveUnindexed(line) {
   Object.defineProperty(line, "_index_size", {value: 0})
+  line._index_data = () => {}
 }
 
 /** Bokeh would read the old picture back into a new array, only to overwrite it. */
-function copyPixelsOnce(image) {
+function reusePixels(image) {
+  let pixels
   image._set_image_data_from_buffer = (i, bytes) => {
     const canvas = (image.image_data[i] = image._get_or_create_canvas(i))
-    const pixels = new ImageData(bytes, canvas.width, canvas.height)
+    const {width, height} = canvas
+    if (pixels?.width !== width || pixels.height !== height) pixels = new ImageData(width, height)
+    pixels.data.set(bytes)
     canvas.getContext("2d", {willReadFrequently: true}).putImageData(pixels, 0, 0)
   }
 }
@@ -72,20 +107,25 @@ function paintOnNextFrame(plot) {
     }))
 }
 
+function tuneGlyph(glyph) {
+  ignoreCss(glyph)
+  if (glyph.model.type === "Line") leaveUnindexed(glyph)
+  if (glyph.model.type.startsWith("Image")) reusePixels(glyph)
+}
+
 export function tune(plots) {
   writeNumbersByDigit()
   for (const plot of plots) {
     for (const element of plot.element_views ?? []) element.reposition = () => {}
+    Object.defineProperty(plot, "base_font_size", {value: plot.base_font_size})
     paintOnNextFrame(plot)
+    skipHidden(plot)
     ignoreCss(plot)
     for (const renderer of plot.computed_renderer_views ?? []) {
       leaveBoxAlone(renderer)
       ignoreCss(renderer)
-      const {glyph} = renderer
-      if (!glyph) continue
-      ignoreCss(glyph)
-      if (glyph.model.type === "Line") leaveUnindexed(glyph)
-      if (glyph.model.type.startsWith("Image")) copyPixelsOnce(glyph)
+      if (renderer._draw_major_labels) shareLabelState(renderer)
+      for (const role of GLYPHS) if (renderer[role]) tuneGlyph(renderer[role])
     }
   }
 }
