@@ -113,7 +113,7 @@ def _average(sources: Sources) -> figure:
         source=sources.of("average_chance", "y"),
         line_color=COLOURS["text"],
         line_alpha=0.6,
-        line_dash=[5, 5],
+        line_dash="dashed",
     )
     plot.varea("x", "low", "high", source=source, fill_color=colour, fill_alpha=0.25, name="average_error")
     plot.line("x", "y", source=source, line_color=colour, line_width=2, name="average_mean")

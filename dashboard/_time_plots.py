@@ -130,7 +130,7 @@ def _profile(sources: Sources, time: Range1d, name: str) -> figure:
         _image(plot, sources, "dots")
     if name in MEASURES:
         chance = sources.of(f"{name}_chance", "y")
-        plot.hspan(y="y", source=chance, line_color=COLOURS["text"], line_alpha=0.6, line_dash=[5, 5])
+        plot.hspan(y="y", source=chance, line_color=COLOURS["text"], line_alpha=0.6, line_dash="dashed")
     width = 2 if name == "spike_sync" else 1
     plot.line("x", "y", source=sources.of(name, "x", "y"), line_color=COLOURS[name], line_width=width)
     return plot
