@@ -1,6 +1,6 @@
 // BokehJS is made for plots that change now and then. These change 13 times a second all day, and whatever a paint
-// allocates and drops makes the browser's heaps fragment and grow. Each function here replaces one of Bokeh's internal
-// methods, and does nothing in a version that no longer calls it.
+// allocates and drops makes the browser's heaps fragment and grow. The functions here replace methods that a paint
+// calls, most of them internal to Bokeh. The browser tests pass with Bokeh 3.8 and 3.9.
 
 const GLYPHS = ["glyph", "decimated_glyph", "selection_glyph", "nonselection_glyph", "muted_glyph"]
 const NUMBER = /^[-−]?[\d.]+( s)?$/
@@ -22,7 +22,7 @@ function ignoreCss(view) {
 
 /**
  * Chromium keeps every text that a canvas has measured or drawn, and the time axis has a new label each second.
- * Each pins a page of the heap, about 2 MB a minute. Written digit by digit, all numbers are a dozen texts.
+ * They pin ever more pages of its heap. Written digit by digit, all numbers are a dozen texts.
  */
 function writeNumbersByDigit() {
   const context = CanvasRenderingContext2D.prototype
