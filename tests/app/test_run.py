@@ -28,7 +28,7 @@ from tests.live import (
     write_config,
 )
 from tests.stream.piped import NO_LIMITS, VOLLEY, assert_equals_pyspike, chunks, decisions, whole
-from tests.stream.test_engine import rig_for, send
+from tests.stream.wired import rig_for, send
 from tests.support import ROOT, data, free_port, missing, program, wait_for
 
 RECORD = {"folder": "runs"}

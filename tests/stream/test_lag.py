@@ -12,7 +12,7 @@ from synchroscope.stream._lag import LagMeter
 from synchroscope.stream.client import Subscriber
 from tests.live import Heard, engine_thread, tables
 from tests.stream.piped import VOLLEY, blocks, firing
-from tests.stream.test_engine import rig_for, send
+from tests.stream.wired import rig_for, send
 
 
 def lags(arrivals, saturated=False):

@@ -8,7 +8,7 @@ from synchroscope.stream import Simulator
 from synchroscope.stream.client import Sender
 from tests.live import engine_thread, tables
 from tests.stream.piped import NO_LIMITS, assert_equals_pyspike, blocks, chunks, firing, piped, whole
-from tests.stream.test_engine import rig_for, send
+from tests.stream.wired import rig_for, send
 from tests.support import free_address, wait_for
 
 
