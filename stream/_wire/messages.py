@@ -1,0 +1,386 @@
+"""The header of each topic as a type. docs/wire.md says what the keys mean.
+
+A sender writes `GapHeader(...).message()`, and a reader `GapHeader.of(message)` or `match typed(message)`.
+A key that is UNSET is left out. A key that the first release did not send has a default. JSON has no NaN or
+infinity, so a number that can be either is None once it has been on the wire or in a record.
+"""
+
+from typing import Any, ClassVar, Literal, Self
+
+import msgspec
+import numpy as np
+from msgspec import UNSET, Struct, UnsetType, field
+from numpy.typing import NDArray
+
+from synchroscope.measures._catalog import MEASURES
+from synchroscope.stream._core.settings import SessionSettings
+from synchroscope.stream._wire.format import Message, WireError
+
+Table = NDArray[np.void]
+DeliveryResult = Literal["confirmed", "unconfirmed", "late", "failed"]
+
+
+class Header(Struct, frozen=True, kw_only=True):
+    """The outbox fills in `epoch` and `seq`. A topic that ends in / goes on with a name."""
+
+    topic: ClassVar[str]
+    epoch: int = 0
+    seq: int | UnsetType = UNSET
+
+    @classmethod
+    def of(cls, message: Message) -> Self:
+        return cls.parse(message.header)
+
+    @classmethod
+    def parse(cls, header: dict[str, Any]) -> Self:
+        """Keys that it does not know are passed over, since later releases add some."""
+        try:
+            return msgspec.convert(header, cls)
+        except msgspec.ValidationError as error:
+            raise WireError(f"the header of {cls.topic} is wrong: {error}") from None
+
+    def as_dict(self) -> dict[str, Any]:
+        """A copy of its own, down to the last list."""
+        header: dict[str, Any] = msgspec.to_builtins(self, enc_hook=_plain)
+        return header
+
+    def message(self, table: Table | None = None, topic: str | None = None) -> Message:
+        return Message(topic or self.topic, self.as_dict(), table)
+
+
+def _plain(value: np.generic | NDArray[Any]) -> object:
+    return value.tolist()
+
+
+# Triggers
+
+
+class TriggerHeader(Header, frozen=True):
+    topic = "trigger"
+    name: str
+    time_s: float
+    decided_s: float
+    value: float | None
+    sent_unix_s: float
+
+
+class DecisionHeader(Header, frozen=True):
+    topic = "decision"
+    name: str
+    time_s: float
+    decided_s: float
+    value: float | None
+    sent_unix_s: float | None
+    outcome: str
+    delay_s: float
+    block: str | None = None
+    level: float | None = None
+    trigger_seq: int | None = None
+
+
+class DeliveryHeader(Header, frozen=True):
+    topic = "delivery"
+    name: str
+    trigger_seq: int | None
+    time_s: float
+    decided_s: float
+    output: str
+    result: DeliveryResult
+    delay_s: float
+    detail: str
+
+
+class VolleyHeader(Header, frozen=True):
+    topic = "volley"
+    name: str
+    time_s: float
+    decided_s: float
+    value: float
+
+
+class RuleValueHeader(Header, frozen=True):
+    topic = "rule_value"
+    name: str
+    level: float | None
+
+
+class BlockHeader(Header, frozen=True):
+    topic = "block"
+    name: str | None
+    mode: str
+    index: int
+    duration_s: float | None
+    time_s: float
+
+
+class ControlHeader(Header, frozen=True):
+    topic = "control"
+    command: str
+    name: str | None = None
+    value: float | None = None
+    cause: str = "operator"
+    channels: list[int] | UnsetType = UNSET
+    text: str | UnsetType = UNSET
+    time_s: float | None = None
+    sample: int | None = None
+
+
+# Spikes and measures
+
+
+class SpikesHeader(Header, frozen=True):
+    topic = "spikes"
+    n_trains: int
+    start_s: float
+    from_s: float
+    until_s: float
+
+
+class UnsortedHeader(Header, frozen=True):
+    topic = "unsorted"
+
+
+class EventsHeader(Header, frozen=True):
+    topic = "events"
+
+
+class ProfileHeader(Header, frozen=True):
+    """Of each measure's own topic, and of `subset/<name>/<measure>`."""
+
+    topic = "subset/"
+    frontier_s: float | UnsetType = UNSET
+
+
+class ChanceBand(Struct, frozen=True):
+    value: float
+    mean: float
+    low: float
+    high: float
+    weight: float
+    chance_weight: float
+
+
+class ChanceHeader(Header, frozen=True):
+    topic = "chance"
+    start_s: float
+    end_s: float
+    subset: str | None
+    timescale_s: float
+    ready_in_s: float
+    chance_per_minute: dict[str, float | None] | None
+    isi_distance: ChanceBand | None = None
+    spike_distance: ChanceBand | None = None
+    spike_sync: ChanceBand | None = None
+
+    def band(self, measure: str) -> ChanceBand | None:
+        band: ChanceBand | None = getattr(self, measure, None)
+        return band
+
+
+class FeaturesHeader(Header, frozen=True):
+    topic = "features"
+    start_s: float
+    end_s: float
+    marks: list[str]
+    causal_spike_distance: float | UnsetType | None = UNSET
+    isi_distance: float | UnsetType | None = UNSET
+    spike_distance: float | UnsetType | None = UNSET
+    spike_sync: float | UnsetType | None = UNSET
+    spike_order: float | UnsetType | None = UNSET
+
+
+class TraceHeader(Header, frozen=True):
+    topic = "trace/"
+    first_sample: int
+    sample_rate_hz: float
+    low_uv: float | None
+    high_uv: float | None
+
+
+# The stream and the engine
+
+
+class EpochFacts(Header, frozen=True, kw_only=True):
+    """What `epoch` and `status` both say of an epoch. Before the first, the status has these empty."""
+
+    start_s: float | None = None
+    n_trains: int | None = None
+    train_channels: list[list[int]] = field(default_factory=list)
+    train_labels: list[str] = field(default_factory=list)
+    train_positions_um: list[list[float]] | None = None
+    subsets: dict[str, list[int]] = field(default_factory=dict)
+    max_silence_s: float | None = None
+    max_tau_s: float | None = None
+    mrts_s: float = 0.0
+    rate_independent: bool = False
+    between: dict[str, list[str]] = field(default_factory=dict)
+    cause: str | UnsetType = UNSET
+    sample_rate_hz: float | None = None
+    n_channels: int | None = None
+    first_sample: int | None = None
+    uv_per_unit: float | None = None
+    channel_names: list[str] | None = None
+    positions_um: list[list[float]] | None = None
+    shanks: list[int] | None = None
+    adc_groups: list[int] | None = None
+    sorter_start_sample: int | UnsetType | None = UNSET
+
+
+class EpochHeader(EpochFacts, frozen=True, kw_only=True):
+    topic = "epoch"
+    start_s: float
+    n_trains: int
+    cause: str
+
+
+class ClosedHeader(Header, frozen=True):
+    topic = "closed"
+    end_s: float
+    watched_until_s: float | None = None
+
+
+class GapHeader(Header, frozen=True):
+    topic = "gap"
+    start_s: float
+    end_s: float
+    cause: str
+    detail: str
+    lost_samples: int = 0
+    subset: str | None = None
+
+
+UNMEASURED = "unmeasured"
+"""The cause of a gap in what the observers publish. The spikes and the decisions are whole there."""
+
+
+class NoticeHeader(Header, frozen=True):
+    topic = "notice"
+    text: str
+    kind: str | None = None
+    time_s: float | None = None
+
+
+class SubscribersHeader(Header, frozen=True):
+    topic = "subscribers"
+    change: Literal["joined", "left"]
+    count: int
+    unix_s: float
+
+
+class EndHeader(Header, frozen=True):
+    topic = "end"
+    end_s: float | UnsetType = UNSET
+    from_s: float | UnsetType = UNSET
+
+
+class RuleStatus(Struct, frozen=True, kw_only=True):
+    """`measure`, `leader`, `max_tau_s` and `window_s` are None for a rule that has no use for them."""
+
+    name: str
+    kind: str | None = None
+    measure: str | None = None
+    subset: str | None = None
+    leader: str | None = None
+    direction: Literal["above", "below"]
+    level: float | None
+    max_tau_s: float | None = None
+    window_s: float | None = None
+    is_margin: bool = False
+    margin_from: str | None = None
+    armed: bool
+    fired: int
+    is_spent: bool = False
+    delay_s: float | None = None
+    seed: int | None = None
+    max_chance_per_minute: float | None = None
+    chance_per_minute: float | None = None
+
+
+class BlockStatus(Struct, frozen=True):
+    name: str
+    mode: str
+    index: int
+    duration_s: float
+    n_blocks: int
+    left_s: float
+
+
+class LoopTimes(Struct, frozen=True):
+    median: float | None = None
+    max: float | None = None
+
+
+class Health(Struct, frozen=True):
+    """`problem` is empty while all is well. `dropped` counts the messages that were never delivered."""
+
+    target: str
+    problem: str = ""
+    dropped: int = 0
+
+
+class LoopStatus(EpochFacts, frozen=True, kw_only=True):
+    """The part of the status that follows from the data. A record leaves out the long lists of most."""
+
+    topic = "status"
+    n_spikes: int = 0
+    blanked_spikes: int = 0
+    lost_samples: int = 0
+    gaps: int = 0
+    artifacts: int = 0
+    shared_noise: int = 0
+    unsorted_spikes: int = 0
+    warnings: list[str] = field(default_factory=list)
+    shared_spikes: str | None = None
+    time_s: float | None = None
+    sample: int | None = None
+    tripped: str | None = None
+    disarmed_by: str | None = None
+    schedule: Literal["waiting", "running", "finished"] | None = None
+    block: BlockStatus | None = None
+    until_s: float | None = None
+    values: dict[str, float | None] = field(default_factory=dict)
+    rules: list[RuleStatus] = field(default_factory=list)
+    excluded: list[int] = field(default_factory=list)
+    session: SessionSettings = SessionSettings()
+    loop_s: LoopTimes = LoopTimes()
+    detector: str | None = None
+    threshold: float | None = None
+    threshold_unit: str | None = None
+    noise_uv: list[float | None] = field(default_factory=list)
+    channel_faults: int = 0
+    channel_states: list[int] = field(default_factory=list)
+
+
+class Status(LoopStatus, frozen=True, kw_only=True):
+    state: Literal["compiling", "waiting", "running", "behind"]
+    compiled: float | None = None
+    run: str = ""
+    source: str = ""
+    lag_s: float = 0.0
+    load: float = 0.0
+    bad_messages: int = 0
+    sinks: dict[str, Health] = field(default_factory=dict)
+    publish_address: str = ""
+    control_address: str = ""
+
+
+HEADERS: dict[str, type[Header]] = {
+    **{
+        kind.topic: kind
+        for kind in (
+            *(TriggerHeader, DecisionHeader, DeliveryHeader, VolleyHeader, RuleValueHeader, BlockHeader),
+            *(ControlHeader, SpikesHeader, UnsortedHeader, EventsHeader, ProfileHeader, ChanceHeader),
+            *(FeaturesHeader, TraceHeader, EpochHeader, ClosedHeader, GapHeader, NoticeHeader),
+            *(SubscribersHeader, EndHeader, Status),
+        )
+    },
+    **dict.fromkeys(MEASURES, ProfileHeader),
+}
+"""All that an engine publishes, by topic."""
+
+
+def typed(message: Message) -> Header | None:
+    """None for a topic that this release does not publish."""
+    topic, slash, _ = message.topic.partition("/")
+    kind = HEADERS.get(topic + slash)
+    return kind.of(message) if kind else None
