@@ -9,7 +9,10 @@ import typer
 
 from synchroscope._cli.commands import app
 
-_MODULES = "stream.client stream.files stream.recording stream detectors.sorting detectors measures dashboard"
+_MODULES = (
+    *("stream.client", "stream.files", "stream.plugins", "stream.recording", "stream"),
+    *("detectors.sorting", "detectors", "measures", "dashboard"),
+)
 _LINE = re.compile(r"(?P<path>[\w.]+)(?:\((?P<argument>\w+)(?:=\)|\) at (?P<place>\d+)))?")
 
 
@@ -29,7 +32,7 @@ def _command_holds(name, flag=None):
 
 def _name_holds(line):
     path, argument, place = _LINE.fullmatch(line).groups()
-    home = next(module for module in _MODULES.split() if path.startswith(f"{module}."))
+    home = next(module for module in _MODULES if path.startswith(f"{module}."))
     module, (name, *members) = (
         importlib.import_module(f"synchroscope.{home}"),
         path[len(home) + 1 :].split("."),

@@ -1,6 +1,7 @@
 """What each release offered and stored keeps working. Each folder here is one release's own output."""
 
 import json
+import socket
 import tomllib
 from pathlib import Path
 
@@ -19,16 +20,18 @@ from synchroscope.stream import (
     open_recording,
 )
 from synchroscope.stream._core.items import Notice
+from synchroscope.stream._wire.messages import typed
 from synchroscope.stream.recording import export
-from tests.live import Heard
+from tests.live import Heard, engine_thread, tables
 from tests.released.surface import holds
 from tests.stream.piped import piped
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.txt"))
 RUNS = [run for release in RELEASES for run in sorted(release.glob("run-*"))]
 CONFIGS = [path for release in RELEASES for path in sorted(release.glob("*/*.toml"))]
+MODELS = [path for release in RELEASES for path in sorted(release.glob("*/*.npz"))]
 # Sent by the engine, and not by its pipeline.
-ENGINE_TOPICS = {"status", "subscribers", "voltage"}
+ENGINE_TOPICS = {"status", "subscribers", "delivery"}
 
 
 def each(name, paths):
@@ -44,6 +47,12 @@ def test_every_name_argument_command_and_flag_is_still_there(release):
     assert [line for line in (release / "surface.txt").read_text().splitlines() if not holds(line)] == []
 
 
+@each("release", RELEASES)
+def test_a_release_has_a_recording_a_config_and_a_model(release):
+    for paths in (RUNS, CONFIGS, MODELS):
+        assert any(release in path.parents for path in paths)
+
+
 def test_a_missing_part_of_the_surface_is_noticed():
     gone = ["stream.Rig", "stream.analyze(path) at 1", "stream.analyze(file=)", "synchroscope run --twice"]
     assert not any(map(holds, gone))
@@ -54,29 +63,29 @@ def test_every_config_key_is_still_known(release):
     def is_known(table, kind, key):
         content = {key: object(), **({"kind": kind} if kind else {})}
         with pytest.raises(UserError) as refusal:
-            load_config({table: [content] if table == "trigger" else content})
+            load_config({table: [content] if table in ("trigger", "block") else content})
         return "is unknown" not in str(refusal.value)
 
     for line in (release / "config-keys.txt").read_text().splitlines():
-        place, *keys = line.split()
+        place, *names = line.split()
         table, _, kind = place.partition(":")
-        assert [key for key in keys if not is_known(table, kind, key)] == [], place
+        assert [key for key in names if not is_known(table, kind, key)] == [], place
         assert not is_known(table, kind, "never_a_key")
 
 
-def stated(tables, loaded):
-    """`loaded`, cut down to the keys that `tables` has."""
-    if isinstance(tables, dict):
-        return {key: stated(value, loaded[key]) for key, value in tables.items()}
-    if isinstance(tables, list) and all(isinstance(table, dict) for table in tables):
-        return [stated(*pair) for pair in zip(tables, loaded, strict=True)]
+def stated(given, loaded):
+    """`loaded`, cut down to the keys that `given` has."""
+    if isinstance(given, dict):
+        return {key: stated(value, loaded[key]) for key, value in given.items()}
+    if isinstance(given, list) and all(isinstance(table, dict) for table in given):
+        return [stated(*pair) for pair in zip(given, loaded, strict=True)]
     return loaded
 
 
 @each("path", CONFIGS)
 def test_a_config_loads_with_its_values(path):
-    tables = tomllib.loads(path.read_text("utf-8"))
-    assert stated(tables, tomllib.loads(load_config(path).to_toml())) == tables
+    given = tomllib.loads(path.read_text("utf-8"))
+    assert stated(given, tomllib.loads(load_config(path).to_toml())) == given
 
 
 @each("run", RUNS)
@@ -95,18 +104,60 @@ def test_a_recording_gives_the_same_analysis(run):
 
 
 @each("run", RUNS)
+def test_recorded_headers_have_their_types(run):
+    messages = [message for message in open_recording(run).messages() if message.topic != "voltage"]
+    assert {message.topic for message in messages if typed(message)} == set(expected(run)["rows"]) - {
+        "voltage"
+    }
+
+
+def keys(value, above=""):
+    """The path of every key in a header, down to those of the tables in its lists."""
+    if isinstance(value, list | tuple):
+        return {path for item in value for path in keys(item, above)}
+    if isinstance(value, dict):
+        return {path for key in value for path in (above + key, *keys(value[key], f"{above}{key}."))}
+    return set()
+
+
+def assert_nothing_is_gone(then, now):
+    for topic in {message.topic for message in then}:
+        assert keys(then.headers(topic)) - {"v", "fields"} - keys(now.headers(topic)) == set(), topic
+    for old in then:
+        if old.table is not None:
+            new = next(message for message in now if message.topic == old.topic)
+            assert set(old.table.dtype.descr) <= set(new.table.dtype.descr), old.topic
+
+
+def tables_of(run):
+    return tomllib.loads((run / "config.toml").read_text("utf-8")) | {"sorter": {"enabled": False}}
+
+
+@each("run", RUNS)
 def test_topics_keep_their_header_keys_and_table_fields(run):
-    tables = tomllib.loads((run / "config.toml").read_text("utf-8")) | {"sorter": {"enabled": False}}
     items = list(Simulator(n_channels=8, story="volleys").chunks(0.1, 6))
     del items[20]
     items += [Events(np.array([6.0]), np.array([0]), np.array([1])), Notice("a warning")]
-    now = piped(tables, [*items, lambda pipeline: pipeline.set_threshold(6.0)])
-    for then in open_recording(run).messages():
-        if then.topic not in ENGINE_TOPICS:
-            message = next(message for message in now if message.topic == then.topic)
-            assert set(then.header) - {"v", "fields"} <= set(message.header), then.topic
-            if then.table is not None:
-                assert set(then.table.dtype.descr) <= set(message.table.dtype.descr), then.topic
+    now = piped(tables_of(run), [*items, lambda pipeline: pipeline.set_threshold(6.0)])
+    then = Heard(m for m in open_recording(run).messages() if m.topic not in (*ENGINE_TOPICS, "voltage"))
+    assert_nothing_is_gone(then, now)
+
+
+@each("run", RUNS)
+def test_the_engine_keeps_the_header_keys_of_its_own_topics(run, tmp_path):
+    then = Heard(message for message in open_recording(run).messages() if message.topic in ENGINE_TOPICS)
+    config = tables_of(run) | tables(
+        source={"kind": "simulator", "n_channels": 8, "story": "volleys"}, record={"folder": str(tmp_path)}
+    )
+    with socket.socket(type=socket.SOCK_DGRAM) as receiver:
+        receiver.bind(("127.0.0.1", 0))
+        if "osc" in config:
+            config["osc"]["port"] = receiver.getsockname()[1]
+        with engine_thread(config) as now:
+            now.until("status", lambda status: (status["until_s"] or 0) > 3)
+            for topic in {message.topic for message in then}:
+                now.headers(topic) or now.until(topic)
+    assert_nothing_is_gone(then, now)
 
 
 @each("run", RUNS)
@@ -125,13 +176,20 @@ def test_recorded_voltage_gives_the_recorded_spikes(run):
     )
 
 
-@each("path", [path for release in RELEASES for path in sorted(release.glob("*/sorter-*.npz"))])
+def labels_of(model):
+    """A model of format 2 holds them. One of format 1 lies in a recording, whose last epoch has them."""
+    with np.load(model) as arrays:
+        header = json.loads(arrays["header"].tobytes())
+    return (header if header["version"] > 1 else open_recording(model.parent).epochs[-1])["train_labels"]
+
+
+@each("path", MODELS)
 def test_a_sorter_model_labels_spikes(path):
-    run = open_recording(path.parent).epochs[-1]
-    detector = AdaptiveThreshold(run["n_channels"], 30_000, uv_per_unit=run["uv_per_unit"], waveforms=True)
+    labels = labels_of(path)  # Each model has one unit on each channel of the simulator.
+    chunk = next(Simulator(n_channels=len(labels), story="poisson").chunks(4, 4))
+    detector = AdaptiveThreshold(len(labels), 30_000, uv_per_unit=chunk.uv_per_unit, waveforms=True)
     sorter = Sorter(SorterModel.load(path), detector)
-    assert list(sorter.train_labels) == run["train_labels"]
-    chunk = next(Simulator(n_channels=run["n_channels"], story="poisson").chunks(4, 4))
+    assert list(sorter.train_labels) == labels
     spikes = sorter.update(detector.update(chunk.samples))
     assert np.mean(spikes.train >= 0) > 0.8
     sorted_ = spikes.train >= 0
