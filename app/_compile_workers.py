@@ -18,7 +18,7 @@ from pathlib import Path
 
 from numba.core import event
 
-from synchroscope._cores import n_cores
+from synchroscope._limits import n_cores
 
 Step = Callable[[], object]
 

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from synchroscope._jit import kernel
+from synchroscope._limits import MAX_TRAINS
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
-MAX_TRAINS = 8192
 _NUMBERS = (float, int, np.floating, np.integer)
 
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from synchroscope.measures._checks import MAX_TRAINS, Floats, Ints, finite
+from synchroscope._limits import MAX_TRAINS
+from synchroscope.measures._checks import Floats, Ints, finite
 
 Trains = Iterable[Any]
 

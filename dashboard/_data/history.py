@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Iterable
 from typing import Any
 
+from synchroscope.dashboard._data.blanking import cut_from
 from synchroscope.dashboard._data.epoch import Epoch
 from synchroscope.dashboard._data.marks import Mark, Marks
 from synchroscope.dashboard._data.row_store import Rows, RowStore, Spill
@@ -161,7 +162,7 @@ class History:
         self._extend(epoch, max(frontier_s, last_s))
         if topic != "spikes" and len(tables[topic]) and before_s < self.marks.blanked_until_s:
             blanked = self.marks.spans(before_s, math.inf, Mark.BLANKED)
-            tables = {name: blanked.cut_from(rows) for name, rows in tables.items()}
+            tables = {name: cut_from(rows, blanked) for name, rows in tables.items()}
         self._keep(tables.items())
 
     def _keep(self, tables: Iterable[tuple[str, Rows]]) -> None:

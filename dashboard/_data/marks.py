@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from synchroscope.dashboard._data.blanking import Spans
+from synchroscope._intervals import Floats, union
 from synchroscope.dashboard._data.epoch import Epoch
 from synchroscope.dashboard._data.row_store import MARKS, Rows, RowStore, Spill
 
@@ -116,9 +116,11 @@ class Marks(RowStore):
         time_s = header.get("time_s")
         self.remarks.append((epoch.end_s if time_s is None else time_s + epoch.offset_s, words))
 
-    def spans(self, start_s: float, end_s: float, *kinds: Mark) -> Spans:
+    def spans(self, start_s: float, end_s: float, *kinds: Mark) -> Floats:
+        """The set of intervals that marks of these kinds cover, between two times."""
         marks = self.gather(start_s, end_s)
-        return Spans.of(marks[np.isin(marks["kind"], kinds)], start_s, end_s)
+        marks = marks[np.isin(marks["kind"], kinds)]
+        return union(np.column_stack([marks["time_s"], marks["end_s"]]).clip(start_s, end_s), closed=True)
 
 
 def _index(items: list[T], item: T) -> int:

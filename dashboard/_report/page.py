@@ -8,6 +8,7 @@ from typing import Any
 
 from bokeh.resources import Resources
 
+from synchroscope._intervals import length_s
 from synchroscope.dashboard._data.history import History
 from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.notices import Notices
@@ -82,7 +83,7 @@ def _facts(history: History, summary: Mapping[str, Any]) -> Iterator[str]:
     yield count(history.table("spikes").n_rows, "spike")
     duration_s = sum(epoch.end_s - epoch.start_s for epoch in epochs)
     yield f"{duration_s:.6g} s" + (f" in {len(epochs)} epochs" if len(epochs) > 1 else "")
-    if blanked_s := history.marks.spans(history.start_s, history.end_s, Mark.BLANKED).length_s:
+    if blanked_s := length_s(history.marks.spans(history.start_s, history.end_s, Mark.BLANKED)):
         yield f"{blanked_s:.3g} s blanked and left out"
     if summary.get("window_s"):
         yield "averages from {:g} s to {:g} s".format(*summary["window_s"])

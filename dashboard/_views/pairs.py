@@ -10,8 +10,9 @@ from weakref import WeakValueDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope.dashboard._data.blanking import ObservedClock, Spans
+from synchroscope.dashboard._data.blanking import ObservedClock
 from synchroscope.dashboard._data.epoch import Epoch
+from synchroscope.dashboard._data.grid import Floats
 from synchroscope.dashboard._data.history import History
 from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.row_store import Rows
@@ -98,7 +99,7 @@ class MatrixRun:
         self._next_row, self.until_s, self.is_finished = spikes.n_rows, until_s, finish
         return partial(self._feed, blocks, blanked, until_s, finish)
 
-    def _feed(self, blocks: Iterator[Rows], blanked: Spans, until_s: float, finish: bool) -> Answer:
+    def _feed(self, blocks: Iterator[Rows], blanked: Floats, until_s: float, finish: bool) -> Answer:
         quantity, _, window_s, _ = self._question
         sliding = self._sliding = self._sliding or SlidingMatrix(
             quantity.measure, len(self._trains), window_s, self.start_s, **self.epoch.options

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from synchroscope._intervals import length_s
 from synchroscope.dashboard._data.grid import Floats
 from synchroscope.dashboard._data.history import History
 from synchroscope.dashboard._data.marks import Mark
@@ -37,7 +38,7 @@ class RatesJob:
         end_s = min(end_s, self._epoch.end_s)
         start_s = min(end_s, max(end_s - RATE_WINDOW_S, self._epoch.start_s, history.start_s))
         self._duration_s = (
-            end_s - start_s - history.marks.spans(start_s, end_s, Mark.MISSED, Mark.BLANKED).length_s
+            end_s - start_s - length_s(history.marks.spans(start_s, end_s, Mark.MISSED, Mark.BLANKED))
         )
         self._spikes: Iterator[Rows] = history.table("spikes").select(start_s, end_s)
         present = history.epoch_at(now_s)
@@ -45,7 +46,7 @@ class RatesJob:
         self._quiet_s = min(present.limit_s("max_silence_s"), RATE_WINDOW_S)
         since_s = now_s - self._quiet_s
         unobserved = history.marks.spans(now_s - 10 * RATE_WINDOW_S, now_s, Mark.MISSED, Mark.BLANKED)
-        for from_s, to_s in reversed(list(zip(*unobserved, strict=True))):
+        for from_s, to_s in unobserved[::-1]:
             since_s -= (to_s - from_s) * (to_s > since_s)
         self._recent = history.table("spikes").select(max(present.start_s, since_s), now_s)
 

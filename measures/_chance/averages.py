@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from synchroscope._intervals import WindowLookup
 from synchroscope.measures._catalog import STANDARD, Measure
 from synchroscope.measures._chance.parts import Frame, Options, View
-from synchroscope.measures._chance.stretches import Lookup
 from synchroscope.measures._checks import Floats, Ints
 
 
@@ -52,7 +52,7 @@ class Averages:
             measure.build(frame.n_trains, start_s=view.start_s, between=frame.between, **vars(options))
             for measure, view in zip(STANDARD.values(), self._views, strict=True)
         ]
-        self._lookups = [] if frame.is_whole else [Lookup(view.windows_s) for view in self._views]
+        self._lookups = [] if frame.is_whole else [WindowLookup(view.windows_s) for view in self._views]
         self._totals = np.zeros((len(STANDARD), 2, len(frame.windows_s)))
 
     def update(self, times_s: Floats, trains: Ints) -> None:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from synchroscope._intervals import complement, union
 from synchroscope.measures._chance.levels import Level
 from synchroscope.measures._chance.parts import Frame, Options, Part
-from synchroscope.measures._chance.stretches import complement, union
 from synchroscope.measures._chance.study import Study, levels
 from synchroscope.measures._checks import Floats, positive
 from synchroscope.measures._groups import Between, Groups

@@ -13,10 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from synchroscope._intervals import within
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.measures._chance.levels import Level, level
 from synchroscope.measures._chance.parts import Options, Part
-from synchroscope.measures._chance.stretches import within
 from synchroscope.measures._checks import Floats
 from synchroscope.measures._merged_trains import MergedTrains
 from synchroscope.measures._offline import runs

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from synchroscope._intervals import SplicedClock, complement, contain, within
 from synchroscope.measures._catalog import Measure
-from synchroscope.measures._chance.stretches import SplicedClock, complement, contain, within
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.measures._merged_trains import MergedTrains
 

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
+from synchroscope._intervals import SplicedClock, complement, contain, within
 from synchroscope.measures._chance.parts import Part, half_open
-from synchroscope.measures._chance.stretches import SplicedClock, complement, contain, within
 from synchroscope.measures._checks import Floats
 
 _OFF_GRID = 1e-3  # Of a step.

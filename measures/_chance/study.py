@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from synchroscope._cores import n_cores
+from synchroscope._limits import n_cores
 from synchroscope.measures._catalog import STANDARD, Measure
 from synchroscope.measures._chance.averages import Averages, ratio
 from synchroscope.measures._chance.levels import TIE, Level, level, pair_levels

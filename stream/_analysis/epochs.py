@@ -11,10 +11,10 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from synchroscope._intervals import SplicedClock, complement, union, within
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.averages import row_totals
 from synchroscope.measures._chance.parts import Frame, Part
-from synchroscope.measures._chance.stretches import SplicedClock, complement, union, within
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.stream._core.settings import MeasureSettings, Members
 from synchroscope.stream._core.train_map import Selection

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from synchroscope._intervals import contain
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.measures._chance.order import ORDER, order_level, score, set_weight
 from synchroscope.measures._chance.parts import Options, Part, half_open
-from synchroscope.measures._chance.stretches import contain
 from synchroscope.measures._chance.study import pair_totals
 from synchroscope.measures._offline.mrts import rms_interval
 from synchroscope.measures._offline.order import fit_delays

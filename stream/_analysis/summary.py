@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from synchroscope._intervals import length_s, union
 from synchroscope.measures._chance.parts import Options
-from synchroscope.measures._chance.stretches import length_s, union
 from synchroscope.measures._chance.study import Spread
 from synchroscope.stream._analysis import effort
 from synchroscope.stream._analysis.chance import pair_chance, reporting, set_chance

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from synchroscope._intervals import contain, length_s
 from synchroscope.measures import poisson_reference
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.averages import Averages, ratio
 from synchroscope.measures._chance.parts import Frame, Options, Part, half_open
-from synchroscope.measures._chance.stretches import contain, length_s
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.stream._analysis.epochs import Epoch, TrainSet
 from synchroscope.stream._analysis.request import Request

@@ -8,9 +8,9 @@ import numpy as np
 from msgspec import Struct, field
 from numpy.typing import NDArray
 
+from synchroscope._intervals import IntervalSet
 from synchroscope.stream._core.items import Artifact
 from synchroscope.stream._core.spike_queue import Floats
-from synchroscope.stream.triggers._stretches import Stretches
 
 WARM_UP_S = 0.5
 _SETTLE_S = 0.005
@@ -58,9 +58,9 @@ class Evidence:
     def __init__(self) -> None:
         self._start_s = 0.0
         self._suspect_since_s = self._watched_until_s = math.inf
-        self._suspect = Stretches()
-        self._blanked = Stretches()
-        self._noisy: defaultdict[str | None, Stretches] = defaultdict(Stretches)
+        self._suspect = IntervalSet()
+        self._blanked = IntervalSet()
+        self._noisy: defaultdict[str | None, IntervalSet] = defaultdict(IntervalSet)
         self._has_forgotten = False
 
     def begin(self, start_s: float, last_until_s: float) -> None:
@@ -72,7 +72,7 @@ class Evidence:
 
     def forget(self) -> None:
         """The stream has ended. Whatever is noted from here on is on the next epoch's clock."""
-        self._suspect, self._blanked, self._has_forgotten = Stretches(), Stretches(), True
+        self._suspect, self._blanked, self._has_forgotten = IntervalSet(), IntervalSet(), True
         self._noisy.clear()
 
     def flag(self, stretch: Artifact) -> None:
@@ -146,5 +146,5 @@ class Evidence:
             return "shared_noise"
         return "artifact" if self._suspect.overlap(since_s - _HOLD_OFF_S, decided_s) else "sound"
 
-    def _noise_on(self, subsets: Subsets) -> list[Stretches]:
+    def _noise_on(self, subsets: Subsets) -> list[IntervalSet]:
         return [own for subset, own in self._noisy.items() if subset is None or subset in subsets]

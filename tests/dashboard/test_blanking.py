@@ -4,7 +4,8 @@ import numpy as np
 import pyspike
 import pytest
 
-from synchroscope.dashboard._data.blanking import Spans
+from synchroscope._intervals import length_s, union
+from synchroscope.dashboard._data.blanking import cut_from
 from synchroscope.dashboard._data.grid import integrate
 from synchroscope.dashboard._data.row_store import MARKS, SEGMENTS
 from synchroscope.dashboard._views.average import Alignment, Average
@@ -34,10 +35,10 @@ def test_cutting_overlapping_stretches_from_segments_leaves_the_rest_as_it_was()
     marks["time_s"] = (starts := rng.integers(200, size=25)) / 10
     marks["end_s"] = (ends := starts + rng.integers(1, 9, 25)) / 10
     is_kept = ~((starts <= np.arange(200)[:, None]) & (np.arange(200)[:, None] < ends)).any(axis=1)
-    spans, bins_s = Spans.of(marks, 0, 20), np.arange(201) / 10
-    assert spans.length_s == pytest.approx(np.sum(~is_kept) / 10)
+    spans, bins_s = union(marks[["time_s", "end_s"]].tolist()).clip(0, 20), np.arange(201) / 10
+    assert length_s(spans) == pytest.approx(np.sum(~is_kept) / 10)
     np.testing.assert_allclose(
-        integrate(spans.cut_from(segments), bins_s), integrate(segments, bins_s) * is_kept, atol=1e-6
+        integrate(cut_from(segments, spans), bins_s), integrate(segments, bins_s) * is_kept, atol=1e-6
     )
 
 

@@ -11,7 +11,7 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope._cores import n_cores
+from synchroscope._limits import n_cores
 from synchroscope.detectors.sorting._baseline.draft import Baseline, Unit, templates_of
 from synchroscope.detectors.sorting._baseline.estimate import LATEST_SPIKES, estimate_templates, move_to_end
 from synchroscope.detectors.sorting._baseline.labels import Labels, confirm, labelled_units

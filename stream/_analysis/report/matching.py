@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from synchroscope.measures._chance.stretches import union, within
+from synchroscope._intervals import union, within
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.epochs import Epoch
 from synchroscope.stream._analysis.record import Facts

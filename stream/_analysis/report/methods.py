@@ -9,7 +9,7 @@ from typing import Any
 from msgspec.structs import asdict
 
 from synchroscope import __version__
-from synchroscope.measures._chance.stretches import length_s
+from synchroscope._intervals import length_s
 from synchroscope.stream._analysis.outcome import Outcome
 from synchroscope.stream._analysis.record import Facts, deliveries_by_trigger, recorded
 from synchroscope.stream._analysis.report.effects import Effect

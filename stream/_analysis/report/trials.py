@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from synchroscope._intervals import length_s, union, within
 from synchroscope.measures._chance.parts import Options
-from synchroscope.measures._chance.stretches import length_s, union, within
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.epochs import Epoch
 from synchroscope.stream._analysis.outcome import Outcome

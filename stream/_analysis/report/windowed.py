@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from synchroscope._intervals import WindowLookup, contain
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.averages import Averages, ratio
 from synchroscope.measures._chance.parts import Options
-from synchroscope.measures._chance.stretches import Lookup, contain
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.epochs import Epoch, TrainSet
 
@@ -21,7 +21,7 @@ def totals_in(epoch: Epoch, trains: TrainSet, windows_s: Floats, options: Option
     if not len(frame.averaged_s):
         return np.zeros((len(QUANTITIES), 2, len(windows_s)))
     averages, counts = Averages(replace(frame, windows_s=windows_s), options), np.zeros(len(windows_s))
-    lookup = Lookup(windows_s)
+    lookup = WindowLookup(windows_s)
     for times_s, own in epoch.blocks(trains, epoch.start_s, epoch.end_s):
         averages.update(times_s, own)
         if len(times_s := times_s[~contain(epoch.blanked_s, times_s)]):

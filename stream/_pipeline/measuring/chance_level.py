@@ -8,6 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from synchroscope._intervals import IntervalSet
 from synchroscope.measures._catalog import STANDARD, Measure
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._core.delayed_copy import MOST_SAMPLED, DelayedCopy
@@ -18,7 +19,6 @@ from synchroscope.stream._pipeline.measuring.gathered import Gathered
 from synchroscope.stream._pipeline.measuring.measure_set import MeasureSet, topic_prefix
 from synchroscope.stream._pipeline.measuring.profile_sums import SecondSums
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream.triggers._stretches import Stretches
 
 _SPREAD_S = 60  # The copy's scatter is taken from this many seconds, or the window if that is longer.
 
@@ -35,7 +35,7 @@ class ChanceLevel:
             if trains.size > 1
         ]
         self._real = {topic: sums for own in self._sets for topic, sums in own.real.items()}
-        self._blanked = Stretches()
+        self._blanked = IntervalSet()
         self._second = -math.ceil(config.chance.timescale_s)  # Counted from the copy's start.
         self._rates_by_second: dict[int, dict[str, float | None]] = {}
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from synchroscope._intervals import ALWAYS
 from synchroscope.stream._core.errors import UserError, require
 from synchroscope.stream.files._formats.nwb_units import of_units, valid_times
 from synchroscope.stream.files._guard import optional
 from synchroscope.stream.files._options import FileOptions, choose_stream
 from synchroscope.stream.files._probe.nwb import nwb_probe
-from synchroscope.stream.files._spikes.intervals import ALWAYS
 from synchroscope.stream.files._spikes.train_table import TrainTable
 from synchroscope.stream.files._voltage.clock import rate_of, stamped_stretches, within
 from synchroscope.stream.files._voltage.file import VoltageFile

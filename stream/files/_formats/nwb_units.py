@@ -5,17 +5,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from synchroscope._intervals import ALWAYS, Intervals, between, contain, merged, shared
 from synchroscope.stream.files._guard import optional
 from synchroscope.stream.files._probe.nwb import nwb_probe
-from synchroscope.stream.files._spikes import intervals
-from synchroscope.stream.files._spikes.intervals import ALWAYS, Intervals
 from synchroscope.stream.files._spikes.labels import label_of
 from synchroscope.stream.files._spikes.names import Role
 from synchroscope.stream.files._spikes.train_table import Column, TrainTable, labels_within_trials, properties
 
 
 def valid_times(nwb: Any) -> Intervals:
-    return intervals.between(intervals.merged(_spans(nwb.invalid_times))) if nwb.invalid_times else ALWAYS
+    return between(merged(_spans(nwb.invalid_times))) if nwb.invalid_times else ALWAYS
 
 
 def of_units(nwb: Any, units: Any, name: str, notes: list[str]) -> TrainTable:
@@ -29,7 +28,7 @@ def of_units(nwb: Any, units: Any, name: str, notes: list[str]) -> TrainTable:
     valid = valid_times(nwb)
     if "obs_intervals" in units.colnames or valid != ALWAYS:
         observed = _observed(units, trains, notes)
-        within = {own: intervals.shared([own, valid]) for own in set(observed)}
+        within = {own: shared([own, valid]) for own in set(observed)}
         table.observed_s = [within[own] for own in observed]
     if nwb.trials:
         numbers = Column("trial", Role.TRIAL, [label_of(number) for number in nwb.trials.id[:]])
@@ -58,9 +57,11 @@ def _scalars(table: Any) -> dict[str, Any]:
 def _observed(units: Any, trains: list[NDArray[np.float64]], notes: list[str]) -> list[Intervals]:
     if "obs_intervals" not in units.colnames:
         return [ALWAYS] * len(trains)
-    observed = [intervals.merged(units["obs_intervals"][row]) or ALWAYS for row in range(len(trains))]
+    observed = [merged(units["obs_intervals"][row]) or ALWAYS for row in range(len(trains))]
     pairs = zip(trains, observed, strict=True)
-    if all(len(own) == 1 for own in observed) and not all(intervals.inside(*pair).all() for pair in pairs):
+    if all(len(own) == 1 for own in observed) and not all(
+        contain(own, times, closed=True).all() for times, own in pairs
+    ):
         notes.append("spikes lie outside its observation interval, which is therefore ignored")
         return [ALWAYS] * len(trains)
     return observed

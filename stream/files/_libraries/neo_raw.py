@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from synchroscope._intervals import Intervals
 from synchroscope.stream._core.errors import UserError, require
 from synchroscope.stream.files._options import FileOptions, choose_stream
-from synchroscope.stream.files._spikes.intervals import Intervals
 from synchroscope.stream.files._spikes.names import Role
 from synchroscope.stream.files._spikes.train_table import Column, TrainTable, distinct
 from synchroscope.stream.files._voltage.file import VoltageFile

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from synchroscope._intervals import ALWAYS, merged
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream.files._libraries import spikeinterface
 from synchroscope.stream.files._libraries.neo_objects import (
@@ -19,7 +20,7 @@ from synchroscope.stream.files._libraries.neo_objects import (
 from synchroscope.stream.files._libraries.neo_raw import of_reader
 from synchroscope.stream.files._options import FileOptions
 from synchroscope.stream.files._spike_text.file import of_text
-from synchroscope.stream.files._spikes import intervals, matrix, names, per_spike
+from synchroscope.stream.files._spikes import matrix, names, per_spike
 from synchroscope.stream.files._spikes.array import of_array
 from synchroscope.stream.files._spikes.labels import label_of
 from synchroscope.stream.files._spikes.spike_rows import columns_of, of_arrays
@@ -155,14 +156,12 @@ def _of_trains(
         table = of_trains([train.t for train in trains], labels, 1.0, "pynapple's timestamps", [])
         # Alone, its time support is by default just that of its own spikes.
         if any(len(train.time_support) > 1 for train in trains):
-            table.observed_s = [
-                intervals.merged(train.time_support.values) or intervals.ALWAYS for train in trains
-            ]
+            table.observed_s = [merged(train.time_support.values) or ALWAYS for train in trains]
         return table
     if "pyspike.SpikeTrain" in kinds:
         table = matrix.of_matrix([train.spikes for train in trains], labels, "PySpike's trains", options, [])
         edges = np.array([(train.t_start, train.t_end) for train in trains]) / table.per_second
-        table.observed_s = [intervals.merged([own]) for own in edges]
+        table.observed_s = [merged([own]) for own in edges]
         return table
     arrays = [_numbers(own) for own in trains]
     if any(own.ndim != 1 or (own.dtype == object and np.ndim(own[:1].tolist()) > 1) for own in arrays):
@@ -179,7 +178,7 @@ def _of_group(group: Any) -> TrainTable:
     units = list(group.keys())
     table = of_trains([group[unit].t for unit in units], units, 1.0, "pynapple's TsGroup", [])
     table.columns = properties({name: np.asarray(own) for name, own in group.metadata.items()}, len(units))
-    table.observed_s = [intervals.merged(group.time_support.values)] * len(units)
+    table.observed_s = [merged(group.time_support.values)] * len(units)
     return table
 
 
@@ -213,7 +212,7 @@ def _of_listed_times(frame: Any, lists: list[Any], time: Any, options: FileOptio
     keys = list(map(str, flat.columns[: frame.index.nlevels]))
     table = _of_rows(list(frame[time]), fields, keys, names.time_unit_in(str(time)), options)
     if "obs_intervals" in lists:
-        table.observed_s = [intervals.merged(own) or intervals.ALWAYS for own in frame["obs_intervals"]]
+        table.observed_s = [merged(own) or ALWAYS for own in frame["obs_intervals"]]
     others = {str(name): [np.asarray(own) for own in frame[name]] for name in lists if name != time}
     shapes = [own.shape for own in table.times]
     of_spikes = {name: own for name, own in others.items() if [one.shape for one in own] == shapes}

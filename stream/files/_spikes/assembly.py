@@ -7,11 +7,12 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from synchroscope._intervals import ALWAYS, Intervals, between, contain, shared
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.train_map import named_units
 from synchroscope.stream.files._options import FileOptions, counted
 from synchroscope.stream.files._spike_file import SpikeFile, tidy
-from synchroscope.stream.files._spikes import intervals, names
+from synchroscope.stream.files._spikes import names
 from synchroscope.stream.files._spikes.matrix import is_even
 from synchroscope.stream.files._spikes.train_table import PER_SECOND, Column, TrainTable
 from synchroscope.stream.files._spikes.trials import late_starts_s
@@ -81,9 +82,9 @@ class Assembly:
             trains = {trial: own for trial, own in trains.items() if trial not in unseen}
         return self._file(trains, [*chosen, f"each {self._trial.name} as a train"], notes)
 
-    def _seen(self, rows: Sequence[int]) -> intervals.Intervals:
+    def _seen(self, rows: Sequence[int]) -> Intervals:
         observed_s = self._table.observed_s
-        return intervals.shared(observed_s[row] for row in rows) if observed_s and rows else intervals.ALWAYS
+        return shared(observed_s[row] for row in rows) if observed_s and rows else ALWAYS
 
     def _file(self, trains: dict[str, list[int]], chosen: list[str], notes: list[str]) -> SpikeFile:
         table = self._table
@@ -93,7 +94,7 @@ class Assembly:
             raise UserError("its trains were never all observed at once; choose some that were with --select")
         if table.observed_s and len({table.observed_s[row] for row in rows}) > 1:
             notes.append("its trains were observed for different times; only the time that all share is read")
-        if gaps := tuple(gap for gap in intervals.between(observed) if math.isfinite(gap[1] - gap[0])):
+        if gaps := tuple(gap for gap in between(observed) if math.isfinite(gap[1] - gap[0])):
             total_s = math.fsum(end_s - start_s for start_s, end_s in gaps)
             notes.append(
                 f"{total_s:g} s in {counted(len(gaps), 'gap')} were not observed, so it has several epochs"
@@ -105,7 +106,7 @@ class Assembly:
         return replace(file, start_s=start_s, end_s=end_s, unobserved_s=gaps, origin=origin)
 
     def _times_s(
-        self, trains: dict[str, list[int]], observed: intervals.Intervals, notes: list[str]
+        self, trains: dict[str, list[int]], observed: Intervals, notes: list[str]
     ) -> Iterator[NDArray[np.float64]]:
         """One train at a time, since a copy of all would double the memory."""
         table, n_outside = self._table, 0
@@ -117,8 +118,8 @@ class Assembly:
                 )
             if len(rows) > 1:
                 times.sort()
-            if observed != intervals.ALWAYS:
-                is_kept = intervals.inside(times, observed) | ~np.isfinite(times)
+            if observed != ALWAYS:
+                is_kept = contain(observed, times, closed=True) | ~np.isfinite(times)
                 n_outside += int((~is_kept).sum())
                 times = times[is_kept]
             yield times

@@ -7,9 +7,9 @@ import numpy as np
 from msgspec import Struct, field
 from numpy.typing import ArrayLike, NDArray
 
+from synchroscope._intervals import Intervals
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream.files._options import FileOptions
-from synchroscope.stream.files._spikes.intervals import Intervals
 from synchroscope.stream.files._spikes.labels import label_of
 from synchroscope.stream.files._spikes.names import Role, key, role_of, time_unit_said
 

@@ -7,9 +7,10 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from synchroscope._intervals import ALWAYS, Intervals, shared
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream.files._options import counted, natural
-from synchroscope.stream.files._spikes import intervals, names
+from synchroscope.stream.files._spikes import names
 from synchroscope.stream.files._spikes.names import Role
 from synchroscope.stream.files._spikes.train_table import Column, TrainTable
 
@@ -53,16 +54,15 @@ def cut_into_trials(table: TrainTable) -> TrainTable:
     spans, of_trials = table.trials
     starts, ends = (np.array(edges, np.float64) for edges in zip(*spans, strict=True))
     times, observed = [], []
-    cache: dict[intervals.Intervals, list[intervals.Intervals]] = {}
+    cache: dict[Intervals, list[Intervals]] = {}
     for row, ticks in enumerate(table.times):
         time_s = np.sort(ticks) / table.per_second
         cuts = zip(time_s.searchsorted(starts), time_s.searchsorted(ends, "right"), starts, strict=True)
         times += [time_s[first:stop] - start_s for first, stop, start_s in cuts]
-        own = table.observed_s[row] if table.observed_s else intervals.ALWAYS
+        own = table.observed_s[row] if table.observed_s else ALWAYS
         if own not in cache:
             cache[own] = [
-                tuple((a - span[0], b - span[0]) for a, b in intervals.shared([own, (span,)]))
-                for span in spans
+                tuple((a - span[0], b - span[0]) for a, b in shared([own, (span,)])) for span in spans
             ]
         observed += cache[own]
     columns = [replace(c, values=[value for value in c.values for _ in spans]) for c in table.columns]

@@ -1,6 +1,8 @@
-"""How many cores there are to share work among."""
+"""What bounds a computation: the trains that it may have, and the cores that it may use."""
 
 import os
+
+MAX_TRAINS = 8192
 
 
 def n_cores() -> int:
