@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from synchroscope.measures._causal import CausalRows, CausalSpikeDistance
-    from synchroscope.measures._chance.chance import Chance, chance
+    from synchroscope.measures._chance.levels import Chance, chance
     from synchroscope.measures._distance.classes import IsiDistance, SpikeDistance
     from synchroscope.measures._distance.segments import Segments
     from synchroscope.measures._offline.distances import (
@@ -91,7 +91,7 @@ __all__ = [
 # Imported on first use, so that a client can read the catalogue without paying for numba.
 _HOMES = {
     "_causal": ("CausalRows", "CausalSpikeDistance"),
-    "_chance.chance": ("Chance", "chance"),
+    "_chance.levels": ("Chance", "chance"),
     "_distance.classes": ("IsiDistance", "SpikeDistance"),
     "_distance.segments": ("Segments",),
     "_offline.distances": (

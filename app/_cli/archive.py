@@ -16,7 +16,7 @@ from synchroscope._cli.progress import progress
 from synchroscope._cli.result_text import print_averaging
 from synchroscope._cli.rows import Row, print_rows, row_of, write_rows
 from synchroscope._cli.terminal import complain
-from synchroscope.measures._chance.study import on_all_cores
+from synchroscope.measures._chance.levels import on_all_cores
 from synchroscope.stream import files
 from synchroscope.stream._analysis.passes import as_text
 from synchroscope.stream._core.errors import UserError

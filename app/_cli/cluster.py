@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from synchroscope._cli.terminal import say
-from synchroscope.measures._chance.study import Batch, Study
+from synchroscope.measures._chance.levels import Study, SurrogateValues
 from synchroscope.stream._core.errors import UserError, require
 
 _CONNECT_S = 10
@@ -31,7 +31,7 @@ def connected(scheduler: str) -> Iterator[Any]:
         yield client
 
 
-def over_the_cluster(study: Study, batches: list[range]) -> Iterator[Batch]:
+def over_the_cluster(study: Study, batches: list[range]) -> Iterator[SurrogateValues]:
     """A `Spread` for a task that runs on a worker. That gives up its thread while it waits."""
     import distributed
 
@@ -39,14 +39,14 @@ def over_the_cluster(study: Study, batches: list[range]) -> Iterator[Batch]:
         packed = client.scatter(_pack(study), hash=False)
         futures = [client.submit(run_surrogates, packed, own.start, own.stop, pure=False) for own in batches]
         while futures:
-            yield _unpack(futures.pop(0).result(), Batch)
+            yield _unpack(futures.pop(0).result(), SurrogateValues)
 
 
 def run_surrogates(packed_study: bytes, first: int, stop: int) -> bytes:
     return _pack(_unpack(packed_study, Study).run(range(first, stop)))
 
 
-def _pack(value: Study | Batch) -> bytes:
+def _pack(value: Study | SurrogateValues) -> bytes:
     def as_bytes(array: Any) -> bytes:
         np.save(file := io.BytesIO(), array, allow_pickle=False)
         return file.getvalue()

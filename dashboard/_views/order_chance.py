@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions, TimeFrame
 from synchroscope.measures._chance.order import order_level
-from synchroscope.measures._chance.parts import Frame, Options, Part
 from synchroscope.measures._checks import Floats, Ints
 
 _MOST_TRAINS = 64  # Each surrogate is sorted anew.
@@ -20,7 +20,7 @@ class OrderTest:
     def __init__(self, n_trains: int, options: dict[str, Any]) -> None:
         self._places = np.random.default_rng(0).permutation(n_trains)
         self._n_trains = min(n_trains, _MOST_TRAINS)
-        self._options = Options(**options)
+        self._options = MeasureOptions(**options)
         self._spikes: list[tuple[Floats, Ints]] = [(np.empty(0), np.empty(0, np.int64))]
 
     def add(self, times_s: Floats, trains: Ints) -> None:
@@ -34,8 +34,8 @@ class OrderTest:
         self._spikes = [(times_s[first:], trains[first:])]
         if first == stop:
             return ""
-        frame = Frame(self._n_trains, start_s, end_s, np.empty((0, 2)), np.array([[start_s, end_s]]))
-        part = Part(frame, times_s[first:stop], trains[first:stop])
+        frame = TimeFrame(self._n_trains, start_s, end_s, np.empty((0, 2)), np.array([[start_s, end_s]]))
+        part = EpochSpikes(frame, times_s[first:stop], trains[first:stop])
         level, _ = order_level([part], self._options, _N_SURROGATES, seed=0)
         if math.isnan(level.p):
             return ""

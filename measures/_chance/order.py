@@ -15,8 +15,8 @@ import numpy as np
 
 from synchroscope._intervals import within
 from synchroscope.measures._catalog import MEASURES
+from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions
 from synchroscope.measures._chance.levels import Level, level
-from synchroscope.measures._chance.parts import Options, Part
 from synchroscope.measures._checks import Floats
 from synchroscope.measures._merged_trains import MergedTrains
 from synchroscope.measures._offline import runs
@@ -28,7 +28,9 @@ _N_STRETCHES = 64
 _CUT_SHARE = 0.05  # A cut may part this share of a stretch's coincidences.
 
 
-def order_level(parts: list[Part], options: Options, n_surrogates: int, seed: int) -> tuple[Level, int]:
+def order_level(
+    parts: list[EpochSpikes], options: MeasureOptions, n_surrogates: int, seed: int
+) -> tuple[Level, int]:
     """The level of the Synfire Indicator in the best order, and the number of stretches that it rests on.
 
     Between two groups it is the level of the first one's lead, and `p` counts leads of either sign.
@@ -62,7 +64,7 @@ def set_weight(n_spikes: Floats, between: tuple[list[int], list[int]] | None) ->
     return float(np.add.outer(n_spikes[between[0]], n_spikes[between[1]]).sum()) / 2
 
 
-def _stretch_totals(parts: list[Part], options: Options) -> Iterator[OrderTotals]:
+def _stretch_totals(parts: list[EpochSpikes], options: MeasureOptions) -> Iterator[OrderTotals]:
     total_s = sum(part.frame.end_s - part.frame.start_s for part in parts)
     for part in parts:
         recording, windows_s = part.seen_by(ORDER)
@@ -72,7 +74,7 @@ def _stretch_totals(parts: list[Part], options: Options) -> Iterator[OrderTotals
         yield from runs.window_totals(ORDER.name, recording, pieces_s, **vars(options))
 
 
-def _quiet_times_s(recording: MergedTrains, options: Options, n_slots: int) -> list[float]:
+def _quiet_times_s(recording: MergedTrains, options: MeasureOptions, n_slots: int) -> list[float]:
     """In each equal slot of time, the middle of the longest pause that the fewest coincidences span."""
     if n_slots < 2 or len(recording.times_s) < 2:
         return []

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from synchroscope._intervals import SplicedClock, complement, contain, within
-from synchroscope.measures._chance.parts import Part, half_open
+from synchroscope.measures._chance.epochs import EpochSpikes, half_open
 from synchroscope.measures._checks import Floats
 
 _OFF_GRID = 1e-3  # Of a step.
@@ -21,7 +21,7 @@ class Shifts:
     So a surrogate has each train's own number of spikes in that time, and the data's blanked stretches.
     """
 
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: EpochSpikes) -> None:
         frame = part.frame
         order = np.argsort(part.trains, kind="stable")
         self._times_s, self._trains = part.times_s[order], part.trains[order]
@@ -40,7 +40,7 @@ class Shifts:
         self._clock = SplicedClock(span_s)
         self._readings_s = self._clock.read(self._times_s[self._moving])
 
-    def draw(self, timescale_s: float, random: np.random.Generator) -> Part:
+    def draw(self, timescale_s: float, random: np.random.Generator) -> EpochSpikes:
         """One surrogate, whose lags range over `timescale_s`."""
         period_s = self._clock.length_s
         lags_s = self._on_grid(
@@ -56,7 +56,7 @@ class Shifts:
         # Spikes on both edges meet when a train wraps round, and rounding can join two that all but met.
         if len(repeats := np.flatnonzero((times_s[1:] == times_s[:-1]) & (trains[1:] == trains[:-1]))):
             times_s, trains = np.delete(times_s, repeats), np.delete(trains, repeats)
-        return Part(self._frame, times_s, trains)
+        return EpochSpikes(self._frame, times_s, trains)
 
     def _on_grid(self, times_s: Floats, origin_s: float) -> Floats:
         return (
@@ -66,7 +66,7 @@ class Shifts:
         )
 
 
-def _span_s(part: Part) -> Floats:
+def _span_s(part: EpochSpikes) -> Floats:
     """Where spikes may go. A silence at an edge that outlasts every other may well not have been recorded."""
     frame, times_s = part.frame, part.times_s
     span_s = complement(frame.blanked_s, frame.windows_s[0, 0], frame.windows_s[-1, 1])
@@ -76,7 +76,7 @@ def _span_s(part: Part) -> Floats:
     return trimmed_s if len(trimmed_s) else span_s
 
 
-def _grid_step_s(part: Part) -> float:
+def _grid_step_s(part: EpochSpikes) -> float:
     """The step of the samples or bins on which the spikes lie, or 0.
 
     Spikes in one bin are simultaneous, which the measures take for synchrony, so surrogates must share the

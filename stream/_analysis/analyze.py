@@ -8,7 +8,7 @@ from typing import IO, Any, Literal, NamedTuple
 
 from msgspec.structs import replace
 
-from synchroscope.measures._chance.study import Spread, on_all_cores
+from synchroscope.measures._chance.levels import Spread, on_all_cores
 from synchroscope.stream._analysis.leaders import auto_mrts_s
 from synchroscope.stream._analysis.outcome import Outcome
 from synchroscope.stream._analysis.passes import Data

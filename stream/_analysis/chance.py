@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from synchroscope.measures._catalog import STANDARD
-from synchroscope.measures._chance.levels import Level
-from synchroscope.measures._chance.parts import Options
-from synchroscope.measures._chance.study import Batch, Spread, Study, levels
+from synchroscope.measures._chance.epochs import MeasureOptions
+from synchroscope.measures._chance.levels import Level, Spread, Study, SurrogateValues, levels
 from synchroscope.stream._analysis import effort
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.values import Member, with_same_trains
@@ -26,7 +25,7 @@ def describe(level: Level) -> dict[str, float]:
 def reporting(spread: Spread, report: Callable[[float], None]) -> Spread:
     """`report` hears what share of each study is done. It can stop the work by raising."""
 
-    def run(study: Study, batches: list[range]) -> Iterator[Batch]:
+    def run(study: Study, batches: list[range]) -> Iterator[SurrogateValues]:
         for n_done, batch in enumerate(spread(study, batches), 1):
             report(n_done / len(batches))
             yield batch
@@ -35,7 +34,7 @@ def reporting(spread: Spread, report: Callable[[float], None]) -> Spread:
 
 
 def set_chance(
-    members: list[Member], request: Request, options: Options, budget_s: float, spread: Spread
+    members: list[Member], request: Request, options: MeasureOptions, budget_s: float, spread: Spread
 ) -> dict[str, Any]:
     """`chance` has the levels, and `surrogates` says what they were made from."""
     if request.n_surrogates == 0 or not members:
@@ -60,7 +59,9 @@ def set_chance(
     }
 
 
-def pair_chance(members: list[Member], request: Request, options: Options, spread: Spread) -> dict[str, Any]:
+def pair_chance(
+    members: list[Member], request: Request, options: MeasureOptions, spread: Spread
+) -> dict[str, Any]:
     """Every pair's value and chance level, from all of the data."""
     members = with_same_trains(members)
     n_trains, n_surrogates = members[0].frame.n_trains, request.n_surrogates

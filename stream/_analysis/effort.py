@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from synchroscope.measures._chance.parts import Part
+from synchroscope.measures._chance.epochs import EpochSpikes
 from synchroscope.stream._analysis.epochs import TrainSet
 from synchroscope.stream._analysis.values import Member
 
@@ -25,7 +25,7 @@ _A_PART_S, _A_SPIKE_S, _A_SPIKE_AND_TRAIN_S = 1e-3, 450e-9, 5e-9
 class Sample(NamedTuple):
     """The data that is tested: `n_trains` of the set's trains, over a share of its time."""
 
-    parts: list[Part]
+    parts: list[EpochSpikes]
     n_surrogates: int
     n_trains: int
     time_share: float
@@ -82,7 +82,7 @@ def draw_trains(member: Member, n_trains: int, seed: int) -> Member:
     return Member(member.epoch, trains, member.epoch.frame(trains, member.frame.windows_s))
 
 
-def _excerpts(members: list[Member], share: float) -> list[Part]:
+def _excerpts(members: list[Member], share: float) -> list[EpochSpikes]:
     """Equally long, and evenly spread over the time from each epoch's first window to its last."""
     spans_s = np.array([(own.frame.windows_s[0, 0], own.frame.windows_s[-1, 1]) for own in members])
     offsets_s = np.append(0.0, np.cumsum(np.diff(spans_s)))

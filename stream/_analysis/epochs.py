@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 
 from synchroscope._intervals import SplicedClock, complement, union, within
 from synchroscope.measures._catalog import STANDARD
-from synchroscope.measures._chance.averages import row_totals
-from synchroscope.measures._chance.parts import Frame, Part
+from synchroscope.measures._chance.epochs import EpochSpikes, TimeFrame, row_totals
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.stream._core.settings import MeasureSettings, Members
 from synchroscope.stream._core.train_map import Selection
@@ -78,9 +77,11 @@ class Epoch:
         first = [train for train in subsets[name] if side.has(labels[train], channels[train])]
         return TrainSet.of_sides(first, sorted(set(subsets[name]) - set(first)))
 
-    def frame(self, trains: TrainSet, windows_s: ArrayLike = (-math.inf, math.inf)) -> Frame:
+    def frame(self, trains: TrainSet, windows_s: ArrayLike = (-math.inf, math.inf)) -> TimeFrame:
         windows_s = within(union(windows_s), self.start_s, self.end_s)
-        return Frame(len(trains.members), self.start_s, self.end_s, self.blanked_s, windows_s, trains.between)
+        return TimeFrame(
+            len(trains.members), self.start_s, self.end_s, self.blanked_s, windows_s, trains.between
+        )
 
     def observed_s(self, windows_s: Floats) -> Floats:
         """How much of each window lies in the epoch and is not blanked."""
@@ -103,10 +104,10 @@ class Epoch:
             times_s, own = selection.pick(spikes["time_s"].copy(), spikes["train"])
             yield times_s, own.astype(np.int64)
 
-    def part(self, trains: TrainSet, frame: Frame) -> Part:
+    def part(self, trains: TrainSet, frame: TimeFrame) -> EpochSpikes:
         """With all of its spikes in memory."""
         blocks = [(np.empty(0), np.empty(0, np.int64)), *self.blocks(trains, frame.start_s, frame.end_s)]
-        return Part(frame, *map(np.concatenate, zip(*blocks, strict=True)))
+        return EpochSpikes(frame, *map(np.concatenate, zip(*blocks, strict=True)))
 
     def _read(self, row: int, n_rows: int) -> np.typing.NDArray[np.void]:
         self.file.seek(row * _SPIKE.itemsize)

@@ -8,9 +8,9 @@ import numpy as np
 
 from synchroscope._intervals import contain
 from synchroscope.measures._catalog import MEASURES
+from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions, half_open
+from synchroscope.measures._chance.levels import pair_totals
 from synchroscope.measures._chance.order import ORDER, order_level, score, set_weight
-from synchroscope.measures._chance.parts import Options, Part, half_open
-from synchroscope.measures._chance.study import pair_totals
 from synchroscope.measures._offline.mrts import rms_interval
 from synchroscope.measures._offline.order import fit_delays
 from synchroscope.measures._order.totals import OrderTotals
@@ -41,7 +41,7 @@ def auto_mrts_s(epochs: Sequence[Epoch]) -> float:
 def describe_leaders(
     members: list[Member],
     request: Request,
-    options: Options,
+    options: MeasureOptions,
     with_order: bool,
     on_kept: Callable[[Message], None] | None,
 ) -> dict[str, Any]:
@@ -73,7 +73,7 @@ def describe_leaders(
     return result
 
 
-def _counts(parts: list[Part]) -> np.typing.NDArray[np.int64]:
+def _counts(parts: list[EpochSpikes]) -> np.typing.NDArray[np.int64]:
     """Of each train, within the windows."""
     inside = [
         part.trains[contain(half_open(part.frame.windows_s, part.frame.end_s), part.times_s)]
@@ -82,20 +82,20 @@ def _counts(parts: list[Part]) -> np.typing.NDArray[np.int64]:
     return np.bincount(np.concatenate(inside), minlength=parts[0].frame.n_trains)
 
 
-def _filtered(part: Part, threshold: float, options: Options) -> Part:
+def _filtered(part: EpochSpikes, threshold: float, options: MeasureOptions) -> EpochSpikes:
     recording = part.seen_by(ORDER)[0]
     stream = SyncFilter(
         recording.n_trains, threshold, recording.start_s, options.max_tau_s, mrts_s=options.mrts_s
     )
     kept = [*(stream.update(*call) for call in recording.calls()), stream.finish(recording.end_s)]
-    return Part(
+    return EpochSpikes(
         part.frame,
         np.concatenate([own.times_s for own in kept]),
         np.concatenate([own.trains for own in kept]),
     )
 
 
-def _order(parts: list[Part], labels: list[str], options: Options) -> dict[str, Any]:
+def _order(parts: list[EpochSpikes], labels: list[str], options: MeasureOptions) -> dict[str, Any]:
     frame = parts[0].frame
     totals: OrderTotals = pair_totals(ORDER, parts, options)
     matrix = totals.order_matrix()
@@ -121,7 +121,9 @@ def _order(parts: list[Part], labels: list[str], options: Options) -> dict[str, 
     }
 
 
-def _chance(members: list[Member], parts: list[Part], request: Request, options: Options) -> dict[str, Any]:
+def _chance(
+    members: list[Member], parts: list[EpochSpikes], request: Request, options: MeasureOptions
+) -> dict[str, Any]:
     if request.n_surrogates == 0:
         return {"chance": None, "surrogates": None}
     if request.n_surrogates is None:
@@ -132,8 +134,8 @@ def _chance(members: list[Member], parts: list[Part], request: Request, options:
     return {"chance": describe(level), "surrogates": surrogates}
 
 
-def _fewer_trains(member: Member, part: Part, seed: int) -> Part:
+def _fewer_trains(member: Member, part: EpochSpikes, seed: int) -> EpochSpikes:
     drawn = effort.draw_trains(member, _MOST_SORTED_TRAINS, seed)
     places = np.searchsorted(member.trains.members, drawn.trains.members).tolist()
     times_s, trains = Selection(places, part.frame.n_trains).pick(part.times_s, part.trains)
-    return Part(drawn.frame, times_s, np.asarray(trains, np.int64))
+    return EpochSpikes(drawn.frame, times_s, np.asarray(trains, np.int64))

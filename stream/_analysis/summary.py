@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from synchroscope._intervals import length_s, union
-from synchroscope.measures._chance.parts import Options
-from synchroscope.measures._chance.study import Spread
+from synchroscope.measures._chance.epochs import MeasureOptions
+from synchroscope.measures._chance.levels import Spread
 from synchroscope.stream._analysis import effort
 from synchroscope.stream._analysis.chance import pair_chance, reporting, set_chance
 from synchroscope.stream._analysis.leaders import describe_leaders
@@ -33,7 +33,7 @@ def summarize(
     on_message: Callable[[Message], None] | None,
 ) -> dict[str, Any]:
     settings = data.config.measures
-    options = Options(**settings.options)
+    options = MeasureOptions(**settings.options)
     decisions = describe_decisions(outcome.decisions, data.recording, data.only_epoch, data.is_as_run)
     windows = Windows(request, outcome.rises, decisions["decisions"])
     facts = outcome.describe()

@@ -12,8 +12,14 @@ import numpy as np
 from synchroscope._intervals import contain, length_s
 from synchroscope.measures import poisson_reference
 from synchroscope.measures._catalog import STANDARD
-from synchroscope.measures._chance.averages import Averages, ratio
-from synchroscope.measures._chance.parts import Frame, Options, Part, half_open
+from synchroscope.measures._chance.epochs import (
+    Averages,
+    EpochSpikes,
+    MeasureOptions,
+    TimeFrame,
+    half_open,
+    ratio,
+)
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.stream._analysis.epochs import Epoch, TrainSet
 from synchroscope.stream._analysis.request import Request
@@ -27,7 +33,7 @@ class Member(NamedTuple):
 
     epoch: Epoch
     trains: TrainSet
-    frame: Frame
+    frame: TimeFrame
 
     @property
     def labels(self) -> list[str]:
@@ -37,7 +43,7 @@ class Member(NamedTuple):
     def counts(self) -> Ints:
         return self.epoch.counts[self.trains.members]
 
-    def part(self) -> Part:
+    def part(self) -> EpochSpikes:
         return self.epoch.part(self.trains, self.frame)
 
 
@@ -75,7 +81,9 @@ def epochs_left_out(members: list[Member]) -> str | None:
     )
 
 
-def values(name: str | None, members: list[Member], windows: Windows, options: Options) -> dict[str, Any]:
+def values(
+    name: str | None, members: list[Member], windows: Windows, options: MeasureOptions
+) -> dict[str, Any]:
     """Each measure's average and `poisson`, and with several windows each one's own averages."""
     totals, poisson = np.zeros((2, len(STANDARD), 2))
     each = np.zeros((len(STANDARD), 2, len(windows.bounds_s)))
@@ -98,7 +106,7 @@ def _by_name(totals: Floats) -> dict[str, float]:
     return dict(zip(STANDARD, ratio(*totals.T).tolist(), strict=True))
 
 
-def _measure_again(member: Member, windows_s: Floats, options: Options) -> tuple[Floats, Floats, Ints]:
+def _measure_again(member: Member, windows_s: Floats, options: MeasureOptions) -> tuple[Floats, Floats, Ints]:
     """The totals over the windows' union and over each of them, and each train's spikes in the union."""
     frame, n_pieces = member.frame, len(member.frame.windows_s)
     windows_s = windows_s.clip(frame.start_s, frame.end_s)
@@ -111,7 +119,7 @@ def _measure_again(member: Member, windows_s: Floats, options: Options) -> tuple
     return totals[:, :, :n_pieces].sum(axis=2), totals[:, :, n_pieces:], counts
 
 
-def _poisson_totals(frame: Frame, counts: Ints, weights: Floats, options: Options) -> Floats:
+def _poisson_totals(frame: TimeFrame, counts: Ints, weights: Floats, options: MeasureOptions) -> Floats:
     duration_s = length_s(frame.averaged_s)
     reference = poisson_reference(counts / duration_s, between=frame.between, **vars(options))
     means = np.array([getattr(reference, name) for name in STANDARD])

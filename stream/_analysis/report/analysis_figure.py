@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from synchroscope.measures._chance.parts import Options
+from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.stream._analysis.outcome import Outcome
 from synchroscope.stream._analysis.record import deliveries_by_trigger
 from synchroscope.stream._analysis.report.glance import Glance
@@ -35,7 +35,7 @@ def save_analysis_figure(
             short(title, 80) + f", with its decisions as {result['decisions_source']}" * bool(decisions)
         )
         if members:
-            draw_pair_matrices(parts[1], members, Options(**settings.options))
+            draw_pair_matrices(parts[1], members, MeasureOptions(**settings.options))
         if order:
             draw_order(parts[-1], order)
 

@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from synchroscope.measures._catalog import STANDARD
-from synchroscope.measures._chance.averages import ratio
-from synchroscope.measures._chance.parts import Options
+from synchroscope.measures._chance.epochs import MeasureOptions, ratio
 from synchroscope.stream._analysis.epochs import Epoch
 from synchroscope.stream._analysis.record import Facts
 from synchroscope.stream._analysis.report.style import COLOURS, OTHER_COLOURS, UNOBSERVED, short
@@ -89,7 +88,7 @@ class Glance:
             for epoch in self._epochs:
                 if trains := epoch.train_set(name, settings):
                     totals += totals_in(
-                        epoch, trains, bins_s - self._offset_s(epoch), Options(**settings.options)
+                        epoch, trains, bins_s - self._offset_s(epoch), MeasureOptions(**settings.options)
                     )
             for axes, means in zip(
                 self.profiles.values(), means_of(totals, 1e-6 * np.diff(edges_s)), strict=False

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from synchroscope.measures._catalog import STANDARD, Measure
-from synchroscope.measures._chance.parts import Options, View
+from synchroscope.measures._chance.epochs import MeasureClock, MeasureOptions
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.report.style import short
 from synchroscope.stream._analysis.values import Member, epochs_left_out, with_same_trains
@@ -18,7 +18,7 @@ from synchroscope.stream._analysis.values import Member, epochs_left_out, with_s
 _MOST_LABELS = 12
 
 
-def draw_pair_matrices(figure: FigureBase, members: list[Member], options: Options) -> None:
+def draw_pair_matrices(figure: FigureBase, members: list[Member], options: MeasureOptions) -> None:
     """Over the whole of those epochs that have the same trains. Brighter is more synchronous."""
     if note := epochs_left_out(members):
         figure.supxlabel(note.capitalize(), fontsize=7)
@@ -48,8 +48,8 @@ def draw_order(figure: FigureBase, order: dict[str, Any]) -> None:
     delays.set_yticks(*_ticks(order["leaders"]), fontsize=6)
 
 
-def _totals(measure: Measure, member: Member, options: Options) -> Any:
-    view = View(member.frame, measure)
+def _totals(measure: Measure, member: Member, options: MeasureOptions) -> Any:
+    view = MeasureClock(member.frame, measure)
     stream = measure.build(member.frame.n_trains, start_s=view.start_s, pairs=True, **vars(options))
     for block in member.epoch.blocks(member.trains, member.frame.start_s, member.frame.end_s):
         times_s, trains = view.spikes(*block)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
-from synchroscope.measures._chance.parts import Options
+from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.stream._analysis.blanking import messages_with_blanking
 from synchroscope.stream._analysis.notes import config_of
 from synchroscope.stream._analysis.outcome import Outcome
@@ -94,4 +94,4 @@ def _draw(
                 draw_responses(part, trials, rule)
     if members := whole_members(outcome.epochs, config.measures):
         with figure(paths("pairs"), 2.4) as drawn:
-            draw_pair_matrices(drawn, members, Options(**config.measures.options))
+            draw_pair_matrices(drawn, members, MeasureOptions(**config.measures.options))

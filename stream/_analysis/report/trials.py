@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from synchroscope._intervals import length_s, union, within
-from synchroscope.measures._chance.parts import Options
+from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.epochs import Epoch
 from synchroscope.stream._analysis.outcome import Outcome
@@ -117,7 +117,7 @@ class Trials:
                 indices = places[name, epoch.header["epoch"]]
                 if indices and (trains := epoch.train_set(rule.subset, settings)):
                     windows_s = np.concatenate([self._windows_s(self.decisions[i]) for i in indices])
-                    totals = totals_in(epoch, trains, windows_s, Options(**settings.options))
+                    totals = totals_in(epoch, trains, windows_s, MeasureOptions(**settings.options))
                     found = means_of(totals, np.diff(windows_s)[:, 0])
                     means[indices] = found.reshape(len(QUANTITIES), len(indices), -1).transpose(1, 0, 2)
         return means

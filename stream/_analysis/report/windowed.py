@@ -7,15 +7,14 @@ import numpy as np
 
 from synchroscope._intervals import WindowLookup, contain
 from synchroscope.measures._catalog import STANDARD
-from synchroscope.measures._chance.averages import Averages, ratio
-from synchroscope.measures._chance.parts import Options
+from synchroscope.measures._chance.epochs import Averages, MeasureOptions, ratio
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.epochs import Epoch, TrainSet
 
 QUANTITIES = {name: measure.title for name, measure in STANDARD.items()} | {"rate_hz": "Rate of a train (Hz)"}
 
 
-def totals_in(epoch: Epoch, trains: TrainSet, windows_s: Floats, options: Options) -> Floats:
+def totals_in(epoch: Epoch, trains: TrainSet, windows_s: Floats, options: MeasureOptions) -> Floats:
     """Each quantity's sum and weight, shape (quantities, 2, windows). The rate's weight is observed time."""
     frame, windows_s = epoch.frame(trains), windows_s.clip(epoch.start_s, epoch.end_s)
     if not len(frame.averaged_s):

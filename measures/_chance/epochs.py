@@ -1,0 +1,170 @@
+"""An epoch with its windows and its blanked time, and each measure's averages over those windows.
+
+A blanked stretch lengthens the interval of every train at once, which the distances take for synchrony. So
+they are computed on trains from which that time has been cut. SPIKE-Synchronization counts spikes and not
+time, and keeps the true clock: a splice would bring spikes together that were apart.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from synchroscope._intervals import SplicedClock, WindowLookup, complement, contain, within
+from synchroscope.measures._catalog import STANDARD, Measure
+from synchroscope.measures._checks import Floats, Ints
+from synchroscope.measures._merged_trains import MergedTrains
+
+
+@dataclass(frozen=True)
+class MeasureOptions:
+    """The keywords that the measures share."""
+
+    max_silence_s: float = math.inf
+    max_tau_s: float = math.inf
+    mrts_s: float = 0.0
+    rate_independent: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class TimeFrame:
+    """All that is known of an epoch but its spikes. The stretches are disjoint and in order."""
+
+    n_trains: int
+    start_s: float
+    end_s: float
+    blanked_s: Floats
+    windows_s: Floats
+    between: tuple[list[int], list[int]] | None = None
+
+    def cropped(self, start_s: float, end_s: float) -> "TimeFrame":
+        blanked_s, windows_s = (within(own, start_s, end_s) for own in (self.blanked_s, self.windows_s))
+        return replace(self, start_s=start_s, end_s=end_s, blanked_s=blanked_s, windows_s=windows_s)
+
+    @property
+    def is_whole(self) -> bool:
+        return bool(self.windows_s.tolist() == [[self.start_s, self.end_s]])
+
+    @property
+    def averaged_s(self) -> Floats:
+        """The parts of the windows that are not blanked."""
+        edges_s = np.unique(np.append(self.windows_s, self.blanked_s))
+        pieces_s = np.column_stack([edges_s[:-1], edges_s[1:]])
+        starts_s = pieces_s[:, 0]
+        return pieces_s[contain(self.windows_s, starts_s) & ~contain(self.blanked_s, starts_s)]
+
+
+class MeasureClock:
+    """An epoch on the clock that one measure uses. It must have some time that is not blanked."""
+
+    def __init__(self, frame: TimeFrame, measure: Measure) -> None:
+        self._blanked_s = frame.blanked_s
+        self._spliced = None
+        self.start_s, self.end_s, windows_s = frame.start_s, frame.end_s, frame.windows_s
+        if measure.weighting == "time" and len(frame.blanked_s):
+            self._spliced = SplicedClock(complement(frame.blanked_s, frame.start_s, frame.end_s))
+            self.start_s, self.end_s, windows_s = 0.0, self._spliced.length_s, self._spliced.read(windows_s)
+        self.windows_s = half_open(windows_s, self.end_s)
+
+    def spikes(self, times_s: Floats, trains: Ints) -> tuple[Floats, Ints]:
+        if len(self._blanked_s):
+            kept = ~contain(self._blanked_s, times_s)
+            times_s, trains = times_s[kept], trains[kept]
+        return self._spliced.read(times_s) if self._spliced else times_s, trains
+
+
+def half_open(windows_s: Floats, end_s: float) -> Floats:
+    """A window that reaches the end takes in the spikes right on it."""
+    return np.where((windows_s >= end_s) & [False, True], np.nextafter(end_s, math.inf), windows_s)
+
+
+@dataclass(frozen=True, eq=False)
+class EpochSpikes:
+    """One epoch with its spikes in time order."""
+
+    frame: TimeFrame
+    times_s: Floats
+    trains: Ints
+
+    def seen_by(self, measure: Measure) -> tuple[MergedTrains, Floats]:
+        """The spikes and the windows on that measure's clock."""
+        clock = MeasureClock(self.frame, measure)
+        spikes = clock.spikes(self.times_s, self.trains)
+        return MergedTrains(self.frame.n_trains, *spikes, clock.start_s, clock.end_s), clock.windows_s
+
+
+def _totals_before(measure: Measure, rows: Any, times_s: Floats) -> Floats:
+    """The rows' weighted sum and their weight up to each time, shape (2, *times_s.shape)."""
+    if measure.weighting == "time":
+        lengths_s = rows.end_s - rows.start_s
+        terms = np.array([lengths_s * (rows.y_start + rows.y_end) / 2, lengths_s])
+        i = (rows.start_s.searchsorted(times_s, "right") - 1).clip(0)
+        part_s = (times_s - rows.start_s[i]).clip(0, lengths_s[i])
+        rise = (rows.y_end[i] - rows.y_start[i]) * part_s / np.where(part_s > 0, lengths_s[i], 1)
+        begun = np.array([part_s * (rows.y_start[i] + rise / 2), part_s])
+    else:
+        order = np.argsort(rows.time_s, kind="stable")
+        weights = getattr(rows, "weight", None)
+        weights = np.ones(len(rows)) if weights is None else weights[order]
+        terms = np.array([getattr(rows, measure.averaged)[order] * weights, weights])
+        i, begun = rows.time_s[order].searchsorted(times_s), np.zeros(1)
+    before = np.zeros((2, len(rows) + 1))
+    np.cumsum(terms, axis=1, out=before[:, 1:])
+    totals: Floats = before[:, i] + begun
+    return totals
+
+
+def row_totals(measure: Measure, rows: Any) -> tuple[float, float]:
+    """The weighted sum of all the rows, and their weight."""
+    if measure.weighting == "time":
+        lengths_s = rows.end_s - rows.start_s
+        return float((lengths_s * (rows.y_start + rows.y_end)).sum() / 2), float(lengths_s.sum())
+    values, weights = getattr(rows, measure.averaged), getattr(rows, "weight", None)
+    if weights is None:
+        return float(values.sum()), float(len(values))
+    return float((values * weights).sum()), float(weights.sum())
+
+
+class Averages:
+    """Takes an epoch's spikes in time order, and gives each standard measure's totals in each window."""
+
+    def __init__(self, frame: TimeFrame, options: MeasureOptions) -> None:
+        self._clocks = [MeasureClock(frame, measure) for measure in STANDARD.values()]
+        self._streams = [
+            measure.build(frame.n_trains, start_s=clock.start_s, between=frame.between, **vars(options))
+            for measure, clock in zip(STANDARD.values(), self._clocks, strict=True)
+        ]
+        self._lookups = [] if frame.is_whole else [WindowLookup(clock.windows_s) for clock in self._clocks]
+        self._totals = np.zeros((len(STANDARD), 2, len(frame.windows_s)))
+
+    def update(self, times_s: Floats, trains: Ints) -> None:
+        for i, (clock, stream) in enumerate(zip(self._clocks, self._streams, strict=True)):
+            own_s, own_trains = clock.spikes(times_s, trains)
+            if len(own_s):
+                self._add(i, stream.update(own_s, own_trains, own_s[-1]))
+
+    def finish(self) -> Floats:
+        """Weighted sums and weights, shape (measures, 2, windows)."""
+        for i, (clock, stream) in enumerate(zip(self._clocks, self._streams, strict=True)):
+            self._add(i, stream.finish(clock.end_s))
+        return self._totals
+
+    def _add(self, i: int, rows: Any) -> None:
+        measure = list(STANDARD.values())[i]
+        if not self._lookups:
+            self._totals[i, :, 0] += row_totals(measure, rows)
+        elif len(rows):
+            firsts_s, lasts_s = (
+                (rows.start_s, rows.end_s) if measure.weighting == "time" else [rows.time_s] * 2
+            )
+            near = self._lookups[i].near(firsts_s.min(), lasts_s.max())
+            before = _totals_before(measure, rows, self._clocks[i].windows_s[near])
+            self._totals[i][:, near] += before[..., 1] - before[..., 0]
+
+
+def ratio(sums: Floats, weights: Floats) -> Floats:
+    """NaN where there is no weight."""
+    means = np.full(np.shape(sums), math.nan)
+    np.divide(sums, weights, out=means, where=weights > 0)
+    return means
