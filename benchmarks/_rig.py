@@ -11,9 +11,9 @@ import psutil
 from benchmarks._engine import RATE_HZ, config, engine
 from benchmarks._report import Report
 from synchroscope.stream.client import Subscriber
-from synchroscope.stream.sources._open_ephys.senders import OpenEphysSender
 from synchroscope.stream.sources._played.simulator import Simulator
-from synchroscope.stream.sources._spikeglx.stand_in import SpikeGlxStandIn
+from synchroscope.stream.sources._stand_ins.open_ephys import OpenEphysSender
+from synchroscope.stream.sources._stand_ins.spikeglx import SpikeGlxStandIn
 
 N_CHANNELS = 384
 

@@ -1,7 +1,7 @@
 """384 channels and their sync word in SpikeGLX's protocol, a millisecond at a time, into an engine."""
 
 from benchmarks._rig import measure
-from synchroscope.stream.sources._spikeglx.stand_in import SpikeGlxStandIn
+from synchroscope.stream.sources._stand_ins.spikeglx import SpikeGlxStandIn
 
 if __name__ == "__main__":
     # Like SpikeGLX, this server keeps 8 s of samples and waits for nobody.

@@ -28,7 +28,7 @@ from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.spikeglx import SYNC_BIT
 from synchroscope.stream.sinks._kinds import open_sink, output_warnings
 from synchroscope.stream.sinks._queued import QueuedSink
-from synchroscope.stream.sources._digital import N_LINES
+from synchroscope.stream.sources._channels import N_LINES
 from synchroscope.stream.sources._kinds import open_source
 
 _PATIENCE_S = 10.0

@@ -14,11 +14,11 @@ from synchroscope.stream._core.errors import UserError, listed, nearest
 from synchroscope.stream._core.items import Break, Events, Item, Probe, SpikeBlock, Voltage
 from synchroscope.stream.client import RIG_ADDRESS, Sender, Subscriber
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
-from synchroscope.stream.sources._intan.stand_in import IntanStandIn
-from synchroscope.stream.sources._open_ephys.senders import FalconSender, OpenEphysSender
 from synchroscope.stream.sources._played.playback import Edges, Pacer, file_items, spike_edges, starts_late
 from synchroscope.stream.sources._played.simulator import Simulator
-from synchroscope.stream.sources._spikeglx.stand_in import SpikeGlxStandIn
+from synchroscope.stream.sources._stand_ins.intan import IntanStandIn
+from synchroscope.stream.sources._stand_ins.open_ephys import FalconSender, OpenEphysSender
+from synchroscope.stream.sources._stand_ins.spikeglx import SpikeGlxStandIn
 
 
 class _WireSender:

@@ -18,7 +18,7 @@ from synchroscope.stream._engine.outputs import Outputs
 from synchroscope.stream._engine.status import Reporter
 from synchroscope.stream._pipeline.pipeline import EnginePipeline
 from synchroscope.stream._pipeline.warm_up import warm_up
-from synchroscope.stream.sources._played.source import PlayedSource
+from synchroscope.stream.sources._played.playback import PlayedSource
 
 _CHORES_S = 0.02
 _COLLECT_S = 0.002

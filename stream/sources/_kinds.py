@@ -6,13 +6,13 @@ from typing import Any
 from synchroscope.stream._core.items import Source
 from synchroscope.stream._core.plugins import Kinds
 from synchroscope.stream._wire.sockets import sockets_unconnected
-from synchroscope.stream.sources._intan.source import IntanSource
-from synchroscope.stream.sources._lsl.source import LslSource
+from synchroscope.stream.sources._falcon import FalconSource
+from synchroscope.stream.sources._intan import IntanSource
+from synchroscope.stream.sources._lsl import LslSource
 from synchroscope.stream.sources._merge.source import MergeSource
-from synchroscope.stream.sources._open_ephys.falcon import FalconSource
-from synchroscope.stream.sources._open_ephys.zmq_interface import OpenEphysSource
-from synchroscope.stream.sources._played.source import FileSource, SimulatorSource
-from synchroscope.stream.sources._spikeglx.source import SpikeGlxSource
+from synchroscope.stream.sources._open_ephys import OpenEphysSource
+from synchroscope.stream.sources._played.playback import FileSource, SimulatorSource
+from synchroscope.stream.sources._spikeglx import SpikeGlxSource
 from synchroscope.stream.sources._zmq import ZmqSource
 
 SOURCES: dict[str, type[Source]] = {

@@ -10,9 +10,9 @@ from flatbuffers import number_types
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Break, Events, Voltage
 from synchroscope.stream._wire.sockets import open_socket
-from synchroscope.stream.sources._open_ephys.falcon import FalconSource
-from synchroscope.stream.sources._open_ephys.senders import FalconSender, OpenEphysSender
-from synchroscope.stream.sources._open_ephys.zmq_interface import OpenEphysSource, heartbeat_address
+from synchroscope.stream.sources._falcon import FalconSource
+from synchroscope.stream.sources._open_ephys import OpenEphysSource, heartbeat_address
+from synchroscope.stream.sources._stand_ins.open_ephys import FalconSender, OpenEphysSender
 from tests.stream.sources.plugins import only, read_until
 from tests.support import free_address, wait_for
 

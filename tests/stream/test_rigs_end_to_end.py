@@ -4,8 +4,8 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from synchroscope.stream.sources._open_ephys.senders import FalconSender, OpenEphysSender
 from synchroscope.stream.sources._played.simulator import Simulator
+from synchroscope.stream.sources._stand_ins.open_ephys import FalconSender, OpenEphysSender
 from tests.stream.sinks.mosquitto import broker, listener
 from tests.stream.sinks.network_events import NetworkEvents
 from tests.stream.sources.engine_process import engine

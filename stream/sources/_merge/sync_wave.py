@@ -1,22 +1,24 @@
 """The sync wave as one engine saw it, and the fit of one engine's edges to another's."""
 
 import math
+from bisect import bisect_right
 from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
 from synchroscope.stream._core.items import Artifact, Item, Notice
-from synchroscope.stream.sources._merge.clock_map import ClockMap
+from synchroscope.stream._core.spike_queue import Floats
 
-REACH_S = 0.5  # Half the period of SpikeGLX's wave: a partner further off could be the wrong one.
-
+_REACH_S = 0.5  # Half the period of SpikeGLX's wave: a partner further off could be the wrong one.
 _MAX_EDGES = 8192
 _FITTED_EDGES = 20
 _MIN_FITTED_S = 2.0  # An edge is known to a sample, so a shorter stretch gives a wrong drift.
 _MAX_DRIFT = 1e-3
 _JUMP_S = 0.001
 _EFFECT_AFTER_S = 0.1  # By then the other engine's edge has come too, so no spike waits for it.
+_MAX_PIECES = 4096
+_MIN_SLEW_S = 0.1
 
 
 class Edge(NamedTuple):
@@ -39,20 +41,20 @@ class Wave:
 
     def nearest(self, edge: Edge) -> float | None:
         """The time of its nearest like edge. NaN if none is in reach, and None while that could change."""
-        best_s, distance_s = math.nan, REACH_S
+        best_s, distance_s = math.nan, _REACH_S
         for own in reversed(self.edges):
-            if own.time_s < edge.time_s - REACH_S:
+            if own.time_s < edge.time_s - _REACH_S:
                 break
             if own.is_rise == edge.is_rise and abs(own.time_s - edge.time_s) < distance_s:
                 best_s, distance_s = own.time_s, abs(own.time_s - edge.time_s)
         return best_s if self.has_stopped or self.until_s >= edge.time_s + distance_s else None
 
 
-class Fit:
+class ClockFit:
     """A straight line through the latest pairs of edges, which `clock` follows."""
 
     def __init__(self, name: str) -> None:
-        self.clock = ClockMap()
+        self.clock = _ClockMap()
         self.pairs: deque[tuple[float, float]] = deque(maxlen=_FITTED_EDGES)  # Own time, and offset.
         self.drift = 0.0
         self._name = name
@@ -66,7 +68,7 @@ class Fit:
         """Take a pair of edges. Times up to `mapped_until_s` have been used, and stay as they are."""
         offset_s, error_s = partner_s - own_s, partner_s - self.clock.at(own_s)
         if mapped_until_s == -math.inf and not self.pairs:
-            self.clock = ClockMap(offset_s)
+            self.clock = _ClockMap(offset_s)
             self.pairs.append((own_s, offset_s))
             return []
         has_jumped = abs(error_s) > _JUMP_S
@@ -95,3 +97,50 @@ class Fit:
             slope = spread_s @ (offsets_s - offsets_s.mean()) / (spread_s @ spread_s)
             self.drift = float(np.clip(slope, -_MAX_DRIFT, _MAX_DRIFT))
         return float(offsets_s.mean() + self.drift * (at_s - own_s.mean()))
+
+
+class _ClockMap:
+    """A rising, continuous map made of straight pieces. A time that has been mapped never moves.
+
+    So spikes keep their order and watermarks their promise, however the map is corrected.
+    """
+
+    def __init__(self, offset_s: float = 0.0) -> None:
+        self._own_s, self._mapped_s, self._rates = [0.0], [offset_s], [1.0]
+
+    def at(self, time_s: float) -> float:
+        i = self._piece(time_s)
+        return self._mapped_s[i] + (time_s - self._own_s[i]) * self._rates[i]
+
+    def of(self, times_s: Floats) -> Floats:
+        if not (len(times_s) and np.isfinite(times_s).all()):
+            return times_s
+        pieces = slice(self._piece(times_s.min()), self._piece(times_s.max()) + 1)
+        own_s, mapped_s, rates = (
+            np.array(part[pieces]) for part in (self._own_s, self._mapped_s, self._rates)
+        )
+        i = own_s[1:].searchsorted(times_s, "right")
+        result: Floats = mapped_s[i] + (times_s - own_s[i]) * rates[i]
+        return result
+
+    def steer(self, from_s: float, offset_s: float, drift: float) -> float:
+        """Head for the line that has this offset at `from_s`, and return when it is reached."""
+        mapped_s = self.at(from_s)
+        error_s = from_s + offset_s - mapped_s
+        slew_s = max(_MIN_SLEW_S, 2 * abs(error_s))
+        n_kept = max(1, bisect_right(self._own_s, from_s))
+        for part in (self._own_s, self._mapped_s, self._rates):
+            del part[n_kept:], part[:-_MAX_PIECES]
+        if from_s < self._own_s[0]:  # The first piece reaches back without end.
+            self._own_s[0], self._mapped_s[0] = from_s, mapped_s
+        self._append(from_s, mapped_s, 1 + drift + error_s / slew_s)
+        self._append(from_s + slew_s, self.at(from_s + slew_s), 1 + drift)
+        return from_s + slew_s
+
+    def _append(self, own_s: float, mapped_s: float, rate: float) -> None:
+        self._own_s.append(own_s)
+        self._mapped_s.append(mapped_s)
+        self._rates.append(rate)
+
+    def _piece(self, time_s: float) -> int:
+        return max(0, bisect_right(self._own_s, time_s) - 1)

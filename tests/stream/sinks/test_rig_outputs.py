@@ -10,7 +10,7 @@ from pythonosc.osc_message import OscMessage
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.settings import BlankingSettings
 from synchroscope.stream.sinks._kinds import open_sink, output_warnings
-from synchroscope.stream.sources._intan.source import IntanSource
+from synchroscope.stream.sources._intan import IntanSource
 from tests.stream.sinks.reports import reports, results, trigger
 from tests.stream.sources.plugins import read_until
 from tests.stream.sources.rhx_server import Rhx

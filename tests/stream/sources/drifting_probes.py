@@ -4,8 +4,8 @@ import numpy as np
 
 from synchroscope.stream._core.items import End, Events, Malformed, Notice, SpikeBlock
 from synchroscope.stream.sources._merge.aligner import Aligner
-from synchroscope.stream.sources._merge.merger import Merger
 from synchroscope.stream.sources._merge.peer import Upstream
+from synchroscope.stream.sources._merge.source import Merger
 from tests.stream.sources.plugins import only
 
 RATE_HZ = 30_000

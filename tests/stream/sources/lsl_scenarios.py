@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 
 from synchroscope.stream._core.items import Break, Malformed, Notice, Voltage
-from synchroscope.stream.sources._lsl.source import LslSource
+from synchroscope.stream.sources._lsl import LslSource
 from tests.stream.sources.engine_process import engine
 from tests.stream.sources.plugins import only, read_until, signal, starts
 from tests.support import ROOT, wait_for

@@ -6,7 +6,7 @@ import pytest
 import zmq
 
 from synchroscope.stream._core.items import Break, Events, Malformed, Notice, Voltage
-from synchroscope.stream.sources._open_ephys.falcon import FalconDecoder, FalconSource
+from synchroscope.stream.sources._falcon import FalconDecoder, FalconSource
 from tests.stream.sources.plugins import bound, falcon_block, feed, mutate, only, read_until, signal, starts
 from tests.support import free_address
 

@@ -5,7 +5,7 @@ import pytest
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Break, Events, Notice, SpikeBlock, Voltage
-from synchroscope.stream.sources._intan.source import IntanSource
+from synchroscope.stream.sources._intan import IntanSource
 from synchroscope.stream.sources._kinds import check_source
 from tests.stream.piped import piped
 from tests.stream.sources.plugins import only, read_until

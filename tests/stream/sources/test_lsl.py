@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream.sources._lsl.source import LslSource
+from synchroscope.stream.sources._lsl import LslSource
 from tests.support import ROOT, missing, program
 
 

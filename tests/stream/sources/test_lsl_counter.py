@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from synchroscope.stream.sources._lsl.counter import SampleCounter
-from synchroscope.stream.sources._lsl.rate import RateMeter
+from synchroscope.stream.sources._timestamps import RateMeter, SampleCounter
 
 
 def stamp(rate_hz, chunk, duration_s=20, jitter_s=0.0, drift=0.0, seed=0):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from synchroscope.stream._core.items import Artifact, Break, End, Notice, SpikeBlock
-from synchroscope.stream.sources._merge.merger import Merger
 from synchroscope.stream.sources._merge.peer import Upstream
+from synchroscope.stream.sources._merge.source import Merger
 from tests.stream.piped import piped
 from tests.stream.sources.plugins import only
 

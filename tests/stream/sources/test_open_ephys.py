@@ -7,7 +7,7 @@ import zmq
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Break, Events, Malformed, Notice, Voltage
-from synchroscope.stream.sources._open_ephys.zmq_interface import OpenEphysDecoder, OpenEphysSource
+from synchroscope.stream.sources._open_ephys import OpenEphysDecoder, OpenEphysSource
 from tests.stream.piped import VOLLEY, piped
 from tests.stream.sources.plugins import ZmqInterface, bound, feed, mutate, only, read_until, starts
 from tests.support import free_address, free_port, wait_for

@@ -5,7 +5,7 @@ import pytest
 
 from synchroscope.stream import Simulator, UserError
 from synchroscope.stream._core.items import Probe
-from synchroscope.stream.sources._played.source import SimulatorSource
+from synchroscope.stream.sources._played.playback import SimulatorSource
 
 RATE = 30_000
 

@@ -6,7 +6,7 @@ import pytest
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Break, End, Events, Notice, Probe, Voltage
 from synchroscope.stream.sources._kinds import check_source
-from synchroscope.stream.sources._spikeglx.source import SpikeGlxSource
+from synchroscope.stream.sources._spikeglx import SpikeGlxSource
 from tests.stream.sources.plugins import only, read_until
 from tests.stream.sources.spikeglx_server import SpikeGlx, values
 from tests.support import free_port, wait_for
@@ -77,7 +77,7 @@ def test_missed_samples_and_those_that_are_gone_leave_gaps():
 
 @pytest.mark.parametrize("fault", ["cut", "stall", "low memory", "nonsense"])
 def test_a_fault_in_a_reply_loses_nothing(fault, monkeypatch):
-    monkeypatch.setattr("synchroscope.stream.sources._spikeglx.source._REPLY_S", 0.3)
+    monkeypatch.setattr("synchroscope.stream.sources._spikeglx._REPLY_S", 0.3)
     with SpikeGlx() as server, closing(SpikeGlxSource(server.address)) as source:
         server.count = 9_000_000
         read_until(source, lambda _: server.asked("FETCH"))

@@ -1,4 +1,4 @@
-"""The Open Ephys GUI's Falcon Output plugin, 0.2: one FlatBuffer a block."""
+"""The `falcon` source: the Open Ephys GUI's Falcon Output plugin, 0.2: one FlatBuffer a block."""
 
 import struct
 from enum import IntEnum
@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from synchroscope.stream._core.items import Break, Item, Malformed, Notice, Voltage
 from synchroscope.stream._core.limits import MAX_CHANNELS, MAX_RATE_HZ, MAX_SAMPLE
 from synchroscope.stream._wire.format import WireError
-from synchroscope.stream.sources._channels import chosen_channels
-from synchroscope.stream.sources._digital import edges
+from synchroscope.stream.sources._channels import chosen_channels, edges
 from synchroscope.stream.sources._subscription import Subscription
 
 FALCON_ADDRESS = "tcp://127.0.0.1:3335"
@@ -20,7 +19,7 @@ _QUEUE_BLOCKS = 256  # At 384 channels and default blocks: 6 s, about 270 MB.
 _OLD_VTABLE_BYTES = 16
 
 
-class _Field(IntEnum):
+class _Slot(IntEnum):
     """Each field's place in the vtable, in bytes."""
 
     SAMPLES = 4
@@ -50,15 +49,15 @@ class _Table:
         self._require(position, struct.calcsize(code))
         return int(struct.unpack_from(code, self._buffer, position)[0])
 
-    def _offset(self, field: _Field) -> int:
+    def _offset(self, field: _Slot) -> int:
         return self._number("<H", self._vtable + field) if field < self.vtable_bytes else 0
 
-    def scalar(self, field: _Field, code: str) -> int:
+    def scalar(self, field: _Slot, code: str) -> int:
         """Writers leave out a zero."""
         offset = self._offset(field)
         return self._number(code, self._table + offset) if offset else 0
 
-    def vector(self, field: _Field, dtype: str) -> NDArray[Any]:
+    def vector(self, field: _Slot, dtype: str) -> NDArray[Any]:
         if not (offset := self._offset(field)):
             return np.empty(0, dtype)
         start = self._table + offset + self._number("<I", self._table + offset)
@@ -95,12 +94,12 @@ class FalconDecoder:
                 "the rig speaks the old layout of Falcon Output 0.1 (GUI 0.5); "
                 "update to GUI 0.6 or later, with plugin 0.2 or later"
             )
-        n_channels, n_samples = table.scalar(_Field.N_CHANNELS, "<I"), table.scalar(_Field.N_SAMPLES, "<I")
-        first_sample, rate_hz = table.scalar(_Field.SAMPLE_NUM, "<Q"), table.scalar(_Field.SAMPLE_RATE, "<I")
-        values, codes = table.vector(_Field.SAMPLES, "<f4"), table.vector(_Field.EVENT_CODES, "<u2")
+        n_channels, n_samples = table.scalar(_Slot.N_CHANNELS, "<I"), table.scalar(_Slot.N_SAMPLES, "<I")
+        first_sample, rate_hz = table.scalar(_Slot.SAMPLE_NUM, "<Q"), table.scalar(_Slot.SAMPLE_RATE, "<I")
+        values, codes = table.vector(_Slot.SAMPLES, "<f4"), table.vector(_Slot.EVENT_CODES, "<u2")
         message_id, stream = (
-            table.scalar(_Field.MESSAGE_ID, "<Q"),
-            table.vector(_Field.STREAM, "u1").tobytes(),
+            table.scalar(_Slot.MESSAGE_ID, "<Q"),
+            table.vector(_Slot.STREAM, "u1").tobytes(),
         )
         if not 1 <= n_channels <= MAX_CHANNELS:
             raise WireError(f"a block has {n_channels} channels; select 1 to {MAX_CHANNELS} in the plugin")

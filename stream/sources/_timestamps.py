@@ -1,4 +1,4 @@
-"""A sample counter for a stream that has only timestamps."""
+"""A sample counter, and the true sample rate, for a stream that has only timestamps."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -16,9 +16,13 @@ _WARM_UP_MARGIN_S = 0.05  # Until the stream has shown its own jitter.
 _CONFIRM_S = 0.25
 _MAX_HELD_S = 10.0
 _CLOCK_RESET_S = 1.0
+_POINT_S = 0.25
+_MIN_POINTS, _MAX_POINTS = 16, 240
+_MIN_ERROR = 0.001  # Less adds under 10 ms to the lag, which follows a slow drift by itself.
+_AGREEMENT = 0.25
 
 
-class Run(NamedTuple):
+class SampleRange(NamedTuple):
     """The next `n_samples` follow one another from `first_sample`."""
 
     first_sample: int
@@ -50,17 +54,17 @@ class SampleCounter:
         self._held_s: NDArray[np.float64] = np.empty(0)
         self._next_sample = 0
 
-    def update(self, timestamps_s: NDArray[np.float64]) -> list[Run]:
+    def update(self, timestamps_s: NDArray[np.float64]) -> list[SampleRange]:
         """Number the samples that can be numbered, oldest first. Timestamps must be finite."""
         self._held_s = np.concatenate([self._held_s, timestamps_s])
         return self._release(final=False)
 
-    def finish(self) -> list[Run]:
+    def finish(self) -> list[SampleRange]:
         """Number the rest. A step that had no time to come back counts as a loss."""
         return self._release(final=True)
 
-    def _release(self, final: bool) -> list[Run]:
-        runs: list[Run] = []
+    def _release(self, final: bool) -> list[SampleRange]:
+        ranges: list[SampleRange] = []
         after_reset = False
         while len(self._held_s):
             offsets_s = self._held_s - (self._next_sample + np.arange(len(self._held_s))) / self._rate_hz
@@ -85,10 +89,10 @@ class SampleCounter:
                     continue
                 else:
                     break
-            runs.append(Run(self._next_sample, n_samples, after_reset))
+            ranges.append(SampleRange(self._next_sample, n_samples, after_reset))
             after_reset = False
             self._accept(offsets_s[:n_samples])
-        return runs
+        return ranges
 
     def _limits(self, first_offset_s: float) -> tuple[float, float]:
         low_s = min((bucket.low_s for bucket in self._buckets), default=first_offset_s)
@@ -107,3 +111,36 @@ class SampleCounter:
             self._buckets.append(_Bucket(self._next_sample, low_s, high_s))
         self._next_sample += len(offsets_s)
         self._held_s = self._held_s[len(offsets_s) :]
+
+
+class RateMeter:
+    """`rate_hz` changes only when the timestamps have drifted steadily from it, by over a thousandth."""
+
+    def __init__(self, nominal_hz: float) -> None:
+        self.rate_hz = nominal_hz
+        self._point_samples = max(1, round(_POINT_S * nominal_hz))
+        self._points: deque[tuple[int, float]] = deque(maxlen=_MAX_POINTS)  # Sample, and its least offset.
+
+    def restart(self) -> None:
+        self._points.clear()
+
+    def update(self, first_sample: int, timestamps_s: NDArray[np.float64]) -> bool:
+        """Returns whether the rate has changed."""
+        offsets_s = timestamps_s - (first_sample + np.arange(len(timestamps_s))) / self.rate_hz
+        least = int(offsets_s.argmin())  # Jitter only ever delays a stamp.
+        point, points = (first_sample + least, float(offsets_s[least])), self._points
+        if points and points[-1][0] // self._point_samples == point[0] // self._point_samples:
+            points[-1] = min(points[-1], point, key=lambda own: own[1])
+            return False
+        points.append(point)
+        if len(points) <= _MIN_POINTS:
+            return False
+        # A step in the sender's delay shows in one of the slopes, and a wrong rate in all three.
+        quarters = [np.median(part, axis=0) for part in np.array_split(np.array(points)[:-1], 4)]
+        samples, steps_s = np.diff(quarters, axis=0).T
+        errors, error = steps_s / samples * self.rate_hz, steps_s.sum() / samples.sum() * self.rate_hz
+        if not (_MIN_ERROR < abs(error) < 0.5 and (np.abs(errors - error) < _AGREEMENT * abs(error)).all()):
+            return False
+        self.rate_hz = float(self.rate_hz / (1 + error))
+        points.clear()
+        return True

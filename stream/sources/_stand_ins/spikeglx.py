@@ -1,4 +1,4 @@
-"""A stand-in for SpikeGLX, to rehearse a set-up without the rig."""
+"""A stand-in for SpikeGLX."""
 
 import socket
 from collections import deque
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from synchroscope.stream._core.items import Break, Item, Probe, Voltage
 from synchroscope.stream._wire.spikeglx import MISSED_BIT, SPIKEGLX_ADDRESS, SYNC_BIT
-from synchroscope.stream.sources._stand_in import TcpStandIn, counts
+from synchroscope.stream.sources._stand_ins.tcp import TcpStandIn, counts
 
 _HISTORY_S = 8.0
 _MAX_MISSED_S = 1.0

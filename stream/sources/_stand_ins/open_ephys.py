@@ -1,4 +1,4 @@
-"""Stand-ins for the Open Ephys plugins, to rehearse a set-up without the rig."""
+"""Stand-ins for the Open Ephys plugins."""
 
 import contextlib
 import struct
@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Break, Events, Item, Voltage
 from synchroscope.stream._wire.sockets import Socket, bind, open_socket
-from synchroscope.stream.sources._digital import N_LINES
-from synchroscope.stream.sources._open_ephys.falcon import FALCON_ADDRESS
-from synchroscope.stream.sources._open_ephys.zmq_interface import (
+from synchroscope.stream.sources._channels import N_LINES
+from synchroscope.stream.sources._falcon import FALCON_ADDRESS
+from synchroscope.stream.sources._open_ephys import (
     OPEN_EPHYS_ADDRESS,
     TTL_EVENT,
     TTL_PAYLOAD,

@@ -1,1 +1,0 @@
-"""Intan's RHX, through its TCP interface."""

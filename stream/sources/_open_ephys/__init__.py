@@ -1,1 +1,0 @@
-"""The Open Ephys GUI's output plugins."""

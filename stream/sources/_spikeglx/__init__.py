@@ -1,1 +1,0 @@
-"""SpikeGLX, through its command server."""
