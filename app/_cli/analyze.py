@@ -1,33 +1,63 @@
 """`analyze` on one recording."""
 
 import json
+import os
+import re
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import msgspec
+from msgspec import Struct
 
-from synchroscope._cli.job import Job
-from synchroscope._cli.progress import progress
 from synchroscope._cli.result_text import print_result
-from synchroscope._cli.save import SUMMARY, save_folder
-from synchroscope._cli.spool import Spool
-from synchroscope._cli.terminal import say
+from synchroscope._cli.save import MessageFile, check_new, save_folder
+from synchroscope._cli.terminal import progress, say
+from synchroscope.stream._analysis.analyze import Hooks, carry_out
+from synchroscope.stream._analysis.averages import EVENTS
 from synchroscope.stream._analysis.leaders import KEPT_SPIKES
 from synchroscope.stream._analysis.passes import as_text
 from synchroscope.stream._analysis.record import deliveries_by_trigger
+from synchroscope.stream._analysis.request import Request
+from synchroscope.stream._config.load import load_config, parse_config
 from synchroscope.stream._core.errors import UserError, listed, require
+from synchroscope.stream._core.text import read_text
 from synchroscope.stream._pipeline.warm_up import warm_up_profiles
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream.files import FileOptions, SpikeFile
 
 _PAGES = (".html", ".htm", "")
 _FIGURES = (".pdf", ".svg", ".png")
 
 
-def analyze_one(path: Path, job: Job, as_json: bool, save: Path | None, plot: Path | None) -> None:
+class AnalysisPlan(Struct, frozen=True):
+    """What is done to each recording, in a form that can travel to another machine as plain data."""
+
+    config_toml: str | None
+    options: FileOptions
+    request: Request
+
+    @classmethod
+    def of(cls, config: Path | None, file_options: dict[str, Any], **arguments: Any) -> Self:
+        config_toml = load_config(config).to_toml() if config else None
+        return cls(config_toml, FileOptions(**file_options), Request(**arguments))
+
+    def run(
+        self,
+        source: str | Path | SpikeFile,
+        on_message: Callable[[Message], None] | None = None,
+        on_progress: Callable[[float], None] | None = None,
+        **hooks: Any,
+    ) -> dict[str, Any]:
+        """`hooks` are the further fields of `Hooks`."""
+        config = parse_config(self.config_toml, "the config", for_replay=True) if self.config_toml else None
+        return carry_out(self.request, source, config, self.options, Hooks(on_message, on_progress, **hooks))
+
+
+def analyze_one(path: Path, plan: AnalysisPlan, as_json: bool, save: Path | None, plot: Path | None) -> None:
     if save and plot and save.absolute() == plot.absolute():
         raise UserError(f"--save and --plot both name {save}; give a folder and a file")
     if plot and plot.suffix.lower() not in _PAGES + _FIGURES:
@@ -42,16 +72,16 @@ def analyze_one(path: Path, job: Job, as_json: bool, save: Path | None, plot: Pa
     page = plot if plot and plot.suffix.lower() in _PAGES else None
     if plot and not page:
         require("matplotlib", "plots", f"a {plot.suffix} figure")
-        from synchroscope.stream._analysis.report.analysis_figure import save_analysis_figure
+        from synchroscope.stream._analysis.report.figures import save_analysis_figure
 
         hooks["on_result"] = partial(save_analysis_figure, plot, title)
     warm_up_profiles(partial(say, "compiling the kernels; only the first start does this", sys.stderr))
     with tempfile.TemporaryFile() as file:
-        spool = Spool(file)
+        stored = MessageFile(file)
         with progress() as report:
-            result = job.run(path, spool.add if save or page else None, report, **hooks)
+            result = plan.run(path, stored.add if save or page else None, report, **hooks)
         if save:
-            save_folder(save, spool, result)
+            save_folder(save, stored, result)
         if page:
             from synchroscope.dashboard import save_report
 
@@ -60,7 +90,7 @@ def analyze_one(path: Path, job: Job, as_json: bool, save: Path | None, plot: Pa
                 if result["decisions"] and result["decisions_source"] != "recorded"
                 else ""
             )
-            save_report(page, _with_decisions(spool, result), title, result["poisson"], summary=result)
+            save_report(page, _with_decisions(stored, result), title, result["poisson"], summary=result)
     if as_json:
         print_json(result)
     else:
@@ -69,31 +99,17 @@ def analyze_one(path: Path, job: Job, as_json: bool, save: Path | None, plot: Pa
             say(f"wrote {output}")
 
 
-def check_new(path: Path, is_folder: bool = False) -> None:
-    """Before the work, so that none is wasted."""
-    if path.exists() and not (is_folder and path.is_dir() and not any(path.iterdir())):
-        raise UserError(f"{path} exists already; remove it or choose another name")
-    try:
-        if not path.parent.exists():
-            path.parent.mkdir(parents=True)
-        probe = path / SUMMARY if path.is_dir() else path
-        probe.touch(exist_ok=False)
-        probe.unlink()
-    except OSError as error:
-        raise UserError(f"cannot write {path} ({error.strerror}); choose another place") from None
-
-
 def print_json(result: object) -> None:
     """NaN and infinity become null, and the text stays ASCII for any terminal."""
     print(json.dumps(msgspec.json.decode(msgspec.json.encode(result))))
 
 
-def _with_decisions(spool: Spool, result: dict[str, Any]) -> Iterator[Message]:
+def _with_decisions(stored: MessageFile, result: dict[str, Any]) -> Iterator[Message]:
     """The pipeline's messages, with a run's recorded decisions and deliveries in place of those computed."""
     is_record = result["decisions_source"] == "recorded"
     waiting = result["decisions"][::-1] if is_record else []
     deliveries = deliveries_by_trigger(result["deliveries"] if is_record else ())
-    for message in spool.messages():
+    for message in stored.messages():
         while waiting and message.topic == "closed" and waiting[-1]["epoch"] <= message.header["epoch"]:
             made = waiting.pop()
             yield from (
@@ -103,3 +119,43 @@ def _with_decisions(spool: Spool, result: dict[str, Any]) -> Iterator[Message]:
                 yield Message("delivery", delivery)
         if message.topic != KEPT_SPIKES and not (is_record and message.topic in ("trigger", "decision")):
             yield message
+
+
+def time_scale(text: str | None) -> float | str | None:
+    if text is None or text == "auto":
+        return text
+    return _number(text, f"--mrts is {text!r}; give seconds, or auto")
+
+
+def windows(text: str | None) -> list[tuple[float, float]] | None:
+    if text is None:
+        return None
+    complaint = f"--windows is {text!r:.60}; give START:END pairs of seconds, as in 0:60,120:180"
+    pairs = (part.partition(":") for part in text.split(","))
+    return [(_number(start, complaint), _number(end, complaint)) for start, _, end in pairs]
+
+
+def events(text: str | None) -> str | list[float] | None:
+    """The name of some events in the recording, or else times, typed out or in a file."""
+    if text is None or EVENTS.fullmatch(text):
+        return text
+    if not os.path.isfile(text):
+        complaint = (
+            f"--around is {text!r:.60}; give ttl, ttl:LINE, fired, sham, times such as 2,4.5, or a file"
+        )
+        return [_number(part, complaint) for part in text.split(",")]
+    lines = (line.partition("#")[0].strip() for line in re.split(r"\r\n?|\n", read_text(Path(text))))
+    return [
+        _number(
+            line, f"{text}, line {i}: {line!r:.40} is not a time; write one a line, in seconds, as in 2.5"
+        )
+        for i, line in enumerate(lines, 1)
+        if line
+    ]
+
+
+def _number(text: str, complaint: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise UserError(complaint) from None

@@ -1,31 +1,51 @@
-"""`analyze` on many recordings, or on each well or trial of them, here or on a Dask cluster."""
+"""`analyze` with a row for each recording, well or trial, here or on a Dask cluster."""
 
+import io
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import msgspec
+import numpy as np
 
-from synchroscope._cli.analyze import check_new, print_json
-from synchroscope._cli.cluster import connected, over_the_cluster
-from synchroscope._cli.job import Job
-from synchroscope._cli.progress import progress
-from synchroscope._cli.result_text import print_averaging
-from synchroscope._cli.rows import Row, print_rows, row_of, write_rows
-from synchroscope._cli.terminal import complain
-from synchroscope.measures._chance.levels import on_all_cores
+from synchroscope._cli.analyze import AnalysisPlan, print_json
+from synchroscope._cli.result_text import print_averaging, sampling, settings
+from synchroscope._cli.save import check_new
+from synchroscope._cli.terminal import complain, number, progress, say, say_table
+from synchroscope.measures._catalog import STANDARD
+from synchroscope.measures._chance.levels import Study, SurrogateValues, on_all_cores
 from synchroscope.stream import files
 from synchroscope.stream._analysis.passes import as_text
-from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.csv import write_csv
+from synchroscope.stream._core.errors import UserError, require
 from synchroscope.stream.files import SpikeFile
+
+_CONNECT_S = 10
+Row = dict[str, Any]
+_BETWEEN_NOTES = " | "
+_FACTS = ("n_trains", "n_spikes", "duration_s", *STANDARD, "max_silence_s", "max_tau_s")
+_COLUMNS = (*_FACTS, *(f"poisson_{name}" for name in STANDARD), "n_epochs", "n_decisions", "notes", "error")
+_NESTED = ("chance", "surrogates", "subsets", "order", "filtered", "windows", "pairs")  # JSON only.
+_ORDER = ("synfire_indicator", "sorted_synfire_indicator", "lead", "latency_s")
+_FURTHER = {
+    "chance_spike_sync_mean": "its chance",
+    "chance_spike_sync_p": "p",
+    "n_kept_spikes": "spikes kept",
+    "sorted_synfire_indicator": "Synfire, sorted",
+    "lead": "lead",
+    "order_p": "p",
+}
 
 
 def analyze_many(
     paths: list[Path],
-    job: Job,
+    plan: AnalysisPlan,
     by: str | None,
     as_json: bool,
     table: Path | None,
@@ -38,20 +58,20 @@ def analyze_many(
     rows: list[Row] = []
     try:
         with progress() as report:
-            results = _on_cluster(paths, job, by, scheduler) if scheduler else _here(paths, job, by, jobs)
+            results = _on_cluster(paths, plan, by, scheduler) if scheduler else _here(paths, plan, by, jobs)
             for n_done, (path, own) in enumerate(zip(paths, results, strict=True), 1):
                 rows += [{"file": as_text(path), **row} for row in own]
                 report(n_done / len(paths))
     finally:  # After Ctrl-C, keep what is done.
         if table and rows:
-            write_rows(table, rows)
+            _write_rows(table, rows)
     done = [row for row in rows if not row["error"]]
     if as_json:
         print_json(rows)
     elif done:
-        request = job.request
+        request = plan.request
         print_averaging(request.window_s, request.around is not None, len(request.windows_s or ()))
-        print_rows(done, by)
+        _print_rows(done, by)
     for row in rows:
         if row["error"]:
             complain(row["error"])
@@ -59,26 +79,26 @@ def analyze_many(
 
 
 def _rows(
-    packed_job: bytes,
+    packed_plan: bytes,
     by: str | None,
     path: str,
     on_progress: Callable[[float], None] | None = None,
     is_spread: bool = False,
 ) -> list[Row]:
     """Whatever one file or part does, the others go on."""
-    job = msgspec.msgpack.decode(packed_job, type=Job)
-    spread = over_the_cluster if is_spread else on_all_cores
+    plan = msgspec.msgpack.decode(packed_plan, type=AnalysisPlan)
+    spread = _over_the_cluster if is_spread else on_all_cores
 
     def row(source: str | SpikeFile, name: str) -> Row:
         try:
-            return row_of(job.run(source, on_progress=on_progress, spread=spread))
+            return _row_of(plan.run(source, on_progress=on_progress, spread=spread))
         except Exception as error:
             return _failure(name, error)
 
     if by is None:
         return [row(path, path)]
     try:
-        parts = files.open_parts(path, by, job.options)
+        parts = files.open_parts(path, by, plan.options)
     except Exception as error:
         return [_failure(path, error)]
     return [{"by": by, "part": name, **row(part, f"{path}, {by} {name}")} for name, part in parts.items()]
@@ -89,8 +109,8 @@ def _failure(name: str, error: Exception) -> Row:
     return {"error": as_text(text if name in text else f"{name}: {text}")}
 
 
-def _here(paths: list[Path], job: Job, by: str | None, jobs: int) -> Iterator[list[Row]]:
-    work = partial(_rows, msgspec.msgpack.encode(job), by)
+def _here(paths: list[Path], plan: AnalysisPlan, by: str | None, jobs: int) -> Iterator[list[Row]]:
+    work = partial(_rows, msgspec.msgpack.encode(plan), by)
     if jobs == 1:
         yield from map(work, map(str, paths))
         return
@@ -107,9 +127,9 @@ def _here(paths: list[Path], job: Job, by: str | None, jobs: int) -> Iterator[li
             stopped.set()
 
 
-def _on_cluster(paths: list[Path], job: Job, by: str | None, scheduler: str) -> Iterator[list[Row]]:
-    with connected(scheduler) as client:
-        packed = msgspec.msgpack.encode(job)
+def _on_cluster(paths: list[Path], plan: AnalysisPlan, by: str | None, scheduler: str) -> Iterator[list[Row]]:
+    with _connected(scheduler) as client:
+        packed = msgspec.msgpack.encode(plan)
         # With enough files to occupy every thread, spreading their surrogates would only move data about.
         is_spread = len(paths) == 1 or len(paths) < sum(client.nthreads().values())
         futures = [
@@ -121,3 +141,119 @@ def _on_cluster(paths: list[Path], job: Job, by: str | None, scheduler: str) -> 
                 yield future.result()
             except Exception as error:  # Such as a worker that died on this file.
                 yield [_failure(as_text(path), error)]
+
+
+@contextmanager
+def _connected(scheduler: str) -> Iterator[Any]:
+    distributed = require("distributed", "cluster", "--scheduler")
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_S)
+    except (OSError, ValueError):
+        raise UserError(
+            f"no Dask scheduler answers at {scheduler}; start one, or leave --scheduler out"
+        ) from None
+    with client:
+        if not client.nthreads():
+            say(f"waiting for a worker to join {scheduler}", sys.stderr)
+        yield client
+
+
+def _over_the_cluster(study: Study, batches: list[range]) -> Iterator[SurrogateValues]:
+    """A `Spread` for a task that runs on a worker. That gives up its thread while it waits.
+
+    Only plain data travels.
+    """
+    import distributed
+
+    with distributed.worker_client() as client:
+        packed = client.scatter(_pack(study), hash=False)
+        futures = [client.submit(_run_surrogates, packed, own.start, own.stop, pure=False) for own in batches]
+        while futures:
+            yield _unpack(futures.pop(0).result(), SurrogateValues)
+
+
+def _run_surrogates(packed_study: bytes, first: int, stop: int) -> bytes:
+    return _pack(_unpack(packed_study, Study).run(range(first, stop)))
+
+
+def _pack(value: Study | SurrogateValues) -> bytes:
+    def as_bytes(array: Any) -> bytes:
+        np.save(file := io.BytesIO(), array, allow_pickle=False)
+        return file.getvalue()
+
+    return msgspec.msgpack.encode(value, enc_hook=as_bytes)
+
+
+def _unpack(packed: bytes, kind: type) -> Any:
+    return msgspec.msgpack.decode(packed, type=kind, dec_hook=lambda _, own: np.load(io.BytesIO(own)))
+
+
+def _row_of(result: dict[str, Any]) -> Row:
+    row = {key: result[key] for key in (*_FACTS, "read", "mrts_s", "rate_independent", "decisions_source")}
+    row |= {f"poisson_{name}": result["poisson"][name] for name in STANDARD} | _cells(result)
+    for subset, own in result["subsets"].items():
+        row |= {f"subset/{subset}/{key}": value for key, value in _cells(own).items()}
+    notes = result["notes"]
+    if sample := result["surrogates"] and sampling(result["surrogates"]):
+        notes = [*notes, f"chance is tested on a sample: {sample}"]
+    return row | {
+        "n_epochs": len(result["epochs"]),
+        "n_decisions": len(result["decisions"]),
+        "notes": _BETWEEN_NOTES.join(notes),
+        "error": None,
+        **{key: result.get(key) for key in _NESTED},
+    }
+
+
+def _cells(own: dict[str, Any]) -> Row:
+    """Of one set of trains."""
+    cells = {name: own[name] for name in STANDARD}
+    for name, level in (own["chance"] or {}).items():
+        cells |= {f"chance_{name}_{key}": value for key, value in level.items()}
+    if kept := own["filtered"]:
+        cells["n_kept_spikes"] = kept["n_spikes"]
+    if order := own["order"]:
+        cells |= {key: order[key] for key in _ORDER if key in order} | {
+            "order_p": (order["chance"] or {}).get("p")
+        }
+    return cells
+
+
+def _write_rows(path: Path, rows: list[Row]) -> None:
+    keys = dict.fromkeys(key for row in rows for key in row if key not in _NESTED)
+    columns = list(dict.fromkeys(["file", *(key for key in ("by", "part") if key in keys), *_COLUMNS, *keys]))
+    write_csv(path, columns, ([row.get(key) for key in columns] for row in rows))
+
+
+def _sets(name: str, row: Row) -> list[tuple[str, Row, str]]:
+    """The title, cells and remark of a line for all trains, and of one for each subset."""
+    subsets = [(f"{name}, {subset}", _cells(own), "") for subset, own in row["subsets"].items()]
+    return [(name, row, settings(row)), *subsets]
+
+
+def _print_rows(rows: list[Row], by: str | None) -> None:
+    is_one_file = len({row["file"] for row in rows}) == 1
+    names = [
+        f"{row['file']}, " * (not is_one_file) + f"{by} {row['part']}" if by else row["file"] for row in rows
+    ]
+    sets = [own for name, row in zip(names, rows, strict=True) for own in _sets(name, row)]
+    further = {key: title for key, title in _FURTHER.items() if any(key in own for _, own, _ in sets)}
+    titles = [*(own.title for own in STANDARD.values()), *further.values()]
+    lines = [["" if by else "file", "trains", "spikes", *titles, ""]]
+    for name, cells, remark in sets:
+        values = [number(cells[key], 6) for key in STANDARD]
+        values += [number(cells.get(key), 0 if key == "n_kept_spikes" else 3) for key in further]
+        lines.append([name, *(str(cells.get(key, "")) for key in ("n_trains", "n_spikes")), *values, remark])
+    say_table(lines)
+    if unshown := [key for key in ("windows", "pairs") if any(row[key] for row in rows)]:
+        say(f"--json has the values of the single {' and '.join(unshown)}")
+    for name, row in zip(names, rows, strict=True):
+        say(f"{name}: read {row['read']}")
+    notes: list[list[str]] = [row["notes"].split(_BETWEEN_NOTES) if row["notes"] else [] for row in rows]
+    shared = [note for note in notes[0] if all(note in own for own in notes)]
+    for note in shared:
+        say(f"note: {note}")
+    for name, own in zip(names, notes, strict=True):
+        for note in own:
+            if note not in shared:
+                say(f"note: {name}: {note}")

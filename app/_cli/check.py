@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import asdict, replace
 
-from synchroscope._cli.progress import progress
-from synchroscope._cli.terminal import counted, limits, say
+from synchroscope._cli.terminal import counted, limits, progress, say
 from synchroscope.detectors import ChannelState
 from synchroscope.stream._config.load import Config, load_config
 from synchroscope.stream._core.errors import UserError, listed

@@ -6,20 +6,19 @@ import typer
 from typer import Option
 
 from synchroscope import __version__
-from synchroscope._cli.arguments import analysis, control, levels, live, page, rig, sorting
+from synchroscope._cli.arguments import analysis, control, experiment, preparation
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _TASKS = {
-    "Run an experiment": (live, page),
-    "Prepare the rig and the rules": (levels, sorting, rig),
-    "Change a running engine": (control,),
-    "Analyse": (analysis,),
+    "Run an experiment": experiment,
+    "Prepare the rig and the rules": preparation,
+    "Change a running engine": control,
+    "Analyse": analysis,
 }
-for task, groups in _TASKS.items():
-    for group in groups:
-        for command in group.commands.registered_commands:
-            command.rich_help_panel = task
-        app.add_typer(group.commands)
+for task, group in _TASKS.items():
+    for command in group.commands.registered_commands:
+        command.rich_help_panel = task
+    app.add_typer(group.commands)
 
 
 def _show_version(wanted: bool) -> None:

@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from synchroscope._cli.progress import progress
-from synchroscope._cli.terminal import counted, number, say, say_table
+from synchroscope._cli.terminal import counted, number, progress, say, say_table
 from synchroscope.stream._analysis.learning import UnitReport, learn_from, open_labels, take_positions
 from synchroscope.stream._analysis.notes import config_of
 from synchroscope.stream._config.load import load_config

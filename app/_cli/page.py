@@ -35,8 +35,8 @@ def serve_page(
     with ExitStack() as stack:
         shown: str | Iterator[Message]
         if "://" not in source and not is_recording(source):
-            spool_file = stack.enter_context(tempfile.TemporaryFile())
-            shown = _analyzed(source, config, file_options, edges_s, spool_file)
+            file = stack.enter_context(tempfile.TemporaryFile())
+            shown = _analyzed(source, config, file_options, edges_s, file)
         elif config or file_options or edges_s != (None, None):
             raise UserError(
                 "--config, --start, --end and the flags that describe a file apply to files only; "
@@ -72,16 +72,16 @@ def _recorded(folder: str) -> Iterator[Message]:
 
 
 def _analyzed(
-    path: str, config: Path | None, file_options: dict[str, Any], edges_s: Edges, spool_file: IO[bytes]
+    path: str, config: Path | None, file_options: dict[str, Any], edges_s: Edges, file: IO[bytes]
 ) -> Iterator[Message]:
     """What an engine would publish for this file: by default with the live limits, and with SPIKE-Order."""
-    from synchroscope._cli.progress import progress
-    from synchroscope._cli.spool import Spool
+    from synchroscope._cli.save import MessageFile
+    from synchroscope._cli.terminal import progress
     from synchroscope.stream._analysis.analyze import analyze
     from synchroscope.stream._config.load import load_config
     from synchroscope.stream.files import FileOptions
 
-    spool = Spool(spool_file)
+    stored = MessageFile(file)
     with progress() as report:
         result = analyze(
             path,
@@ -90,10 +90,10 @@ def _analyzed(
             end_s=edges_s[1],
             options=FileOptions(**file_options),
             n_surrogates=0,
-            on_message=spool.add,
+            on_message=stored.add,
             on_progress=report,
         )
     say(f"read {result['read']}")
     for note in result["notes"]:
         say(f"{'WARNING' if note in result['warnings'] else 'note'}: {note}")
-    return spool.messages()
+    return stored.messages()

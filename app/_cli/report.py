@@ -1,21 +1,23 @@
-"""`report`."""
+"""`report` and `export`: files for a paper and for other programs, from a recorded run."""
 
 import math
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from synchroscope._cli.analyze import check_new
-from synchroscope._cli.progress import progress
-from synchroscope._cli.terminal import number, say, say_table
-from synchroscope.stream._analysis.report.effects import Effect
-from synchroscope.stream._analysis.report.windowed import QUANTITIES
+from synchroscope._cli.terminal import number, progress, say, say_table
 from synchroscope.stream._core.errors import UserError, require
-from synchroscope.stream.recording import open_recording
+from synchroscope.stream.recording import export, open_recording
+
+if TYPE_CHECKING:  # Only `report` needs the measures, and `export` does not wait for them.
+    from synchroscope.stream._analysis.report.effects import Effect
+_BY_SUFFIX = {".nwb": "nwb", ".txt": "pyspike"}
 
 
 def report_run(run: Path, folder: Path, window_s: float) -> None:
     if not 0 < window_s < math.inf:
         raise UserError(f"--window is {window_s}; give a number of seconds above 0")
     require("matplotlib", "plots", "a report")
+    from synchroscope._cli.save import check_new
     from synchroscope.stream._analysis.report.run_report import write_report
 
     recording = open_recording(run)
@@ -32,13 +34,22 @@ def report_run(run: Path, folder: Path, window_s: float) -> None:
     say(f"wrote {', '.join(sorted(file.name for file in folder.iterdir()))} in {folder}")
 
 
-def _row(effect: Effect) -> list[str]:
+def _row(effect: "Effect") -> list[str]:
     is_known = not math.isnan(effect.p)
     return [
-        f"{effect.rule}: {QUANTITIES[effect.measure]}",
+        f"{effect.rule}: {effect.title}",
         effect.group,
         str(effect.n),
         number(effect.change),
         f"{effect.low:.3f} to {effect.high:.3f}" if is_known else "-",
         f"{effect.p:.2g}" if is_known else "-",
     ]
+
+
+def export_run(path: Path, destination: Path, format: str | None) -> None:
+    recording = open_recording(path)
+    format = (format or _BY_SUFFIX.get(destination.suffix.lower(), "csv")).lower()
+    written = export(recording, destination, format)
+    for note in recording.notes:
+        say(f"note: {note}")
+    say(f"wrote {written}")

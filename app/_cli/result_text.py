@@ -10,13 +10,13 @@ from synchroscope._cli.terminal import counted, limits, number, say, say_table
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.stream._analysis.chance import FALSE_DISCOVERY_RATE
 from synchroscope.stream._analysis.record import deliveries_by_trigger
-from synchroscope.stream._analysis.words import SIGNIFICANT, p_value, sampling, shifting, verdict
 from synchroscope.stream._core.errors import listed
 
 Facts = dict[str, Any]
 
 _MOST_ROWS = 20
 _FEW_STRETCHES = 8
+_SIGNIFICANT = 0.05
 
 
 def print_result(result: Facts) -> None:
@@ -81,7 +81,7 @@ def _print_values(sets: dict[str, Facts]) -> None:
     )
     for prefix, effort in efforts.items():
         if not prefix:
-            say(f"chance: {counted(effort['n'], 'surrogate')}, {shifting(effort['timescale_s'])}")
+            say(f"chance: {counted(effort['n'], 'surrogate')}, {_shifting(effort['timescale_s'])}")
         elif effort["n"] != efforts.get("", {}).get("n"):
             say(f"{prefix}{counted(effort['n'], 'surrogate')}")
         if sample := sampling(effort):
@@ -124,7 +124,7 @@ def _print_leaders(prefix: str, own: Facts, sides: list[str] | None) -> None:
     level, is_doubtful = order["chance"], False
     if level and not math.isnan(level["p"]):
         say(prefix + _order_verdict(order, is_sorted=not sides))
-        is_doubtful = level["p"] > SIGNIFICANT
+        is_doubtful = level["p"] > _SIGNIFICANT
     if not sides:
         delays = (number(1000 * order["delays_s"][train], 1) for train in order["leader_order"])
         trains = [f"{label} ({delay})" for label, delay in zip(order["leaders"], delays, strict=True)]
@@ -136,13 +136,13 @@ def _print_leaders(prefix: str, own: Facts, sides: list[str] | None) -> None:
 
 def _order_verdict(order: Facts, is_sorted: bool) -> str:
     level, effort = order["chance"], order["surrogates"]
-    if effort["n_stretches"] < _FEW_STRETCHES and level["p"] > SIGNIFICANT:
+    if effort["n_stretches"] < _FEW_STRETCHES and level["p"] > _SIGNIFICANT:
         return f"{counted(effort['n_stretches'], 'separate event')} cannot tell that from chance"
-    finding = f"{'no ' * (level['p'] > SIGNIFICANT)}more consistent than chance"
+    finding = f"{'no ' * (level['p'] > _SIGNIFICANT)}more consistent than chance"
     if effort["n_trains"] < len(order["labels"]):
         finding += f" ({level['value']:.3f} on {effort['n_trains']} of the trains)"
     band = f"{level['low']:.3f} to {level['high']:.3f}{' after sorting' * is_sorted}"
-    return f"{finding}, which gives {band}; {p_value(level['p'])}"
+    return f"{finding}, which gives {band}; {_p_value(level['p'])}"
 
 
 def _print_pairs(pairs: Facts, effort: Facts | None) -> None:
@@ -216,3 +216,41 @@ def _print_decisions(result: Facts) -> None:
 def _tally(decisions: list[Facts]) -> str:
     totals = Counter((own["name"], own["outcome"]) for own in decisions)
     return ", ".join(f"{name}: {count} {outcome}" for (name, outcome), count in totals.items())
+
+
+def _p_value(p: float) -> str:
+    return next((f"p < {bound:g}" for bound in (0.001, 0.01) if p < bound), f"p = {p:.2g}")
+
+
+def verdict(level: dict[str, float], direction: int) -> str:
+    """Such as "11 times chance, p < 0.01". `direction` is 1 for a measure that rises with synchrony."""
+    value, mean, p = level["value"], level["mean"], level["p"]
+    if math.isnan(p):
+        return "nothing to compare"
+    if p > _SIGNIFICANT:
+        size = "no more synchronous than chance"
+    elif not mean or direction * (value - mean) <= 0:
+        size = "more synchronous than chance"
+    elif (ratio := value / mean) >= 2:
+        size = f"{ratio:,.{int(ratio < 10)}f} times chance"
+    else:
+        percent = 100 * abs(ratio - 1)
+        amount = f"{percent:.0f}" if percent >= 10 else f"{percent:.2g}"
+        size = f"{amount} % {'above chance' if direction > 0 else 'below chance (more synchronous)'}"
+    return f"{size}, {_p_value(p)}"
+
+
+def _shifting(timescale_s: float) -> str:
+    if math.isinf(timescale_s):
+        return "with each train shifted by any lag, so that shared slow changes of rate count as synchrony"
+    return f"with the trains shifted within {timescale_s:g} s, so that only finer synchrony counts"
+
+
+def sampling(effort: dict[str, Any]) -> str:
+    """What part of the data the surrogates were made of; empty for all of it."""
+    parts = []
+    if effort["n_trains"] < effort["of_trains"]:
+        parts.append(f"{effort['n_trains']:,} of the {effort['of_trains']:,} trains, drawn at random")
+    if effort["time_share"] < 1:
+        parts.append(f"{100 * effort['time_share']:.2g} % of the time, in excerpts that the lags stay within")
+    return ", and ".join(parts)

@@ -62,14 +62,14 @@ _STAND_INS: dict[str, type[_WireSender | OpenEphysSender | FalconSender | SpikeG
 }
 
 
-class Rig(NamedTuple):
+class RigOptions(NamedTuple):
     protocol: str
     address: str | None
     speed: float
     chunk_s: float | None
 
 
-def play_file(path: Path, options: dict[str, Any], loop: bool, edges: Edges, rig: Rig) -> None:
+def play_file(path: Path, options: dict[str, Any], loop: bool, edges: Edges, rig: RigOptions) -> None:
     with ExitStack() as stack:
         file = open_file(path, FileOptions(**options))
         if isinstance(file, VoltageFile):
@@ -98,7 +98,7 @@ def _describe_spikes(file: SpikeFile, edges: Edges) -> None:
 
 
 def play_simulator(
-    settings: dict[str, Any], duration_s: float, rig: Rig, child: bool, engine: str | None
+    settings: dict[str, Any], duration_s: float, rig: RigOptions, child: bool, engine: str | None
 ) -> None:
     stop = stop_event(child)
     simulator = Simulator(**settings)
@@ -115,7 +115,10 @@ def play_simulator(
 
 
 def _play(
-    items: Callable[[float], Iterable[Item]], rig: Rig, stop: threading.Event, report: Callable[[str], None]
+    items: Callable[[float], Iterable[Item]],
+    rig: RigOptions,
+    stop: threading.Event,
+    report: Callable[[str], None],
 ) -> None:
     pacer = Pacer(rig.speed)
     if not (kind := _STAND_INS.get(rig.protocol)):

@@ -1,37 +1,82 @@
-"""The folder of `analyze --save`."""
+"""What `analyze` writes: the folder of `--save`, and the messages that wait for it on disk."""
 
 import itertools
-from collections.abc import Iterable
+import os
+import struct
+from collections.abc import Container, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import msgspec
 
-from synchroscope._cli.spool import Spool
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.stream._core.csv import write_csv
+from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._wire.format import Message, decode, encode
 from synchroscope.stream.recording._export.csv_tables import write_topic
 
-SUMMARY = "summary.json"
+_SIZES = struct.Struct("<3Q")
+_SUMMARY = "summary.json"
 
 
-def save_folder(folder: Path, spool: Spool, result: dict[str, Any]) -> None:
+class MessageFile:
+    """An analysis's messages in a temporary file, so that saving them takes no more memory than making them.
+
+    Add all messages before reading any. `tables` lists the topics that have tables.
+    """
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.tables: set[str] = set()
+        self._file = file
+
+    def add(self, message: Message) -> None:
+        frames = encode(message)
+        self._file.writelines([_SIZES.pack(*map(len, frames)), *frames])
+        if message.table is not None:
+            self.tables.add(message.topic)
+
+    def messages(self, topics: Container[str] | None = None) -> Iterator[Message]:
+        self._file.seek(0)
+        while sizes := self._file.read(_SIZES.size):
+            n_topic, n_header, n_payload = _SIZES.unpack(sizes)
+            topic = self._file.read(n_topic)
+            if topics is None or topic.decode() in topics:
+                yield decode([topic, self._file.read(n_header), self._file.read(n_payload)])
+            else:
+                self._file.seek(n_header + n_payload, os.SEEK_CUR)
+
+
+def check_new(path: Path, is_folder: bool = False) -> None:
+    """Before the work, so that none is wasted."""
+    if path.exists() and not (is_folder and path.is_dir() and not any(path.iterdir())):
+        raise UserError(f"{path} exists already; remove it or choose another name")
+    try:
+        if not path.parent.exists():
+            path.parent.mkdir(parents=True)
+        probe = path / _SUMMARY if path.is_dir() else path
+        probe.touch(exist_ok=False)
+        probe.unlink()
+    except OSError as error:
+        raise UserError(f"cannot write {path} ({error.strerror}); choose another place") from None
+
+
+def save_folder(folder: Path, stored: MessageFile, result: dict[str, Any]) -> None:
     """A subset's files carry its number, since its name may not suit a path."""
     folder.mkdir(exist_ok=True)
     prefixes = {None: ""} | {name: f"subset-{i}-" for i, name in enumerate(result["subsets"], 1)}
-    labels = {epoch.header["epoch"]: epoch.header["train_labels"] for epoch in spool.messages({"epoch"})}
-    for topic in spool.tables:
+    labels = {epoch.header["epoch"]: epoch.header["train_labels"] for epoch in stored.messages({"epoch"})}
+    for topic in stored.tables:
         subset = topic.split("/")[1] if "/" in topic else None
         path = folder / f"{prefixes[subset]}{topic.rpartition('/')[2]}.csv"
-        write_topic(path, partial(spool.messages, {topic}), labels)
+        write_topic(path, partial(stored.messages, {topic}), labels)
     _write_rows(folder / "gap.csv", result["gaps"])
     _write_rows(folder / "pairs.csv", _pair_rows(result["pairs"]))
     for name, own in {None: result, **result["subsets"]}.items():
         _write_rows(folder / f"{prefixes[name]}windows.csv", own.get("windows", ()))
         if own["order"] and "leaders" in own["order"]:
             _write_order(folder, prefixes[name], own["order"])
-    (folder / SUMMARY).write_bytes(msgspec.json.encode({"format_version": 1, **result}))
+    (folder / _SUMMARY).write_bytes(msgspec.json.encode({"format_version": 1, **result}))
 
 
 def _write_rows(path: Path, rows: Iterable[dict[str, Any]]) -> None:

@@ -1,8 +1,13 @@
 """Writing to the terminal. Names from rigs and files stay text: no markup, no control characters."""
 
 import sys
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TextIO
+
+_QUIET_S = 1.0
+_PLAIN_EVERY_S = 5.0
 
 
 def printable(text: str) -> str:
@@ -39,3 +44,32 @@ def limits(facts: dict[str, float]) -> str:
     if all(value == float("inf") for value in named.values()):
         return "limits: none (the paper's definitions)"
     return "limits: " + ", ".join(f"{name} = {value:g}" for name, value in named.items())
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[float], None]]:
+    """On standard error, once the work turns out to be long. Call what it yields with the share done."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+
+    console = Console(stderr=True)
+    bar = Progress(BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), console=console, transient=True)
+    task = bar.add_task("", total=1.0)
+    due_s = time.monotonic() + (_QUIET_S if console.is_terminal else _PLAIN_EVERY_S)
+
+    def report(share: float) -> None:
+        nonlocal due_s
+        if time.monotonic() < due_s:
+            return
+        if console.is_terminal:
+            bar.start()
+            bar.update(task, completed=share)
+        else:
+            due_s = time.monotonic() + _PLAIN_EVERY_S
+            say(f"{share:.0%} done", sys.stderr)
+
+    try:
+        yield report
+    finally:
+        if bar.live.is_started:
+            bar.stop()

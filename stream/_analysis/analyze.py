@@ -1,4 +1,4 @@
-"""The pipeline at full speed on a file or a recorded run, and the summary of what it gave."""
+"""`analyze`: the pipeline at full speed on a file or a recorded run, and the summary of what it gave."""
 
 import math
 import tempfile
@@ -8,18 +8,25 @@ from typing import IO, Any, Literal, NamedTuple
 
 from msgspec.structs import replace
 
+from synchroscope._intervals import length_s, union
+from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._chance.levels import Spread, on_all_cores
-from synchroscope.stream._analysis.leaders import auto_mrts_s
-from synchroscope.stream._analysis.outcome import Outcome
-from synchroscope.stream._analysis.passes import Data
+from synchroscope.stream._analysis.averages import AveragingWindows, epochs_left_out, segments_of, values
+from synchroscope.stream._analysis.chance import budgets_s, pair_chance, reporting, set_chance
+from synchroscope.stream._analysis.epochs import PassLog
+from synchroscope.stream._analysis.leaders import auto_mrts_s, describe_leaders
+from synchroscope.stream._analysis.notes import notes_on_decisions
+from synchroscope.stream._analysis.passes import AnalysisInput
+from synchroscope.stream._analysis.record import describe_decisions
 from synchroscope.stream._analysis.request import Request
-from synchroscope.stream._analysis.summary import summarize
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream.files import FileOptions
 
 _SHARE_BEFORE_UNBOUNDED_WORK = 0.1
+_ONE_BY_DEFINITION = "so SPIKE-Synchronization is 1 by definition"
+_ROUNDING_S = 1e-6
 
 
 def analyze(
@@ -82,7 +89,7 @@ class Hooks(NamedTuple):
 
     on_message: Callable[[Message], None] | None = None
     on_progress: Callable[[float], None] | None = None
-    on_result: Callable[[dict[str, Any], Outcome, Config], None] | None = None
+    on_result: Callable[[dict[str, Any], PassLog, Config], None] | None = None
     spread: Spread = on_all_cores
 
 
@@ -93,29 +100,32 @@ def carry_out(
     is_unbounded = request.n_surrogates or request.pairs
     share = _SHARE_BEFORE_UNBOUNDED_WORK if is_unbounded else 1.0
     with ExitStack() as closing:
-        data = Data(source, config, request, options, closing)
+        data = AnalysisInput(source, config, request, options, closing)
         if request.mrts_s == "auto":  # It takes all the spikes, so they are found once beforehand.
             with tempfile.TemporaryFile() as file:
                 mrts_s = auto_mrts_s(_one_pass(data, file, None, lambda _: report(0.0)).epochs)
             data.config = replace(data.config, measures=replace(data.config.measures, mrts_s=mrts_s))
         file = closing.enter_context(tempfile.TemporaryFile())
-        outcome = _one_pass(data, file, on_message, lambda done: report(share * done))
-        result = summarize(
-            data, outcome, request, hooks.spread, lambda done: report(share + (1 - share) * done), on_message
+        log = _one_pass(data, file, on_message, lambda done: report(share * done))
+        result = _summarize(
+            data, log, request, hooks.spread, lambda done: report(share + (1 - share) * done), on_message
         )
         if hooks.on_result:
-            hooks.on_result(result, outcome, data.config)
+            hooks.on_result(result, log, data.config)
         return result
 
 
 def _one_pass(
-    data: Data, file: IO[bytes], on_message: Callable[[Message], None] | None, report: Callable[[float], None]
-) -> Outcome:
-    outcome, done_s = Outcome(file), 0.0
+    data: AnalysisInput,
+    file: IO[bytes],
+    on_message: Callable[[Message], None] | None,
+    report: Callable[[float], None],
+) -> PassLog:
+    log, done_s = PassLog(file), 0.0
 
     def emit(message: Message) -> None:
         nonlocal done_s
-        outcome.add(message)
+        log.add(message)
         if message.topic == "spikes" and data.duration_s > 0:
             done_s += message.header["until_s"] - message.header["from_s"]
             report(min(1.0, done_s / data.duration_s))
@@ -123,6 +133,88 @@ def _one_pass(
             on_message(message)
 
     data.run(emit, with_every_topic=on_message is not None)
-    if not outcome.epochs:
+    if not log.epochs:
         raise UserError(f"{data.name} holds no data to analyze")
-    return outcome
+    return log
+
+
+def _summarize(
+    data: AnalysisInput,
+    log: PassLog,
+    request: Request,
+    spread: Spread,
+    report: Callable[[float], None],
+    on_message: Callable[[Message], None] | None,
+) -> dict[str, Any]:
+    settings = data.config.measures
+    options = MeasureOptions(**settings.options)
+    decisions = describe_decisions(log.decisions, data.recording, data.only_epoch, data.is_as_run)
+    windows = AveragingWindows(request, log.rises, decisions["decisions"])
+    facts = log.describe()
+    notes = _notes_on_time(data.name, log, windows)
+    names = [None, *(settings.subsets or ()), *(settings.between or ())]
+    sets = [segments_of(name, log.epochs, windows, settings) for name in names]
+    results, n_studies = [], len(sets) + request.pairs
+
+    def spread_for(step: int) -> Spread:
+        return reporting(spread, lambda done: report((step + done) / n_studies))
+
+    for step, (name, segments, budget_s) in enumerate(zip(names, sets, budgets_s(sets), strict=True)):
+        result = values(name, segments, windows, options)
+        if segments and math.isnan(result["spike_sync"]):
+            result["spike_sync"] = 1.0
+            notes += _notes_on_no_spikes(name, facts["n_spikes"])
+        result |= set_chance(segments, request, options, budget_s, spread_for(step))
+        result |= describe_leaders(segments, request, options, settings.order, None if name else on_message)
+        results.append(result)
+    pairs = (
+        pair_chance(sets[0], request, options, spread_for(len(sets))) if request.pairs and sets[0] else None
+    )
+    if request.pairs or settings.order or request.sync_filter is not None:
+        notes += filter(None, [epochs_left_out(sets[0])])
+    return {
+        "file": data.name,
+        "read": data.description,
+        **facts,
+        **results[0],
+        **settings.options,
+        "window_s": request.window_s,
+        "around": request.around,
+        "subsets": dict(zip(names[1:], results[1:], strict=True)),
+        "between": {name: list(sides) for name, sides in (settings.between or {}).items()},
+        "pairs": pairs,
+        **decisions,
+        "warnings": list(log.warnings.values()),
+        "notes": list(dict.fromkeys([*log.notes, *notes, *notes_on_decisions(decisions)])),
+    }
+
+
+def _notes_on_time(name: str, log: PassLog, windows: AveragingWindows) -> list[str]:
+    """Refuses windows that hold no data."""
+    epochs = log.epochs
+    frames = [epoch.frame(epoch.all_trains, windows.of(epoch)) for epoch in epochs]
+    covered_s = sum(length_s(frame.windows_s) for frame in frames)
+    averaged_s = sum(length_s(frame.averaged_s) for frame in frames)
+    if not windows.is_whole and not averaged_s > 0:
+        state = "only blanked time" if covered_s else "no data"
+        raise UserError(
+            f"{name} runs from {epochs[0].start_s:g} s to {epochs[-1].end_s:g} s "
+            f"and has {state} in the window; move --window"
+        )
+    notes = []
+    if covered_s < 0.999 * length_s(union(windows.bounds_s)) < math.inf:
+        notes.append(f"only {covered_s:g} s of the window{'s' * windows.are_listed} hold data")
+    if any(len(epoch.blanked_s) for epoch in epochs) and averaged_s < covered_s - _ROUNDING_S:
+        notes.append(
+            f"{covered_s - averaged_s:.3g} s were blanked; that time was not observed, and is left out of "
+            "the averages and the chance level"
+        )
+    return notes
+
+
+def _notes_on_no_spikes(name: str | None, n_spikes: int) -> list[str]:
+    if name is not None:
+        return [f"subset {name!r} has no spikes to compare, {_ONE_BY_DEFINITION}"] if n_spikes else []
+    if n_spikes:
+        return [f"there are no spikes to compare in the window, {_ONE_BY_DEFINITION}"]
+    return ["there are no spikes, so the values mean nothing: empty trains count as identical"]

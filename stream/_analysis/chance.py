@@ -1,21 +1,34 @@
-"""The chance levels of an analysis, for each set of trains and for each pair."""
+"""The chance levels of an analysis, for each set of trains and for each pair.
 
+Unless it is told, the number of surrogates and the share of the data that they are made of follow from the
+data's size and not from a clock, so that every machine gives the same numbers.
+"""
+
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from synchroscope.measures._catalog import STANDARD
-from synchroscope.measures._chance.epochs import MeasureOptions
+from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions
 from synchroscope.measures._chance.levels import Level, Spread, Study, SurrogateValues, levels
-from synchroscope.stream._analysis import effort
+from synchroscope.stream._analysis.averages import SetSegment, with_same_trains
+from synchroscope.stream._analysis.epochs import TrainSet
 from synchroscope.stream._analysis.request import Request
-from synchroscope.stream._analysis.values import Member, with_same_trains
 
 FALSE_DISCOVERY_RATE = 0.05
 _MOST_SURROGATES = 9999
 NO_CHANCE = {"chance": None, "surrogates": None}
+_BUDGET_S = 5.0
+USUAL_SURROGATES = 199
+_FEWEST_SURROGATES = 119  # Still allows p < 0.01.
+_FEWEST_TRAINS = 32
+_SMALLEST_BUDGET_S = 0.5
+_EXCERPT_S, _MOST_EXCERPTS = 60.0, 8
+# What one core takes for the three measures.
+_A_PART_S, _A_SPIKE_S, _A_SPIKE_AND_TRAIN_S = 1e-3, 450e-9, 5e-9
 
 
 def describe(level: Level) -> dict[str, float]:
@@ -34,15 +47,15 @@ def reporting(spread: Spread, report: Callable[[float], None]) -> Spread:
 
 
 def set_chance(
-    members: list[Member], request: Request, options: MeasureOptions, budget_s: float, spread: Spread
+    segments: list[SetSegment], request: Request, options: MeasureOptions, budget_s: float, spread: Spread
 ) -> dict[str, Any]:
     """`chance` has the levels, and `surrogates` says what they were made from."""
-    if request.n_surrogates == 0 or not members:
+    if request.n_surrogates == 0 or not segments:
         return NO_CHANCE
     if request.n_surrogates is None:
-        sample = effort.within_budget(members, budget_s, request.seed)
+        sample = _within_budget(segments, budget_s, request.seed)
     else:
-        sample = effort.whole(members, request.n_surrogates)
+        sample = _whole(segments, request.n_surrogates)
     found = levels(
         Study(sample.parts, options, request.timescale_s, request.seed), sample.n_surrogates, spread
     )
@@ -53,26 +66,26 @@ def set_chance(
             "timescale_s": request.timescale_s,
             "seed": request.seed,
             "n_trains": sample.n_trains,
-            "of_trains": max(own.frame.n_trains for own in members),
+            "of_trains": max(own.frame.n_trains for own in segments),
             "time_share": sample.time_share,
         },
     }
 
 
 def pair_chance(
-    members: list[Member], request: Request, options: MeasureOptions, spread: Spread
+    segments: list[SetSegment], request: Request, options: MeasureOptions, spread: Spread
 ) -> dict[str, Any]:
     """Every pair's value and chance level, from all of the data."""
-    members = with_same_trains(members)
-    n_trains, n_surrogates = members[0].frame.n_trains, request.n_surrogates
+    segments = with_same_trains(segments)
+    n_trains, n_surrogates = segments[0].frame.n_trains, request.n_surrogates
     if n_surrogates is None:  # As many as a lone dependent pair needs to be discovered, if the budget allows.
         needed = round(n_trains * (n_trains - 1) / 2 / FALSE_DISCOVERY_RATE)
-        affordable = int(effort.BUDGET_S / effort.cost_s(members))
-        n_surrogates = max(effort.USUAL_SURROGATES, min(needed, affordable, _MOST_SURROGATES))
-    study = Study(effort.whole(members, 0).parts, options, request.timescale_s, request.seed, pairs=True)
+        affordable = int(_BUDGET_S / _cost_s(segments))
+        n_surrogates = max(USUAL_SURROGATES, min(needed, affordable, _MOST_SURROGATES))
+    study = Study(_whole(segments, 0).parts, options, request.timescale_s, request.seed, pairs=True)
     result = {
-        "labels": members[0].labels,
-        "epochs": [own.epoch.header["epoch"] for own in members],
+        "labels": segments[0].labels,
+        "epochs": [own.epoch.header["epoch"] for own in segments],
         "n_surrogates": n_surrogates,
     }
     if not n_surrogates:
@@ -82,3 +95,80 @@ def pair_chance(
     for name, level in levels(study, n_surrogates, spread).items():
         result[name] = {key: np.asarray(matrix).tolist() for key, matrix in vars(level.pairs).items()}
     return result
+
+
+class _Effort(NamedTuple):
+    """The data that is tested: `n_trains` of the set's trains, over a share of its time."""
+
+    parts: list[EpochSpikes]
+    n_surrogates: int
+    n_trains: int
+    time_share: float
+
+
+def _cost_s(segments: list[SetSegment]) -> float:
+    """Of one surrogate."""
+    return sum(
+        _A_PART_S + int(own.counts.sum()) * (_A_SPIKE_S + _A_SPIKE_AND_TRAIN_S * own.frame.n_trains)
+        for own in segments
+    )
+
+
+def budgets_s(sets: list[list[SetSegment]]) -> list[float]:
+    """Equal shares, except that what a small set does not need goes to the larger ones."""
+    needs_s = [USUAL_SURROGATES * _cost_s(segments) for segments in sets]
+    shares_s, left_s = [0.0] * len(sets), _BUDGET_S
+    for n_served, i in enumerate(np.argsort(needs_s, kind="stable").tolist()):
+        shares_s[i] = max(_SMALLEST_BUDGET_S, left_s / (len(sets) - n_served))
+        left_s -= min(needs_s[i], shares_s[i])
+    return shares_s
+
+
+def _whole(segments: list[SetSegment], n_surrogates: int) -> _Effort:
+    parts = [own.part() for own in segments]
+    return _Effort(parts, n_surrogates, max(own.frame.n_trains for own in segments), 1.0)
+
+
+def _within_budget(segments: list[SetSegment], budget_s: float, seed: int) -> _Effort:
+    """Gives up surrogates first, then trains, then time."""
+    if (n_surrogates := int(budget_s / _cost_s(segments))) >= _FEWEST_SURROGATES:
+        return _whole(segments, min(n_surrogates, USUAL_SURROGATES))
+    each_s = budget_s / _FEWEST_SURROGATES
+    n_trains = max(own.frame.n_trains for own in segments)
+    while _cost_s(drawn := [draw_trains(own, n_trains, seed) for own in segments]) > each_s:
+        if n_trains <= _FEWEST_TRAINS:
+            share = each_s / _cost_s(drawn)
+            return _Effort(_excerpts(drawn, share), _FEWEST_SURROGATES, n_trains, share)
+        n_trains = max(_FEWEST_TRAINS, int(0.9 * n_trains))
+    return _whole(drawn, _FEWEST_SURROGATES)
+
+
+def draw_trains(segment: SetSegment, n_trains: int, seed: int) -> SetSegment:
+    """A random choice of the trains, whose pairs estimate the mean over all. Two sides get half each."""
+    if n_trains >= segment.frame.n_trains:
+        return segment
+    random, sides = np.random.default_rng(seed), segment.trains.sides
+    counts = [n_trains]
+    if len(sides) == 2:
+        n_first = min(len(sides[0]), max(n_trains // 2, n_trains - len(sides[1])))
+        counts = [n_first, n_trains - n_first]
+    drawn = [sorted(random.permutation(side)[:n].tolist()) for side, n in zip(sides, counts, strict=True)]
+    trains = TrainSet.of_sides(*drawn) if len(drawn) == 2 else TrainSet(drawn[0])
+    return SetSegment(segment.epoch, trains, segment.epoch.frame(trains, segment.frame.windows_s))
+
+
+def _excerpts(segments: list[SetSegment], share: float) -> list[EpochSpikes]:
+    """Equally long, and evenly spread over the time from each epoch's first window to its last."""
+    spans_s = np.array([(own.frame.windows_s[0, 0], own.frame.windows_s[-1, 1]) for own in segments])
+    offsets_s = np.append(0.0, np.cumsum(np.diff(spans_s)))
+    total_s = sum(own.frame.end_s - own.frame.start_s for own in segments)
+    sampled_s = min(share * total_s, offsets_s[-1])
+    n_excerpts = min(_MOST_EXCERPTS, math.ceil(sampled_s / _EXCERPT_S))
+    parts = []
+    for centre_s in (np.arange(n_excerpts) + 0.5) * offsets_s[-1] / n_excerpts:
+        bounds_s = centre_s + np.array([-0.5, 0.5]) * sampled_s / n_excerpts
+        for own, span_s, offset_s in zip(segments, spans_s, offsets_s, strict=False):
+            frame = own.frame.cropped(*(span_s[0] + bounds_s - offset_s).clip(*span_s).tolist())
+            if len(frame.averaged_s):
+                parts.append(own.epoch.part(own.trains, frame))
+    return parts

@@ -1,8 +1,8 @@
-"""What an analysis keeps of each epoch. The spikes wait in a temporary file, so memory stays bounded."""
+"""What an analysis keeps of a pass. The spikes wait in a temporary file, so memory stays bounded."""
 
 import math
 from bisect import bisect_left, bisect_right
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,6 +15,8 @@ from synchroscope._intervals import SplicedClock, complement, union, within
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.epochs import EpochSpikes, TimeFrame, row_totals
 from synchroscope.measures._checks import Floats, Ints
+from synchroscope.stream._analysis.notes import LATE_START
+from synchroscope.stream._analysis.record import facts_of
 from synchroscope.stream._core.settings import MeasureSettings, Members
 from synchroscope.stream._core.train_map import Selection
 from synchroscope.stream._wire.format import Message
@@ -22,6 +24,7 @@ from synchroscope.stream.recording._trains import UNOBSERVED
 
 _SPIKE = np.dtype([("time_s", "<f8"), ("train", "<i2")])
 _SPIKES_A_BLOCK = 2**14
+_GRAVE = ("shared_spikes", "shared_noise", LATE_START)  # With these, the synchrony may not be the cells'.
 
 
 class TrainSet(NamedTuple):
@@ -44,7 +47,7 @@ class TrainSet(NamedTuple):
 
 
 @dataclass(eq=False)
-class Epoch:
+class StoredEpoch:
     """`totals` has, for each set of trains, the weighted sum and the weight of each published profile."""
 
     header: dict[str, Any]
@@ -114,7 +117,7 @@ class Epoch:
         return np.frombuffer(self.file.read(n_rows * _SPIKE.itemsize), _SPIKE)
 
 
-class Epochs(list[Epoch]):
+class Epochs(list[StoredEpoch]):
     """Gathers a pipeline's messages. Read the epochs only after the last message."""
 
     def __init__(self, file: IO[bytes]) -> None:
@@ -143,9 +146,67 @@ class Epochs(list[Epoch]):
     def _open(self, header: dict[str, Any]) -> None:
         first = self[-1].rows.stop if self else 0
         counts = np.zeros(header["n_trains"], np.int64)
-        self.append(Epoch(header, self._file, range(first, first), counts, header["start_s"]))
+        self.append(StoredEpoch(header, self._file, range(first, first), counts, header["start_s"]))
 
     def _close(self, end_s: float) -> None:
         epoch = self[-1]
         epoch.end_s, epoch.blanked_s = end_s, within(union(self._blanked_s), epoch.start_s, end_s)
         self._blanked_s = []
+
+
+class PassLog:
+    """Gathers the messages. `file` is an empty temporary file for the spikes."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.epochs = Epochs(file)
+        self.gaps: list[dict[str, Any]] = []
+        self.decisions: list[dict[str, Any]] = []
+        self.rises: list[dict[str, Any]] = []
+        self.notes: list[str] = []
+        self.warnings: dict[str, str] = {}  # The latest of each grave kind.
+        self._n_unsorted = 0
+
+    def add(self, message: Message) -> None:
+        self.epochs.add(message)
+        topic, header, table = message.topic, message.header, message.table
+        if topic == "gap":
+            self.gaps.append(facts_of(message))
+        elif topic == "decision":
+            self.decisions.append(facts_of(message))
+        elif topic == "notice":
+            self.notes.append(header["text"])
+            if header.get("kind") in _GRAVE:
+                self.warnings[header["kind"]] = header["text"]
+        elif topic == "unsorted" and table is not None:
+            self._n_unsorted += len(table)
+        elif topic == "events" and table is not None:
+            self.rises += [
+                {"epoch": header["epoch"], "time_s": time_s, "line": line}
+                for time_s, line in table[table["state"] > 0][["time_s", "line"]].tolist()
+            ]
+
+    def describe(self) -> dict[str, Any]:
+        """The trains and the time that they cover."""
+        # By label and occurrence, since a file can give two trains one name.
+        by_label: Counter[tuple[str, int]] = Counter()
+        for epoch in self.epochs:
+            seen: Counter[str] = Counter()
+            for label, count in zip(epoch.header["train_labels"], epoch.counts.tolist(), strict=True):
+                by_label[label, seen[label]] += count
+                seen[label] += 1
+        return {
+            "n_trains": max(epoch.header["n_trains"] for epoch in self.epochs),
+            "n_spikes": by_label.total(),
+            "start_s": self.epochs[0].start_s,
+            "end_s": self.epochs[-1].end_s,
+            "duration_s": sum(epoch.end_s - epoch.start_s for epoch in self.epochs),
+            "labels": [label for label, _ in by_label],
+            "spike_counts": list(by_label.values()),
+            "n_unsorted": self._n_unsorted,
+            "epochs": [
+                {key: epoch.header[key] for key in ("epoch", "cause", "start_s", "n_trains")}
+                | {"end_s": epoch.end_s, "n_spikes": len(epoch.rows)}
+                for epoch in self.epochs
+            ],
+            "gaps": self.gaps,
+        }

@@ -15,11 +15,10 @@ from synchroscope.measures._offline.mrts import rms_interval
 from synchroscope.measures._offline.order import fit_delays
 from synchroscope.measures._order.totals import OrderTotals
 from synchroscope.measures._sync.sync_filter import SyncFilter
-from synchroscope.stream._analysis import effort
-from synchroscope.stream._analysis.chance import describe
-from synchroscope.stream._analysis.epochs import Epoch
+from synchroscope.stream._analysis.averages import SetSegment, with_same_trains
+from synchroscope.stream._analysis.chance import USUAL_SURROGATES, describe, draw_trains
+from synchroscope.stream._analysis.epochs import StoredEpoch
 from synchroscope.stream._analysis.request import Request
-from synchroscope.stream._analysis.values import Member, with_same_trains
 from synchroscope.stream._core.train_map import Selection
 from synchroscope.stream._wire.format import Message
 
@@ -27,7 +26,7 @@ KEPT_SPIKES = "kept_spikes"
 _MOST_SORTED_TRAINS = 128  # For each surrogate, unless their number is given.
 
 
-def auto_mrts_s(epochs: Sequence[Epoch]) -> float:
+def auto_mrts_s(epochs: Sequence[StoredEpoch]) -> float:
     """The root mean square of the intervals of all epochs."""
     squares_s2, counts = [], []
     for epoch in epochs:
@@ -39,7 +38,7 @@ def auto_mrts_s(epochs: Sequence[Epoch]) -> float:
 
 
 def describe_leaders(
-    members: list[Member],
+    segments: list[SetSegment],
     request: Request,
     options: MeasureOptions,
     with_order: bool,
@@ -47,11 +46,11 @@ def describe_leaders(
 ) -> dict[str, Any]:
     """`filtered` and `order`, each None unless asked for. The order is that of the spikes that are kept."""
     result: dict[str, Any] = {"filtered": None, "order": None}
-    if not members or not (with_order or request.sync_filter is not None):
+    if not segments or not (with_order or request.sync_filter is not None):
         return result
-    members = with_same_trains(members)
-    facts = {"labels": members[0].labels, "epochs": [own.epoch.header["epoch"] for own in members]}
-    parts = [own.part() for own in members]
+    segments = with_same_trains(segments)
+    facts = {"labels": segments[0].labels, "epochs": [own.epoch.header["epoch"] for own in segments]}
+    parts = [own.part() for own in segments]
     if request.sync_filter is not None:
         n_before = int(_counts(parts).sum())
         parts = [_filtered(part, request.sync_filter, options) for part in parts]
@@ -68,7 +67,7 @@ def describe_leaders(
                 on_kept(Message(KEPT_SPIKES, {"epoch": number}, np.asarray(table)))
     if with_order:
         result["order"] = (
-            facts | _order(parts, facts["labels"], options) | _chance(members, parts, request, options)
+            facts | _order(parts, facts["labels"], options) | _chance(segments, parts, request, options)
         )
     return result
 
@@ -122,20 +121,20 @@ def _order(parts: list[EpochSpikes], labels: list[str], options: MeasureOptions)
 
 
 def _chance(
-    members: list[Member], parts: list[EpochSpikes], request: Request, options: MeasureOptions
+    segments: list[SetSegment], parts: list[EpochSpikes], request: Request, options: MeasureOptions
 ) -> dict[str, Any]:
     if request.n_surrogates == 0:
         return {"chance": None, "surrogates": None}
     if request.n_surrogates is None:
-        parts = [_fewer_trains(*both, request.seed) for both in zip(members, parts, strict=True)]
-    n_surrogates = request.n_surrogates or effort.USUAL_SURROGATES
+        parts = [_fewer_trains(*both, request.seed) for both in zip(segments, parts, strict=True)]
+    n_surrogates = request.n_surrogates or USUAL_SURROGATES
     level, n_stretches = order_level(parts, options, n_surrogates, request.seed)
     surrogates = {"n": n_surrogates, "n_trains": parts[0].frame.n_trains, "n_stretches": n_stretches}
     return {"chance": describe(level), "surrogates": surrogates}
 
 
-def _fewer_trains(member: Member, part: EpochSpikes, seed: int) -> EpochSpikes:
-    drawn = effort.draw_trains(member, _MOST_SORTED_TRAINS, seed)
-    places = np.searchsorted(member.trains.members, drawn.trains.members).tolist()
+def _fewer_trains(segment: SetSegment, part: EpochSpikes, seed: int) -> EpochSpikes:
+    drawn = draw_trains(segment, _MOST_SORTED_TRAINS, seed)
+    places = np.searchsorted(segment.trains.members, drawn.trains.members).tolist()
     times_s, trains = Selection(places, part.frame.n_trains).pick(part.times_s, part.trains)
     return EpochSpikes(drawn.frame, times_s, np.asarray(trains, np.int64))

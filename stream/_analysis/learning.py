@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from synchroscope.detectors import Detector, Spikes
 from synchroscope.detectors.sorting import Sorter, SorterModel
@@ -17,7 +18,6 @@ from synchroscope.detectors.sorting._baseline.spool import capacity
 from synchroscope.detectors.sorting._collection import VoltageCollection, collection_for
 from synchroscope.detectors.sorting._options import Options
 from synchroscope.detectors.sorting._quality import accuracy, refractory_violations
-from synchroscope.stream._analysis.label_clock import BaselineClock, Times
 from synchroscope.stream._config.load import Config, load_config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Probe, Voltage
@@ -26,8 +26,13 @@ from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_
 from synchroscope.stream.files._guard import optional
 from synchroscope.stream.files._probe.kilosort import POSITIONS, phy_probe
 
-Progress = Callable[[float], None]
+Times = NDArray[np.float64]
 
+_NEAR_S = 0.0015
+_CONTROL_SHIFT_S = 0.037
+_TRIED_SPIKES = 100
+_MIN_AGREEMENT = 1.5  # Times what the same spikes reach when they are shifted.
+Progress = Callable[[float], None]
 _CHUNK_S = 0.1
 _SAME_SPIKE_S = 0.0015  # Sorters differ in the point of a waveform that they call its time.
 _TRIED_VALUES = 120_000_000
@@ -46,7 +51,7 @@ class UnitReport(NamedTuple):
     """With the lab's unit of that name."""
 
 
-class Learned(NamedTuple):
+class LearnedModel(NamedTuple):
     model: SorterModel
     baseline_s: float
     units: list[UnitReport]
@@ -83,7 +88,7 @@ def learn_from(
     labels: SpikeFile | None,
     edges_s: tuple[float, float],
     progress: Progress,
-) -> Learned:
+) -> LearnedModel:
     """With the detector and the sorter's options of `config`, from what lies between the edges."""
     sorter: dict[str, Any] = (config.sorter or load_config({"sorter": {}}).sorter or {}) | {"model": None}
     config = replace(config, sorter=sorter, trigger=(), features=None)
@@ -91,7 +96,7 @@ def learn_from(
         options = Options(**{field.name: sorter[field.name] for field in fields(Options)})
     except ValueError as error:
         raise UserError(f"sorter: {error}") from None
-    baseline = _Pass(file, config, edges_s, capacity(file.n_channels, file.sample_rate_hz))
+    baseline = _DetectorPass(file, config, edges_s, capacity(file.n_channels, file.sample_rate_hz))
     chunks = baseline.detected(lambda share: progress(0.2 * share))
     first, placed = next(chunks), None
     with closing(collection_for(first, baseline.detector, options)) as collection:
@@ -107,19 +112,23 @@ def learn_from(
             model = collection.learn(options, placed, lambda share: progress(0.2 + 0.7 * share))
         else:
             model = collection.learn(options)
-    trial = _Pass(file, config, edges_s, min(_TRIED_VALUES // file.n_channels, baseline.clock.n_samples))
+    trial = _DetectorPass(
+        file, config, edges_s, min(_TRIED_VALUES // file.n_channels, baseline.clock.n_samples)
+    )
     units = _tried(model, trial, placed, lambda share: progress(0.9 + 0.1 * share)) if model.n_units else []
-    return Learned(model, baseline.clock.n_samples / file.sample_rate_hz, units, baseline.notes + model.notes)
+    return LearnedModel(
+        model, baseline.clock.n_samples / file.sample_rate_hz, units, baseline.notes + model.notes
+    )
 
 
-class _Pass:
+class _DetectorPass:
     """Through the detector that an engine would have, for at most about `n_samples`."""
 
     def __init__(
         self, file: VoltageFile, config: Config, edges_s: tuple[float, float], n_samples: int
     ) -> None:
         first = next(item for item in file.items(_CHUNK_S) if isinstance(item, Voltage))
-        self.clock = BaselineClock(int(first.first_sample), file.sample_rate_hz)
+        self.clock = _BaselineClock(int(first.first_sample), file.sample_rate_hz)
         self.notes: list[str] = []
         self._items = file.items(_CHUNK_S, *edges_s)
         self._input = VoltageInput(config, live=False)
@@ -158,7 +167,7 @@ class _Pass:
 
 
 def _tried(
-    model: SorterModel, trial: _Pass, labels: Mapping[str, Times] | None, progress: Progress
+    model: SorterModel, trial: _DetectorPass, labels: Mapping[str, Times] | None, progress: Progress
 ) -> list[UnitReport]:
     chunks, clock, parts = trial.detected(progress), trial.clock, []
     first = next(chunks)
@@ -181,3 +190,72 @@ def _tried(
             )
         )
     return reports
+
+
+class _BaselineClock:
+    """Where the spikes of a lab's sorting lie in a baseline: the file's stretches, laid end to end.
+
+    A sorter counts the rows of the file, while a table of units is on the recording's clock. These differ
+    when the clock does not start at 0, or has gaps. The reading that puts the spikes on the detector's peaks
+    is taken.
+    """
+
+    def __init__(self, first_in_file: int, rate_hz: float) -> None:
+        self.n_samples = 0
+        self._first_in_file = first_in_file
+        self.rate_hz = rate_hz
+        self._on_clock: list[int] = []
+        self._in_baseline: list[int] = []
+        """Where each stretch begins."""
+        self._peaks: list[tuple[NDArray[np.int64], NDArray[np.int32]]] = []
+
+    def begin(self, first_sample: int) -> None:
+        self._on_clock.append(first_sample)
+        self._in_baseline.append(self.n_samples)
+
+    def in_baseline(self, spikes: Spikes) -> NDArray[np.int64]:
+        """The samples of spikes from the latest stretch."""
+        return spikes.sample + self._in_baseline[-1]
+
+    def note_peaks(self, spikes: Spikes) -> None:
+        self._peaks.append((self.in_baseline(spikes), spikes.channel))
+
+    def placed(self, labels: SpikeFile) -> dict[str, Times]:
+        """Each unit's spikes that lie in the baseline, in its samples."""
+        sample, channel = map(np.concatenate, zip(*self._peaks, strict=True))
+        trains = [labels.time_s[labels.train == train] * self.rate_hz for train in range(labels.n_trains)]
+        readings = (
+            [own[(own >= 0) & (own < self.n_samples)] for own in trains],
+            [self._from_clock(own) for own in trains],
+            [self._from_clock(own + self._first_in_file) for own in trains],
+        )
+
+        def agreement(reading: list[Times], shift_s: float = 0.0) -> float:
+            shift, near = shift_s * self.rate_hz, _NEAR_S * self.rate_hz
+            return sum(_on_one_channel(own + shift, sample, channel, near) for own in reading)
+
+        best = max(readings, key=agreement)
+        if not agreement(best) > _MIN_AGREEMENT * agreement(best, _CONTROL_SHIFT_S):
+            raise UserError(
+                "the sorting's spikes do not lie on this voltage's peaks; give the file that was sorted, "
+                "with the same sampling rate"
+            )
+        return dict(zip(labels.labels, best, strict=True))
+
+    def _from_clock(self, samples: Times) -> Times:
+        ends = [*self._in_baseline[1:], self.n_samples]
+        parts = [
+            samples[slice(*np.searchsorted(samples, (first, first + end - start)))] - first + start
+            for first, start, end in zip(self._on_clock, self._in_baseline, ends, strict=True)
+        ]
+        return np.concatenate(parts)
+
+
+def _on_one_channel(
+    times: Times, sample: NDArray[np.int64], channel: NDArray[np.int32], near: float
+) -> float:
+    """About how many of the times have a peak near them, on the channel where the most do."""
+    step = len(times) // _TRIED_SPIKES + 1
+    edges = np.searchsorted(sample, times[::step, None] + (-near, near))
+    channels = np.concatenate([channel[:0], *(channel[first:end] for first, end in edges)])
+    return float(step * np.bincount(channels).max(initial=0))

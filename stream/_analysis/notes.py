@@ -3,8 +3,7 @@
 import tomllib
 from typing import Any
 
-from synchroscope.stream._analysis.blanking import messages_with_blanking
-from synchroscope.stream._analysis.record import n_unlike
+from synchroscope.stream._analysis.record import messages_with_blanking, n_unlike
 from synchroscope.stream._config.load import Config, parse_config
 from synchroscope.stream._config.notes import notes_on_spike_input
 from synchroscope.stream._core.errors import UserError, listed
@@ -13,6 +12,7 @@ from synchroscope.stream._core.train_map import numbering_notes, unmatched_exclu
 from synchroscope.stream.files import SpikeFile, VoltageFile
 from synchroscope.stream.recording import Recording
 
+LATE_START = "late_start"
 _NOT_REPEATED = (
     "arming, exclusions and the changes of level or threshold during the run are not repeated; "
     "rules, channels and detector stay as the run's config set them"

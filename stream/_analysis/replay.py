@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from msgspec.structs import replace
 
-from synchroscope.stream._analysis.blanking import messages_with_blanking
+from synchroscope.stream._analysis.record import messages_with_blanking
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._core.items import Artifact, End, Notice, SpikeBlock, Trains
 from synchroscope.stream._pipeline.epoch import NO_SPIKES

@@ -30,7 +30,7 @@ VOLTAGE_FILES = [
 
 @pytest.fixture(autouse=True)
 def few_surrogates(monkeypatch):
-    monkeypatch.setattr("synchroscope.stream._analysis.effort.USUAL_SURROGATES", 2)
+    monkeypatch.setattr("synchroscope.stream._analysis.chance.USUAL_SURROGATES", 2)
 
 
 def invoke(*arguments):
@@ -311,8 +311,8 @@ def test_voltage_of_another_kind_names_the_config_that_it_needs():
 
 
 def test_giving_up_an_archive_stops_the_files_in_progress(monkeypatch):
+    from synchroscope._cli.analyze import AnalysisPlan
     from synchroscope._cli.archive import _here
-    from synchroscope._cli.job import Job
 
     began, outcomes = threading.Event(), []
 
@@ -326,8 +326,8 @@ def test_giving_up_an_archive_stops_the_files_in_progress(monkeypatch):
         except Exception as error:
             outcomes.append(type(error).__name__)
 
-    monkeypatch.setattr(Job, "run", run)
-    rows = _here(["quick", "endless"], Job.of(None, {}), None, jobs=2)
+    monkeypatch.setattr(AnalysisPlan, "run", run)
+    rows = _here(["quick", "endless"], AnalysisPlan.of(None, {}), None, jobs=2)
     next(rows)
     rows.close()
     assert outcomes == ["CancelledError"]
@@ -376,7 +376,7 @@ def test_an_archive_on_a_dask_cluster(tmp_path, archive):
 
 
 def test_every_file_option_has_a_flag():
-    from synchroscope._cli.file_flags import _FLAGS
+    from synchroscope._cli.arguments.common import _FLAGS
     from synchroscope.stream.files._options import flag
 
     assert {name: own[1].split()[0] for name, own in _FLAGS.items()} == {

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from synchroscope._cli.file_flags import with_file_flags
+from synchroscope._cli.arguments.common import with_file_flags
 
 commands = typer.Typer()
 
@@ -72,12 +72,11 @@ def analyze(
 ) -> None:
     """Run the pipeline at full speed on one recording or many."""
     gc.set_threshold(100_000)  # Collecting during the imports would take a fifth of a small analysis.
-    from synchroscope._cli import times
-    from synchroscope._cli.analyze import analyze_one
+    from synchroscope._cli.analyze import AnalysisPlan, analyze_one, events, time_scale
+    from synchroscope._cli.analyze import windows as windows_of
     from synchroscope._cli.archive import analyze_many
-    from synchroscope._cli.job import Job
 
-    job = Job.of(
+    plan = AnalysisPlan.of(
         config,
         file_options,
         start_s=start,
@@ -85,9 +84,9 @@ def analyze(
         window_s=window,
         max_silence_s=max_silence,
         max_tau_s=max_tau,
-        windows_s=times.windows(windows),
-        around=times.events(around),
-        mrts_s=times.time_scale(mrts),
+        windows_s=windows_of(windows),
+        around=events(around),
+        mrts_s=time_scale(mrts),
         rate_independent=rate_independent or None,
         between=between,
         order=order or None,
@@ -98,10 +97,10 @@ def analyze(
         pairs=pairs,
     )
     if len(files) == 1 and table is None and scheduler is None and by is None:
-        analyze_one(files[0], job, as_json, save, plot)
+        analyze_one(files[0], plan, as_json, save, plot)
     elif save or plot:
         raise typer.BadParameter("--save and --plot take one recording, with no --by, --table or --scheduler")
-    elif not analyze_many(files, job, by, as_json, table, jobs, scheduler):
+    elif not analyze_many(files, plan, by, as_json, table, jobs, scheduler):
         raise typer.Exit(1)
 
 
@@ -127,6 +126,6 @@ def export(
     ] = None,
 ) -> None:
     """Convert a recorded run to CSV, PySpike text or NWB."""
-    from synchroscope._cli.export import export_run
+    from synchroscope._cli.report import export_run
 
     export_run(recording, destination, format)

@@ -25,8 +25,7 @@ def status(
     as_json: Annotated[bool, Option("--json", help="Print the whole status as JSON.")] = False,
 ) -> None:
     """Show a running engine's state, rules and outputs."""
-    from synchroscope._cli.control import Target
-    from synchroscope._cli.status import show_status
+    from synchroscope._cli.control import Target, show_status
 
     with Target(engine, control).open() as client:
         show_status(client.status(), as_json)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from synchroscope.measures._checks import Floats
+from synchroscope.stream._analysis.averages import QUANTITIES
 from synchroscope.stream._analysis.report.trials import GROUPS, Trials
-from synchroscope.stream._analysis.report.windowed import QUANTITIES
 
 CONTRAST = "stimulated minus sham"
 
@@ -26,6 +26,10 @@ class Effect(NamedTuple):
     low: float
     high: float
     p: float
+
+    @property
+    def title(self) -> str:
+        return QUANTITIES[self.measure]
 
 
 class Mean(NamedTuple):

@@ -10,11 +10,10 @@ from msgspec.structs import asdict
 
 from synchroscope import __version__
 from synchroscope._intervals import length_s
-from synchroscope.stream._analysis.outcome import Outcome
+from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.record import Facts, deliveries_by_trigger, recorded
 from synchroscope.stream._analysis.report.effects import Effect
 from synchroscope.stream._analysis.report.trials import Trials, guard_s
-from synchroscope.stream._analysis.report.windowed import QUANTITIES
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._core.rule_settings import RuleSettings
 from synchroscope.stream.recording import Recording
@@ -37,12 +36,12 @@ _RULE_KEYS = (
 
 
 def methods_text(
-    recording: Recording, config: Config, outcome: Outcome, trials: Trials, effects: list[Effect]
+    recording: Recording, config: Config, log: PassLog, trials: Trials, effects: list[Effect]
 ) -> str:
     sections = {
-        "Recording": _recording(recording, config, outcome),
+        "Recording": _recording(recording, config, log),
         "Measures": _measures(config, "chance" in recording.topics),
-        "Closed loop": _closed_loop(recording, config, outcome),
+        "Closed loop": _closed_loop(recording, config, log),
         "Changes during the run": map(_change, recorded(recording, "control")),
         "Trials": _trials(trials) if trials.decisions else (),
         "Change from before to after, with 95 % confidence intervals": map(_effect, effects),
@@ -54,7 +53,7 @@ def methods_text(
 
 
 def _effect(effect: Effect) -> str:
-    heading = f"{effect.rule}, {QUANTITIES[effect.measure]}, {effect.group} (n = {effect.n})"
+    heading = f"{effect.rule}, {effect.title}, {effect.group} (n = {effect.n})"
     if math.isnan(effect.p):
         return f"{heading}: too few trials, or no scatter among them."
     return f"{heading}: {effect.change:+.3g} ({effect.low:+.3g} to {effect.high:+.3g}), p = {effect.p:.2g}."
@@ -78,8 +77,8 @@ def _counts(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in counts.items())
 
 
-def _recording(recording: Recording, config: Config, outcome: Outcome) -> Iterator[str]:
-    facts, first = outcome.describe(), outcome.epochs[0].header
+def _recording(recording: Recording, config: Config, log: PassLog) -> Iterator[str]:
+    facts, first = log.describe(), log.epochs[0].header
     yield (
         f"The run began at {_FRACTION.sub('', recording.started or 'an unknown time')} under Synchroscope "
         f"{recording.product_version}, and this report is by version {__version__}. It holds "
@@ -97,9 +96,9 @@ def _recording(recording: Recording, config: Config, outcome: Outcome) -> Iterat
     if len(facts["epochs"]) > 1:
         causes = Counter(epoch["cause"] for epoch in facts["epochs"])
         yield (f"It has {len(facts['epochs'])} epochs, each measured apart. Their causes: {_counts(causes)}.")
-    if outcome.gaps:
-        yield f"Gaps, by their cause: {_counts(Counter(gap['cause'] for gap in outcome.gaps))}."
-    if unobserved_s := sum(length_s(epoch.blanked_s) for epoch in outcome.epochs):
+    if log.gaps:
+        yield f"Gaps, by their cause: {_counts(Counter(gap['cause'] for gap in log.gaps))}."
+    if unobserved_s := sum(length_s(epoch.blanked_s) for epoch in log.epochs):
         yield f"{unobserved_s:.3g} s were blanked or not recorded. That time is left out of every average."
     yield from (f"The record is incomplete: {note}." for note in recording.notes)
 
@@ -131,9 +130,9 @@ def _measures(config: Config, has_chance: bool) -> Iterator[str]:
         )
 
 
-def _closed_loop(recording: Recording, config: Config, outcome: Outcome) -> Iterator[str]:
+def _closed_loop(recording: Recording, config: Config, log: PassLog) -> Iterator[str]:
     for rule in config.trigger:
-        outcomes = Counter(own["outcome"] for own in outcome.decisions if own["name"] == rule.name)
+        outcomes = Counter(own["outcome"] for own in log.decisions if own["name"] == rule.name)
         yield (
             f"The {rule.condition} rule {rule.name!r} began with {_rule_keys(rule)}. Its decisions: "
             f"{_counts(outcomes) or 'none'}."

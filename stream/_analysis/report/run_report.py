@@ -6,18 +6,16 @@ from pathlib import Path
 from typing import IO
 
 from synchroscope.measures._chance.epochs import MeasureOptions
-from synchroscope.stream._analysis.blanking import messages_with_blanking
+from synchroscope.stream._analysis.averages import whole_segments
+from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.notes import config_of
-from synchroscope.stream._analysis.outcome import Outcome
-from synchroscope.stream._analysis.record import recorded
+from synchroscope.stream._analysis.record import messages_with_blanking, recorded
 from synchroscope.stream._analysis.report.effects import Effect, effects_of
-from synchroscope.stream._analysis.report.glance import Glance
-from synchroscope.stream._analysis.report.matrices import draw_pair_matrices
+from synchroscope.stream._analysis.report.figures import draw_pair_matrices, draw_responses
 from synchroscope.stream._analysis.report.methods import methods_text
-from synchroscope.stream._analysis.report.responses import draw_responses
+from synchroscope.stream._analysis.report.overview import Overview
 from synchroscope.stream._analysis.report.style import figure
 from synchroscope.stream._analysis.report.trials import Trials
-from synchroscope.stream._analysis.values import whole_members
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.errors import UserError
@@ -31,36 +29,34 @@ def write_report(
     """Returns the effects, and what a reader of them must know. `report` hears what share is done."""
     config = config_of(recording)
     with tempfile.TemporaryFile() as file:
-        outcome = _gather(recording, file)
-        if not any(epoch.end_s > epoch.start_s for epoch in outcome.epochs):
+        log = _gather(recording, file)
+        if not any(epoch.end_s > epoch.start_s for epoch in log.epochs):
             raise UserError(f"{recording.path} has nothing to report: the run received no data")
-        if strangers := {own["name"] for own in outcome.decisions} - {rule.name for rule in config.trigger}:
+        if strangers := {own["name"] for own in log.decisions} - {rule.name for rule in config.trigger}:
             raise UserError(
                 f"the config of {recording.path} lacks the rule {min(strangers)!r}; restore it from a copy"
             )
         report(0.1)
-        trials = Trials(outcome, recording, config, window_s)
+        trials = Trials(log, recording, config, window_s)
         effects = list(effects_of(trials))
         folder.mkdir(exist_ok=True)
         trials.write(folder / "trials.csv")
         write_csv(folder / "effects.csv", Effect._fields, effects)
-        (folder / "methods.txt").write_text(
-            methods_text(recording, config, outcome, trials, effects), "utf-8"
-        )
+        (folder / "methods.txt").write_text(methods_text(recording, config, log, trials, effects), "utf-8")
         report(0.4)
-        _draw(folder, recording, config, outcome, trials, list(dict.fromkeys(own.rule for own in effects)))
+        _draw(folder, recording, config, log, trials, list(dict.fromkeys(own.rule for own in effects)))
     return effects, list(trials.caveats())
 
 
-def _gather(recording: Recording, file: IO[bytes]) -> Outcome:
+def _gather(recording: Recording, file: IO[bytes]) -> PassLog:
     """A run that was cut short lacks its last `closed`, so each epoch is closed where the recording says."""
-    outcome, ends_s = Outcome(file), {epoch["epoch"]: epoch["end_s"] for epoch in recording.epochs}
+    log, ends_s = PassLog(file), {epoch["epoch"]: epoch["end_s"] for epoch in recording.epochs}
     is_open = False
 
     def close() -> None:
         nonlocal is_open
         if is_open:
-            outcome.add(Message("closed", {"end_s": ends_s[outcome.epochs[-1].header["epoch"]]}))
+            log.add(Message("closed", {"end_s": ends_s[log.epochs[-1].header["epoch"]]}))
         is_open = False
 
     for message in messages_with_blanking(recording, ("epoch", "spikes", "decision", "closed")):
@@ -68,30 +64,30 @@ def _gather(recording: Recording, file: IO[bytes]) -> Outcome:
             close()
             is_open = message.topic == "epoch"
         if message.topic != "closed":
-            outcome.add(message)
+            log.add(message)
     close()
-    return outcome
+    return log
 
 
 def _draw(
-    folder: Path, recording: Recording, config: Config, outcome: Outcome, trials: Trials, rules: list[str]
+    folder: Path, recording: Recording, config: Config, log: PassLog, trials: Trials, rules: list[str]
 ) -> None:
     def paths(stem: str) -> list[Path]:
         return [folder / f"{stem}.pdf", folder / f"{stem}.svg"]
 
     blocks = recorded(recording, "block")
     with figure(paths("run"), 5.4) as drawn:
-        glance = Glance(drawn, outcome.epochs, with_decisions=bool(trials.decisions or blocks))
-        glance.draw_spikes()
-        glance.draw_measures(config.measures)
-        glance.draw_live_chance(message.header for message in recording.messages(["chance"]))
-        glance.draw_legend()
+        overview = Overview(drawn, log.epochs, with_decisions=bool(trials.decisions or blocks))
+        overview.draw_spikes()
+        overview.draw_measures(config.measures)
+        overview.draw_live_chance(message.header for message in recording.messages(["chance"]))
+        overview.draw_legend()
         if trials.decisions or blocks:
-            glance.draw_decisions(trials.decisions, trials.groups, blocks)
+            overview.draw_decisions(trials.decisions, trials.groups, blocks)
     if rules:
         with figure(paths("responses"), 3.2 * len(rules)) as drawn:
             for part, rule in zip(drawn.subfigures(len(rules), squeeze=False)[:, 0], rules, strict=True):
                 draw_responses(part, trials, rule)
-    if members := whole_members(outcome.epochs, config.measures):
+    if segments := whole_segments(log.epochs, config.measures):
         with figure(paths("pairs"), 2.4) as drawn:
-            draw_pair_matrices(drawn, members, MeasureOptions(**config.measures.options))
+            draw_pair_matrices(drawn, segments, MeasureOptions(**config.measures.options))

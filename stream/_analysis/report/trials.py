@@ -1,9 +1,14 @@
-"""Each decision of a run, with the measures of its rule's trains around it."""
+"""Each decision of a run, with the measures of its rule's trains around it.
+
+The same time is left out of stimulated trials and of their controls. A real stimulus leaves an artifact, or a
+TTL edge that blanks, and a sham leaves neither. Losing spikes moves every measure, so without this a stimulus
+that does nothing to the cells would still differ from a sham.
+"""
 
 import math
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +18,9 @@ import numpy as np
 from synchroscope._intervals import length_s, union, within
 from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._checks import Floats
-from synchroscope.stream._analysis.epochs import Epoch
-from synchroscope.stream._analysis.outcome import Outcome
+from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_in
+from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
 from synchroscope.stream._analysis.record import Facts, deliveries_by_trigger, key_of, recorded, worst_result
-from synchroscope.stream._analysis.report.matching import lost_after, lost_in, partners
-from synchroscope.stream._analysis.report.windowed import QUANTITIES, means_of, totals_in
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.rule_settings import RuleSettings
@@ -31,6 +34,7 @@ _FACTS = (
     *("trial", "epoch", "time_s", "decided_s", "rule", "subset", "block", "block_number", "level", "value"),
     *("peak_value", "outcome", "delivery", "delivery_delay_s", "outputs", "group"),
 )
+_SPOILT = ("artifact", "bridged", "shared_noise")
 
 
 def guard_s(rule: RuleSettings) -> float:
@@ -41,8 +45,8 @@ def guard_s(rule: RuleSettings) -> float:
 class Trials:
     """`before` and `after` have the shape (trials, quantities), and `binned` (trials, quantities, bins)."""
 
-    def __init__(self, outcome: Outcome, recording: Recording, config: Config, window_s: float) -> None:
-        self.decisions, self.window_s = outcome.decisions, window_s
+    def __init__(self, log: PassLog, recording: Recording, config: Config, window_s: float) -> None:
+        self.decisions, self.window_s = log.decisions, window_s
         self.rules = {rule.name: rule for rule in config.trigger}
         self.bin_edges_s = np.linspace(-window_s, window_s, 2 * _BINS_A_SIDE + 1)
         by_trigger = deliveries_by_trigger(recorded(recording, "delivery"))
@@ -51,7 +55,7 @@ class Trials:
         self._peaks = {key_of(own.header): own.header["value"] for own in recording.messages(["volley"])}
         self._block_numbers = list(_block_numbers(self.decisions, recorded(recording, "block")))
         self._unequal_losses: list[str] = []
-        means = self._measure(outcome, config.measures)
+        means = self._measure(log, config.measures)
         self.before, self.after, self.binned = means[:, :, 0], means[:, :, 1], means[:, :, 2:]
 
     def of(self, rule: str, group: str) -> list[int]:
@@ -107,13 +111,13 @@ class Trials:
         }
         return [*map(facts.get, _FACTS), *np.column_stack([self.before[i], self.after[i]]).ravel().tolist()]
 
-    def _measure(self, outcome: Outcome, settings: MeasureSettings) -> Floats:
+    def _measure(self, log: PassLog, settings: MeasureSettings) -> Floats:
         means = np.full((len(self.decisions), len(QUANTITIES), len(self.bin_edges_s) + 1), math.nan)
         places: defaultdict[tuple[str, int], list[int]] = defaultdict(list)
         for i, own in enumerate(self.decisions):
             places[own["name"], own["epoch"]].append(i)
         for name, rule in self.rules.items():
-            for epoch in self._matched_epochs(name, outcome, settings):
+            for epoch in self._matched_epochs(name, log, settings):
                 indices = places[name, epoch.header["epoch"]]
                 if indices and (trains := epoch.train_set(rule.subset, settings)):
                     windows_s = np.concatenate([self._windows_s(self.decisions[i]) for i in indices])
@@ -122,14 +126,14 @@ class Trials:
                     means[indices] = found.reshape(len(QUANTITIES), len(indices), -1).transpose(1, 0, 2)
         return means
 
-    def _matched_epochs(self, rule: str, outcome: Outcome, settings: MeasureSettings) -> Iterator[Epoch]:
+    def _matched_epochs(self, rule: str, log: PassLog, settings: MeasureSettings) -> Iterator[StoredEpoch]:
         """The epochs less what was lost, and less what each trial's partner in the other group lost."""
         subsets = settings.subsets_of(self.rules[rule].subset)
-        lost_s = {own.header["epoch"]: lost_in(own, outcome.gaps, subsets) for own in outcome.epochs}
+        lost_s = {own.header["epoch"]: _lost_in(own, log.gaps, subsets) for own in log.epochs}
         control = self.control_of(rule)
-        pairs = partners(stimulated := self.of(rule, "stimulated"), controls := self.of(rule, control))
+        pairs = _partners(stimulated := self.of(rule, "stimulated"), controls := self.of(rule, control))
         trials = sorted(pairs)
-        found = lost_after([self.decisions[i] for i in trials], lost_s, self.window_s)
+        found = _lost_after([self.decisions[i] for i in trials], lost_s, self.window_s)
         after_s = dict(zip(trials, found, strict=True))
         if pairs:
             ours, theirs = (np.mean([length_s(after_s[i]) for i in own]) for own in (stimulated, controls))
@@ -142,7 +146,7 @@ class Trials:
         borrowed_s = defaultdict(list)
         for i, partner in pairs.items():
             borrowed_s[self.decisions[i]["epoch"]].append(self.decisions[i]["decided_s"] + after_s[partner])
-        for epoch in outcome.epochs:
+        for epoch in log.epochs:
             number = epoch.header["epoch"]
             blanked_s = union(np.concatenate([lost_s[number], *borrowed_s[number]]))
             yield replace(epoch, blanked_s=within(blanked_s, epoch.start_s, epoch.end_s))
@@ -171,3 +175,38 @@ def group_of(decision: Facts, reports: dict[str, Facts]) -> str | None:
     if decision["outcome"] == "fired":
         return None if worst_result(reports.values()) in ("late", "failed") else "stimulated"
     return decision["outcome"] if decision["outcome"] in GROUPS else None
+
+
+def _lost_in(epoch: StoredEpoch, gaps: Iterable[Facts], subsets: Sequence[str | None]) -> Floats:
+    """The stretches in which the spikes of these subsets are missing, or are not the cells' own."""
+    spoilt_s = [
+        (gap["start_s"], gap["end_s"])
+        for gap in gaps
+        if gap["cause"] in _SPOILT
+        and gap["epoch"] == epoch.header["epoch"]
+        and gap.get("subset") in (None, *subsets)
+    ]
+    return within(union([*epoch.blanked_s, *spoilt_s]), epoch.start_s, epoch.end_s)
+
+
+def _lost_after(decisions: Sequence[Facts], lost_s: dict[int, Floats], window_s: float) -> list[Floats]:
+    """For decisions in order, what each lost within the window and before the next, counted from itself."""
+    found = []
+    for own, following in zip(decisions, [*decisions[1:], None], strict=False):
+        end_s = own["decided_s"] + window_s
+        if following and following["epoch"] == own["epoch"]:
+            end_s = min(end_s, following["decided_s"])
+        stretches_s = lost_s.get(own["epoch"], np.empty((0, 2)))
+        first, stop = stretches_s.ravel().searchsorted([own["decided_s"], end_s]) // 2
+        found.append(within(stretches_s[first : stop + 1], own["decided_s"], end_s) - own["decided_s"])
+    return found
+
+
+def _partners(ones: Sequence[int], others: Sequence[int]) -> dict[int, int]:
+    """For each trial of two groups, the one that stands as far along in the other group."""
+    return {
+        trial: theirs[place * len(theirs) // len(ours)]
+        for ours, theirs in ((ones, others), (others, ones))
+        for place, trial in enumerate(ours)
+        if theirs
+    }

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks._bursting import bursting
+from synchroscope._cli.result_text import sampling, verdict
 from synchroscope.measures import chance
 from synchroscope.stream import analyze, load_config
-from synchroscope.stream._analysis import effort
-from synchroscope.stream._analysis.words import sampling, verdict
 from tests.stream.piped import NO_LIMITS
 from tests.support import data
 
@@ -48,8 +47,8 @@ def test_no_surrogates_give_no_level(trains):
     [(0.39, "36 of the 40 trains, drawn at random"), (0.1, "drawn at random, and 30 % of the time")],
 )
 def test_a_small_budget_gives_up_trains_and_then_time_and_says_so(trains, monkeypatch, budget_s, words):
-    monkeypatch.setattr(effort, "BUDGET_S", budget_s)
-    monkeypatch.setattr(effort, "_SMALLEST_BUDGET_S", 0)
+    monkeypatch.setattr("synchroscope.stream._analysis.chance._BUDGET_S", budget_s)
+    monkeypatch.setattr("synchroscope.stream._analysis.chance._SMALLEST_BUDGET_S", 0)
     result = analyze(trains, **EDGES)
     assert words in sampling(result["surrogates"])
     assert result["surrogates"]["n"] == 119

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from synchroscope import dashboard
-from synchroscope._cli.analyze import analyze_one
-from synchroscope._cli.job import Job
+from synchroscope._cli.analyze import AnalysisPlan, analyze_one
 from synchroscope._cli.result_text import print_result
 from synchroscope.stream import Events, Message, Pipeline, analyze, load_config
 from synchroscope.stream.triggers._conditions.replay import stimulus_times_s
@@ -108,6 +107,6 @@ def test_the_saved_page_is_told_of_a_trigger_that_failed(tmp_path, monkeypatch):
     run = recorded(tmp_path / "runs", {"trigger": [VOLLEY]}, [first, *rest, delivery(2, "failed")])
     shown = []
     monkeypatch.setattr(dashboard, "save_report", lambda _, messages, *__, **___: shown.extend(messages))
-    analyze_one(run, Job.of(None, {}, n_surrogates=0), False, None, tmp_path / "page.html")
+    analyze_one(run, AnalysisPlan.of(None, {}, n_surrogates=0), False, None, tmp_path / "page.html")
     topics = [own.topic for own in shown if own.topic in ("decision", "delivery")]
     assert topics == ["decision"] * 3 + ["delivery"] + ["decision"] * 3

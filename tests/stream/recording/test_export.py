@@ -6,7 +6,7 @@ import pynwb
 import pyspike
 import pytest
 
-from synchroscope._cli.export import export_run
+from synchroscope._cli.report import export_run
 from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import Message

@@ -11,10 +11,10 @@ from matplotlib.figure import FigureBase
 
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.epochs import MeasureOptions, ratio
-from synchroscope.stream._analysis.epochs import Epoch
+from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_in
+from synchroscope.stream._analysis.epochs import StoredEpoch
 from synchroscope.stream._analysis.record import Facts
 from synchroscope.stream._analysis.report.style import COLOURS, OTHER_COLOURS, UNOBSERVED, short
-from synchroscope.stream._analysis.report.windowed import QUANTITIES, means_of, totals_in
 from synchroscope.stream._core.settings import MeasureSettings
 
 _COLUMNS, _ROWS = 1500, 256
@@ -23,10 +23,10 @@ _MOST_LABELS = 16
 _MODES = {"stimulate": "stimulated", "sham": "sham", "observe": "observed"}
 
 
-class Glance:
+class Overview:
     """Epochs keep their own clock, unless it goes back. Then they are laid end to end."""
 
-    def __init__(self, figure: FigureBase, epochs: Sequence[Epoch], with_decisions: bool) -> None:
+    def __init__(self, figure: FigureBase, epochs: Sequence[StoredEpoch], with_decisions: bool) -> None:
         self._epochs = epochs
         self._offsets_s = {epoch.header["epoch"]: 0.0 for epoch in epochs}
         label = "Time (s)"
@@ -156,7 +156,7 @@ class Glance:
         first = next(iter(self.profiles.values()))
         first.legend(lines.values(), lines, ncols=5, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
 
-    def _offset_s(self, epoch: Epoch) -> float:
+    def _offset_s(self, epoch: StoredEpoch) -> float:
         return self._offsets_s[epoch.header["epoch"]]
 
 

@@ -1,0 +1,153 @@
+"""The figures of `analyze --plot` and of `report`, with their panels of responses and of pairs."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+
+from synchroscope.measures._catalog import STANDARD, Measure
+from synchroscope.measures._chance.epochs import MeasureClock, MeasureOptions
+from synchroscope.measures._checks import Floats
+from synchroscope.stream._analysis.averages import (
+    QUANTITIES,
+    SetSegment,
+    epochs_left_out,
+    whole_segments,
+    with_same_trains,
+)
+from synchroscope.stream._analysis.epochs import PassLog
+from synchroscope.stream._analysis.record import deliveries_by_trigger
+from synchroscope.stream._analysis.report.effects import Mean
+from synchroscope.stream._analysis.report.overview import Overview
+from synchroscope.stream._analysis.report.style import COLOURS, figure, short
+from synchroscope.stream._analysis.report.trials import GROUPS, Trials, group_of
+from synchroscope.stream._config.load import Config
+
+_MOST_LABELS = 12
+
+
+def save_analysis_figure(
+    path: Path, title: str, result: dict[str, Any], log: PassLog, config: Config
+) -> None:
+    """The whole recording, whatever the windows. Only its chance level is theirs."""
+    settings, decisions, order = config.measures, result["decisions"], result["order"]
+    segments = whole_segments(log.epochs, settings)
+    heights_in = [4.6 + 0.6 * bool(decisions), *[2.2] * bool(segments), *[2.2] * bool(order)]
+    with figure([path], sum(heights_in)) as drawn:
+        parts = drawn.subfigures(len(heights_in), squeeze=False, height_ratios=heights_in)[:, 0]
+        overview = Overview(parts[0], log.epochs, bool(decisions))
+        overview.draw_spikes(order and order["leader_order"])
+        overview.draw_measures(settings)
+        for name, level in (result["chance"] or {}).items():
+            overview.profiles[name].axhline(level["mean"], color="#999999", linestyle="--", label="chance")
+        overview.draw_legend()
+        if decisions:
+            overview.draw_decisions(decisions, _groups(result), ())
+        parts[0].suptitle(
+            short(title, 80) + f", with its decisions as {result['decisions_source']}" * bool(decisions)
+        )
+        if segments:
+            draw_pair_matrices(parts[1], segments, MeasureOptions(**settings.options))
+        if order:
+            draw_order(parts[-1], order)
+
+
+def _groups(result: dict[str, Any]) -> list[str | None]:
+    if result["decisions_source"] != "recorded":
+        return ["would fire" if own["outcome"] == "fired" else None for own in result["decisions"]]
+    delivered = deliveries_by_trigger(result["deliveries"])
+    return [group_of(own, delivered.get(own.get("trigger_seq"), {})) for own in result["decisions"]]
+
+
+def draw_responses(figure: FigureBase, trials: Trials, rule: str) -> None:
+    """Above, each quantity's mean over the trials with its 95 % confidence band. Below, its change."""
+    courses, changes = figure.subplots(2, len(QUANTITIES), height_ratios=[3, 2])
+    centres_s = (trials.bin_edges_s[:-1] + trials.bin_edges_s[1:]) / 2
+    groups = {group: own for group in GROUPS if (own := trials.of(rule, group))}
+    for place, (group, indices) in enumerate(groups.items()):
+        course, change = Mean.of(trials.binned[indices]), Mean.of((trials.after - trials.before)[indices])
+        colour, label = COLOURS[group], f"{group} (n = {len(indices):,})"
+        for i, (above, below) in enumerate(zip(courses, changes, strict=True)):
+            if group in ("stimulated", trials.control_of(rule)):
+                low, high = (course.value[i] + sign * course.reach[i] for sign in (-1, 1))
+                top = 1.0 if i < len(QUANTITIES) - 1 else np.inf
+                above.plot(centres_s, course.value[i], color=colour, zorder=3 - place / 10)
+                above.fill_between(
+                    centres_s, low.clip(0), high.clip(0, top), color=colour, alpha=0.25, linewidth=0
+                )
+            below.errorbar(
+                place, change.value[i], change.reach[i], fmt="o", markersize=3, color=colour, label=label
+            )
+    for above, below, title in zip(courses, changes, QUANTITIES.values(), strict=True):
+        above.axvline(0, color="black", linewidth=0.5, linestyle=":")
+        above.set(title=title, xlabel="Time from decision (s)", xlim=trials.bin_edges_s[[0, -1]])
+        above.locator_params(axis="x", nbins=3)
+        below.axhline(0, color="black", linewidth=0.5, linestyle=":")
+        below.set(xlim=(-0.6, len(groups) - 0.4), xticks=[])
+    courses[0].set_ylabel("Mean, 95 % confidence")
+    changes[0].set_ylabel("After minus before")
+    figure.align_ylabels([courses[0], changes[0]])
+    figure.suptitle(f"Rule {short(rule, 60)}")
+    figure.legend(*changes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(groups))
+
+
+def draw_pair_matrices(figure: FigureBase, segments: list[SetSegment], options: MeasureOptions) -> None:
+    """Over the whole of those epochs that have the same trains. Brighter is more synchronous."""
+    if note := epochs_left_out(segments):
+        figure.supxlabel(note.capitalize(), fontsize=7)
+    segments = with_same_trains(segments)
+    for axes, measure in zip(figure.subplots(1, len(STANDARD)), STANDARD.values(), strict=True):
+        matrix = reduce(lambda a, b: a.plus(b), (_totals(measure, own, options) for own in segments)).matrix()
+        _draw(
+            axes,
+            matrix,
+            segments[0].labels,
+            measure.title,
+            cmap="viridis" if measure.direction > 0 else "viridis_r",
+        )
+
+
+def draw_order(figure: FigureBase, order: dict[str, Any]) -> None:
+    """The order matrix, the latencies and the delays, with the trains from leader to follower."""
+    *images, delays = figure.subplots(1, 3)
+    places = np.ix_(order["leader_order"], order["leader_order"])
+    matrices = np.array(order["order_matrix"])[places], 1000 * np.array(order["latency_matrix_s"])[places]
+    for axes, matrix, title in zip(images, matrices, ("Net leads of the row", "Latency (ms)"), strict=True):
+        reach = np.abs(np.nan_to_num(matrix)).max() or 1.0
+        _draw(axes, matrix, order["leaders"], title, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    delays_ms = 1000 * np.array(order["delays_s"])[order["leader_order"]]
+    delays.plot(delays_ms, range(len(delays_ms)), "k.", markersize=3)
+    delays.set(title="Delay of each train", xlabel="ms", ylim=(len(delays_ms) - 0.5, -0.5), box_aspect=1)
+    delays.set_yticks(*_ticks(order["leaders"]), fontsize=6)
+
+
+def _totals(measure: Measure, segment: SetSegment, options: MeasureOptions) -> Any:
+    view = MeasureClock(segment.frame, measure)
+    stream = measure.build(segment.frame.n_trains, start_s=view.start_s, pairs=True, **vars(options))
+    for block in segment.epoch.blocks(segment.trains, segment.frame.start_s, segment.frame.end_s):
+        times_s, trains = view.spikes(*block)
+        if len(times_s):
+            stream.update(times_s, trains, times_s[-1])
+    stream.finish(view.end_s)
+    return stream._pair_totals()
+
+
+def _draw(axes: Axes, matrix: Floats, labels: Sequence[str], title: str, **colours: Any) -> None:
+    """The diagonal says nothing, and would take up the range of the colours."""
+    np.fill_diagonal(matrix, math.nan)
+    image = axes.imshow(np.ma.masked_invalid(matrix), interpolation="nearest", **colours)
+    axes.set(title=title, facecolor="#DDDDDD")
+    axes.set_xticks(*_ticks(labels), fontsize=6, rotation=90)
+    axes.set_yticks(*_ticks(labels), fontsize=6)
+    axes.spines[:].set_visible(True)
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1))).ax.tick_params(labelsize=6)
+
+
+def _ticks(labels: Sequence[str]) -> tuple[range, list[str]]:
+    places = range(0, len(labels), math.ceil(len(labels) / _MOST_LABELS))
+    return places, [short(labels[place], 10) for place in places]
