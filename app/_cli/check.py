@@ -16,11 +16,11 @@ from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.items import End, SpikeBlock, Voltage
 from synchroscope.stream._core.rule_settings import RuleSettings
 from synchroscope.stream._core.spike_queue import Floats
+from synchroscope.stream._outputs.kinds import output_warnings
 from synchroscope.stream._pipeline.pipeline import BaselinePipeline
 from synchroscope.stream._pipeline.warm_up import warm_up
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.sockets import check_bind_address
-from synchroscope.stream.sinks._kinds import output_warnings
 from synchroscope.stream.sources._kinds import check_source, diagnosis, open_source
 from synchroscope.stream.triggers._baseline import observed_epochs
 from synchroscope.stream.triggers._calibration import Calibration

@@ -22,12 +22,13 @@ from synchroscope.stream._core.items import (
     SpikeBlock,
     Voltage,
 )
+from synchroscope.stream._outputs.kinds import open_output, output_warnings
+from synchroscope.stream._outputs.thread import OutputThread
 from synchroscope.stream._pipeline.pipeline import Pipeline
 from synchroscope.stream._pipeline.warm_up import warm_up
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream._wire.spikeglx import SYNC_BIT
-from synchroscope.stream.sinks._kinds import open_sink, output_warnings
-from synchroscope.stream.sinks._queued import QueuedSink
 from synchroscope.stream.sources._channels import N_LINES
 from synchroscope.stream.sources._kinds import open_source
 
@@ -64,13 +65,13 @@ def send_pulse(path: Path, output: str | None, rule: str | None, line: int | Non
         )
     if not is_agreed:
         _ask(f"Send one pulse through [{output}]? Whatever is connected to it will stimulate.")
-    with closing(open_sink(output, options)) as sink:
-        _wait_until_connected(sink, output, options.get("boot_s", 0.0))
+    with closing(open_output(output, options)) as thread:
+        _wait_until_connected(thread, output, options.get("boot_s", 0.0))
         if line is None:
-            sink.send(_trigger(rule, 0.0))
-            _report_delivery(sink)
+            thread.send(_trigger(rule, 0.0))
+            _report_delivery(thread)
         else:
-            _time_the_loop(config, sink, rule, line)
+            _time_the_loop(config, thread, rule, line)
         time.sleep(max(_HOLD_S, options.get("pulse_s", 0.0), options.get("train_s", 0.0)))  # Closing cuts it.
 
 
@@ -95,33 +96,32 @@ def _ask(question: str) -> None:
         raise UserError("nothing was sent; answer y, or give --yes")
 
 
-def _wait_until_connected(sink: QueuedSink, output: str, start_s: float) -> None:
+def _wait_until_connected(thread: OutputThread, output: str, start_s: float) -> None:
     give_up_at_s = time.perf_counter() + _PATIENCE_S + start_s
-    while not sink.is_connected:
-        if (problem := sink.health().problem) or time.perf_counter() > give_up_at_s:
+    while not thread.is_connected:
+        if (problem := thread.health().problem) or time.perf_counter() > give_up_at_s:
             raise UserError(f"nothing was sent; {output}: {problem or 'it does not answer'}")
         time.sleep(0.01)
 
 
 def _trigger(rule: str, time_s: float) -> Message:
-    times = {"time_s": time_s, "decided_s": time_s, "sent_unix_s": time.time()}
-    return Message("trigger", {"name": rule, "value": 1.0, "epoch": 0, "seq": 0, **times})
+    return TriggerHeader(rule, time_s, decided_s=time_s, value=1.0, sent_unix_s=time.time(), seq=0).message()
 
 
-def _report_delivery(sink: QueuedSink) -> None:
+def _report_delivery(thread: OutputThread) -> None:
     give_up_at_s = time.perf_counter() + _PATIENCE_S
-    while not (reports := sink.deliveries()):
+    while not (reports := thread.deliveries()):
         if time.perf_counter() > give_up_at_s:
             raise UserError("the output does not return; the pulse may or may not have been sent")
         time.sleep(0.001)
     (report,) = reports
-    if report["result"] == "failed":
-        raise UserError(f"the pulse failed: {report['detail']}")
-    detail = report["detail"] and f"; {report['detail']}"
-    say(f"{report['output']}: {report['result']} after {1000 * report['delay_s']:.1f} ms{detail}")
+    if report.result == "failed":
+        raise UserError(f"the pulse failed: {report.detail}")
+    detail = report.detail and f"; {report.detail}"
+    say(f"{report.output}: {report.result} after {1000 * report.delay_s:.1f} ms{detail}")
 
 
-def _time_the_loop(config: Config, sink: QueuedSink, rule: str, line: int) -> None:
+def _time_the_loop(config: Config, thread: OutputThread, rule: str, line: int) -> None:
     """The pulse is sent as a trigger would be: on a fresh block, once that has been through the pipeline."""
     config = replace(config, outputs={}, trigger=tuple(replace(own, armed=False) for own in config.trigger))
     for _ in warm_up(config):
@@ -130,9 +130,9 @@ def _time_the_loop(config: Config, sink: QueuedSink, rule: str, line: int) -> No
         source = stack.enter_context(closing(open_source(config.source)))
         pipeline = stack.enter_context(Pipeline(config, lambda _: None, lambda: 0.0))
         sent_at_s, block_s = _await_fresh_block(source, pipeline, line)
-        sink.send(_trigger(rule, sent_at_s))
+        thread.send(_trigger(rule, sent_at_s))
         rise_s = _await_rise(source, line, sent_at_s)
-    _report_delivery(sink)
+    _report_delivery(thread)
     if rise_s is None:
         raise UserError(f"line {line} did not rise; check the wire, and --input-line, which counts from 0")
     loop_ms = 1000 * (rise_s - sent_at_s)

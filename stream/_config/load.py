@@ -40,7 +40,7 @@ from synchroscope.stream._core.settings import (
     channel_list,
 )
 from synchroscope.stream._core.text import read_text
-from synchroscope.stream.sinks._kinds import OUTPUT_KINDS
+from synchroscope.stream._outputs.kinds import OUTPUT_KINDS
 from synchroscope.stream.sources._kinds import SOURCE_KINDS
 from synchroscope.stream.triggers._schedule import blocks_in_order
 

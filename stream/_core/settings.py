@@ -1,4 +1,4 @@
-"""The config's own tables. Sources, detectors and sinks take their keys from their arguments instead."""
+"""The config's own tables. Sources, detectors and outputs take their keys from their arguments instead."""
 
 import re
 import unicodedata

@@ -13,9 +13,9 @@ from synchroscope.stream._engine.log import log
 from synchroscope.stream._engine.loop import Loop
 from synchroscope.stream._engine.outputs import Outputs
 from synchroscope.stream._engine.pauses import without_pauses
+from synchroscope.stream._outputs.kinds import output_warnings
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.sockets import sockets_in
-from synchroscope.stream.sinks._kinds import output_warnings
 from synchroscope.stream.sources._kinds import open_source
 
 _INTERRUPTIBLE_S = 0.1  # Windows delivers Ctrl-C only between waits.

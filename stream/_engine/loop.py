@@ -83,7 +83,7 @@ class Loop:
         self.pipeline.finish()
         self.reporter.state = "waiting"
         self.reporter.send()
-        self._outputs.close_sinks()
+        self._outputs.close_outputs()
         self.reporter.send_deliveries()
         self._outputs.close_record()
         self.reporter.send()

@@ -10,11 +10,12 @@ import msgspec
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._engine.log import LOGGED_TOPICS, Throttle, log, log_message
 from synchroscope.stream._engine.publisher import Publisher
+from synchroscope.stream._outputs.kinds import open_output
+from synchroscope.stream._outputs.thread import OutputThread
+from synchroscope.stream._outputs.user_code import CallbackOutput
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import DeliveryHeader
 from synchroscope.stream.recording._recorder import Recorder
-from synchroscope.stream.sinks._callback import callback_sink
-from synchroscope.stream.sinks._kinds import open_sink
-from synchroscope.stream.sinks._sink import ReportingSink, Sink
 
 _RECORD = "record"
 _RECORDED_FROM_THE_START = ("control", "notice")  # A rule can be armed while the kernels compile.
@@ -34,19 +35,19 @@ class Outputs:
         self.stimulate: Callable[[dict[str, Any]], object] | None = None
         self.status_is_outdated = False
         self._config = config
-        self._reporting: dict[str, ReportingSink] = {}
-        self._open: dict[str, Sink] = {}
+        self._reporting: dict[str, OutputThread] = {}
+        self._open: dict[str, OutputThread | Recorder] = {}
         self._problems: dict[str, str] = {}
         self._dropped: Counter[str] = Counter()
         self._early: list[Message] = []
         self._throttle = Throttle()
-        for close in (self.publisher.close, self.close_record, self.close_sinks):
+        for close in (self.publisher.close, self.close_record, self.close_outputs):
             stack.callback(close)
         for name, options in config.outputs.items():
-            self._open[name] = self._reporting[name] = open_sink(name, options)
+            self._open[name] = self._reporting[name] = open_output(name, options)
         if on_trigger:
-            sink = callback_sink(on_trigger, {rule.name: rule.max_lag_s for rule in config.trigger})
-            self._open["callback"] = self._reporting["callback"] = sink
+            callback = CallbackOutput(on_trigger, {rule.name: rule.max_lag_s for rule in config.trigger})
+            self._open["callback"] = self._reporting["callback"] = OutputThread("callback", callback)
 
     def start_recording(self) -> None:
         """Last of all, so that a start that fails leaves no folder."""
@@ -65,10 +66,10 @@ class Outputs:
 
     def send(self, message: Message) -> None:
         self.publisher.send(message)
-        for sink in self._open.values():
-            sink.send(message)
+        for output in self._open.values():
+            output.send(message)
         if self.stimulate and message.topic == "trigger":
-            self.stimulate(message.header)
+            self.stimulate(dict(message.header))  # The source may be a plug-in.
         if message.topic in LOGGED_TOPICS:
             log_message(message, self._throttle)
             self.status_is_outdated |= message.topic in ("control", "block")
@@ -79,13 +80,16 @@ class Outputs:
             ):
                 self._early.append(message)
 
-    def deliveries(self) -> list[dict[str, Any]]:
-        return [header for sink in self._reporting.values() for header in sink.deliveries()]
+    def deliveries(self) -> list[DeliveryHeader]:
+        return [header for output in self._reporting.values() for header in output.deliveries()]
 
     def health(self) -> dict[str, Any]:
         """Also logs what has changed."""
-        sinks: dict[str, Sink] = {**self._reporting, **({_RECORD: self.recorder} if self.recorder else {})}
-        found = {name: sink.health() for name, sink in sinks.items()}
+        outputs: dict[str, OutputThread | Recorder] = {
+            **self._reporting,
+            **({_RECORD: self.recorder} if self.recorder else {}),
+        }
+        found = {name: output.health() for name, output in outputs.items()}
         for name, health in found.items():
             if health.problem != self._problems.get(name, ""):
                 self._problems[name] = health.problem
@@ -97,7 +101,7 @@ class Outputs:
                     log.warning("%s", text)
         return {name: msgspec.structs.asdict(health) for name, health in found.items()}
 
-    def close_sinks(self) -> None:
+    def close_outputs(self) -> None:
         """They then have their last deliveries to report."""
         with ExitStack() as stack:
             for name in self._reporting:
@@ -107,9 +111,9 @@ class Outputs:
         self._close(_RECORD)
 
     def _close(self, name: str) -> None:
-        if sink := self._open.pop(name, None):
-            sink.close()
-            if n_dropped := sink.health().dropped:
+        if output := self._open.pop(name, None):
+            output.close()
+            if n_dropped := output.health().dropped:
                 log.error("%s", _lost(name, n_dropped))
 
 

@@ -60,7 +60,7 @@ class Reporter:
 
     def send_deliveries(self) -> None:
         for header in self._outputs.deliveries():
-            self._pipeline.outbox.send("delivery", header)
+            self._pipeline.outbox.send("delivery", header.as_dict())
 
     def describe(self) -> dict[str, Any]:
         return {

@@ -14,10 +14,10 @@ from msgspec.structs import replace
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Voltage
 from synchroscope.stream._wire.format import VOLTAGE_DTYPES, Message
+from synchroscope.stream._wire.messages import Health
 from synchroscope.stream.recording._folder import DECISIONS, epoch_of
 from synchroscope.stream.recording._holes import Hole
 from synchroscope.stream.recording._writer import RECOVERY_S, Attachment, Writer, is_vital
-from synchroscope.stream.sinks._sink import Health
 
 _FLUSH_S = 0.25
 _DECISION_FLUSH_S = 0.005  # Not at once: the outputs need the interpreter first.

@@ -15,12 +15,12 @@ from typer.testing import CliRunner
 from synchroscope._cli.commands import app
 from synchroscope.stream import UserError, Voltage, load_config
 from synchroscope.stream._core.items import End, Probe, SpikeBlock
+from synchroscope.stream._outputs.kinds import output_warnings
 from synchroscope.stream._wire.format import Message, encode
 from synchroscope.stream.client import Sender
-from synchroscope.stream.sinks._kinds import output_warnings
 from synchroscope.stream.sources._kinds import open_source
 from tests.live import tables, write_config
-from tests.stream.sinks.board import Board
+from tests.stream.outputs.board import Board
 from tests.stream.sources.plugins import bound, only, read_until
 from tests.support import ROOT, free_address, free_port
 

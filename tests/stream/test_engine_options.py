@@ -14,8 +14,8 @@ from synchroscope.stream._wire.format import TOPICS
 from synchroscope.stream.client import Control
 from synchroscope.stream.recording import export
 from tests.live import Listener, process, read_until, tables, write_config
+from tests.stream.outputs.mosquitto import broker, listener
 from tests.stream.piped import blocks, chunks, firing, whole
-from tests.stream.sinks.mosquitto import broker, listener
 from tests.stream.wired import PATIENT, rig_for, send
 from tests.support import ROOT, free_port, wait_for
 

@@ -6,8 +6,8 @@ import pytest
 
 from synchroscope.stream.sources._played.simulator import Simulator
 from synchroscope.stream.sources._stand_ins.open_ephys import FalconSender, OpenEphysSender
-from tests.stream.sinks.mosquitto import broker, listener
-from tests.stream.sinks.network_events import NetworkEvents
+from tests.stream.outputs.mosquitto import broker, listener
+from tests.stream.outputs.network_events import NetworkEvents
 from tests.stream.sources.engine_process import engine
 from tests.support import free_address, free_port, wait_for
 

@@ -1,4 +1,4 @@
-"""What the outputs on a serial port share."""
+"""Triggers as a few bytes on a serial line, and what every output on a serial port shares."""
 
 import contextlib
 import time
@@ -6,13 +6,22 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream.sinks._driver import DeliveryError, Driver, LinkError, NoAnswerError, check_seconds
+from synchroscope.stream._outputs.base import (
+    BaseOutput,
+    DeliveryError,
+    LinkError,
+    NoAnswerError,
+    Receipt,
+    check_seconds,
+)
+from synchroscope.stream._wire.messages import TriggerHeader
 
 _WATCH_S = 0.2
 _BITS_A_BYTE = 10
+_MAX_BYTES = 64
 
 
-class SerialDriver(Driver):
+class SerialPortOutput(BaseOutput):
     """Opens the port once, since opening resets many boards. DTR and RTS are never used as signals."""
 
     def __init__(self, table: str, port: str, baud: int, max_delay_s: float) -> None:
@@ -85,3 +94,52 @@ class SerialDriver(Driver):
                 else:
                     time.sleep(0.0002)
         return received
+
+
+class SerialOutput(SerialPortOutput):
+    """Writes `send`, or the rule's entry in `sends`. A trigger is confirmed if the board answers `reply`.
+
+    The board times its own pulse. Nothing is written for `boot_s` after the port opens, while it restarts.
+    """
+
+    keys_by_rule = ("sends",)
+
+    def __init__(
+        self,
+        port: str,
+        send: str = "T",
+        sends: dict[str, str] | None = None,
+        reply: str | None = None,
+        baud: int = 115_200,
+        boot_s: float = 3.0,
+        max_delay_s: float = 0.05,
+        reply_timeout_s: float = 0.5,
+    ) -> None:
+        super().__init__("serial", port, baud, max_delay_s)
+        if not 0 <= boot_s <= 60:
+            raise UserError(f"serial.boot_s is {boot_s}; give 0 to 60 seconds")
+        self._send = _bytes(send, "serial.send")
+        self._sends = {rule: _bytes(text, "serial.sends") for rule, text in (sends or {}).items()}
+        self._reply = b"" if reply is None else _bytes(reply, "serial.reply")
+        self._reply_timeout_s = check_seconds(reply_timeout_s, "serial.reply_timeout_s", 60)
+        self.start_s = boot_s
+
+    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
+        self._discard_input()
+        sent_s = self._write(self._sends.get(trigger.name, self._send), deadline_s)
+        if not self._reply:
+            return Receipt(False, sent_s)
+        answer = self._read_until(lambda received: self._reply in received, self._reply_timeout_s)
+        if self._reply in answer:
+            self.problem = ""
+            return Receipt(True, time.perf_counter())
+        self.problem = f"the board answered {answer!r:.40}, and serial.reply is {self._reply!r}"
+        return Receipt(False, sent_s, self.problem)
+
+
+def _bytes(text: str, setting: str) -> bytes:
+    if not 0 < len(text) <= _MAX_BYTES or max(map(ord, text)) > 255:
+        raise UserError(
+            f'{setting} must be 1 to {_MAX_BYTES} bytes: plain text, or "\\u0001" to "\\u00ff" for others'
+        )
+    return text.encode("latin-1")

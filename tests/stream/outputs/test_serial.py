@@ -2,61 +2,64 @@ import subprocess
 import time
 from contextlib import closing
 
-from synchroscope.stream.sinks._kinds import open_sink
-from tests.stream.sinks.board import Board
-from tests.stream.sinks.reports import reports, results, trigger
+from synchroscope.stream._outputs.kinds import open_output
+from tests.stream.outputs.board import Board
+from tests.stream.outputs.reports import reports, results, trigger
 from tests.support import ROOT, program, wait_for
 
 HANDSHAKE = {b"\xd5\x48": b"\x4b\x15\x00\x00\x00"}
 
 
 def opened(table, board, **keys):
-    return closing(open_sink(table, {"port": board.port, "max_delay_s": 30, **keys}))
+    return closing(open_output(table, {"port": board.port, "max_delay_s": 30, **keys}))
 
 
 def test_each_rule_sends_its_bytes_and_a_reply_confirms_them(tmp_path):
     keys = {"sends": {"burst": "\u00ff\n"}, "reply": "ok", "reply_timeout_s": 0.3, "boot_s": 0}
-    with Board(tmp_path / "tty", {b"T": b"ok\r\n"}) as board, opened("serial", board, **keys) as sink:
-        sink.send(trigger("volley"))
-        sink.send(trigger("burst"))
-        assert results(sink, 2) == ["confirmed", "unconfirmed"]
-        assert "serial.reply" in sink.health().problem
+    with Board(tmp_path / "tty", {b"T": b"ok\r\n"}) as board, opened("serial", board, **keys) as output:
+        output.send(trigger("volley"))
+        output.send(trigger("burst"))
+        assert results(output, 2) == ["confirmed", "unconfirmed"]
+        assert "serial.reply" in output.health().problem
         assert board.received == b"T\xff\n"
 
 
 def test_nothing_is_kept_for_a_board_that_is_away_or_starting(tmp_path):
     board = Board(tmp_path / "tty")
-    with opened("serial", board, boot_s=0.3) as sink:
+    with opened("serial", board, boot_s=0.3) as output:
         for _ in range(2):
-            wait_for(lambda: "cannot be opened" in sink.health().problem)
+            wait_for(lambda: "cannot be opened" in output.health().problem)
             with Board(board.port) as board:
-                sink.send(trigger())
-                assert results(sink, 1) == ["failed"]
-                wait_for(lambda: sink.is_connected)
-                sink.send(trigger())
-                assert results(sink, 1) == ["unconfirmed"]
+                output.send(trigger())
+                assert results(output, 1) == ["failed"]
+                wait_for(lambda: output.is_connected)
+                output.send(trigger())
+                assert results(output, 1) == ["unconfirmed"]
                 assert wait_for(lambda board=board: board.received) == b"T"
 
 
 def test_a_pulse_pal_gets_no_trigger_that_it_would_keep(tmp_path):
     with Board(tmp_path / "tty", HANDSHAKE) as board:
-        with opened("pulse_pal", board, train_s=0.4, channel=3, channels={"burst": 1}) as sink:
+        with opened("pulse_pal", board, train_s=0.4, channel=3, channels={"burst": 1}) as output:
             for name in ("volley", "volley", "burst"):
-                sink.send(trigger(name))
-            first, second, third = reports(sink, 3)
-            assert (first["result"], third["result"]) == ("unconfirmed", "unconfirmed")
-            assert (second["result"], "still playing" in second["detail"]) == ("failed", True)
+                output.send(trigger(name))
+            first, second, third = reports(output, 3)
+            assert (first.result, third.result) == ("unconfirmed", "unconfirmed")
+            assert (second.result, "still playing" in second.detail) == ("failed", True)
             time.sleep(0.42)
-            sink.send(trigger())
-            assert results(sink, 1) == ["unconfirmed"]
+            output.send(trigger())
+            assert results(output, 1) == ["unconfirmed"]
         wait_for(lambda: board.received.hex(" ") == "d5 48 d5 50 d5 4d 04 d5 4d 01 d5 4d 04 d5 51")
 
 
 def test_another_device_is_not_taken_for_a_pulse_pal(tmp_path):
-    with Board(tmp_path / "tty", {b"\x48": b"ready"}) as board, opened("pulse_pal", board, train_s=1) as sink:
-        sink.send(trigger())
-        assert results(sink, 1) == ["failed"]
-        assert "no Pulse Pal" in sink.health().problem
+    with (
+        Board(tmp_path / "tty", {b"\x48": b"ready"}) as board,
+        opened("pulse_pal", board, train_s=1) as output,
+    ):
+        output.send(trigger())
+        assert results(output, 1) == ["failed"]
+        assert "no Pulse Pal" in output.health().problem
         assert b"\x4d" not in board.received
 
 

@@ -3,9 +3,9 @@
 import time
 
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._wire.format import Message
-from synchroscope.stream.sinks._driver import DeliveryError, LinkError, Receipt, check_seconds
-from synchroscope.stream.sinks._serial_port import SerialDriver
+from synchroscope.stream._outputs.base import DeliveryError, LinkError, Receipt, check_seconds
+from synchroscope.stream._outputs.serial import SerialPortOutput
+from synchroscope.stream._wire.messages import TriggerHeader
 
 _HANDSHAKE, _START, _STOP, _LEAVE = b"\xd5\x48", b"\xd5\x4d", b"\xd5\x50", b"\xd5\x51"
 _GREETING, _GREETING_BYTES = b"\x4b", 5
@@ -14,7 +14,7 @@ _N_CHANNELS = 4
 _MARGIN_S = 0.01  # For the way over USB. A thousandth of the train is added for the two clocks.
 
 
-class PulsePalOutput(SerialDriver):
+class PulsePalOutput(SerialPortOutput):
     """Starts the train of output `channel`, or of the rule's entry in `channels`. They count from 1.
 
     The device keeps a trigger that comes during a train and fires it afterwards. So `train_s` must cover the
@@ -47,8 +47,8 @@ class PulsePalOutput(SerialDriver):
             raise LinkError(f"no Pulse Pal answers on {self.target}; check pulse_pal.port")
         self._command(_STOP)  # A train from before would keep the first trigger.
 
-    def deliver(self, trigger: Message, deadline_s: float) -> Receipt:
-        channel = self._channel_of_rule.get(trigger.header["name"], self._channel)
+    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
+        channel = self._channel_of_rule.get(trigger.name, self._channel)
         if time.perf_counter() < self._free_at_s.get(channel, 0.0):
             raise DeliveryError(
                 f"output {channel} was still playing; keep the rule's lockout_s above pulse_pal.train_s"

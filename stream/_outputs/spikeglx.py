@@ -4,17 +4,17 @@ import re
 import time
 
 from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._outputs.base import LinkError, NoAnswerError, check_seconds
+from synchroscope.stream._outputs.pulses import PulsedOutput
 from synchroscope.stream._wire.spikeglx import SPIKEGLX_ADDRESS, RefusedError, SpikeGlxLink
 from synchroscope.stream._wire.tcp import RigError, split_address
-from synchroscope.stream.sinks._driver import LinkError, NoAnswerError, check_seconds
-from synchroscope.stream.sinks._pulses import PulseDriver
 
 _NIDOSET_SINCE = 20241215
 _KEEP_ALIVE_S = 1.0
 _N_LINES = 32
 
 
-class SpikeGlxOutput(PulseDriver):
+class SpikeGlxOutput(PulsedOutput):
     """Lines are those of the `device`'s port 0, from 0. `lines` gives rules their own."""
 
     def __init__(

@@ -1,12 +1,27 @@
-"""What each built-in output implements. `QueuedSink` does the rest."""
+"""What an output implements: `Output` in a plug-in, and `BaseOutput` here. `OutputThread` does the rest."""
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.settings import BlankingSettings
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import TriggerHeader
+
+
+class Output(Protocol):
+    """An output of your own. Its keyword arguments are the keys of its table in the config.
+
+    The engine gives it a thread and a queue, and reports each trigger on `delivery`. A trigger that has
+    waited 0.1 s is dropped; an attribute `max_delay_s` sets another limit.
+    """
+
+    def deliver(self, trigger: Message) -> bool:
+        """Send one trigger. Return True if the device confirmed it, False if it was only sent, or raise."""
+
+    def close(self) -> None:
+        """Called once, on the same thread, when the engine stops."""
 
 
 class DeliveryError(Exception):
@@ -29,7 +44,7 @@ class Receipt(NamedTuple):
     detail: str = ""
 
 
-class Driver:
+class BaseOutput:
     """One kind of output. Its keyword arguments are its config keys, and its constructor only checks them.
 
     Every method but `warnings` and `observe` is called on the output's own thread, where it may block.
@@ -65,8 +80,8 @@ class Driver:
     def connect(self) -> None:
         """Reach the device and put it at rest, or raise."""
 
-    def deliver(self, trigger: Message, deadline_s: float) -> Receipt:
-        """The deadline, on `time.perf_counter`, lies ahead. A driver that must wait to send keeps it."""
+    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
+        """The deadline, on `time.perf_counter`, lies ahead. An output that must wait to send keeps it."""
         raise NotImplementedError
 
     def tend(self) -> float:

@@ -7,9 +7,9 @@ import struct
 import time
 
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._wire.format import Message
+from synchroscope.stream._outputs.base import BaseOutput, DeliveryError, LinkError, Receipt, check_seconds
+from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream._wire.tcp import cause_of
-from synchroscope.stream.sinks._driver import DeliveryError, Driver, LinkError, Receipt, check_seconds
 
 
 def _padded(text: str) -> bytes:
@@ -17,7 +17,7 @@ def _padded(text: str) -> bytes:
     return data + bytes(4 - len(data) % 4)
 
 
-class OscOutput(Driver):
+class OscOutput(BaseOutput):
     """Sends the rule's name and its value to `path`. The types are always `sf`, since Bonsai fixes them."""
 
     def __init__(
@@ -42,10 +42,10 @@ class OscOutput(Driver):
         except (OSError, UnicodeError) as error:
             raise LinkError(f"{self._place[0]} cannot be reached ({error}); check osc.host") from None
 
-    def deliver(self, trigger: Message, deadline_s: float) -> Receipt:
+    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
         assert self._socket
-        value = trigger.header.get("value")
-        arguments = _padded(trigger.header["name"]) + struct.pack(">f", math.nan if value is None else value)
+        value = math.nan if trigger.value is None else trigger.value
+        arguments = _padded(trigger.name) + struct.pack(">f", value)
         # An earlier message's rejection would make this one fail unsent.
         self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
         try:

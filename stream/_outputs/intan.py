@@ -3,24 +3,24 @@
 import time
 
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.intan import INTAN_ADDRESS, BusyError, IntanLink
-from synchroscope.stream._wire.tcp import RigError, split_address
-from synchroscope.stream.sinks._driver import (
+from synchroscope.stream._outputs.base import (
+    BaseOutput,
     DeliveryError,
-    Driver,
     LinkError,
     NoAnswerError,
     Receipt,
     check_seconds,
 )
+from synchroscope.stream._wire.intan import INTAN_ADDRESS, BusyError, IntanLink
+from synchroscope.stream._wire.messages import TriggerHeader
+from synchroscope.stream._wire.tcp import RigError, split_address
 
 _KEYS = [f"f{number}" for number in range(1, 9)]
 _WATCH_S = 0.5
 _NOT_RUNNING = "RHX is not running, and does not stimulate until it is"
 
 
-class IntanOutput(Driver):
+class IntanOutput(BaseOutput):
     """Presses `key`, or the rule's entry in `keys`. The operator sets and uploads the currents in RHX."""
 
     keys_by_rule = ("keys",)
@@ -48,9 +48,9 @@ class IntanOutput(Driver):
         self._heeded = None
         self._watch()
 
-    def deliver(self, trigger: Message, deadline_s: float) -> Receipt:
+    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
         assert self._link
-        key = self._key_of_rule.get(trigger.header["name"], self._key)
+        key = self._key_of_rule.get(trigger.name, self._key)
         if self._heeded is None:
             self._watch()
         if self._heeded is None:

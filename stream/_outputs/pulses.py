@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from synchroscope.stream._core.settings import BlankingSettings
-from synchroscope.stream._wire.format import Message
-from synchroscope.stream.sinks._driver import DeliveryError, Driver, LinkError, Receipt, check_seconds
+from synchroscope.stream._outputs.base import BaseOutput, DeliveryError, LinkError, Receipt, check_seconds
+from synchroscope.stream._wire.messages import TriggerHeader
 
 _LONG_PULSE_S = 1.0
 
 
-class PulseDriver(Driver):
+class PulsedOutput(BaseOutput):
     """Raises a rule's line for `pulse_s`. All lines are lowered on each connection and at the end."""
 
     keys_by_rule = ("lines",)
@@ -53,8 +53,8 @@ class PulseDriver(Driver):
             raise self._with_high_lines(error) from None
         self._lower_all()
 
-    def deliver(self, trigger: Message, deadline_s: float) -> Receipt:
-        line = self._line_of_rule.get(trigger.header["name"], self._line)
+    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
+        line = self._line_of_rule.get(trigger.name, self._line)
         if line in self._fall_at:
             raise DeliveryError(
                 f"line {line} was still high; keep the rule's lockout_s above {self._table}.pulse_s"

@@ -7,30 +7,27 @@ import psutil
 import pytest
 
 from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._outputs.kinds import open_output
+from synchroscope.stream._outputs.mqtt import RecentMeans
 from synchroscope.stream._wire.format import TABLES, Message
-from synchroscope.stream.sinks._kinds import open_sink
-from synchroscope.stream.sinks._mqtt.summary import Summary
-from tests.stream.sinks.mosquitto import broker, listener
-from tests.stream.sinks.reports import results
+from synchroscope.stream._wire.messages import GapHeader
+from tests.stream.outputs.mosquitto import broker, listener
+from tests.stream.outputs.reports import results, trigger
 from tests.support import free_port, program, wait_for
 
 STATUS, TRIGGER = "synchroscope/status", "synchroscope/trigger"
-
-
-def trigger(name):
-    return Message("trigger", {"name": name, "time_s": 1.5, "epoch": 0, "seq": 0})
 
 
 def measure(topic, rows, epoch=0, **header):
     return Message(topic, {"epoch": epoch, **header}, np.array(rows, TABLES[topic.rpartition("/")[2]]))
 
 
-def patient_sink(port, **keys):
-    return closing(open_sink("mqtt", {"port": port, "max_delay_s": 30, **keys}))
+def patient_output(port, **keys):
+    return closing(open_output("mqtt", {"port": port, "max_delay_s": 30, **keys}))
 
 
 def test_a_summary_is_each_measures_mean_over_its_last_window():
-    summary = Summary(window_s=2.0)
+    summary = RecentMeans(window_s=2.0)
     summary.update([measure("spike_distance", [(0, 1, 0.9, 0.9, 2), (1, 3, 0.0, 0.4, 2)], frontier_s=3.0)])
     result = summary.update(
         [
@@ -50,60 +47,62 @@ def test_a_summary_is_each_measures_mean_over_its_last_window():
 
 def test_triggers_summaries_and_a_retained_status(tmp_path):
     with broker(tmp_path, port := free_port()):
-        with listener(port) as heard, patient_sink(port, prefix="lab/rig 1") as sink:
-            sink.send(Message("status", {"state": "running", "noise_uv": [5.0], "lag_s": float("nan")}))
+        with listener(port) as heard, patient_output(port, prefix="lab/rig 1") as output:
+            output.send(Message("status", {"state": "running", "noise_uv": [5.0], "lag_s": float("nan")}))
             wait_for(lambda: any(status["state"] == "running" for status in heard("lab/rig 1/status")))
-            sink.send(Message("decision", {"name": "sham", "outcome": "sham"}))
-            sink.send(trigger("a/+/#"))
-            sink.send(measure("subset/#/spike_sync", [(0.5, 0, 1.0)], frontier_s=1.0))
+            output.send(Message("decision", {"name": "sham", "outcome": "sham"}))
+            output.send(trigger("a/+/#"))
+            output.send(measure("subset/#/spike_sync", [(0.5, 0, 1.0)], frontier_s=1.0))
             (summary,) = wait_for(lambda: heard("lab/rig 1/summary"))
             assert summary["subsets"]["#"]["spike_sync"]["mean"] == 1
             assert heard("lab/rig 1/trigger") == [{"v": 1, **trigger("a/+/#").header}]
-        assert (sink.health().problem, sink.health().dropped) == ("", 0)
+        assert (output.health().problem, output.health().dropped) == ("", 0)
         with listener(port) as heard:
             assert wait_for(lambda: heard("lab/rig 1/status")) == [{"v": 1, "state": "stopped"}]
             assert heard("lab/rig 1/trigger") == []
 
 
 def test_it_outlives_the_broker_and_delivers_nothing_late(tmp_path):
-    with patient_sink(port := free_port()) as sink:
+    with patient_output(port := free_port()) as output:
         for outage in (1, 2):
-            wait_for(lambda: sink.health().problem)
+            wait_for(lambda: output.health().problem)
             for _ in range(1000):
-                sink.send(trigger("late"))
-            wait_for(lambda outage=outage: sink.health().dropped == 1000 * outage)
+                output.send(trigger("late"))
+            wait_for(lambda outage=outage: output.health().dropped == 1000 * outage)
             with broker(tmp_path, port), listener(port) as heard:
-                wait_for(lambda: not sink.health().problem)
-                sink.send(trigger("fresh"))
+                wait_for(lambda: not output.health().problem)
+                output.send(trigger("fresh"))
                 assert [message["name"] for message in wait_for(lambda: heard(TRIGGER))] == ["fresh"]
 
 
 def test_a_frozen_broker_is_noticed(tmp_path):
-    with broker(tmp_path, port := free_port()) as process, patient_sink(port) as sink:
+    with broker(tmp_path, port := free_port()) as process, patient_output(port) as output:
         with listener(port) as heard:
             wait_for(lambda: heard(STATUS))
         psutil.Process(process.pid).suspend()
-        wait_for(lambda: sink.health().problem)
-        sink.send(trigger("late"))
-        wait_for(lambda: sink.health().dropped == 1)
+        wait_for(lambda: output.health().problem)
+        output.send(trigger("late"))
+        wait_for(lambda: output.health().dropped == 1)
         psutil.Process(process.pid).resume()
-        wait_for(lambda: not sink.health().problem)
+        wait_for(lambda: not output.health().problem)
 
 
 def test_a_stop_that_meets_an_acknowledgement_is_still_clean(tmp_path, monkeypatch):
-    monkeypatch.setattr("synchroscope.stream.sinks._mqtt.session._STATUS_S", 0)
+    monkeypatch.setattr("synchroscope.stream._outputs.mqtt_session._STATUS_S", 0)
     with broker(tmp_path, port := free_port(), "allow_anonymous true\nset_tcp_nodelay true"):
         for _ in range(20):
-            with patient_sink(port) as sink:
-                wait_for(lambda sink=sink: sink.is_connected)
-            assert not sink.is_connected
+            with patient_output(port) as output:
+                wait_for(lambda output=output: output.is_connected)
+            assert not output.is_connected
         with listener(port) as heard:
             assert wait_for(lambda: heard(STATUS)) == [{"v": 1, "state": "stopped"}]
 
 
 def test_a_killed_engine_leaves_its_will(tmp_path):
     port = free_port()
-    code = f"from synchroscope.stream.sinks._kinds import *; open_sink('mqtt', dict(port={port})); input()"
+    code = (
+        f"from synchroscope.stream._outputs.kinds import *; open_output('mqtt', dict(port={port})); input()"
+    )
     with broker(tmp_path, port):
         with (
             listener(port) as heard,
@@ -141,16 +140,16 @@ def test_tls_with_certificates_and_a_password(tmp_path, monkeypatch):
     monkeypatch.setenv("SYNCHROSCOPE_MQTT_USERNAME", "rig")
     with broker(tmp_path, port, settings), listener(port, cert, ("rig", "s3cret")) as heard:
         monkeypatch.setenv("SYNCHROSCOPE_MQTT_PASSWORD", "wr0ng")
-        with patient_sink(port, tls=True, ca_file=cert) as sink:
-            wait_for(lambda: "Not authorized" in sink.health().problem)
-            assert "wr0ng" not in repr(sink.health())
+        with patient_output(port, tls=True, ca_file=cert) as output:
+            wait_for(lambda: "Not authorized" in output.health().problem)
+            assert "wr0ng" not in repr(output.health())
         monkeypatch.setenv("SYNCHROSCOPE_MQTT_PASSWORD", "s3cret")
-        with patient_sink(port, tls=True) as sink:
-            wait_for(lambda: "certificate verify failed" in sink.health().problem)
+        with patient_output(port, tls=True) as output:
+            wait_for(lambda: "certificate verify failed" in output.health().problem)
         assert heard(STATUS) == []
-        with patient_sink(mutual_port, tls=True, ca_file=cert, cert_file=cert, key_file=key) as sink:
+        with patient_output(mutual_port, tls=True, ca_file=cert, cert_file=cert, key_file=key) as output:
             wait_for(lambda: heard(STATUS))
-            sink.send(trigger("sealed"))
+            output.send(trigger("sealed"))
             assert wait_for(lambda: heard(TRIGGER))[0]["name"] == "sealed"
 
 
@@ -171,16 +170,15 @@ def test_tls_with_certificates_and_a_password(tmp_path, monkeypatch):
 )
 def test_bad_settings_are_refused(keys):
     with pytest.raises(UserError, match=f"mqtt.{next(iter(keys))}"):
-        open_sink("mqtt", keys)
+        open_output("mqtt", keys)
 
 
 def test_a_summary_leaves_out_blanking_and_shared_noise():
     def gap(cause, start_s, end_s, subset=None):
-        header = {"epoch": 0, "cause": cause, "start_s": start_s, "end_s": end_s, "subset": subset}
-        return Message("gap", header)
+        return GapHeader(start_s, end_s, cause, "", subset=subset).message()
 
     spikes = [(0.5, 0, 0.0), (1.5, 0, 0.5), (3.2, 0, 1.0)]
-    result = Summary(window_s=4.0).update(
+    result = RecentMeans(window_s=4.0).update(
         [
             gap("blanked", 1.0, 2.0),
             gap("shared_noise", 3.0, 3.5, "a"),
@@ -205,19 +203,19 @@ def test_a_summary_leaves_out_blanking_and_shared_noise():
 def test_an_access_list_decides_the_result(rights, result, tmp_path):
     (tmp_path / "acl").write_text(f"{rights}\n")
     settings = f"allow_anonymous true\nallow_zero_length_clientid false\nacl_file {tmp_path / 'acl'}"
-    with broker(tmp_path, port := free_port(), settings), patient_sink(port) as sink:
-        wait_for(lambda: sink.is_connected)
-        sink.send(trigger("first"))
-        sink.send(trigger("second"))
-        assert results(sink, 2) == [result, result]
-        assert ("access list" in sink.health().problem) == (result == "failed")
+    with broker(tmp_path, port := free_port(), settings), patient_output(port) as output:
+        wait_for(lambda: output.is_connected)
+        output.send(trigger("first"))
+        output.send(trigger("second"))
+        assert results(output, 2) == [result, result]
+        assert ("access list" in output.health().problem) == (result == "failed")
 
 
 def test_a_stated_client_id_is_used(tmp_path):
     settings = "allow_anonymous true\nclientid_prefixes lab-"
     with broker(tmp_path, port := free_port(), settings):
-        with patient_sink(port) as sink:
-            wait_for(lambda: "client_id" in sink.health().problem)
-        with patient_sink(port, client_id="lab-1") as sink:
-            sink.send(trigger("volley"))
-            assert results(sink, 1) == ["confirmed"]
+        with patient_output(port) as output:
+            wait_for(lambda: "client_id" in output.health().problem)
+        with patient_output(port, client_id="lab-1") as output:
+            output.send(trigger("volley"))
+            assert results(output, 1) == ["confirmed"]

@@ -8,22 +8,30 @@ from typing import Any
 
 import zmq
 
-from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.settings import BlankingSettings
-from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.sockets import Socket, connect, open_socket, sockets_unconnected
-from synchroscope.stream.sinks._driver import DeliveryError, LinkError, NoAnswerError, Receipt, check_seconds
-from synchroscope.stream.sinks._pulses import PulseDriver
-from synchroscope.stream.sinks._ttl_warnings import blanking_warnings, port_warnings
+from synchroscope.stream._outputs.base import DeliveryError, LinkError, NoAnswerError, Receipt, check_seconds
+from synchroscope.stream._outputs.pulses import PulsedOutput
+from synchroscope.stream._wire.messages import TriggerHeader
+from synchroscope.stream._wire.sockets import (
+    Socket,
+    connect,
+    host_of,
+    is_loopback,
+    open_socket,
+    sockets_unconnected,
+)
 
 _MAX_LINE = 256
 _CONNECT_MS = 500
 _IDLE_S = 0.05
 _ASK_AGAIN_S = 0.25
 _NOT_ACQUIRING = "the GUI is not acquiring, and ignores TTL commands until it is"
+# The ports that each of the GUI's plugins takes, counted from its data port.
+_PLUGINS = {"open-ephys": ("the ZMQ Interface", (0, 1)), "falcon": ("Falcon Output", (0,))}
 
 
-class TtlOutput(PulseDriver):
+class TtlOutput(PulsedOutput):
     """Lines count from 1, as in the GUI. `lines` gives rules their own; the rest use `line`.
 
     `old_keys` is for plugins up to 0.2.0.
@@ -54,12 +62,12 @@ class TtlOutput(PulseDriver):
 
     def warnings(self, source: Mapping[str, Any], blanking: BlankingSettings) -> list[str]:
         return [
-            *port_warnings(self.target, source),
-            *blanking_warnings(self._all_lines, blanking),
+            *_port_warnings(self.target, source),
+            *_blanking_warnings(self._all_lines, blanking),
             *super().warnings(source, blanking),
         ]
 
-    def deliver(self, trigger: Message, deadline_s: float) -> Receipt:
+    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
         """The plugin confirms a command even when it throws it away, so it is asked whether it acquires."""
         receipt = super().deliver(trigger, deadline_s)
         self._ask_at_s = 0.0
@@ -126,3 +134,42 @@ class TtlOutput(PulseDriver):
         else:
             fix = "check that ttl.address is the Network Events port"
         raise LinkError(f"'TTL {setting}' was answered with {reply!r:.60}; {fix}")
+
+
+def _place(address: str) -> tuple[str, int] | None:
+    port = address.rpartition(":")[2]
+    if not (address.startswith("tcp://") and port.isdecimal()):
+        return None
+    return "" if is_loopback(address) else host_of(address), int(port)
+
+
+def _port_warnings(address: str, source: Mapping[str, Any]) -> list[str]:
+    if source.get("kind") not in _PLUGINS:
+        return []
+    plugin, steps = _PLUGINS[source["kind"]]
+    own, theirs = _place(address), _place(source.get("address", ""))
+    if own is None or theirs is None or own[0] != theirs[0] or own[1] - theirs[1] not in steps:
+        return []
+    return [
+        f"ttl.address has port {own[1]}, which {plugin} holds (source.address), so no trigger would "
+        f"arrive; give Network Events another port in its panel and here, such as {theirs[1] + 10}"
+    ]
+
+
+def _blanking_warnings(lines: list[int], blanking: BlankingSettings) -> list[str]:
+    """`lines` count from 1, and those of `blanking` from 0."""
+    if not blanking.after_ttl_s:
+        return []
+    warnings, blanked = [], blanking.ttl_lines
+    if driven := [line for line in lines if blanked is None or line - 1 in blanked]:
+        warnings.append(
+            f"blanking.after_ttl_s follows line {listed(driven)} of the GUI, which [ttl] drives. Network "
+            "Events stamps that edge up to a block (23 ms by default) before the stimulus, so evoked spikes "
+            "can pass; wire the pulse back to a digital input, and list only that in blanking.ttl_lines"
+        )
+    if same := [line for line in lines if blanked and line in blanked and line - 1 not in blanked]:
+        warnings.append(
+            f"ttl.line counts from 1 and blanking.ttl_lines from 0, so their {same[0]} are different lines: "
+            f"blanking follows line {same[0] + 1} of the GUI; check that the pulse is wired back to that one"
+        )
+    return warnings

@@ -1,1 +1,0 @@
-"""Outputs that can stall, each behind a bounded queue."""

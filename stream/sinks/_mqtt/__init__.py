@@ -1,1 +1,0 @@
-"""Triggers, summaries and status over MQTT."""
