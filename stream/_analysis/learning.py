@@ -24,7 +24,7 @@ from synchroscope.stream._core.items import Probe, Voltage
 from synchroscope.stream._pipeline.voltage_input import VoltageInput
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
 from synchroscope.stream.files._guard import optional
-from synchroscope.stream.files._probe.kilosort import POSITIONS, phy_probe
+from synchroscope.stream.files._probe import POSITIONS, phy_probe
 
 Times = NDArray[np.float64]
 

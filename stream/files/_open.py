@@ -10,12 +10,12 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream.files._formats.catalog import CHOICES, GZIP, LAYOUT, RUN, Format
+from synchroscope.stream.files._formats.catalog import CHOICES, GZIP, LAYOUT, RUN, FileFormat
 from synchroscope.stream.files._guard import quiet, reading
 from synchroscope.stream.files._options import FileOptions, check, flag
 from synchroscope.stream.files._recognise import recognised
 from synchroscope.stream.files._spike_file import SpikeFile
-from synchroscope.stream.files._spikes.choice import Choice
+from synchroscope.stream.files._spikes.choice import ChosenTrains
 from synchroscope.stream.files._spikes.train_table import TrainTable
 from synchroscope.stream.files._voltage.file import VoltageFile
 
@@ -33,7 +33,7 @@ def open_file(path: object, options: FileOptions | None = None) -> VoltageFile |
     if not isinstance(read, TrainTable):
         return read
     with reading(_name(path)):
-        return Choice(read, options).whole()
+        return ChosenTrains(read, options).whole()
 
 
 def open_parts(path: object, by: str, options: FileOptions | None = None) -> dict[str, SpikeFile]:
@@ -44,17 +44,17 @@ def open_parts(path: object, by: str, options: FileOptions | None = None) -> dic
     read, options = _read(path, options or FileOptions())
     with reading(_name(path)):
         if isinstance(read, TrainTable):
-            return Choice(read, options, by).parts()
+            return ChosenTrains(read, options, by).parts()
         if isinstance(read, VoltageFile) and read is not path:
             read.close()
         raise UserError(f"it is no table of spikes with a {by:.40} for each; leave --by out")
 
 
-def unused_flags(options: FileOptions, kind: Format) -> list[str]:
+def unused_flags(options: FileOptions, kind: FileFormat) -> list[str]:
     return [f"{flag(name)} has no effect on {kind.name}" for name in _unused(options, kind)]
 
 
-def _unused(options: FileOptions, kind: Format) -> list[str]:
+def _unused(options: FileOptions, kind: FileFormat) -> list[str]:
     given = [name for name in options.__struct_fields__ if getattr(options, name) is not None]
     return [name for name in given if name not in kind.options]
 
@@ -73,7 +73,7 @@ def _read(given: object, options: FileOptions) -> tuple[_Read, FileOptions]:
     if isinstance(given, VoltageFile | SpikeFile):
         return given, options
     if not isinstance(given, str | os.PathLike):
-        from synchroscope.stream.files._libraries.objects import of_object
+        from synchroscope.stream.files._objects import of_object
 
         with reading(_name(given)), quiet():
             read = of_object(given, options)
@@ -85,7 +85,7 @@ def _read(given: object, options: FileOptions) -> tuple[_Read, FileOptions]:
     if kind is GZIP:
         return _unpacked(path, options)
     module, _, function = kind.reader.rpartition(".")
-    reader = getattr(importlib.import_module(f"{__package__}.{module}"), function)
+    reader = getattr(importlib.import_module(f"{__package__}._formats.{module}"), function)
     applying = replace(options, **dict.fromkeys(_unused(options, kind)))
     with reading(str(path), kind.name), quiet():
         opened: _Read = reader(path, applying, *kind.arguments)

@@ -17,10 +17,15 @@ from synchroscope.stream._core.items import Probe
 from synchroscope.stream._core.text import read_text
 from synchroscope.stream.files._guard import quiet, reading
 from synchroscope.stream.files._open import open_file
-from synchroscope.stream.files._probe.kilosort import POSITIONS, channel_map_probe, phy_probe
-from synchroscope.stream.files._probe.layout import from_probeinterface, probe_of
-from synchroscope.stream.files._probe.open_ephys import open_ephys_probe
-from synchroscope.stream.files._probe.spikeglx import spikeglx_probe
+from synchroscope.stream.files._probe import (
+    POSITIONS,
+    channel_map_probe,
+    from_probeinterface,
+    open_ephys_probe,
+    phy_probe,
+    probe_of,
+    spikeglx_probe,
+)
 from synchroscope.stream.files._voltage.file import VoltageFile
 
 

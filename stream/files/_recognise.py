@@ -1,11 +1,11 @@
-"""Tells the format of a file or folder."""
+"""Tells the format of a file or folder, or what a file in no known format probably is."""
 
+import zlib
 from pathlib import Path
 
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream.files._formats import catalog
-from synchroscope.stream.files._formats.catalog import BY_SUFFIX, Format
-from synchroscope.stream.files._formats.unknown import guessed_cause, likely_cause
+from synchroscope.stream.files._formats.catalog import BY_SUFFIX, FileFormat
 from synchroscope.stream.files._options import FileOptions
 from synchroscope.stream.files._voltage.sidecar import sidecar_of
 from synchroscope.stream.recording._folder import is_recording
@@ -17,9 +17,51 @@ _FOLDERS = {  # A folder that has the first file. Any of the files stands for it
     catalog.ALF: ("spikes.times.npy", "spikes.clusters.npy"),
     catalog.SORTING: ("numpysorting_info.json", "spikes.npy", "si_folder.json"),
 }
+_EXPORT = "export it with the maker's software"
+_BY_NEO = "open it with neo or SpikeInterface in Python, and save it or give analyze the object"
+_BY_START = {
+    b"AxionBio": f"Axion's own format; {_EXPORT} as a spike list",
+    b"MCSSTRM": f"MC_Rack's own format; {_EXPORT} as HDF5, or as raw with a header",
+    b"NEURALEV": f"Blackrock's events and spikes; give the .ns5 or .ns6 file beside it, or {_BY_NEO}",
+    b"######## Neuralynx": f"a Neuralynx file with no continuous signal; give an .ncs file, or {_BY_NEO}",
+    b"NEX5": "NeuroExplorer's newer format; save it as .nex",
+    b"PAR1": "a Parquet table; save it as CSV",
+    b"ARROW1": "an Arrow table; save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an old Office document; save a workbook as .xlsx",
+    b"PK\x03\x04": "a zip archive or an office document; unpack it, or save a workbook as .xlsx",
+    b"7z\xbc\xaf": "an archive; unpack it",
+    b"\xfd7zXZ": "an archive; unpack it",
+    b"Rar!": "an archive; unpack it",
+    b"BZh9": "an archive; unpack it",
+    b"%PDF": "a PDF document; give the recording itself",
+    b"\x89PNG": "a picture; give the recording itself",
+    b"\xff\xd8\xff\xe0": "a picture; give the recording itself",
+    b"version https://git-lfs": "a Git LFS pointer; fetch the file itself with git lfs pull",
+    b"<!DOCTYPE html": "a web page, as a failed download leaves; fetch the file again",
+}
+_BY_SUFFIX = {
+    (".pl2",): f"Plexon's newer format; {_EXPORT} as .plx or .nex",
+    (".smrx",): "Spike2's 64-bit format; save it as .smr",
+    (".cbin",): "compressed SpikeGLX; decompress it with mtscomp",
+    (".pkl", ".pickle"): "a pickle, which is never loaded; load it in Python and give analyze the object",
+    (
+        ".brw",
+        ".bxr",
+        ".nix",
+        ".xdat",
+        ".mpx",
+        ".set",
+        ".trc",
+        ".kwik",
+    ): f"a format with no reader here; {_BY_NEO}",
+    (".tev", ".sev", ".tbk"): "part of a Tucker-Davis block; give its .tsq file",
+    (".tif", ".tiff", ".jpg", ".avi", ".mp4"): "a picture or a film; give the recording itself",
+    (".mp3", ".m4a", ".flac", ".ogg"): "compressed sound; save it as WAV",
+    (".toml", ".json", ".xml", ".yaml", ".yml", ".py", ".m"): "settings or code; give the recording itself",
+}
 
 
-def recognised(path: Path, options: FileOptions) -> tuple[Format, Path]:
+def recognised(path: Path, options: FileOptions) -> tuple[FileFormat, Path]:
     """Return the format, and the file or folder that its reader takes."""
     if not path.exists():
         raise UserError(f"{path} does not exist; check the path")
@@ -29,7 +71,7 @@ def recognised(path: Path, options: FileOptions) -> tuple[Format, Path]:
     return kind, path
 
 
-def _of_file(path: Path, options: FileOptions) -> tuple[Format, Path]:
+def _of_file(path: Path, options: FileOptions) -> tuple[FileFormat, Path]:
     if not path.is_file():
         raise UserError("it is a pipe or a device; save its content in a file")
     folder = path.absolute().parent
@@ -41,13 +83,15 @@ def _of_file(path: Path, options: FileOptions) -> tuple[Format, Path]:
     kind, head = BY_SUFFIX.get(path.suffix.lower()), _head(path)
     if kind in (None, catalog.FLAT):
         return _by_content(path, head, kind, options)
-    if kind is catalog.TEXT and (cause := likely_cause(path, head)):
+    if kind is catalog.TEXT and (cause := _likely_cause(path, head)):
         raise UserError(cause)
     assert kind is not None
     return kind, path
 
 
-def _by_content(path: Path, head: bytes, kind: Format | None, options: FileOptions) -> tuple[Format, Path]:
+def _by_content(
+    path: Path, head: bytes, kind: FileFormat | None, options: FileOptions
+) -> tuple[FileFormat, Path]:
     """For a suffix that is unknown, or that many formats use."""
     if head.startswith(b"MC_DataTool") and b"EOH" in head:
         return catalog.MCS_RAW, path
@@ -55,7 +99,7 @@ def _by_content(path: Path, head: bytes, kind: Format | None, options: FileOptio
         return catalog.HDF5, path
     if path.suffix == ".xml" and _is_neuroscope(path):
         return catalog.NEUROSCOPE, path
-    if cause := likely_cause(path, head):
+    if cause := _likely_cause(path, head):
         raise UserError(cause)
     if options.n_channels or (kind is None and options.dtype):
         return catalog.FLAT, path
@@ -76,7 +120,7 @@ def _by_content(path: Path, head: bytes, kind: Format | None, options: FileOptio
     if is_text or (kind is None and head.startswith((b"\xff\xfe", b"\xfe\xff", b"\xef\xbb\xbf"))):
         return catalog.TEXT, path
     if kind is None:
-        raise UserError(guessed_cause(path, head))
+        raise UserError(_guessed_cause(path, head))
     return kind, path
 
 
@@ -89,14 +133,14 @@ def _is_neuroscope(xml: Path) -> bool:
     return xml.is_file() and b"<acquisitionSystem" in _head(xml)
 
 
-def _in_folder(folder: Path, options: FileOptions, depth: int = 0) -> tuple[Format, Path]:
+def _in_folder(folder: Path, options: FileOptions, depth: int = 0) -> tuple[FileFormat, Path]:
     if kind := _of_whole_folder(folder):
         return kind, folder
     if (folder / "sorting" / _FOLDERS[catalog.SORTING][0]).is_file():  # A saved SortingAnalyzer.
         return catalog.SORTING, folder / "sorting"
     # Excel keeps a file such as ~$spikes.xlsx beside one that is open.
     children = sorted(child for child in folder.iterdir() if not child.name.startswith((".", "~$")))
-    found: dict[Format, list[Path]] = {kind: [] for kind in BY_SUFFIX.values()}
+    found: dict[FileFormat, list[Path]] = {kind: [] for kind in BY_SUFFIX.values()}
     for child in children:
         if child.is_file() and child.suffix.lower() in BY_SUFFIX:
             found[BY_SUFFIX[child.suffix.lower()]].append(child)
@@ -131,7 +175,7 @@ def _in_folder(folder: Path, options: FileOptions, depth: int = 0) -> tuple[Form
     raise UserError(f"{folder} holds no recording in a known format ({' '.join(BY_SUFFIX)})")
 
 
-def _of_whole_folder(folder: Path) -> Format | None:
+def _of_whole_folder(folder: Path) -> FileFormat | None:
     def has(*names: str) -> bool:
         return all((folder / name).is_file() for name in names)
 
@@ -146,3 +190,22 @@ def _of_whole_folder(folder: Path) -> Format | None:
             "it is a Zarr store, which can hold pickles; load it in Python and give analyze the object"
         )
     return next((kind for kind, names in _FOLDERS.items() if has(names[0])), None)
+
+
+def _likely_cause(path: Path, head: bytes) -> str | None:
+    """For a file that is known to be something which cannot be read."""
+    causes = [cause for start, cause in _BY_START.items() if head.startswith(start)]
+    causes += [cause for suffixes, cause in _BY_SUFFIX.items() if path.suffix.lower() in suffixes]
+    return f"it is {causes[0]}" if causes else None
+
+
+def _guessed_cause(path: Path, head: bytes) -> str:
+    """Samples of voltage fill whole words and can be compressed, which packed or encrypted bytes cannot."""
+    start = "its format is not recognised"
+    if len(head) < 1024:
+        return f"{start}, and {len(head)} bytes are too few for a recording; check that it is the right file"
+    if len(zlib.compress(head, 1)) > 0.99 * len(head):
+        return f"{start}, and it looks compressed or encrypted; unpack it, or {_EXPORT}"
+    if path.stat().st_size % 2 or (head[:8].isascii() and head[:8].decode().isprintable()):
+        return f"{start}, and it seems to have a header of its own; {_EXPORT}, or {_BY_NEO}"
+    return f"{start}; if it holds bare samples, give --sample-rate and --channels to read it as flat binary"

@@ -1,14 +1,12 @@
 """Spike times from any format, tidied into one form."""
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from synchroscope.stream._core.errors import UserError, listed
-from synchroscope.stream._core.limits import MAX_TRAINS
+from synchroscope.stream._core.errors import UserError
 from synchroscope.stream.files._options import counted
 
 
@@ -50,41 +48,3 @@ class SpikeFile(Struct, frozen=True, eq=False):
         if self.unobserved_s and not (spans := [(a, b) for a, b in spans if a < b]):
             raise UserError(f"nothing was observed from {start_s:g} s to {end_s:g} s; move --start or --end")
         return spans
-
-
-def tidy(
-    trains: Iterable[NDArray[np.float64]], n_spikes: int, labels: list[str], notes: list[str]
-) -> SpikeFile:
-    """Merge trains of at most `n_spikes` in all. Each is sorted and loses its repeats, with a note."""
-    if not labels:
-        raise UserError("it holds no spikes")
-    if len(labels) > MAX_TRAINS:
-        raise UserError(f"it has {len(labels)} trains, and the limit is {MAX_TRAINS}; check its layout")
-    time_s, ends = np.empty(n_spikes), [0]
-    unsorted, n_repeats = [], {}
-    for label, times in zip(labels, trains, strict=True):
-        if len(bad := times[~np.isfinite(times)]):
-            raise UserError(f"train {label} has the time {bad[0]}; remove or correct it")
-        unsorted += [label] * bool((times[1:] < times[:-1]).any())
-        in_order = np.sort(times, kind="stable")
-        kept = in_order[np.diff(in_order, prepend=-np.inf) > 0]
-        if len(kept) < len(times):
-            n_repeats[label] = len(times) - len(kept)
-        time_s[ends[-1] : ends[-1] + len(kept)] = kept
-        ends.append(ends[-1] + len(kept))
-    if unsorted:
-        notes.append(f"sorted the times of {_trains(unsorted)}")
-    if n_repeats:
-        notes.append(
-            f"left out {counted(sum(n_repeats.values()), 'repeated spike')} of {_trains([*n_repeats])}"
-        )
-    time_s, lengths = time_s[: ends[-1]], np.diff(ends)
-    if empty := [label for label, length in zip(labels, lengths, strict=True) if not length]:
-        notes.append(f"kept {_trains(empty)}, with no spikes")
-    train = np.repeat(np.arange(len(labels), dtype=np.int16), lengths)[np.argsort(time_s, kind="stable")]
-    time_s.sort()
-    return SpikeFile(time_s, train.astype(np.int32), labels, None, None, notes)
-
-
-def _trains(labels: list[str]) -> str:
-    return f"train{'s' * (len(labels) > 1)} {listed(labels)}"

@@ -12,7 +12,7 @@ from synchroscope.stream._core.limits import MAX_RATE_HZ
 from synchroscope.stream._wire.intan import INTAN_ADDRESS, IntanLink
 from synchroscope.stream._wire.tcp import RigError, cause_of, open_connection, split_address
 from synchroscope.stream.sources._channels import chosen_channels
-from synchroscope.stream.sources._intan_data import BLOCK_SAMPLES, Drain, LayoutError, TcpOutputs
+from synchroscope.stream.sources._intan_data import BLOCK_SAMPLES, LayoutError, SocketReader, TcpOutputs
 from synchroscope.stream.sources._threaded import ThreadedSource
 
 _NAME = re.compile(r"[A-H]-[0-9]{3}", re.IGNORECASE)
@@ -39,12 +39,12 @@ class IntanSource(ThreadedSource):
         self._sends_spikes = data == "spikes"
         self._link: IntanLink | None = None
         self._outputs: TcpOutputs | None = None
-        self._drain: Drain | None = None
+        self._reader: SocketReader | None = None
 
     def diagnosis(self) -> list[str]:
         lines = list(self._findings)
-        if self._drain and self._drain.spikes:
-            lines.append(f"{self._drain.spikes.n_artifacts} likely artifacts among the spikes were left out")
+        if self._reader and self._reader.spikes:
+            lines.append(f"{self._reader.spikes.n_artifacts} likely artifacts among the spikes were left out")
         if self._link and self._link.controller:
             lines.append("this check has used up RHX's connection; press Connect there again before `run`")
         return lines
@@ -63,16 +63,16 @@ class IntanSource(ThreadedSource):
         with ExitStack() as opened:
             # The spike socket first, so that the clock never covers a time whose spikes were not sent.
             sockets = [opened.enter_context(port.open()) for port in reversed(ports)][::-1]
-            next_sample = self._drain.waveforms.next_sample if self._drain else None
-            drain = self._drain = Drain(outputs, sockets, next_sample, self._put)
+            next_sample = self._reader.waveforms.next_sample if self._reader else None
+            reader = self._reader = SocketReader(outputs, sockets, next_sample, self._put)
             try:
-                self._watch(link, outputs, drain)
+                self._watch(link, outputs, reader)
             except LayoutError:
-                drain.stop()
+                reader.stop()
                 self._put([Break("RHX sent other channels for a moment", changes_channels=True)])
                 raise
             finally:
-                drain.stop()
+                reader.stop()
 
     def _describe(self, link: IntanLink, outputs: TcpOutputs) -> None:
         old, self._outputs = self._outputs, outputs
@@ -90,11 +90,11 @@ class IntanSource(ThreadedSource):
             text = f"RHX may fall behind with the voltage of {len(outputs.wide_band)} channels"
             self._put([Notice(f'{text}; watch its buffer, and list fewer or set source.data = "spikes"')])
 
-    def _watch(self, link: IntanLink, outputs: TcpOutputs, drain: Drain) -> None:
+    def _watch(self, link: IntanLink, outputs: TcpOutputs, reader: SocketReader) -> None:
         """Returns when the outputs should be set up anew. Data flows on while the commands fail."""
         switches = itertools.cycle(outputs.switches)
         has_run = outputs.was_running
-        while not (drain.ended.wait(_WATCH_S) or self._closing.is_set()):
+        while not (reader.ended.wait(_WATCH_S) or self._closing.is_set()):
             # One channel swapped for another leaves no trace in the data.
             asked = list(itertools.islice(switches, min(_SWITCHES_A_TURN, len(outputs.switches))))
             try:
@@ -108,8 +108,8 @@ class IntanSource(ThreadedSource):
             if has_run and not runs and outputs.blocks_per_write > 1:
                 return
             has_run |= runs
-        if drain.error:
-            raise drain.error
+        if reader.error:
+            raise reader.error
 
 
 def _wanted_channels(listed: list[int | str] | None) -> list[int | str] | None:

@@ -61,7 +61,7 @@ class _Waveforms(NamedTuple):
     is_new_run: bool
 
 
-class Drain:
+class SocketReader:
     """A thread that hands items to `put` until `stop`, or until it sets `ended`. It closes the sockets."""
 
     def __init__(

@@ -21,7 +21,7 @@ from synchroscope.stream._wire.spikeglx import (
     SpikeGlxLink,
 )
 from synchroscope.stream._wire.tcp import RigError, split_address
-from synchroscope.stream.files._probe.spikeglx import spikeglx_probe
+from synchroscope.stream.files._probe import spikeglx_probe
 from synchroscope.stream.sources._channels import DigitalInput, chosen_channels
 from synchroscope.stream.sources._threaded import ThreadedSource
 

@@ -10,7 +10,7 @@ from synchroscope.stream.files._formats.flat import open_npy
 from synchroscope.stream.files._formats.matlab import of_variables
 from synchroscope.stream.files._formats.spikeinterface import of_npz
 from synchroscope.stream.files._options import FileOptions
-from synchroscope.stream.files._spikes.array import of_array
+from synchroscope.stream.files._spikes.matrix import of_array
 from synchroscope.stream.files._spikes.train_table import TrainTable
 from synchroscope.stream.files._voltage.file import VoltageFile
 

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from synchroscope.stream._core.errors import UserError, require
-from synchroscope.stream.files._libraries.neo_raw import sweeps_of
+from synchroscope.stream.files._formats.neo import sweeps_of
 from synchroscope.stream.files._options import FileOptions, choose_stream
 from synchroscope.stream.files._voltage.clock import StampedClock, word_edges
 from synchroscope.stream.files._voltage.file import VoltageFile

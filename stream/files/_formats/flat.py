@@ -10,12 +10,11 @@ from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.limits import MAX_CHANNELS
 from synchroscope.stream.files._guard import optional
 from synchroscope.stream.files._options import FileOptions
-from synchroscope.stream.files._probe.kilosort import POSITIONS, phy_probe
+from synchroscope.stream.files._probe import POSITIONS, phy_probe
 from synchroscope.stream.files._voltage.file import VoltageFile
-from synchroscope.stream.files._voltage.plausible import refuse_spikes
 from synchroscope.stream.files._voltage.rows import Rows, npy_header, whole_npy
 from synchroscope.stream.files._voltage.sidecar import Sidecar, sidecar_of
-from synchroscope.stream.files._voltage.sweep import NO_GAIN, Read, Scale, Stretch, Sweep
+from synchroscope.stream.files._voltage.sweep import NO_GAIN, Read, Scale, Stretch, Sweep, refuse_spikes
 
 _DTYPES = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64")
 

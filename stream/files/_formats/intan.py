@@ -25,7 +25,7 @@ _DIGITAL_NAME = re.compile(r"(?:DIGITAL-IN|DIN)-[0-9]+")
 _PART = re.compile(r"(.*)_[0-9]{6}_[0-9]{6}")  # A session's name, then the date and time of this file.
 
 
-class _Part(Struct, frozen=True):
+class _IntanFile(Struct, frozen=True):
     read: Read
     numbers: Read
     words: Read | None
@@ -55,7 +55,7 @@ def open_intan(path: Path, options: FileOptions) -> VoltageFile:
     parts = [_part(file, notes) for file in files]
     if any((part.names, part.rate_hz) != (parts[0].names, parts[0].rate_hz) for part in parts):
         raise UserError("its files differ in their channels or rates; give one of them")
-    runs: list[list[_Part]] = []
+    runs: list[list[_IntanFile]] = []
     for part in (part for part in parts if part.n_samples):
         last = runs[-1][-1] if runs else None
         if last and part.numbers(0, 1).item() > last.numbers(last.n_samples - 1, last.n_samples).item():
@@ -65,7 +65,7 @@ def open_intan(path: Path, options: FileOptions) -> VoltageFile:
     return VoltageFile(str(path), [_sweep(run) for run in runs], parts[0].names, list(dict.fromkeys(notes)))
 
 
-def _sweep(parts: Sequence[_Part]) -> Sweep:
+def _sweep(parts: Sequence[_IntanFile]) -> Sweep:
     edges = [0, *itertools.accumulate(part.n_samples for part in parts)]
 
     def joined(reads: Sequence[Read]) -> Read:
@@ -88,7 +88,7 @@ def _sweep(parts: Sequence[_Part]) -> Sweep:
     )
 
 
-def _part(path: Path, notes: list[str]) -> _Part:
+def _part(path: Path, notes: list[str]) -> _IntanFile:
     neo = require("neo.rawio.intanrawio", "files", "Reading Intan files")
     with path.open("rb") as file:
         parser = _MAGIC.get(file.read(4))
@@ -120,7 +120,7 @@ def _part(path: Path, notes: list[str]) -> _Part:
         n_samples = records.n_rows * block_samples
         scale = Scale(np.dtype("u2"), amplifiers[0]["gain"], amplifiers[0]["offset"])
     shown = [channel["custom_channel_name"] for channel in amplifiers]
-    return _Part(read, numbers, words, n_samples, float(header["sampling_rate"]), shown, scale)
+    return _IntanFile(read, numbers, words, n_samples, float(header["sampling_rate"]), shown, scale)
 
 
 def _separate_files(

@@ -10,17 +10,19 @@ from numpy.typing import NDArray
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream.files._options import FileOptions
-from synchroscope.stream.files._spikes import matrix, per_spike
+from synchroscope.stream.files._spikes import matrix
 from synchroscope.stream.files._spikes.labels import label_of
-from synchroscope.stream.files._spikes.names import Role, key, named, role_of
-from synchroscope.stream.files._spikes.train_names import is_naming
+from synchroscope.stream.files._spikes.names import Role, is_naming, key, named, role_of
 from synchroscope.stream.files._spikes.train_table import (
     Column,
     TrainTable,
     distinct,
+    is_even,
     of_trains,
     properties,
     refuse_other_unit,
+    split_by_fields,
+    telling_fields,
 )
 
 _TIME_FIELDS = ("time", "times", "spiketimes", "timestamp", "timestamps", "ts")
@@ -80,7 +82,7 @@ def of_cells(
         refuse_other_unit([name], options)
         refuse_stated_unit(arrays, beside | first.fields, options)
     shared = [own for own in first.fields if all(own in train.fields for train in trains if train.times.size)]
-    of_spikes = per_spike.telling(_per_spike(trains, shared))
+    of_spikes = telling_fields(_per_spike(trains, shared))
     scalars = {own: [_scalar(train.fields.get(own)) for train in trains] for own in shared}
     scalars = {own: values for own, values in scalars.items() if None not in values and own not in of_spikes}
     if "label" in scalars and (of_spikes or is_in_samples):  # As FieldTrip names its units.
@@ -89,7 +91,7 @@ def of_cells(
     table.labels, table.columns = labels, columns + properties(scalars, len(trains))
     if not of_spikes:
         return table
-    return _with_trial_times(per_spike.split(table, of_spikes), first.fields.get("trialtime"))
+    return _with_trial_times(split_by_fields(table, of_spikes), first.fields.get("trialtime"))
 
 
 def _describes(name: str, value: Any) -> bool:
@@ -182,9 +184,7 @@ def _refuse_signals(trains: list[_Train], name: str) -> None:
         lengths = [
             own.shape for own in train.fields.values() if isinstance(own, np.ndarray) and own.dtype != object
         ]
-        is_axis = (
-            key(train.field_name) == "time" and train.times.size >= 10 and matrix.is_even(train.times.ravel())
-        )
+        is_axis = key(train.field_name) == "time" and train.times.size >= 10 and is_even(train.times.ravel())
         if is_axis and ("fsample" in train.fields or any(train.times.size in shape for shape in lengths)):
             raise UserError(
                 f"{name}.{train.field_name} is the even time axis of a signal, and no spike times; "

@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 
 from synchroscope.stream._core.errors import UserError, listed, require
 from synchroscope.stream.files._options import FileOptions, choose_stream, natural
-from synchroscope.stream.files._voltage.channel_files import ChannelFiles
 from synchroscope.stream.files._voltage.clock import StampedClock, word_edges
 from synchroscope.stream.files._voltage.file import VoltageFile
-from synchroscope.stream.files._voltage.rows import Rows, in_blocks
+from synchroscope.stream.files._voltage.rows import ChannelFiles, Rows, in_blocks
 from synchroscope.stream.files._voltage.sweep import Scale, Sweep
 
 _HEADER_BYTES = 2**14

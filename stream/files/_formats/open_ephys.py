@@ -12,7 +12,7 @@ from synchroscope.stream._core.items import Events, Probe
 from synchroscope.stream._core.text import read_text
 from synchroscope.stream.files._guard import optional
 from synchroscope.stream.files._options import FileOptions, choose_stream, natural
-from synchroscope.stream.files._probe.open_ephys import open_ephys_probe
+from synchroscope.stream.files._probe import open_ephys_probe
 from synchroscope.stream.files._voltage.clock import counted_stretches
 from synchroscope.stream.files._voltage.file import VoltageFile
 from synchroscope.stream.files._voltage.rows import Rows, npy_values

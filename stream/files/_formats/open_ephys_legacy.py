@@ -12,10 +12,9 @@ import numpy as np
 from synchroscope.stream._core.errors import UserError, listed, require
 from synchroscope.stream._core.items import Events
 from synchroscope.stream.files._options import FileOptions, choose_stream, natural
-from synchroscope.stream.files._voltage.channel_files import ChannelFiles
 from synchroscope.stream.files._voltage.clock import counted_stretches
 from synchroscope.stream.files._voltage.file import VoltageFile
-from synchroscope.stream.files._voltage.rows import Rows, from_records
+from synchroscope.stream.files._voltage.rows import ChannelFiles, Rows, from_records
 from synchroscope.stream.files._voltage.sweep import Scale, Stretch, Sweep
 
 _NAME = r"(?P<stream>.*?)_(?P<channel>{})(?:_(?P<experiment>[0-9]+))?"

@@ -12,7 +12,7 @@ from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.text import read_text
 from synchroscope.stream.files._guard import optional
 from synchroscope.stream.files._options import FileOptions
-from synchroscope.stream.files._probe.kilosort import POSITIONS
+from synchroscope.stream.files._probe import POSITIONS
 from synchroscope.stream.files._spikes.labels import grouped, label_of
 from synchroscope.stream.files._spikes.names import Role
 from synchroscope.stream.files._spikes.train_table import Column, TrainTable, of_trains, ticks_per_second

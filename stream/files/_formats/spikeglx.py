@@ -11,7 +11,7 @@ from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.text import read_text
 from synchroscope.stream.files._guard import optional
 from synchroscope.stream.files._options import FileOptions, choose_stream, natural
-from synchroscope.stream.files._probe.spikeglx import pairs_of, spikeglx_probe
+from synchroscope.stream.files._probe import pairs_of, spikeglx_probe
 from synchroscope.stream.files._voltage.file import VoltageFile
 from synchroscope.stream.files._voltage.rows import Rows
 from synchroscope.stream.files._voltage.sweep import Scale, Stretch, Sweep

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream.files._options import FileOptions
-from synchroscope.stream.files._spike_text.lines import MISSING, Row, numbers_in, split_lines
-from synchroscope.stream.files._spike_text.numbers import NUMBER
+from synchroscope.stream.files._spike_text.lines import MISSING, NUMBER, Row, numbers_in, split_lines
 from synchroscope.stream.files._spikes import matrix, names
 from synchroscope.stream.files._spikes.labels import label_of
 from synchroscope.stream.files._spikes.train_table import Column, TrainTable, refuse_other_unit

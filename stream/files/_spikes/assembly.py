@@ -1,7 +1,7 @@
 """Makes a SpikeFile of chosen rows, over the time in which all of them were observed."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from msgspec.structs import replace
@@ -9,18 +9,18 @@ from numpy.typing import NDArray
 
 from synchroscope._intervals import ALWAYS, Intervals, between, contain, shared
 from synchroscope.stream._core.errors import UserError, listed
+from synchroscope.stream._core.limits import MAX_TRAINS
 from synchroscope.stream._core.train_map import named_units
 from synchroscope.stream.files._options import FileOptions, counted
-from synchroscope.stream.files._spike_file import SpikeFile, tidy
+from synchroscope.stream.files._spike_file import SpikeFile
 from synchroscope.stream.files._spikes import names
-from synchroscope.stream.files._spikes.matrix import is_even
-from synchroscope.stream.files._spikes.train_table import PER_SECOND, Column, TrainTable
+from synchroscope.stream.files._spikes.train_table import PER_SECOND, Column, TrainTable, is_even
 from synchroscope.stream.files._spikes.trials import late_starts_s
 
 _AXIS_STEP_S, _AXIS_LENGTH = 0.00101, 100  # No cell keeps up 1,000 evenly spaced spikes a second.
 
 
-class Assembly:
+class SpikeFileBuilder:
     """`rows` are those that were chosen, in all trials."""
 
     def __init__(
@@ -102,7 +102,7 @@ class Assembly:
         start_s, end_s = (edge if math.isfinite(edge) else None for edge in (observed[0][0], observed[-1][1]))
         origin = ", ".join([table.origin, *chosen, f"times in {_unit_of(table.per_second)}"])
         n_spikes = sum(len(table.times[row]) for row in rows)
-        file = tidy(self._times_s(trains, observed, notes), n_spikes, list(trains), notes)
+        file = _tidy(self._times_s(trains, observed, notes), n_spikes, list(trains), notes)
         return replace(file, start_s=start_s, end_s=end_s, unobserved_s=gaps, origin=origin)
 
     def _times_s(
@@ -131,3 +131,41 @@ def _unit_of(per_second: float) -> str:
     return next(
         (unit for unit, own in PER_SECOND.items() if own == per_second), f"samples at {per_second:g} Hz"
     )
+
+
+def _tidy(
+    trains: Iterable[NDArray[np.float64]], n_spikes: int, labels: list[str], notes: list[str]
+) -> SpikeFile:
+    """Merge trains of at most `n_spikes` in all. Each is sorted and loses its repeats, with a note."""
+    if not labels:
+        raise UserError("it holds no spikes")
+    if len(labels) > MAX_TRAINS:
+        raise UserError(f"it has {len(labels)} trains, and the limit is {MAX_TRAINS}; check its layout")
+    time_s, ends = np.empty(n_spikes), [0]
+    unsorted, n_repeats = [], {}
+    for label, times in zip(labels, trains, strict=True):
+        if len(bad := times[~np.isfinite(times)]):
+            raise UserError(f"train {label} has the time {bad[0]}; remove or correct it")
+        unsorted += [label] * bool((times[1:] < times[:-1]).any())
+        in_order = np.sort(times, kind="stable")
+        kept = in_order[np.diff(in_order, prepend=-np.inf) > 0]
+        if len(kept) < len(times):
+            n_repeats[label] = len(times) - len(kept)
+        time_s[ends[-1] : ends[-1] + len(kept)] = kept
+        ends.append(ends[-1] + len(kept))
+    if unsorted:
+        notes.append(f"sorted the times of {_trains(unsorted)}")
+    if n_repeats:
+        notes.append(
+            f"left out {counted(sum(n_repeats.values()), 'repeated spike')} of {_trains([*n_repeats])}"
+        )
+    time_s, lengths = time_s[: ends[-1]], np.diff(ends)
+    if empty := [label for label, length in zip(labels, lengths, strict=True) if not length]:
+        notes.append(f"kept {_trains(empty)}, with no spikes")
+    train = np.repeat(np.arange(len(labels), dtype=np.int16), lengths)[np.argsort(time_s, kind="stable")]
+    time_s.sort()
+    return SpikeFile(time_s, train.astype(np.int32), labels, None, None, notes)
+
+
+def _trains(labels: list[str]) -> str:
+    return f"train{'s' * (len(labels) > 1)} {listed(labels)}"

@@ -1,5 +1,6 @@
 """Chooses the rows of a TrainTable that the user means, and asks wherever trials or wells would be pooled."""
 
+import re
 from collections.abc import Sequence
 
 from msgspec.structs import replace
@@ -8,16 +9,16 @@ from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream.files._options import FileOptions, choose_epoch, natural
 from synchroscope.stream.files._spike_file import SpikeFile
 from synchroscope.stream.files._spikes import names, trials
-from synchroscope.stream.files._spikes.assembly import Assembly
+from synchroscope.stream.files._spikes.assembly import SpikeFileBuilder
 from synchroscope.stream.files._spikes.labels import label_of
-from synchroscope.stream.files._spikes.names import Role, key, typed
-from synchroscope.stream.files._spikes.train_names import events, with_columns_of_labels
+from synchroscope.stream.files._spikes.names import Role, key, role_of, typed
 from synchroscope.stream.files._spikes.train_table import Column, TrainTable
 
 _NEVER_POOLED = (Role.TRIAL, Role.PART, Role.UNKNOWN)
+_ELECTRODE_OF_WELL = re.compile(r"([A-H][0-9]{1,2})[-_][1-8][1-8](?:\D.*)?")  # As Axion names them.
 
 
-class Choice:
+class ChosenTrains:
     """The rows that the options leave. `by` is what `parts` will split them by."""
 
     def __init__(self, table: TrainTable, options: FileOptions, by: str = "") -> None:
@@ -39,7 +40,7 @@ class Choice:
             )
         if options.trials_as_trains and not self._trial:
             raise UserError("it has no trials; leave --trials-as-trains out")
-        self._assembly = Assembly(table, self._trial, self._in_all_trials, options)
+        self._assembly = SpikeFileBuilder(table, self._trial, self._in_all_trials, options)
 
     def whole(self) -> SpikeFile:
         file = self._file(self._rows, self._chosen)
@@ -161,7 +162,7 @@ class Choice:
     def _cells(self) -> list[int]:
         """The rows that are no stimuli or other events, unless all trains are or all are asked for."""
         table = self._table
-        left_out = {} if self._options.clusters == "all" else events(table)
+        left_out = {} if self._options.clusters == "all" else _events(table)
         if named := list(dict.fromkeys(left_out.values())):
             table.notes.append(
                 f"left out {listed(named)}, which by its name is no cell; --clusters all keeps them"
@@ -210,7 +211,7 @@ def _prepared(table: TrainTable, options: FileOptions, by: str) -> TrainTable:
     ignored = {key(name) for given in options.ignore_column or () for name in [given, *given.split(",")]}
     if not ignored and not options.unit_column:
         trials.refuse_restarts(table)
-    table = with_columns_of_labels(table, ignored)
+    table = _with_columns_of_labels(table, ignored)
     if table.trials and not any(column.role is Role.TRIAL for column in table.columns):
         asked = {key(own.partition("=")[0]) for own in (*by.split(","), *(options.select or ()))}
         of_trials = {key(column.name) for column in table.trials[1]} - {key(c.name) for c in table.columns}
@@ -218,3 +219,50 @@ def _prepared(table: TrainTable, options: FileOptions, by: str) -> TrainTable:
             table = trials.cut_into_trials(table)
     kept = [column for column in table.columns if column.role is Role.UNIT or key(column.name) not in ignored]
     return replace(table, columns=kept)
+
+
+def _names(table: TrainTable, pattern: str) -> list[list[str]]:
+    """The labels, and the columns that give the trains further names."""
+    return [table.labels, *(own.values for own in table.columns if re.fullmatch(pattern, key(own.name)))]
+
+
+def _events(table: TrainTable) -> dict[int, str]:
+    """The rows that by a name are stimuli or the like, with that name. None are if all would be."""
+    found: dict[int, str] = {}
+    for own in _names(table, names.NAME):
+        named = {name for name in set(own) if names.is_event(name)}
+        found |= {row: name for row, name in enumerate(own) if name in named}
+    return found if len(found) < len(table.labels) else {}
+
+
+def _with_columns_of_labels(table: TrainTable, ignored: set[str]) -> TrainTable:
+    """Names such as unit1_trial2 hold both. Where each name has its own trial, these are trials as trains."""
+    excused = _events(table)
+    for word in names.IN_LABELS:
+        if word in ignored or any(key(column.name) == word for column in table.columns):
+            continue
+        pattern = re.compile(
+            rf"[\W_]*(?<![a-z]){word}[\W_]*(?:0*([0-9]+)|([a-h][0-9]+)|(?-i:([A-Z]))(?![a-z]))[\W_]*",
+            re.IGNORECASE,
+        )
+        role = role_of(word)
+        for own in _names(table, names.NAME_OR_LABEL):
+            values = _stated([pattern.search(name) for name in own], excused)
+            if not values or (role is Role.TRIAL and len(set(values)) == len(values)):
+                continue
+            table = replace(table, columns=[*table.columns, Column(word, role, values)])
+            if role is Role.TRIAL and own is table.labels:
+                table = replace(table, labels=[pattern.sub("_", label, 1).strip("_") for label in own])
+            break
+    for own in _names(table, names.NAME_OR_LABEL):
+        wells = _stated([_ELECTRODE_OF_WELL.fullmatch(name) for name in own], excused)
+        if wells and not names.matching([column.name for column in table.columns], [names.WELL]):
+            table = replace(table, columns=[*table.columns, Column("well", Role.PART, wells)])
+    return table
+
+
+def _stated(matches: list[re.Match[str] | None], excused: dict[int, str]) -> list[str]:
+    """What each name states, if all do but those of events."""
+    if not all(match or row in excused for row, match in enumerate(matches)):
+        return []
+    return [next(filter(None, match.groups())) if match else "" for match in matches]

@@ -9,8 +9,11 @@ from numpy.typing import NDArray
 
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream.files._options import FileOptions
+from synchroscope.stream.files._spikes import names
+from synchroscope.stream.files._spikes.labels import label_of
 from synchroscope.stream.files._spikes.names import time_unit_in
-from synchroscope.stream.files._spikes.train_table import TrainTable, of_trains, ticks_per_second
+from synchroscope.stream.files._spikes.spike_rows import of_arrays
+from synchroscope.stream.files._spikes.train_table import TrainTable, is_even, of_trains, ticks_per_second
 
 Trains = Sequence[NDArray[Any]]
 
@@ -18,10 +21,57 @@ ASK_LAYOUT = (
     "for a table give --time-column and --unit-column (numbers from 1), "
     "or give --layout lines or --layout columns for one train in each"
 )
+
 _SIGNAL_LENGTH = 10
 _AXIS_LENGTH = 500
 _MANY_TRAINS = 20
 _SURELY_COUNTING = 5  # Fewer whole numbers in a row can well be spike times that somebody typed.
+
+
+def of_array(
+    array: NDArray[Any], name: str, first: int, options: FileOptions, notes: list[str]
+) -> TrainTable:
+    """A table of spikes, or a train in each row or column, numbered from `first`."""
+    if array.dtype.names:  # A record array is a table.
+        return of_arrays({field: array[field] for field in array.dtype.names}, options, notes)
+    shape = " by ".join(map(str, array.shape))
+    if array.ndim > 2:
+        raise UserError(f"{name} has the shape {shape}; give one trial or one unit of it, with two axes")
+    array = np.atleast_2d(array if array.dtype.itemsize == 1 else array.astype(np.float64))
+    if options.time_column or options.unit_column:
+        columns = array.T if len(array) >= array.shape[1] else array
+        return of_arrays({str(number): own for number, own in enumerate(columns, 1)}, options, notes)
+    has_row, has_column = (options.header in (side, "both") for side in ("row", "column"))
+    body = array[int(has_row) :, int(has_column) :]
+    layout = options.layout or _layout(body, f"{name} has the shape {shape}", options)
+    heads = {
+        "lines": has_column and array[int(has_row) :, 0],
+        "columns": has_row and array[0, int(has_column) :],
+    }
+    trains = list(body if layout == "lines" else body.T)
+    if options.header is None and not is_raster(trains):
+        refuse_numbering(trains, layout, False, False)
+    numbers = range(first, first + len(trains)) if heads[layout] is False else np.asarray(heads[layout])
+    labels = [label_of(number) for number in numbers]
+    if layout == "columns" and options.ignore_column:
+        left_out = names.ignored([""] * has_column + labels, options.ignore_column)
+        kept = [index for index in range(len(trains)) if index + has_column not in left_out]
+        trains, labels = [trains[index] for index in kept], [labels[index] for index in kept]
+    side = "row" if layout == "lines" else "column"
+    return of_matrix(trains, labels, f"the {side}s of {name}", options, notes)
+
+
+def _layout(array: NDArray[Any], described: str, options: FileOptions) -> str:
+    longer = "lines" if len(array) <= array.shape[1] else "columns"
+    rows = array if longer == "lines" else array.T
+    if min(array.shape) == 1:
+        return longer
+    if options.bin_width_s or is_raster(list(rows)):
+        return raster_layout(*array.shape)
+    fitting = [layout for layout, own in (("lines", array), ("columns", array.T)) if ascend(list(own))]
+    if len(fitting) == 1 and not looks_like_table(list(rows.T)):
+        return fitting[0]
+    raise UserError(f"{described}, and can be read in several ways; {ASK_LAYOUT}")
 
 
 def of_matrix(
@@ -57,11 +107,6 @@ def is_raster(trains: Trains) -> bool:
     if not len(trains) or max(len(trains), len(trains[0])) < 3 or len({len(own) for own in trains}) > 1:
         return False
     return all(((own == 0) | (own == 1)).all() for own in trains) and any(own.any() for own in trains)
-
-
-def is_even(times: NDArray[Any]) -> bool:
-    steps = np.diff(times)
-    return bool(len(steps) > 1 and steps[0] > 0 and np.ptp(steps) <= 0.05 * steps[0])
 
 
 def ascend(trains: Trains) -> bool:

@@ -53,6 +53,10 @@ TRIAL = tuple(
 )
 WELL = _numbered("well")
 INDEX = ("", "unnamed0", "index")  # What pandas and R call their row numbers.
+# Columns that give the trains further names.
+NAME = "(?:unit|cell|channel|chan|electrode)?(?:names?|title)"
+# A label such as "reward" can also be a kind of cell, so these never mark events.
+NAME_OR_LABEL = f"{NAME}|(?:unit|cell|channel|chan|electrode)?labels?|channels?|electrodes?(?:group)?"
 _QUALITY = r"(?:cluster|unit|ks|phy|bc|sorting)?(?:quality|label|group|class|type|unittype|curation|status)"
 _EVENT = (
     r"(?:events?|evt|strobed?|start|stop|allfile|ttl|trig(?:ger)?|stim(?:ulus)?|marker|keyboard|reward|lick"
@@ -122,6 +126,10 @@ def role_of(name: str, values: Iterable[str] = ()) -> Role:
 def is_event(label: str) -> bool:
     """Whether a train's name is that of a stimulus, a setting or the like, and of no cell."""
     return bool(re.fullmatch(_EVENT, key(label)))
+
+
+def is_naming(name: str) -> bool:
+    return bool(re.fullmatch(NAME_OR_LABEL, key(name)))
 
 
 def matching(names: Sequence[str], patterns: Sequence[str]) -> list[int]:

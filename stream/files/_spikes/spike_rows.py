@@ -11,12 +11,12 @@ from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream.files._options import FileOptions
 from synchroscope.stream.files._spikes import names as known
 from synchroscope.stream.files._spikes.labels import Labels, combined, distinct_rows, grouped, splits
-from synchroscope.stream.files._spikes.matrix import is_even
 from synchroscope.stream.files._spikes.names import Role, key, role_of, typed
 from synchroscope.stream.files._spikes.train_table import (
     Column,
     TrainTable,
     distinct,
+    is_even,
     refuse_other_unit,
     ticks_per_second,
 )

@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 from msgspec import Struct, field
+from msgspec.structs import replace
 from numpy.typing import ArrayLike, NDArray
 
 from synchroscope._intervals import Intervals
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream.files._options import FileOptions
-from synchroscope.stream.files._spikes.labels import label_of
-from synchroscope.stream.files._spikes.names import Role, key, role_of, time_unit_said
+from synchroscope.stream.files._spikes.labels import Labels, combined, grouped, label_of
+from synchroscope.stream.files._spikes.names import UNIT, Role, key, matching, role_of, time_unit_said
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
+
+_MAX_ROWS = 10**6
+_TELLING = (Role.TRIAL, Role.PART)
 
 
 class Column(Struct, frozen=True):
@@ -122,3 +126,53 @@ def ticks_per_second(options: FileOptions, stated_unit: str | None, notes: list[
     if options.sample_rate_hz is None:
         raise UserError("its times are sample numbers, and it states no sample rate; give --sample-rate")
     return options.sample_rate_hz
+
+
+def is_even(times: NDArray[Any]) -> bool:
+    steps = np.diff(times)
+    return bool(len(steps) > 1 and steps[0] > 0 and np.ptp(steps) <= 0.05 * steps[0])
+
+
+def telling_fields(fields: Mapping[str, Sequence[NDArray[Any]]]) -> dict[str, Labels]:
+    """Those fields of the spikes that could tell trials or units apart. Each has a vector for each train."""
+    found = {}
+    for name, arrays in fields.items():
+        role = role_of(name)
+        if role in (Role.MEASURED, Role.CHANNEL) or max(map(len, arrays), default=0) < 2:
+            continue
+        values = Labels.of(np.concatenate(arrays))
+        counts_spikes = all(len(np.unique(own)) == len(own) for own in arrays)
+        is_constant = len(values.names) == 1
+        if role in _TELLING or not (is_constant or counts_spikes or values.are_harmless(role)):
+            found[name] = values.tidied()
+    return found
+
+
+def split_by_fields(table: TrainTable, fields: dict[str, Labels]) -> TrainTable:
+    """A row for each train in each trial, also where it is silent."""
+    if not fields:
+        return table
+    _, firsts, codes = np.unique(combined(list(fields.values())), return_index=True, return_inverse=True)
+    n_groups, lengths = len(firsts), [len(times) for times in table.times]
+    if sum(lengths) != len(codes) or n_groups * len(lengths) > _MAX_ROWS:
+        raise UserError(f"its field {next(iter(fields))} does not fit its times; save a table as CSV")
+    codes = codes + n_groups * np.repeat(np.arange(len(lengths)), lengths)
+    columns = [replace(own, values=[value for value in own.values for _ in firsts]) for own in table.columns]
+    times = grouped(np.concatenate(table.times), codes, n_groups * len(lengths))
+    labels, rows = [label for label in table.labels for _ in firsts], list(range(len(times)))
+    for name, own in fields.items():
+        values = [own.names[code] for code in own.codes[firsts]] * len(lengths)
+        if matching([name], UNIT[:3]):  # The train is a channel's, and has only some of the file's units.
+            labels = [f"{label}_{value}" for label, value in zip(labels, values, strict=True)]
+            present = {label for label, spikes in zip(labels, times, strict=True) if len(spikes)}
+            rows = [row for row in rows if labels[row] in present]
+            table.notes.append(f"each train is split by the {name} of its spikes, as in {labels[rows[0]]}")
+        else:
+            columns.append(Column(name, role_of(name) if role_of(name) in _TELLING else Role.UNKNOWN, values))
+    return replace(
+        table,
+        times=[times[row] for row in rows],
+        labels=[labels[row] for row in rows],
+        columns=[replace(own, values=[own.values[row] for row in rows]) for own in columns],
+        observed_s=table.observed_s and [table.observed_s[row // n_groups] for row in rows],
+    )

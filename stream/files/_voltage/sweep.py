@@ -14,6 +14,7 @@ Read = Callable[[int, int], NDArray[Any]]
 
 SPIKE_BAND_HZ = 5000  # A signal that is sampled faster may hold spikes.
 NO_GAIN = "the file states no gain, so amplitudes are in its own units; --uv-per-unit sets one"
+
 _UV_PER = {
     "v": 1e6,
     "volt": 1e6,
@@ -24,6 +25,9 @@ _UV_PER = {
     "microvolts": 1.0,
     "nv": 1e-3,
 }
+_PROBED_SAMPLES = 4096
+_FEWEST_SAMPLES = 20
+_MOST_TABLE_COLUMNS = 8
 
 
 def no_gaps(library: str) -> str:
@@ -86,3 +90,24 @@ class Sweep(Struct, frozen=True):
     words: Read | None = None  # Instead of events: the level of 16 TTL lines at each sample.
     missed: Read | None = None  # Whether each sample is a filler for one that the rig lost.
     channel_numbers: tuple[int, ...] | None = None
+
+
+def refuse_spikes(read: Read, n_samples: int) -> None:
+    """A sample rate fits spikes too, so look at both ends of an array that is to be taken for voltage."""
+    if n_samples < _FEWEST_SAMPLES:
+        return
+    middle = min(n_samples // 2, _PROBED_SAMPLES)
+    samples = np.concatenate([read(0, middle), read(n_samples - middle, n_samples)]).astype(np.float64)
+    if samples.any() and np.isin(samples, (0, 1)).all():
+        cause = "only zeros and ones, as a raster does; give --bin-width in seconds"
+    elif samples.shape[1] <= _MOST_TABLE_COLUMNS and any(map(_are_times, samples.T)):
+        cause = "numbers that only rise, as spike times do; give --time-unit"
+    else:
+        return
+    raise UserError(f"it holds {cause}, or --uv-per-unit if it is voltage")
+
+
+def _are_times(column: NDArray[np.float64]) -> bool:
+    """A ramp rises too, but evenly."""
+    steps = np.diff(column)
+    return bool((steps >= 0).all() and len(np.unique(steps.round(6))) > min(len(steps) / 2, _FEWEST_SAMPLES))

@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream.files import open_file, read_probe
-from synchroscope.stream.files._probe.spikeglx import spikeglx_probe
+from synchroscope.stream.files._probe import spikeglx_probe
 from tests.stream.files.reading import counts
 from tests.support import data
 

@@ -8,7 +8,6 @@ from scipy.io import savemat
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.text import read_text
 from synchroscope.stream.files import FileOptions, open_file
-from synchroscope.stream.files._spike_text import long_table
 from synchroscope.stream.files._spike_text.table import read_long_table
 from tests.stream.files.reading import refusal, trains
 
@@ -176,7 +175,7 @@ def test_a_long_table_is_read_in_blocks(saved, monkeypatch, change, is_streamed)
     rows = [(row, row // 25_000, row % 7, row / 8 + row % 3 / 64) for row in range(40_000)]
     text = ",trial,unit,time\n" + "".join(f"{row},{trial},{unit},{time}\n" for row, trial, unit, time in rows)
     path = saved(change(text))
-    monkeypatch.setattr(long_table, "_BLOCK_BYTES", 2**18)
+    monkeypatch.setattr("synchroscope.stream.files._spike_text.table._BLOCK_BYTES", 2**18)
     assert (read_long_table(path, FileOptions(), []) is not None) == is_streamed
     expected = {str(unit): [row[3] for row in rows[:25_000] if row[2] == unit] for unit in range(7)}
     assert trains(open_file(path, FileOptions(epoch=0))) == expected

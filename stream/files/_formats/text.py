@@ -1,19 +1,21 @@
-"""Spike times as text: a table of spikes, or a train in each line or column."""
+"""Spike times as text or in an Excel workbook: a table of spikes, or a train in each line or column."""
 
+import csv
+import io
 from pathlib import Path
 
 import numpy as np
 
-from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.errors import UserError, require
 from synchroscope.stream._core.text import read_text
-from synchroscope.stream.files._options import FileOptions
+from synchroscope.stream.files._options import FileOptions, choose_stream
 from synchroscope.stream.files._spike_text.grid import read_grid
-from synchroscope.stream.files._spike_text.header import find_table
 from synchroscope.stream.files._spike_text.lines import numbers_in, refuse_sections, split_lines, stated
-from synchroscope.stream.files._spike_text.table import read_long_table, read_table
+from synchroscope.stream.files._spike_text.table import find_table, read_long_table, read_table
 from synchroscope.stream.files._spikes.train_table import TrainTable, of_trains, ticks_per_second
 
 _SPREADSHEETS = (".csv", ".tsv")
+_LAST_ROW = 2**20
 
 
 def open_text(path: Path, options: FileOptions) -> TrainTable:
@@ -21,6 +23,31 @@ def open_text(path: Path, options: FileOptions) -> TrainTable:
     if options.layout is None and (table := read_long_table(path, options, notes)):
         return table
     return of_text(read_text(path, notes), path.suffix.lower() in _SPREADSHEETS, options, notes)
+
+
+def open_excel(path: Path, options: FileOptions) -> TrainTable:
+    """A sheet is read as the text that it would be saved as."""
+    openpyxl = require("openpyxl", "files", "Reading Excel files")
+    notes: list[str] = []
+    with path.open("rb") as file:
+        sheets = {}
+        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+            sheet.reset_dimensions()  # Some programs state too few rows.
+            if any(cell is not None for row in sheet.values for cell in row):
+                sheets[sheet.title] = sheet
+        if not sheets:
+            raise UserError("it is empty")
+        name = list(sheets)[choose_stream(list(sheets), [], options.stream, notes)]
+        rows = list(sheets[name].values)
+    if len(rows) >= _LAST_ROW:
+        raise UserError("it fills all the rows that Excel has, so its end is probably lost; export it as CSV")
+    text, width = io.StringIO(), max(map(len, rows))
+    csv.writer(text, delimiter=";", lineterminator="\n").writerows(
+        [*row, *[None] * (width - len(row))] for row in rows
+    )
+    table = of_text(text.getvalue(), True, options, notes)
+    table.origin = f"sheet {name} as {table.origin}"
+    return table
 
 
 def of_text(text: str, is_spreadsheet: bool, options: FileOptions, notes: list[str]) -> TrainTable:

@@ -1,24 +1,31 @@
-"""A recorded run as a file: its raw voltage, or the spikes of one epoch."""
+"""A recorded run as a file: its raw voltage, the spikes of one epoch, or its export as CSV."""
 
+import csv
+import io
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 from msgspec.structs import replace
 
+from synchroscope._intervals import Intervals, between, merged, shared
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Events, Probe
+from synchroscope.stream._core.text import read_text
 from synchroscope.stream._wire.format import VOLTAGE_DTYPES
+from synchroscope.stream.files._formats.text import of_text
 from synchroscope.stream.files._options import FileOptions, choose_epoch, choose_stream
 from synchroscope.stream.files._spike_file import SpikeFile
-from synchroscope.stream.files._spikes.choice import Choice
-from synchroscope.stream.files._spikes.train_table import of_trains
+from synchroscope.stream.files._spikes.choice import ChosenTrains
+from synchroscope.stream.files._spikes.names import Role
+from synchroscope.stream.files._spikes.train_table import Column, TrainTable, distinct, of_trains
 from synchroscope.stream.files._voltage.file import VoltageFile
 from synchroscope.stream.files._voltage.rows import Rows
 from synchroscope.stream.files._voltage.sweep import Scale, Stretch, Sweep
 from synchroscope.stream.recording import Recording, open_recording
 from synchroscope.stream.recording._folder import VOLTAGE
-from synchroscope.stream.recording._trains import labels_of, spans_of, trains_of
+from synchroscope.stream.recording._trains import UNOBSERVED, labels_of, spans_of, trains_of
 
 _FORMAT_KEYS = ("sample_rate_hz", "n_channels", "dtype", "uv_per_unit")
 _CHANGES_OF_TRAINS = ("sorted", "selection")
@@ -40,7 +47,7 @@ def open_run(path: Path, options: FileOptions) -> VoltageFile | SpikeFile:
     table.observed_s = [tuple(spans_of(recording, epoch))] * len(trains)
     if positions_um := epoch.get("train_positions_um"):
         table.positions_um = np.array(positions_um, float)
-    return replace(Choice(table, FileOptions()).whole(), channels=epoch.get("train_channels"))
+    return replace(ChosenTrains(table, FileOptions()).whole(), channels=epoch.get("train_channels"))
 
 
 def _voltage(recording: Recording, wanted: int | None, notes: list[str]) -> VoltageFile:
@@ -113,3 +120,34 @@ def _sweep(recording: Recording, index: list[dict[str, Any]]) -> Sweep:
         Events(edges["time_s"], edges["line"], edges["state"]),
         channel_numbers=tuple(index[0].get("channel_numbers") or ()) or None,
     )
+
+
+def open_exported(folder: Path, options: FileOptions) -> TrainTable:
+    """spikes.csv alone lacks the edges and the silent trains, which the other tables have."""
+    text, found = read_text(folder / "spikes.csv"), {}
+    if "\n" in text.strip():
+        spikes = of_text(text, True, FileOptions(time_column="time_s", unit_column="epoch,train"), [])
+        found = dict(zip(spikes.labels, spikes.times, strict=True))
+    gaps = [gap for gap in _rows(folder / "gap.csv") if gap["cause"] in UNOBSERVED]
+    numbers = Column("epoch", Role.TRIAL, [])
+    observed_s: list[Intervals] = []
+    table = TrainTable([], [], 1.0, "an exported run", [], [numbers], observed_s)
+    for epoch in _rows(folder / "epoch.csv"):
+        trains = range(int(epoch["n_trains"]))
+        labels = msgspec.json.decode(epoch.get("train_labels") or "null") or trains
+        holes = merged(_span(gap) for gap in gaps if gap["epoch"] == epoch["epoch"])
+        table.times += [found.get(f"{epoch['epoch']}_{train}", np.empty(0)) for train in trains]
+        table.labels += distinct([str(label) for label in labels])
+        numbers.values.extend([epoch["epoch"]] * len(trains))
+        observed_s += [shared([(_span(epoch),), between(holes)])] * len(trains)
+    return table
+
+
+def _span(row: dict[str, str]) -> tuple[float, float]:
+    return float(row["start_s"]), float(row["end_s"])
+
+
+def _rows(file: Path) -> list[dict[str, str]]:
+    text = read_text(file)
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))  # One cell lists all trains.
+    return list(csv.DictReader(io.StringIO(text)))

@@ -10,19 +10,19 @@ from numpy.typing import NDArray
 
 from synchroscope._intervals import ALWAYS, merged
 from synchroscope.stream._core.errors import UserError, listed
-from synchroscope.stream.files._libraries import spikeinterface
-from synchroscope.stream.files._libraries.neo_objects import (
+from synchroscope.stream.files._formats.neo import (
     in_seconds,
-    of_segments,
+    of_neo_segments,
+    of_reader,
     of_signals,
     of_spike_trains,
 )
-from synchroscope.stream.files._libraries.neo_raw import of_reader
+from synchroscope.stream.files._formats.spikeinterface import of_recording, of_sorting
+from synchroscope.stream.files._formats.text import of_text
 from synchroscope.stream.files._options import FileOptions
-from synchroscope.stream.files._spike_text.file import of_text
-from synchroscope.stream.files._spikes import matrix, names, per_spike
-from synchroscope.stream.files._spikes.array import of_array
+from synchroscope.stream.files._spikes import matrix, names
 from synchroscope.stream.files._spikes.labels import label_of
+from synchroscope.stream.files._spikes.matrix import of_array
 from synchroscope.stream.files._spikes.spike_rows import columns_of, of_arrays
 from synchroscope.stream.files._spikes.train_table import (
     TrainTable,
@@ -30,11 +30,12 @@ from synchroscope.stream.files._spikes.train_table import (
     labels_within_trials,
     of_trains,
     properties,
+    split_by_fields,
+    telling_fields,
 )
 from synchroscope.stream.files._voltage.clock import rate_of, stamped_stretches
 from synchroscope.stream.files._voltage.file import VoltageFile
-from synchroscope.stream.files._voltage.plausible import refuse_spikes
-from synchroscope.stream.files._voltage.sweep import NO_GAIN, Scale, Stretch, Sweep
+from synchroscope.stream.files._voltage.sweep import NO_GAIN, Scale, Stretch, Sweep, refuse_spikes
 
 _KNOWN = "an object of neo, SpikeInterface, pynapple or pandas, an array, or a list or dict of trains"
 
@@ -42,15 +43,15 @@ _KNOWN = "an object of neo, SpikeInterface, pynapple or pandas, an array, or a l
 def of_object(given: Any, options: FileOptions) -> VoltageFile | TrainTable:
     kinds, name = _kinds(given), type(given).__name__
     if "spikeinterface.SortingAnalyzer" in kinds:
-        return spikeinterface.of_sorting(given.sorting)
+        return of_sorting(given.sorting)
     if "spikeinterface.BaseSorting" in kinds:
-        return spikeinterface.of_sorting(given)
+        return of_sorting(given)
     if "spikeinterface.BaseRecording" in kinds:
-        return spikeinterface.of_recording(given, name, options, [])
+        return of_recording(given, name, options, [])
     if "neo.BaseRawIO" in kinds:
         return of_reader(given, name, options)
     if kinds & {"neo.Block", "neo.Segment"}:
-        return of_segments(given.segments if "neo.Block" in kinds else [given], options)
+        return of_neo_segments(given.segments if "neo.Block" in kinds else [given], options)
     if "neo.AnalogSignal" in kinds:
         return of_signals([given], [])
     if "pynapple.TsGroup" in kinds:
@@ -216,7 +217,7 @@ def _of_listed_times(frame: Any, lists: list[Any], time: Any, options: FileOptio
     others = {str(name): [np.asarray(own) for own in frame[name]] for name in lists if name != time}
     shapes = [own.shape for own in table.times]
     of_spikes = {name: own for name, own in others.items() if [one.shape for one in own] == shapes}
-    return per_spike.split(table, per_spike.telling(of_spikes))
+    return split_by_fields(table, telling_fields(of_spikes))
 
 
 def _of_series(series: Any, options: FileOptions) -> VoltageFile:

@@ -1,1 +1,0 @@
-"""Adapters for the files that neo and SpikeInterface read, and for the objects of other libraries."""

@@ -1,1 +1,0 @@
-"""Where the channels of a recording lie."""
