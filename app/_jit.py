@@ -46,6 +46,14 @@ def inline(**options: object) -> Callable[[F], F]:
     return cast(Callable[[F], F], njit(**options))
 
 
+def entry_point(function: F, *example: object) -> F:
+    """The kernel, compiled for arguments like these. It does not check the types of the arrays it gets.
+
+    That skips numba's choice among signatures, which can take longer than the kernel runs.
+    """
+    return cast(F, cast(Any, function).compile(tuple(map(numba.typeof, example))))
+
+
 class _PartLibrary(numba.core.codegen.JITCodeLibrary):  # type: ignore[misc]
     """The code of a part, left as IR for the kernel that calls it.
 

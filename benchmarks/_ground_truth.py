@@ -16,7 +16,7 @@ from spikeinterface.sortingcomponents.matching import find_spikes_from_templates
 from synchroscope.detectors import AdaptiveThreshold
 from synchroscope.detectors.sorting import Sorter, learn
 from synchroscope.detectors.sorting._collection import VoltageCollection
-from synchroscope.detectors.sorting._options import Options
+from synchroscope.detectors.sorting._options import LearningOptions
 from synchroscope.measures import chance
 
 RATE_HZ = 30_000.0
@@ -162,7 +162,7 @@ def learned(scene, voltage, truth=None, **options):
         for spikes in chunks:
             collection.add(spikes)
         labels = {str(unit): np.rint(times[times < scene.n_baseline]) for unit, times in enumerate(truth)}
-        return collection.learn(Options(**options), labels)
+        return collection.learn(LearningOptions(**options), labels)
 
 
 def sorted_live(scene, voltage, model):

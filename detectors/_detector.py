@@ -7,19 +7,24 @@ from typing import Any, ClassVar, get_type_hints
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope.detectors._kernel.binding import Kernel
-from synchroscope.detectors._kernel.entry import FINISH, SET_LEVELS
+from synchroscope.detectors._kernel.entry import FINISH, SET_LEVELS, Kernel
 from synchroscope.detectors._kernel.filter import DTYPES
 from synchroscope.detectors._kernel.state import MAX_TAPS, Place, allocate
 from synchroscope.detectors._setup import checks as check
 from synchroscope.detectors._setup.filter_design import Filter
-from synchroscope.detectors._setup.groups import Arrangement, channel_list
+from synchroscope.detectors._setup.groups import Arrangement, channel_list, reference_groups
 from synchroscope.detectors._setup.plan import LEARNING_BLOCKS, MIN_HELD, Method, Plan
-from synchroscope.detectors._setup.reference_groups import reference_groups
 from synchroscope.detectors._spikes import Spikes
-from synchroscope.detectors._stages.filtered import Filtered, allocate_filtered, keep_filtered
+from synchroscope.detectors._stages.extra_output import (
+    Filtered,
+    Power,
+    add_power,
+    allocate_filtered,
+    allocate_power,
+    begin_power,
+    keep_filtered,
+)
 from synchroscope.detectors._stages.planned import install_planned_stages
-from synchroscope.detectors._stages.power import Power, add_power, allocate_power, begin_power
 from synchroscope.detectors._stages.shared_noise import allocate_watch, judge_spikes
 
 _DTYPE_CODES = {dtype: code for code, dtype in enumerate(DTYPES)}

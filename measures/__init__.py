@@ -7,7 +7,18 @@ if TYPE_CHECKING:
     from synchroscope.measures._causal import CausalRows, CausalSpikeDistance
     from synchroscope.measures._chance.levels import Chance, chance
     from synchroscope.measures._distance.classes import IsiDistance, SpikeDistance
-    from synchroscope.measures._distance.segments import Segments
+    from synchroscope.measures._merged_trains import auto_mrts
+    from synchroscope.measures._offline.coincidences import (
+        filter_by_sync,
+        latency_matrix,
+        order_matrix,
+        spike_order_profile,
+        spike_sync,
+        spike_sync_matrix,
+        spike_sync_profile,
+        synfire_indicator,
+        train_delays,
+    )
     from synchroscope.measures._offline.distances import (
         isi_distance,
         isi_distance_matrix,
@@ -20,29 +31,14 @@ if TYPE_CHECKING:
         spike_matrix,
         spike_profile,
     )
-    from synchroscope.measures._offline.mrts import auto_mrts
-    from synchroscope.measures._offline.order import (
-        latency_matrix,
-        order_matrix,
-        spike_order_profile,
-        synfire_indicator,
-        train_delays,
-    )
-    from synchroscope.measures._offline.sync import (
-        filter_by_sync,
-        spike_sync,
-        spike_sync_matrix,
-        spike_sync_profile,
-    )
-    from synchroscope.measures._order.sorting import leader_order
-    from synchroscope.measures._order.spike_order import SpikeOrder
     from synchroscope.measures._poisson import PoissonReference, poisson_matrix, poisson_reference
-    from synchroscope.measures._sync.coincidence_watch import CoincidenceWatch, Crossings
-    from synchroscope.measures._sync.rows import OrderRows, SyncRows
+    from synchroscope.measures._rows import OrderRows, Segments, SyncRows
+    from synchroscope.measures._sliding import SlidingMatrix, SlidingMean
+    from synchroscope.measures._sync.crossing import CoincidenceWatch, Crossings
+    from synchroscope.measures._sync.leaders import leader_order
+    from synchroscope.measures._sync.spike_order import SpikeOrder
     from synchroscope.measures._sync.spike_sync import SpikeSync
     from synchroscope.measures._sync.sync_filter import KeptSpikes, SyncFilter
-    from synchroscope.measures._windows.sliding_matrix import SlidingMatrix
-    from synchroscope.measures._windows.sliding_mean import SlidingMean
 
 __all__ = [
     "CausalRows",
@@ -93,37 +89,38 @@ _HOMES = {
     "_causal": ("CausalRows", "CausalSpikeDistance"),
     "_chance.levels": ("Chance", "chance"),
     "_distance.classes": ("IsiDistance", "SpikeDistance"),
-    "_distance.segments": ("Segments",),
-    "_offline.distances": (
-        "isi_distance",
-        "isi_distance_matrix",
-        "isi_matrix",
-        "isi_distance_profile",
-        "isi_profile",
-        "spike_distance",
-        "spike_distance_matrix",
-        "spike_matrix",
-        "spike_distance_profile",
-        "spike_profile",
-    ),
-    "_offline.mrts": ("auto_mrts",),
-    "_offline.order": (
+    "_merged_trains": ("auto_mrts",),
+    "_offline.coincidences": (
+        "filter_by_sync",
         "latency_matrix",
         "order_matrix",
         "spike_order_profile",
+        "spike_sync",
+        "spike_sync_matrix",
+        "spike_sync_profile",
         "synfire_indicator",
         "train_delays",
     ),
-    "_offline.sync": ("filter_by_sync", "spike_sync", "spike_sync_matrix", "spike_sync_profile"),
-    "_order.sorting": ("leader_order",),
-    "_order.spike_order": ("SpikeOrder",),
+    "_offline.distances": (
+        "isi_distance",
+        "isi_distance_matrix",
+        "isi_distance_profile",
+        "isi_matrix",
+        "isi_profile",
+        "spike_distance",
+        "spike_distance_matrix",
+        "spike_distance_profile",
+        "spike_matrix",
+        "spike_profile",
+    ),
     "_poisson": ("PoissonReference", "poisson_matrix", "poisson_reference"),
-    "_sync.coincidence_watch": ("CoincidenceWatch", "Crossings"),
-    "_sync.rows": ("OrderRows", "SyncRows"),
+    "_rows": ("OrderRows", "Segments", "SyncRows"),
+    "_sliding": ("SlidingMatrix", "SlidingMean"),
+    "_sync.crossing": ("CoincidenceWatch", "Crossings"),
+    "_sync.leaders": ("leader_order",),
+    "_sync.spike_order": ("SpikeOrder",),
     "_sync.spike_sync": ("SpikeSync",),
     "_sync.sync_filter": ("KeptSpikes", "SyncFilter"),
-    "_windows.sliding_matrix": ("SlidingMatrix",),
-    "_windows.sliding_mean": ("SlidingMean",),
 }
 
 if not TYPE_CHECKING:  # Hidden, so that a type checker still reports a misspelt name.

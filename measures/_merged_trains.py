@@ -1,16 +1,19 @@
-"""Whole spike trains, as people hold them, turned into one stream."""
+"""Whole spike trains, as people hold them, turned into one stream; and the time scale that they suggest."""
 
+import math
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from synchroscope._limits import MAX_TRAINS
-from synchroscope.measures._checks import Floats, Ints, finite
+from synchroscope.measures._checks import Floats, Ints, finite, positive
 
 Trains = Iterable[Any]
 
 _SPIKES_PER_CALL = 8192  # Few enough for a measure's queue to stay in the processor's cache.
+
+TimeScale = float | Literal["auto"]
 
 
 class MergedTrains(NamedTuple):
@@ -95,3 +98,47 @@ def as_seconds(times: Any) -> Floats:
     if isinstance(times, list | tuple) and len(times) and hasattr(times[0], "rescale"):
         times = [in_seconds(time) for time in times]  # numpy would drop their units.
     return np.asarray(times, np.float64)
+
+
+def auto_mrts(
+    trains: Trains,
+    start_s: float | None = None,
+    end_s: float | None = None,
+    *,
+    max_silence_s: float = math.inf,
+) -> float:
+    """The root mean square of all trains' intervals, edges included: what `mrts_s="auto"` stands for.
+
+    Silence inflates it. With `max_silence_s`, only whole intervals up to that length count, which suits a
+    baseline for a live run; the result is 0 if there is none.
+    """
+    return rms_interval(merge(trains, start_s, end_s), positive("max_silence_s", max_silence_s))
+
+
+def resolved(mrts_s: TimeScale, recording: MergedTrains) -> float:
+    """`mrts_s` in seconds. Anything but "auto" is left for the measure to check."""
+    if not isinstance(mrts_s, str):
+        return mrts_s
+    if mrts_s != "auto":
+        raise ValueError(f'mrts_s is {mrts_s!r}; give a number of seconds, or "auto"')
+    return rms_interval(recording)
+
+
+def rms_interval(recording: MergedTrains, max_silence_s: float = math.inf) -> float:
+    """`auto_mrts` for merged trains."""
+    if math.isinf(max_silence_s):
+        parts = [_padded_intervals(train, recording.start_s, recording.end_s) for train in recording.split()]
+    else:
+        parts = [np.diff(train) for train in recording.split()]
+    intervals_s = np.concatenate(parts)
+    intervals_s = intervals_s[intervals_s <= max_silence_s]
+    return math.sqrt(np.mean(intervals_s**2)) if len(intervals_s) else 0.0
+
+
+def _padded_intervals(times_s: Floats, start_s: float, end_s: float) -> Floats:
+    """A train's intervals with its auxiliary spikes, less those that only touch the recording."""
+    intervals_s = np.diff(times_s, prepend=start_s, append=end_s)
+    overlaps = intervals_s > 0
+    if len(times_s) > 1:
+        intervals_s[[0, -1]] = np.maximum(intervals_s[[0, -1]], intervals_s[[1, -2]])
+    return intervals_s[overlaps]

@@ -2,17 +2,23 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from synchroscope.measures._checks import Floats, positive, switch, time_scale
 from synchroscope.measures._groups import Between, Groups
-from synchroscope.measures._poisson_silence import active_share, under_limit
 
 _OF_A_TRAIN_WITH_ITSELF = {"isi_distance": 0.0, "spike_distance": 0.0, "spike_sync": 1.0}
 _MAX_GROUPS = 256
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(16)
+
+# Of `rate * W`, for a silence limit W. Beyond either end of this range the table no longer changes.
+_LOG_PRODUCTS = np.linspace(np.log(0.02), np.log(2000), 47)
+# In units of W. Midpoints of equal steps in the logarithm, with W on the border of a step.
+_LOG_STEP = 1 / 6
+_INTERVALS = np.exp((np.arange(-72, 24) + 0.5) * _LOG_STEP)
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,7 @@ def poisson_reference(
     if not all(map(len, sides)) or sum(map(len, sides)) < 2:
         return PoissonReference(math.nan, math.nan, math.nan)
     distinct, sizes = zip(*map(_grouped, sides), strict=True)
-    shares = [active_share(side * max_silence_s) for side in distinct]
+    shares = [_active_share(side * max_silence_s) for side in distinct]
     n_pairs = np.outer(sizes[0], sizes[-1])
     if groups.split:
         time_weights = np.outer(*map(_time_weights_in_a_group, shares, sizes))
@@ -131,7 +137,7 @@ def _expected(measure: str, rates: Floats, options: _Options) -> Floats:
         log_rates = np.log(rates)
         paper = 0.5 - 0.2 * np.exp(np.subtract.outer(log_rates, log_rates) ** 2 / -8)
     max_silence_s = options.max_silence_s
-    return paper if math.isinf(max_silence_s) else under_limit(measure, rates * max_silence_s, paper)
+    return paper if math.isinf(max_silence_s) else _under_limit(measure, rates * max_silence_s, paper)
 
 
 def _grouped(rates: Floats) -> tuple[Floats, Floats]:
@@ -174,3 +180,75 @@ def _quadrature(shares: Floats, sizes: Floats) -> tuple[Floats, Floats, Floats]:
     v = reach * (_NODES + 1) / 2
     factors = 1 - np.outer(shares, v)
     return v, shares[:, None] / factors, _NODE_WEIGHTS * np.prod(factors ** sizes[:, None], axis=0)
+
+
+def _active_share(products: Floats) -> Floats:
+    """The share of the time in which a train is not silent, from its `rate * W`."""
+    x = np.clip(products, 1e-6, 1e3)
+    return -np.expm1(-x) - x * np.exp(-x)
+
+
+def _under_limit(measure: str, products: Floats, unlimited: Floats) -> Floats:
+    """The expectations of all pairs while both trains are active, from those with no limit.
+
+    The interval around a moment has the density `rate^2 * v * exp(-rate * v)`, and a silence limit `W` keeps
+    the moments with `v <= W` in both trains. Given the two intervals, either profile has an expectation in
+    closed form. What remains is a sum over two intervals, made once for a grid of the products `rate * W`.
+    """
+    place = np.interp(np.log(products), _LOG_PRODUCTS, np.arange(len(_LOG_PRODUCTS)))
+    below = np.minimum(place.astype(np.int64), len(_LOG_PRODUCTS) - 2)
+    beyond = (place - below)[:, None]
+    remainder = _remainders()[measure]
+    for _ in range(2):  # Interpolate along each axis in turn.
+        remainder = (remainder[below] * (1 - beyond) + remainder[below + 1] * beyond).T
+    share = _active_share(products)
+    return np.outer(share, share) * unlimited + remainder
+
+
+@cache
+def _remainders() -> dict[str, Floats]:
+    """For each measure: its expectation under the limit, less the unlimited one times both active shares.
+
+    This falls to 0 where the limit no longer bites, so the result joins the paper's formulas smoothly.
+    """
+    products = np.exp(_LOG_PRODUCTS)
+    scaled = np.outer(products, _INTERVALS)
+    anytime = scaled**2 * np.exp(-scaled)
+    active = anytime * (_INTERVALS < 1)
+    anytime *= (_active_share(products) / anytime.sum(axis=1))[:, None]
+    active /= active.sum(axis=1, keepdims=True)
+
+    own, other = _INTERVALS[:, None], _INTERVALS[None, :]
+    # Either profile is one train's half plus the other's. Axes: the other's rate, own interval, the other's.
+    halves = {
+        # The second term makes up for what a sum over midpoints misses at the kink.
+        "isi_distance": (np.maximum(1 - other / own, 0) + (own == other) * _LOG_STEP / 12)[None],
+        "spike_distance": _spike_halves(own, other, products),
+    }
+    remainders = {}
+    for measure, half in halves.items():
+        limited, unlimited = (np.einsum("mab,mb->ma", half, odds) @ odds.T for odds in (active, anytime))
+        remainders[measure] = (limited - unlimited) + (limited - unlimited).T
+    return remainders
+
+
+def _spike_halves(own: Floats, other: Floats, other_rates: Floats) -> Floats:
+    """The expectation of `2 * S_1 * v_2 / (v_1 + v_2)^2`, given the intervals `v_1` (own) and `v_2`.
+
+    The moment is uniform in both intervals. A corner spike inside the other's interval is nearest to one of
+    its ends. One outside it by `g` is on average `(1 - exp(-2 * rate * g)) / (2 * rate)` from a spike.
+    """
+    excess = np.maximum(own - other, 0)
+    inside = (own * other) ** 2 / 8 - (own**4 - 2 * np.maximum(own - other / 2, 0) ** 4 + excess**4) / 24
+    scale = 4 / (own * (own + other)) ** 2
+    halves = np.empty((len(other_rates), *scale.shape))
+    for half, decay in zip(halves, 2 * other_rates, strict=True):
+        outside = (_exp_tail(decay * own) - _exp_tail(decay * excess)) / decay**4
+        half[:] = scale * (inside + outside)
+    return halves
+
+
+def _exp_tail(z: Floats) -> Floats:
+    """`exp(-z)` less the first four terms of its series, without cancellation near 0."""
+    square = z * z
+    return np.where(z < 0.01, square * square * (5 - z) / 120, np.expm1(-z) + z + square * (z - 3) / 6)

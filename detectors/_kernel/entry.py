@@ -5,26 +5,71 @@ sample. Levels change only between blocks, which are fixed on the sample clock, 
 looks past its own sample. So where a chunk was cut cannot matter.
 """
 
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+from typing import Any, cast
+
 import numpy as np
+from numba import types
 from numpy.typing import NDArray
 
 from synchroscope._jit import inline, kernel
-from synchroscope.detectors._kernel.channel_faults import end_block
+from synchroscope._reference import Reference, ReferenceType, by_reference
+from synchroscope.detectors._kernel.faults import close_glitch, cut_tails, end_block, follow_glitch
 from synchroscope.detectors._kernel.filter import band_pass
-from synchroscope.detectors._kernel.glitch import close_glitch, cut_tails, follow_glitch
 from synchroscope.detectors._kernel.noise import measure, set_levels
 from synchroscope.detectors._kernel.peaks import decide, release
-from synchroscope.detectors._kernel.ring import clear_marks, slot, voltage
 from synchroscope.detectors._kernel.simd import put
-from synchroscope.detectors._kernel.stages import run_stage
-from synchroscope.detectors._kernel.state import SEGMENT, Place, State
+from synchroscope.detectors._kernel.stages import address_of, run_stage
+from synchroscope.detectors._kernel.state import SEGMENT, DetectorState, Place, clear_marks, slot, voltage
 
 SET_LEVELS, FINISH = -1, -2
 """Commands that `advance` takes in place of a dtype."""
 
+Advance = Callable[[NDArray[np.uint8], int], tuple[int, int, int, int, int]]
+Snapshot = list[tuple[NDArray[np.uint8], NDArray[np.uint8] | int]]
+"""The bytes of some arrays, and what they held: a copy, or 0."""
+
+
+class Kernel:
+    """A detector's memory, bound to the compiled code. Once made, no input can make it compile."""
+
+    def __init__(self, state: DetectorState) -> None:
+        self.state = state
+        reference = by_reference(state)
+        self.advance: Advance = partial(_entry_point(reference._numba_type_), reference)
+        self._first = _snapshot([state.clock, state.tiles, state.channels, state.trains, *state.trace])
+        self._installed: dict[Place, tuple[Reference, Snapshot]] = {}
+
+    def install(
+        self, place: Place, stage: Any, memory: object, remembers: Iterable[NDArray[Any]] = ()
+    ) -> None:
+        """`remembers` are the stage's own arrays that carry anything from one segment to the next."""
+        reference = by_reference(memory)
+        self.state.stages[place] = address_of(stage, reference._numba_type_), reference
+        self._installed[place] = reference, _snapshot(remembers)
+
+    def restart(self) -> None:
+        """Put the memory back as it was before the first sample. The stages stay installed."""
+        for snapshot in self._first, *(own for _, own in self._installed.values()):
+            for memory, held in snapshot:
+                memory[:] = held
+
+
+def _snapshot(arrays: Iterable[NDArray[Any]]) -> Snapshot:
+    in_bytes = [array.reshape(-1).view(np.uint8) for array in arrays]
+    return [(memory, memory.copy() if memory.any() else 0) for memory in in_bytes]
+
+
+@cache
+def _entry_point(state: ReferenceType) -> Callable[..., Any]:
+    """It bypasses numba's dispatch, which would take longer than a small chunk's work."""
+    rows = types.Array(types.uint8, 2, "C", readonly=True)
+    return cast(Callable[..., Any], cast(Any, advance).compile((state, rows, types.int64)))
+
 
 @kernel(_nrt=False)
-def advance(s: State, rows: NDArray[np.uint8], dtype: int) -> tuple[int, int, int, int, int]:
+def advance(s: DetectorState, rows: NDArray[np.uint8], dtype: int) -> tuple[int, int, int, int, int]:
     """Take the bytes of a C-contiguous chunk, which nothing checks again. Stops early if an output is full.
 
     Returns the rows used; the numbers of spikes, of artifacts and of stretches of shared noise that are now
@@ -50,7 +95,7 @@ def advance(s: State, rows: NDArray[np.uint8], dtype: int) -> tuple[int, int, in
 
 
 @inline()
-def _take_segment(s: State, rows: NDArray[np.uint8], dtype: int, start: int, end: int) -> None:
+def _take_segment(s: DetectorState, rows: NDArray[np.uint8], dtype: int, start: int, end: int) -> None:
     clear_marks(s.trace, start, end)
     band_pass(s, rows, dtype, start, end)
     run_stage(s, Place.NOTCH.value, start, end)
@@ -71,7 +116,7 @@ def _take_segment(s: State, rows: NDArray[np.uint8], dtype: int, start: int, end
 
 
 @inline()
-def _take_silence(s: State, start: int, end: int) -> None:
+def _take_silence(s: DetectorState, start: int, end: int) -> None:
     """After the end of the input, so that its last samples can be decided."""
     if s.clock[0]["glitch_since"] >= 0:
         close_glitch(s, start)
@@ -83,7 +128,7 @@ def _take_silence(s: State, start: int, end: int) -> None:
 
 
 @inline()
-def _keep_taps(s: State, start: int, end: int) -> None:
+def _keep_taps(s: DetectorState, start: int, end: int) -> None:
     traces = s.output.traces
     for tap in range(s.clock[0]["n_taps"]):
         for now in range(start, end):
@@ -91,7 +136,7 @@ def _keep_taps(s: State, start: int, end: int) -> None:
 
 
 @inline()
-def _empty_outputs(s: State) -> None:
+def _empty_outputs(s: DetectorState) -> None:
     """Spikes that still wait for their waveform stay."""
     clock, spikes = s.clock[0], s.output.spikes
     clock["n_found"] -= clock["n_ready"]
@@ -103,7 +148,7 @@ def _empty_outputs(s: State) -> None:
 
 
 @inline()
-def _is_full(s: State) -> bool:
+def _is_full(s: DetectorState) -> bool:
     """Whether one more segment could overflow an output."""
     clock = s.clock[0]
     room = len(s.output.spikes) - clock["n_found"]

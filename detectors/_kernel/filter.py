@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope._jit import inline
-from synchroscope.detectors._kernel.ring import raw_slot, slot
 from synchroscope.detectors._kernel.simd import (
     LANES,
     Lanes,
@@ -16,8 +15,8 @@ from synchroscope.detectors._kernel.simd import (
     spread,
     where,
 )
-from synchroscope.detectors._kernel.state import State
-from synchroscope.detectors._setup.filter_design import Filter, Section
+from synchroscope.detectors._kernel.state import DetectorState, raw_slot, slot
+from synchroscope.detectors._setup.filter_design import Filter, FilterSection
 
 DTYPES = tuple(np.dtype(name) for name in ("int16", "uint16", "float32", "float64"))
 INT16, UINT16, FLOAT32, FLOAT64 = range(4)
@@ -33,7 +32,7 @@ def at_rail(x: Lanes) -> Mask:
 
 
 @inline()
-def is_valid(s: State, k: int, sample: int) -> Mask:
+def is_valid(s: DetectorState, k: int, sample: int) -> Mask:
     """Neither at the converter's rail, nor in the rest of a block after a non-finite sample."""
     is_spoilt = get(s.tiles[k]["n_non_finite"]) >= s.clock[0]["segment_end"] - sample
     return ~(is_spoilt | at_rail(get(s.trace.raw[k, raw_slot(s.trace, sample)])))
@@ -60,7 +59,7 @@ def settle(filter_: Filter, tile: np.void, which: Mask) -> Lanes:
 
 
 @inline()
-def step(f: Section, x: Lanes, band: Lanes, low: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+def step(f: FilterSection, x: Lanes, band: Lanes, low: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """One section's output, and its two integrators after that."""
     e = x - low
     y = multiply_add(f.of_band, band, multiply_add(f.of_low, low, e))
@@ -68,8 +67,8 @@ def step(f: Section, x: Lanes, band: Lanes, low: Lanes) -> tuple[Lanes, Lanes, L
 
 
 @inline()
-def _read_tile(s: State, k: int, dtype: type, size: int, zero: float, start: int, end: int) -> None:
-    """From `State.staged` into `Trace.raw`. A non-finite sample counts as the one before."""
+def _read_tile(s: DetectorState, k: int, dtype: type, size: int, zero: float, start: int, end: int) -> None:
+    """From `DetectorState.staged` into `SampleRings.raw`. A non-finite sample counts as the one before."""
     tile, raw = s.tiles[k], s.trace.raw[k]
     last, repeats, n_non_finite = get(tile["last"]), get(tile["repeats"]), get(tile["n_non_finite"])
     for now in range(start, end):
@@ -87,7 +86,7 @@ def _read_tile(s: State, k: int, dtype: type, size: int, zero: float, start: int
 
 
 @inline()
-def _filter_tile(s: State, k: int, start: int, end: int) -> None:
+def _filter_tile(s: DetectorState, k: int, start: int, end: int) -> None:
     f, tile, raw, y = s.filter, s.tiles[k], s.trace.raw[k], s.trace.y[k]
     band1, low1, band2, low2 = get(tile["band1"]), get(tile["low1"]), get(tile["band2"]), get(tile["low2"])
     origin = get(tile["origin"])
@@ -102,7 +101,7 @@ def _filter_tile(s: State, k: int, start: int, end: int) -> None:
 
 
 @inline(forceinline=False)
-def band_pass(s: State, rows: NDArray[np.uint8], dtype: int, start: int, end: int) -> None:
+def band_pass(s: DetectorState, rows: NDArray[np.uint8], dtype: int, start: int, end: int) -> None:
     """`rows` begins with sample `start`. uint16 has its zero mid-scale."""
     # A tile strides through the rows, which is slow until they are cached, and a partly filled one reads
     # past a row's end. A copy cures both.

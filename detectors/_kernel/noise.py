@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from synchroscope._jit import inline
-from synchroscope.detectors._kernel.ring import slot
 from synchroscope.detectors._kernel.simd import (
     LANES,
     Lanes,
     Mask,
     get,
     larger,
+    median,
     multiply_add,
     put,
     root,
@@ -20,8 +20,7 @@ from synchroscope.detectors._kernel.simd import (
     to_bits,
     where,
 )
-from synchroscope.detectors._kernel.state import BEYOND, LOUD, State
-from synchroscope.detectors._kernel.statistics import median
+from synchroscope.detectors._kernel.state import BEYOND, LOUD, DetectorState, slot
 from synchroscope.detectors._setup.plan import LEARNING_BLOCKS, Method, Plan
 
 LOUD_SIGMAS = 4.5
@@ -48,7 +47,7 @@ def known(tile: np.void) -> Mask:
 
 
 @inline()
-def _add_to_sums(s: State, k: int, start: int, end: int) -> tuple[Lanes, Lanes]:
+def _add_to_sums(s: DetectorState, k: int, start: int, end: int) -> tuple[Lanes, Lanes]:
     """Add samples of tile `k` to the block's sums, and return the least and the greatest of them."""
     tile, ring = s.tiles[k], s.trace.y[k]
     mean, total, score = get(tile["mean"]), get(tile["total"]), get(tile["score"])
@@ -68,7 +67,7 @@ def _add_to_sums(s: State, k: int, start: int, end: int) -> tuple[Lanes, Lanes]:
 
 
 @inline(forceinline=False)
-def measure(s: State, start: int, end: int) -> None:
+def measure(s: DetectorState, start: int, end: int) -> None:
     """Add samples to the block's sums, and mark those that pass a level. In most tiles none does."""
     trace, marks_peaks = s.trace, s.plan.method == Method.PEAK.value
     for k in range(len(s.tiles)):
@@ -88,7 +87,7 @@ def measure(s: State, start: int, end: int) -> None:
 
 
 @inline()
-def _first_level(s: State, k: int, learning: Mask, age: Lanes) -> None:
+def _first_level(s: DetectorState, k: int, learning: Mask, age: Lanes) -> None:
     """The median over the first blocks, which a spike or a glitch among them cannot spoil."""
     tile, blocks = s.tiles[k], s.first_blocks[k]
     lanes, complete = to_bits(learning), to_bits(learning & (age == LEARNING_BLOCKS))
@@ -102,7 +101,7 @@ def _first_level(s: State, k: int, learning: Mask, age: Lanes) -> None:
 
 
 @inline()
-def learn(s: State, k: int, healthy: Mask, loud: Mask, glitch: bool) -> None:
+def learn(s: DetectorState, k: int, healthy: Mask, loud: Mask, glitch: bool) -> None:
     """Move the noise level of the healthy channels of tile `k` by one block."""
     plan, tile = s.plan, s.tiles[k]
     # Saturation shows a block after the jump into it, which must then be unlearnt.

@@ -6,9 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope._jit import as_int, inline
+from synchroscope.detectors._kernel.faults import TAIL_SIGMAS
 from synchroscope.detectors._kernel.filter import is_valid
-from synchroscope.detectors._kernel.glitch import TAIL_SIGMAS
-from synchroscope.detectors._kernel.ring import (
+from synchroscope.detectors._kernel.simd import to_bits
+from synchroscope.detectors._kernel.state import (
+    BEYOND,
+    DetectorState,
+    SampleRings,
     is_beyond,
     lowest,
     of_channel,
@@ -17,8 +21,6 @@ from synchroscope.detectors._kernel.ring import (
     tile_and_lane,
     voltage,
 )
-from synchroscope.detectors._kernel.simd import to_bits
-from synchroscope.detectors._kernel.state import BEYOND, State, Trace
 from synchroscope.detectors._setup.groups import Lists
 from synchroscope.detectors._setup.plan import Method, Plan
 
@@ -33,13 +35,13 @@ CLEARANCE = 0.6
 
 
 @inline()
-def _baseline(s: State, c: int) -> float:
+def _baseline(s: DetectorState, c: int) -> float:
     """What lies midway between the lower and the upper level."""
     return of_channel(s, "mean", c) if s.plan.relative else 0.0
 
 
 @inline()
-def _size(s: State, sample: int, c: int) -> float:
+def _size(s: DetectorState, sample: int, c: int) -> float:
     """How far a marked sample is out, in the direction of its level."""
     y = voltage(s.trace, sample, c)
     if s.plan.negative and s.plan.positive:
@@ -48,7 +50,7 @@ def _size(s: State, sample: int, c: int) -> float:
 
 
 @inline()
-def _is_held(s: State, now: int, c: int) -> bool:
+def _is_held(s: DetectorState, now: int, c: int) -> bool:
     """Whether the raw signal has stayed at one value for `Plan.held` samples up to `now`."""
     k, lane = tile_and_lane(c)
     for back in range(s.plan.held):
@@ -59,7 +61,7 @@ def _is_held(s: State, now: int, c: int) -> bool:
 
 
 @inline()
-def _is_usable(s: State, sample: int, c: int) -> bool:
+def _is_usable(s: DetectorState, sample: int, c: int) -> bool:
     """False for a channel that is muted, or has shown a fault from `sample` up to the decision on it."""
     (k, lane), now = tile_and_lane(c), sample + s.plan.delay
     if now <= s.clock[0]["final_sample"]:
@@ -70,7 +72,7 @@ def _is_usable(s: State, sample: int, c: int) -> bool:
 
 
 @inline()
-def _is_top(s: State, sample: int, c: int) -> bool:
+def _is_top(s: DetectorState, sample: int, c: int) -> bool:
     """A local extremum away from the levels. Of a plateau, the first sample."""
     y = voltage(s.trace, sample, c)
     before, after = voltage(s.trace, sample - 1, c), voltage(s.trace, sample + 1, c)
@@ -80,7 +82,7 @@ def _is_top(s: State, sample: int, c: int) -> bool:
 
 
 @inline()
-def _beaten_by(s: State, sample: int, c: int, rival: int) -> bool:
+def _beaten_by(s: DetectorState, sample: int, c: int, rival: int) -> bool:
     """Of equal peaks the earliest wins, then the one on the lowest channel."""
     size, is_trough = _size(s, sample, c), voltage(s.trace, sample, c) < 0
     for other in range(sample - s.plan.reach, sample + s.plan.reach + 1):
@@ -95,7 +97,7 @@ def _beaten_by(s: State, sample: int, c: int, rival: int) -> bool:
 
 
 @inline()
-def _beaten_among(s: State, sample: int, c: int, lists: Lists, index: int) -> bool:
+def _beaten_among(s: DetectorState, sample: int, c: int, lists: Lists, index: int) -> bool:
     for i in range(lists.start[index], lists.start[index + 1]):
         rival = as_int(lists.items[i])
         if _beaten_by(s, sample, c, rival) and _is_usable(s, sample, rival):
@@ -104,12 +106,12 @@ def _beaten_among(s: State, sample: int, c: int, lists: Lists, index: int) -> bo
 
 
 @inline()
-def _level(s: State, c: int, y: float) -> float:
+def _level(s: DetectorState, c: int, y: float) -> float:
     return -of_channel(s, "low", c) if y < 0 else of_channel(s, "high", c)
 
 
 @inline()
-def _rides_a_tail(s: State, sample: int, c: int) -> bool:
+def _rides_a_tail(s: DetectorState, sample: int, c: int) -> bool:
     """Just after a glitch, the rest of its tail could lift noise over the level."""
     end: int = s.clock[0]["glitch_end"]
     y, margin = voltage(s.trace, sample, c), TAIL_SIGMAS * of_channel(s, "noise", c)
@@ -117,7 +119,7 @@ def _rides_a_tail(s: State, sample: int, c: int) -> bool:
 
 
 @inline()
-def _is_echo(s: State, sample: int, c: int, last: np.void) -> bool:
+def _is_echo(s: DetectorState, sample: int, c: int, last: np.void) -> bool:
     """Whether a peak is only a later lobe of the last peak of a train, or of a channel."""
     y, since, lobe = voltage(s.trace, sample, c), sample - last["peak_at"], s.plan.echo // 2
     if since >= 2 * s.plan.echo:
@@ -136,7 +138,7 @@ def _is_echo(s: State, sample: int, c: int, last: np.void) -> bool:
 
 
 @inline()
-def _fits_window(plan: Plan, trace: Trace, sample: int, c: int) -> bool:
+def _fits_window(plan: Plan, trace: SampleRings, sample: int, c: int) -> bool:
     """The static detector's limits on size, and on the time spent past the level."""
     peak = voltage(trace, sample, c)
     width = 1
@@ -151,7 +153,7 @@ def _fits_window(plan: Plan, trace: Trace, sample: int, c: int) -> bool:
 
 
 @inline(forceinline=False)
-def _consider(s: State, sample: int, c: int) -> None:
+def _consider(s: DetectorState, sample: int, c: int) -> None:
     plan, trace, channel = s.plan, s.trace, s.channels[c]
     if plan.once_per_excursion:
         if sample - channel["beyond_at"] > plan.quiet:
@@ -181,7 +183,7 @@ def _consider(s: State, sample: int, c: int) -> None:
 
 
 @inline()
-def _insert(s: State, sample: int, c: int, train: int) -> None:
+def _insert(s: DetectorState, sample: int, c: int, train: int) -> None:
     spikes, i = s.output.spikes, s.clock[0]["n_found"]
     s.clock[0]["n_found"] += 1
     while i > 0 and spikes[i - 1]["sample"] == sample and spikes[i - 1]["train"] > train:
@@ -193,7 +195,7 @@ def _insert(s: State, sample: int, c: int, train: int) -> None:
 
 
 @inline()
-def decide(s: State, sample: int) -> None:
+def decide(s: DetectorState, sample: int) -> None:
     clock, row = s.clock[0], slot(s.trace, sample)
     if sample < clock["glitch_end"] or clock["glitch_since"] >= 0:
         return
@@ -207,7 +209,7 @@ def decide(s: State, sample: int) -> None:
 
 
 @inline()
-def release(s: State, end: int) -> None:
+def release(s: DetectorState, end: int) -> None:
     """Count as ready the spikes whose waveform, if one is wanted, is in the ring by now."""
     clock, spikes = s.clock[0], s.output.spikes
     while clock["n_ready"] < clock["n_found"] and spikes[clock["n_ready"]]["sample"] + s.plan.after < end:
@@ -217,7 +219,7 @@ def release(s: State, end: int) -> None:
 
 
 @inline()
-def _cut_waveform(s: State, spike: np.void, waveform: NDArray[np.float32]) -> None:
+def _cut_waveform(s: DetectorState, spike: np.void, waveform: NDArray[np.float32]) -> None:
     members, first = s.groups.members, spike["sample"] - s.plan.before
     for wire in range(waveform.shape[0]):
         member = members.start[spike["train"]] + wire

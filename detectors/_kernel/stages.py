@@ -9,12 +9,12 @@ from numba.extending import intrinsic
 
 from synchroscope._jit import inline, kernel
 from synchroscope._reference import ReferenceType
-from synchroscope.detectors._kernel.state import State
+from synchroscope.detectors._kernel.state import DetectorState
 
 stage = kernel(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=False)
 """Makes a stage of `function(memory, start, end)`, which does its work on the samples from `start` to `end`.
 
-`memory` is the `State`, or a NamedTuple of the stage's own.
+`memory` is the `DetectorState`, or a NamedTuple of the stage's own.
 """
 
 
@@ -41,7 +41,7 @@ _call = intrinsic(lambda _, function, memory, start, end: (types.void(*[types.in
 
 
 @inline()
-def run_stage(s: State, place: int, start: int, end: int) -> None:
+def run_stage(s: DetectorState, place: int, start: int, end: int) -> None:
     """Unless none is installed in that `Place`."""
     function, memory = s.stages[place, 0], s.stages[place, 1]
     if function:

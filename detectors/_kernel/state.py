@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from synchroscope.detectors._kernel.simd import LANES
+from synchroscope._jit import inline
+from synchroscope.detectors._kernel.simd import LANES, count_bits
 from synchroscope.detectors._setup.filter_design import Filter
-from synchroscope.detectors._setup.groups import Groups
+from synchroscope.detectors._setup.groups import ChannelGroups
 from synchroscope.detectors._setup.plan import LEARNING_BLOCKS, Plan
 from synchroscope.detectors._spikes import ChannelState
 
@@ -21,18 +22,6 @@ LONG_AGO, NEVER = -(1 << 60), 1 << 60
 
 BEYOND, LOUD = range(2)
 """Marks on a sample: past the detector's level; far outside the noise either way."""
-
-
-class Place(IntEnum):
-    """Where an optional stage can be installed. `entry` shows when each is called."""
-
-    NOTCH = 0
-    REFERENCE = 1
-    MARKS = 2
-    FILTERED = 3
-    SHARED_NOISE = 4
-    POWER = 5
-
 
 TILE = np.dtype(
     [
@@ -116,7 +105,18 @@ SPIKE = np.dtype(
 )
 
 
-class Trace(NamedTuple):
+class Place(IntEnum):
+    """Where an optional stage can be installed. `entry` shows when each is called."""
+
+    NOTCH = 0
+    REFERENCE = 1
+    MARKS = 2
+    FILTERED = 3
+    SHARED_NOISE = 4
+    POWER = 5
+
+
+class SampleRings(NamedTuple):
     """Rings of the latest samples. A sample's row is its number modulo their length."""
 
     raw: NDArray[np.float32]
@@ -132,7 +132,7 @@ class Trace(NamedTuple):
     """`(rows, reference groups)`: the signal that the reference found in each."""
 
 
-class Output(NamedTuple):
+class OutputBuffers(NamedTuple):
     spikes: NDArray[np.void]
     waveforms: NDArray[np.float32]
     artifacts: NDArray[np.int64]
@@ -142,10 +142,10 @@ class Output(NamedTuple):
     """The most spikes that one segment can add."""
 
 
-class State(NamedTuple):
+class DetectorState(NamedTuple):
     plan: Plan
     filter: Filter
-    groups: Groups
+    groups: ChannelGroups
     clock: NDArray[np.void]
     tiles: NDArray[np.void]
     channels: NDArray[np.void]
@@ -153,13 +153,13 @@ class State(NamedTuple):
     first_blocks: NDArray[np.float32]
     scratch: NDArray[np.float32]
     staged: NDArray[np.uint8]
-    trace: Trace
-    output: Output
+    trace: SampleRings
+    output: OutputBuffers
     stages: NDArray[np.int64]
     """For each `Place`, the addresses of a stage and of its memory, or zeros."""
 
 
-def ring_length(at_least: float) -> int:
+def _ring_length(at_least: float) -> int:
     return 1 << math.ceil(math.log2(at_least))
 
 
@@ -171,12 +171,12 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _trace(plan: Plan, n_tiles: int, n_reference_groups: int) -> Trace:
+def _trace(plan: Plan, n_tiles: int, n_reference_groups: int) -> SampleRings:
     back = max(plan.history, plan.reach, plan.before, plan.min_width, plan.max_width, plan.echo)
-    rows = ring_length(back + max(plan.delay, plan.after) + SEGMENT + 2)
+    rows = _ring_length(back + max(plan.delay, plan.after) + SEGMENT + 2)
     words = np.zeros((rows, LOUD + 1, -(-n_tiles * LANES // 64)), np.int64)
-    return Trace(
-        raw=aligned((n_tiles, ring_length(plan.held + SEGMENT), LANES), np.float32),
+    return SampleRings(
+        raw=aligned((n_tiles, _ring_length(plan.held + SEGMENT), LANES), np.float32),
         y=aligned((n_tiles, rows, LANES), np.float32),
         marks=words.view(np.uint16),
         words=words,
@@ -185,7 +185,7 @@ def _trace(plan: Plan, n_tiles: int, n_reference_groups: int) -> Trace:
     )
 
 
-def _output(plan: Plan, groups: Groups, rate_hz: float) -> Output:
+def _output(plan: Plan, groups: ChannelGroups, rate_hz: float) -> OutputBuffers:
     widths = np.diff(groups.members.start)
     reserve = len(widths) * -(-SEGMENT // plan.dead)
     waiting = len(widths) * -(-max(plan.after - plan.delay, 0) // plan.dead)
@@ -193,19 +193,19 @@ def _output(plan: Plan, groups: Groups, rate_hz: float) -> Output:
     shape = (capacity, int(widths.max()), plan.before + 1 + plan.after) if plan.after else (0, 0, 0)
     if 4 * math.prod(shape) > MAX_WAVEFORM_BYTES:
         raise ValueError(f"waveforms of {widths.max()} channels need too much memory; use smaller groups")
-    return Output(
+    return OutputBuffers(
         spikes=np.zeros(capacity, SPIKE),
         waveforms=np.zeros(shape, np.float32),
         artifacts=np.zeros((2 * SEGMENT, 2), np.int64),
         taps=np.zeros(MAX_TAPS, np.int64),
-        traces=np.zeros((ring_length(rate_hz + SEGMENT + plan.after + plan.delay), MAX_TAPS), np.float32),
+        traces=np.zeros((_ring_length(rate_hz + SEGMENT + plan.after + plan.delay), MAX_TAPS), np.float32),
         reserve=reserve,
     )
 
 
 def allocate(
-    plan: Plan, filter_: Filter, groups: Groups, reference_groups: list[list[int]], rate_hz: float
-) -> State:
+    plan: Plan, filter_: Filter, groups: ChannelGroups, reference_groups: list[list[int]], rate_hz: float
+) -> DetectorState:
     n = len(groups.train)
     n_tiles = -(-n // LANES)
 
@@ -222,7 +222,7 @@ def allocate(
     trains = np.zeros(len(groups.members.start) - 1, TRAIN)
     trains["spike_at"] = trains["peak_at"] = LONG_AGO
 
-    return State(
+    return DetectorState(
         plan=plan,
         filter=filter_,
         groups=groups,
@@ -237,3 +237,59 @@ def allocate(
         output=_output(plan, groups, rate_hz),
         stages=np.zeros((len(Place), 2), np.int64),
     )
+
+
+@inline()
+def slot(trace: SampleRings, sample: int) -> np.uint64:
+    """A sample's row. Unsigned, which spares numba's handling of negative indices."""
+    return np.uint64(sample & (len(trace.n_loud) - 1))
+
+
+@inline()
+def raw_slot(trace: SampleRings, sample: int) -> np.uint64:
+    """A sample's row in `SampleRings.raw`, which is a shorter ring."""
+    return np.uint64(sample & (trace.raw.shape[1] - 1))
+
+
+@inline()
+def tile_and_lane(c: int) -> tuple[np.uint64, np.uint64]:
+    return np.uint64(c) // np.uint64(LANES), np.uint64(c) % np.uint64(LANES)
+
+
+@inline()
+def voltage(trace: SampleRings, sample: int, c: int) -> float:
+    k, lane = tile_and_lane(c)
+    return np.float64(trace.y[k, slot(trace, sample), lane])
+
+
+@inline()
+def of_channel(s: DetectorState, field: str, c: int) -> float:
+    """One of the fields of `TILE`, whose name must be a constant."""
+    k, lane = tile_and_lane(c)
+    return np.float64(s.tiles[k][field][lane])
+
+
+@inline()
+def is_healthy(s: DetectorState, c: int) -> bool:
+    return of_channel(s, "state", c) == 0
+
+
+@inline()
+def is_beyond(trace: SampleRings, sample: int, c: int) -> bool:
+    word: int = trace.words[slot(trace, sample), BEYOND, np.uint64(c >> 6)]
+    return word >> (c & 63) & 1 == 1
+
+
+@inline()
+def clear_marks(trace: SampleRings, start: int, end: int) -> None:
+    for now in range(start, end):
+        words = trace.words[slot(trace, now)]
+        for word in range(words.shape[1]):
+            words[BEYOND, word] = words[LOUD, word] = 0
+
+
+@inline()
+def lowest(word: int, bits: int) -> int:
+    """The channel of the lowest bit that is set in `bits`, which come from `SampleRings.words[..., word]`."""
+    place: int = count_bits(~bits & (bits - 1))
+    return 64 * word + place

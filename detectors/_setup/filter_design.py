@@ -19,7 +19,7 @@ Quadratic = tuple[float, float, float]
 """A polynomial in s, highest power first."""
 
 
-class Section(NamedTuple):
+class FilterSection(NamedTuple):
     """A biquad as a state-variable filter, which stays accurate in float32 at any corner frequency.
 
     With e = x - low, the output is e + of_band band + of_low low, still to be multiplied by `gain`. Then band
@@ -39,9 +39,9 @@ class Filter(NamedTuple):
     """The sections' gains and the microvolts per unit, applied once, after the second section."""
     blocks_dc: bool
     notched: bool
-    first: Section
-    second: Section
-    notch: Section
+    first: FilterSection
+    second: FilterSection
+    notch: FilterSection
 
 
 def design(
@@ -60,7 +60,7 @@ def design(
         raise ValueError(f"highpass_hz ({highpass_hz:g}) must be below lowpass_hz ({lowpass_hz:g})")
     high, low, mains = (math.tan(math.pi * corner_hz / rate_hz) for corner_hz in corners.values())
 
-    first = second = notch = Section()
+    first = second = notch = FilterSection()
     if order == 3 and high:
         second = _section((1, 0, (NULL * high) ** 2), 2 * DOUBLE_POLE * high, (DOUBLE_POLE * high) ** 2)
         high *= SINGLE_POLE
@@ -80,12 +80,12 @@ def design(
     return Filter(gain, high > 0, mains > 0, first, second, notch)
 
 
-def _section(numerator: Quadratic, d1: float, d0: float) -> Section:
+def _section(numerator: Quadratic, d1: float, d0: float) -> FilterSection:
     """The bilinear transform of `numerator` over s^2 + d1 s + d0, by trapezoidal integrators."""
     n2, n1, n0 = numerator
     scale = 1 / (1 + d1 + d0)
     gain = (n2 + n1 + n0) * scale
-    return Section(
+    return FilterSection(
         gain=gain,
         of_band=(n1 - n2 * d1 + n0 - n2 * d0) / (2 * d0 * gain),
         of_low=n0 / (d0 * gain),

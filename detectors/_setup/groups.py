@@ -1,4 +1,4 @@
-"""Which channels make which train, and which of them compete for a spike."""
+"""Which channels make which train, which compete for a spike, and which share a reference."""
 
 from collections.abc import Iterable, Sequence, Sized
 from itertools import chain
@@ -8,10 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.detectors._setup import checks as check
+from synchroscope.detectors._setup.plan import Referencing
 
 MAX_CHANNELS = 16_384
 MAX_NEIGHBOURS = 256
 SHANKS_APART_UM = 10_000.0
+
+MIN_SHANK, MIN_ADC_GROUP = 8, 12
+"""The median of fewer channels would hold too much of their own spikes and noise."""
 
 
 class Lists(NamedTuple):
@@ -26,7 +30,7 @@ class Lists(NamedTuple):
         return cls(start, np.fromiter(chain.from_iterable(lists), np.int32))
 
 
-class Groups(NamedTuple):
+class ChannelGroups(NamedTuple):
     train: NDArray[np.int32]
     """Each channel's train; -1 if it is excluded."""
     members: Lists
@@ -47,7 +51,7 @@ class Geometry(NamedTuple):
 
 class Arrangement(NamedTuple):
     train_channels: list[list[int]]
-    groups: Groups
+    groups: ChannelGroups
     geometry: Geometry
 
 
@@ -89,7 +93,7 @@ def arrange(
     others = [[c for c in close if train[c] not in (-1, own)] for own, close in zip(train, near, strict=True)]
     return Arrangement(
         trains,
-        Groups(np.array(train, np.int32), Lists.pack(trains), Lists.pack(others)),
+        ChannelGroups(np.array(train, np.int32), Lists.pack(trains), Lists.pack(others)),
         Geometry(points, radius_um, shank, _numbered("adc_groups", adc_groups, n_channels)),
     )
 
@@ -159,3 +163,27 @@ def _gathered(near: list[list[int]], excluded: set[int]) -> list[list[int]]:
             trains.append([c for c in close if c not in taken])
             taken.update(close)
     return trains
+
+
+def reference_groups(reference: int, geometry: Geometry, is_used: NDArray[np.bool_]) -> list[list[int]]:
+    """For the regression each shank, and within it each ADC group. The other references have one group."""
+    if reference == Referencing.NONE:
+        return []
+    if is_used.sum() < (least := MIN_SHANK if reference == Referencing.REGRESSION else 3):
+        raise ValueError(f'this reference needs at least {least} channels; set reference = "none"')
+    if reference != Referencing.REGRESSION:
+        return [np.flatnonzero(is_used).tolist()]
+    return [
+        part.tolist()
+        for shank in _split(np.flatnonzero(is_used), geometry.shanks, MIN_SHANK)
+        for part in _split(shank, geometry.adc_groups, MIN_ADC_GROUP)
+    ]
+
+
+def _split(channels: NDArray[np.intp], labels: NDArray[np.intp], least: int) -> list[NDArray[np.intp]]:
+    """Parts that are too small are pooled. If the pool is still too small, it joins the smallest part."""
+    parts = sorted((channels[labels[channels] == label] for label in np.unique(labels[channels])), key=len)
+    n_pooled = sum(len(part) < least for part in parts)
+    if sum(map(len, parts[:n_pooled])) < least:
+        n_pooled += 1
+    return [np.sort(np.concatenate(parts[:n_pooled])), *parts[n_pooled:]]

@@ -1,4 +1,4 @@
-"""The program that a `Job` runs."""
+"""The program that a `LearningProcess` runs."""
 
 import io
 import json
@@ -9,7 +9,7 @@ import threading
 from synchroscope._parent import wait_for_parent
 from synchroscope.detectors.sorting._collection import receive
 from synchroscope.detectors.sorting._model import write_model
-from synchroscope.detectors.sorting._options import Options
+from synchroscope.detectors.sorting._options import LearningOptions
 
 
 def main() -> None:
@@ -17,7 +17,7 @@ def main() -> None:
     learn = receive(request, sys.stdin.buffer)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     answer = io.BytesIO()
-    write_model(learn(Options(**request["options"])), answer)
+    write_model(learn(LearningOptions(**request["options"])), answer)
     sys.stdout.buffer.write(answer.getbuffer())
     sys.stdout.buffer.flush()
     os._exit(0)  # The parent is waiting, and there is nothing to tidy.

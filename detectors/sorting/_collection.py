@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from synchroscope.detectors._detector import Detector
 from synchroscope.detectors._spikes import Spikes
 from synchroscope.detectors.sorting._baseline.setup import Setup, can_match
-from synchroscope.detectors.sorting._baseline.spool import Blocks, Spool
-from synchroscope.detectors.sorting._matching.labeller import voltage_of
+from synchroscope.detectors.sorting._baseline.spool import Blocks, VoltageSpool
+from synchroscope.detectors.sorting._matching.matcher import voltage_of
 from synchroscope.detectors.sorting._model import SorterModel, read_layout
-from synchroscope.detectors.sorting._options import Options
+from synchroscope.detectors.sorting._options import LearningOptions
 from synchroscope.detectors.sorting._waveform_shape import WaveformShape
 from synchroscope.detectors.sorting._waveforms.reservoir import Reservoir
 
@@ -29,7 +29,7 @@ _PIECE_BYTES = 1 << 20
 class WaveformCollection:
     """A sample of each group's waveforms."""
 
-    def __init__(self, detector: Detector, options: Options) -> None:
+    def __init__(self, detector: Detector, options: LearningOptions) -> None:
         self.layout = WaveformShape.of(detector)
         self._reservoir = Reservoir(self.layout, options.max_spikes, options.seed)
 
@@ -45,7 +45,7 @@ class WaveformCollection:
     def send(self, stream: IO[bytes]) -> None:
         stream.write(self._reservoir.contents()[0].reshape(-1).data)
 
-    def learn(self, options: Options) -> SorterModel:
+    def learn(self, options: LearningOptions) -> SorterModel:
         return _waveform_model(self.layout, *self._reservoir.contents(), options)
 
     def close(self) -> None:
@@ -57,7 +57,7 @@ class VoltageCollection:
 
     def __init__(self, detector: Detector) -> None:
         self._setup = Setup.of(detector)
-        self._spool = Spool(detector.n_channels, detector.sample_rate_hz)
+        self._spool = VoltageSpool(detector.n_channels, detector.sample_rate_hz)
         self.layout = self._setup.layout
 
     def require_same(self, detector: Detector) -> None:
@@ -74,7 +74,7 @@ class VoltageCollection:
 
     def learn(
         self,
-        options: Options,
+        options: LearningOptions,
         labels: Mapping[str, NDArray[np.float64]] | None = None,
         progress: Callable[[float], None] = lambda share: None,
     ) -> SorterModel:
@@ -90,13 +90,13 @@ class VoltageCollection:
 Collection = WaveformCollection | VoltageCollection
 
 
-def collection_for(first: Spikes | None, detector: Detector, options: Options) -> Collection:
+def collection_for(first: Spikes | None, detector: Detector, options: LearningOptions) -> Collection:
     has_voltage = first is not None and first.filtered is not None
     is_matching = options.labelling == "matching" and has_voltage and can_match(detector)
     return VoltageCollection(detector) if is_matching else WaveformCollection(detector, options)
 
 
-def receive(request: dict[str, Any], stream: IO[bytes]) -> Callable[[Options], SorterModel]:
+def receive(request: dict[str, Any], stream: IO[bytes]) -> Callable[[LearningOptions], SorterModel]:
     """Read what a collection sent after describing itself as `request`. Returns what learns from it."""
     if "setup" in request:
         from synchroscope.detectors.sorting._baseline.learn import learn_templates
@@ -114,7 +114,7 @@ def receive(request: dict[str, Any], stream: IO[bytes]) -> Callable[[Options], S
 
 
 def _waveform_model(
-    layout: WaveformShape, slots: NDArray[np.float32], counts: NDArray[np.int64], options: Options
+    layout: WaveformShape, slots: NDArray[np.float32], counts: NDArray[np.int64], options: LearningOptions
 ) -> SorterModel:
     from synchroscope.detectors.sorting._waveforms.learn import DRIFT_SPIKES, learn_tables
 

@@ -12,8 +12,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope.detectors.sorting._matching.units import Units, read_units
-from synchroscope.detectors.sorting._options import Labelling, Options
+from synchroscope.detectors.sorting._matching.units import LearnedUnits, read_units
+from synchroscope.detectors.sorting._options import Labelling, LearningOptions
 from synchroscope.detectors.sorting._waveform_shape import WaveformShape
 from synchroscope.detectors.sorting._waveforms.tables import Tables, read_tables
 
@@ -27,7 +27,7 @@ class SorterModel:
     """The units of every group. Get one from a `Trainer`, from `learn` or from `SorterModel.load`."""
 
     _layout: WaveformShape
-    _tables: Tables | Units
+    _tables: Tables | LearnedUnits
     _outlier_factor: float
     _drift_spikes: int
     notes: list[str]
@@ -36,14 +36,14 @@ class SorterModel:
     @property
     def n_units(self) -> int:
         """Units found, not counting the groups left unsorted."""
-        if isinstance(self._tables, Units):
+        if isinstance(self._tables, LearnedUnits):
             return int(np.count_nonzero(self._tables.unit_train >= 0))
         return len(self._tables.templates)
 
     @property
     def labelling(self) -> Labelling:
         """How a `Sorter` labels spikes with this model."""
-        if isinstance(self._tables, Units):
+        if isinstance(self._tables, LearnedUnits):
             return "matching"
         return "svm" if len(self._tables.planes) else "template"
 
@@ -80,7 +80,7 @@ class SorterModel:
             raise ValueError(f"{path} cannot be read: {error.strerror}; check the path") from None
 
 
-def unsorted_model(layout: WaveformShape, options: Options, notes: list[str]) -> SorterModel:
+def unsorted_model(layout: WaveformShape, options: LearningOptions, notes: list[str]) -> SorterModel:
     """One that leaves each of a detector's trains as it is."""
     return SorterModel(layout, Tables.unsorted(layout, layout.groups), options.outlier_factor, 0, notes)
 
@@ -95,9 +95,9 @@ def write_model(model: SorterModel, file: IO[bytes]) -> None:
         "drift_spikes": int(model._drift_spikes),
         "notes": model.notes,
     }
-    if isinstance(tables, Units):
+    if isinstance(tables, LearnedUnits):
         header |= {"version": 2, **tables.header()}
-    arrays: dict[str, Any] = tables.arrays() if isinstance(tables, Units) else tables._asdict()
+    arrays: dict[str, Any] = tables.arrays() if isinstance(tables, LearnedUnits) else tables._asdict()
     np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 

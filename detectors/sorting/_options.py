@@ -12,7 +12,7 @@ Labelling = Literal["matching", "template", "svm"]
 
 
 @dataclass(frozen=True)
-class Options:
+class LearningOptions:
     """See `Trainer` for the meanings."""
 
     features: Features = "pca"

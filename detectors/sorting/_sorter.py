@@ -7,8 +7,8 @@ import numpy as np
 from synchroscope.detectors._detector import Detector
 from synchroscope.detectors._spikes import Spikes
 from synchroscope.detectors.sorting._baseline.setup import can_match, filter_of
-from synchroscope.detectors.sorting._matching import labeller as matching
-from synchroscope.detectors.sorting._matching.units import Units
+from synchroscope.detectors.sorting._matching import matcher as matching
+from synchroscope.detectors.sorting._matching.units import LearnedUnits
 from synchroscope.detectors.sorting._model import SorterModel
 from synchroscope.detectors.sorting._options import Labelling
 from synchroscope.detectors.sorting._waveform_shape import WaveformShape
@@ -26,7 +26,7 @@ class Sorter:
     def __init__(self, model: SorterModel, detector: Detector) -> None:
         layout, tables, settings = model._layout, model._tables, (model._outlier_factor, model._drift_spikes)
         self._labeller: matching.MatchingLabeller | waveforms.WaveformLabeller
-        if isinstance(tables, Units):
+        if isinstance(tables, LearnedUnits):
             _require_same_voltage(tables, layout.sample_rate_hz, detector)
             self._labeller = matching.MatchingLabeller(tables, layout.sample_rate_hz, *settings)
             detector.keep_filtered()
@@ -47,7 +47,7 @@ class Sorter:
         return self._labeller.update(spikes)
 
 
-def _require_same_voltage(units: Units, rate_hz: float, detector: Detector) -> None:
+def _require_same_voltage(units: LearnedUnits, rate_hz: float, detector: Detector) -> None:
     filter_ = filter_of(detector)
     if len(units.channel_train) != detector.n_channels:
         problem = f"has {len(units.channel_train)} channels but the detector has {detector.n_channels}"

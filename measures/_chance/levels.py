@@ -20,10 +20,9 @@ from synchroscope.measures._chance.epochs import Averages, EpochSpikes, MeasureO
 from synchroscope.measures._chance.shifts import Shifts
 from synchroscope.measures._checks import Floats, positive
 from synchroscope.measures._groups import Between, Groups
-from synchroscope.measures._merged_trains import MergedTrains, Trains, in_seconds, merge
+from synchroscope.measures._merged_trains import MergedTrains, TimeScale, Trains, in_seconds, merge, resolved
 from synchroscope.measures._offline import runs
-from synchroscope.measures._offline.mrts import TimeScale, resolved
-from synchroscope.measures._offline.windows import Events, Window, windows_of
+from synchroscope.measures._offline.runs import Events, Window, windows_of
 
 TIE = 1e-12  # Values this close are equal but for rounding.
 _SPIKES_A_CALL = 8192
@@ -74,7 +73,7 @@ def level(value: float, surrogates: Floats, direction: int, pairs: PairLevels | 
     )
 
 
-def pair_levels(values: Floats, sums: Floats, n_valid: Floats, n_as_synchronous: Floats) -> PairLevels:
+def _pair_levels(values: Floats, sums: Floats, n_valid: Floats, n_as_synchronous: Floats) -> PairLevels:
     """From each pair's totals over the surrogates in which it has a value."""
     is_tested = np.triu((n_valid > 0) & ~np.isnan(values), 1)
     p = ((n_as_synchronous + 1) / (n_valid + 1))[is_tested]
@@ -186,7 +185,7 @@ def levels(study: Study, n_surrogates: int, spread: Spread = on_all_cores) -> di
             own[i],
             surrogates[:, i],
             measure.direction,
-            pair_levels(study.own_matrices[i], *pairs[:, i]) if study.pairs else None,
+            _pair_levels(study.own_matrices[i], *pairs[:, i]) if study.pairs else None,
         )
         for i, (name, measure) in enumerate(STANDARD.items())
     }

@@ -20,8 +20,7 @@ from synchroscope.measures._chance.levels import Level, level
 from synchroscope.measures._checks import Floats
 from synchroscope.measures._merged_trains import MergedTrains
 from synchroscope.measures._offline import runs
-from synchroscope.measures._order.sorting import leader_order, order_score
-from synchroscope.measures._order.totals import OrderTotals
+from synchroscope.measures._sync.leaders import OrderTotals, leader_order, order_score
 
 ORDER = MEASURES["spike_order"]
 _N_STRETCHES = 64

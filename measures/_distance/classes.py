@@ -7,15 +7,13 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from synchroscope._jit import entry_point
 from synchroscope.measures._checks import Floats, Ints, SpikeGate, positive, switch, time_scale
-from synchroscope.measures._distance.padded_trains import has_room, repacked
-from synchroscope.measures._distance.pairs import fill_pairs
-from synchroscope.measures._distance.segments import Segments
-from synchroscope.measures._distance.state import new_output, new_sweep, with_room
+from synchroscope.measures._distance.profiles import fill_pairs
+from synchroscope.measures._distance.state import has_room, new_output, new_sweep, repacked, with_room
 from synchroscope.measures._distance.sweep import advance
-from synchroscope.measures._entry_point import entry_point
 from synchroscope.measures._groups import Between, Groups
-from synchroscope.measures._pair_totals import PairTotals
+from synchroscope.measures._rows import PairTotals, Segments
 
 _NO_TIMES, _NO_TRAINS = np.empty(0), np.empty(0, np.int64)
 

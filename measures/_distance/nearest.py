@@ -3,6 +3,10 @@
 With many trains, nothing is remembered for a pair. Most corners lie among the few spikes of the other train
 around the cursor, and are compared with all of those at once. The far ones end the list of corners.
 A distance to a train that is silent, or of the same group, may not be final. It is finite, and weighs 0.
+
+With few trains, a table of all pairs stays in the processor's cache. At its spike, a train finds the
+distances of its two corners to all others. They hold until its next spike, so the others look them up. Only
+a train that was silent then has to measure them, once, when it returns.
 """
 
 import numpy as np
@@ -11,14 +15,14 @@ from numpy.typing import NDArray
 from synchroscope.measures._checks import Floats
 from synchroscope.measures._distance.arithmetic import count_below, inlined, lesser, pick
 from synchroscope.measures._distance.intervals import is_start
-from synchroscope.measures._distance.state import Corners, Intervals, SweepState
+from synchroscope.measures._distance.state import Corners, CurrentIntervals, Remembered, SweepState
 
 Trains = NDArray[np.uint16]
 Nearby = tuple[float, float, float, float, float]
 
 
 @inlined
-def distance_to(spikes_s: Floats, time_s: float) -> float:
+def _distance_to(spikes_s: Floats, time_s: float) -> float:
     place = count_below(spikes_s, time_s)
     return lesser(abs(time_s - _at(spikes_s, place - 1)), abs(_at(spikes_s, place) - time_s))
 
@@ -128,7 +132,7 @@ def add_corner(corners: Corners, size: int, n: int, time_s: float) -> None:
 
 
 @inlined
-def drop_old_corners(corners: Corners, size: int, intervals: Intervals, now_s: float) -> int:
+def drop_old_corners(corners: Corners, size: int, intervals: CurrentIntervals, now_s: float) -> int:
     """Keep the corners of the present intervals; return how many."""
     kept = 0
     for k in range(size):
@@ -157,3 +161,27 @@ def _count_below_near(spikes_s: Floats, time_s: float, guess: int) -> int:
 @inlined
 def _at(spikes_s: Floats, place: int) -> float:
     return float(spikes_s[np.uint64(min(max(place, 0), len(spikes_s) - 1))])
+
+
+@inlined
+def recall(table: Remembered, n: int, previous_s: Floats, following_s: Floats) -> None:
+    """The distances from each train's corners to train `n`."""
+    first, second = np.uint64(2 * n), np.uint64(2 * n + 1)  # Unsigned, or the loop is not vectorised.
+    for m in range(len(table)):
+        previous_s[m], following_s[m] = table[m, first], table[m, second]
+
+
+@inlined
+def remember(table: Remembered, n: int, previous_s: Floats, following_s: Floats) -> None:
+    """The distances from train `n`'s corners to each train."""
+    for m in range(len(previous_s)):
+        table[n, 2 * m], table[n, 2 * m + 1] = previous_s[m], following_s[m]
+    table[n, 2 * n] = table[n, 2 * n + 1] = 0.0
+
+
+@inlined
+def measure_anew(table: Remembered, n: int, spikes_s: Floats, intervals: CurrentIntervals) -> None:
+    """For train `n`, which has these spikes."""
+    for m in range(len(table)):
+        table[m, 2 * n] = _distance_to(spikes_s, intervals.previous_s[m])
+        table[m, 2 * n + 1] = _distance_to(spikes_s, intervals.following_s[m])

@@ -6,8 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from synchroscope._jit import kernel
 from synchroscope.measures._checks import Floats, Ints
-from synchroscope.measures._distance.padded_trains import PaddedTrains, new_padded_trains
+from synchroscope.measures._distance.arithmetic import count_below, inlined, lesser
+
+_LEAST_ROOM = 32
+
+# Places in `time_s`: the train's first spike, its previous spike at the cursor, its end, its room's end.
+_SPAN = np.dtype([(name, "i8") for name in ("first", "previous", "stop", "limit")])
 
 Records = NDArray[Any]
 Status = Any  # The one record of type `STATUS`.
@@ -76,7 +82,7 @@ class Queue(NamedTuple):
     hop: NDArray[np.uint32]  # Entries from here to that spike; 0 if it is not in the queue.
 
 
-class Intervals(NamedTuple):
+class CurrentIntervals(NamedTuple):
     """Each train's interval at the cursor. Padded with silent trains to fill whole vector registers."""
 
     previous_s: Floats
@@ -95,6 +101,16 @@ class Ending(NamedTuple):
 
     y: Floats  # At that spike.
     slope: Floats
+
+
+class PaddedTrains(NamedTuple):
+    """Each train's spikes and auxiliary spikes side by side, so that the nearest to a time is soon found.
+
+    One train follows another, each with room to grow.
+    """
+
+    time_s: Floats
+    spans: NDArray[Any]
 
 
 class Corners(NamedTuple):
@@ -116,7 +132,7 @@ class Distances(NamedTuple):
     far_following_s: Floats
 
 
-class Pairs(NamedTuple):
+class PairIntegrals(NamedTuple):
     """A pair's total is split between (n, m) and (m, n), so that train n writes only to row n."""
 
     integral_s: Floats  # Of the pair's pieces that a spike of n began, each taken to its end.
@@ -130,9 +146,9 @@ class SweepState(NamedTuple):
     groups: Records
     trains: Records
     queue: Queue
-    intervals: Intervals
+    intervals: CurrentIntervals
     ending: Ending
-    pairs: Pairs
+    pairs: PairIntegrals
     padded: PaddedTrains
     corners: Corners
     distances: Distances
@@ -140,7 +156,7 @@ class SweepState(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """One train's entry in `Intervals`."""
+    """One train's entry in `CurrentIntervals`."""
 
     previous_s: float
     following_s: float
@@ -150,7 +166,7 @@ class Interval(NamedTuple):
     ramp_hz: float
 
 
-class Output(NamedTuple):
+class SegmentBuffer(NamedTuple):
     """Room for one segment for each entry of the queue."""
 
     start_s: Floats
@@ -187,10 +203,10 @@ def new_sweep(
 
     width = -(-n_trains // _LINE) * _LINE
     rows = _aligned_zeros(16, width)
-    intervals = Intervals(rows[0], rows[1], rows[2:4], rows[4:6], rows[6], rows[7])
+    intervals = CurrentIntervals(rows[0], rows[1], rows[2:4], rows[4:6], rows[6], rows[7])
     intervals.previous_s[:] = intervals.following_s[:] = start_s
-    pairs = Pairs(*(_aligned_zeros(n_trains * keeps_pairs, width) for _ in Pairs._fields))
-    padded = new_padded_trains(n_trains * is_spike, start_s)
+    pairs = PairIntegrals(*(_aligned_zeros(n_trains * keeps_pairs, width) for _ in PairIntegrals._fields))
+    padded = _new_padded_trains(n_trains * is_spike, start_s)
     most_corners = 2 * n_trains + n_trains // 4 + 32  # The rest is room for those that are out of date.
     corners = Corners(np.empty(most_corners), np.empty(most_corners, np.uint16))
     ending, distances = Ending(*rows[8:10]), Distances(*rows[10:])
@@ -200,10 +216,10 @@ def new_sweep(
     return SweepState(status, groups, trains, queue, intervals, ending, pairs, *for_spike)
 
 
-def new_output(capacity: int) -> Output:
+def new_output(capacity: int) -> SegmentBuffer:
     """Room for `capacity` segments."""
     start_s, end_s, y_start, y_end = np.empty((4, capacity))
-    return Output(start_s, end_s, y_start, y_end, np.empty(capacity, np.int64))
+    return SegmentBuffer(start_s, end_s, y_start, y_end, np.empty(capacity, np.int64))
 
 
 def with_room(sweep: SweepState, n_more: int) -> SweepState:
@@ -227,3 +243,62 @@ def _aligned_zeros(n_rows: int, width: int) -> Floats:
     memory = np.zeros(n_rows * width + _LINE)
     skip = -memory.ctypes.data // memory.itemsize % _LINE
     return memory[skip : skip + n_rows * width].reshape(n_rows, width)
+
+
+def _new_padded_trains(n_trains: int, start_s: float) -> PaddedTrains:
+    """Trains that hold only an auxiliary spike at the start."""
+    spans = np.empty(n_trains, _SPAN)
+    spans["first"] = spans["previous"] = first = _LEAST_ROOM * np.arange(n_trains)
+    spans["stop"], spans["limit"] = first + 1, first + _LEAST_ROOM
+    return PaddedTrains(np.full(_LEAST_ROOM * n_trains, start_s), spans)
+
+
+def has_room(padded: PaddedTrains, n_new: Ints) -> bool:
+    """Whether each train can take so many spikes, and its closing auxiliary spike."""
+    return bool((padded.spans["stop"] + n_new < padded.spans["limit"]).all())
+
+
+def repacked(padded: PaddedTrains, n_new: Ints, oldest_s: float) -> PaddedTrains:
+    """A copy with that room and more, less the spikes that cannot be nearest to a time from `oldest_s` on."""
+    spans = np.empty_like(padded.spans)
+    _lay_out(padded, n_new, oldest_s, spans)
+    copy = PaddedTrains(np.empty(spans["limit"][-1]), spans)
+    _copy_latest(padded, copy)
+    return copy
+
+
+@kernel(_nrt=False)
+def _lay_out(padded: PaddedTrains, n_new: Ints, oldest_s: float, spans: NDArray[Any]) -> None:
+    # With room for the mean too, a burst in one train cannot have all of them copied again and again.
+    n_spikes = limit = 0
+    for n in range(len(spans)):
+        n_spikes += padded.spans[n].stop - padded.spans[n].first + n_new[n]
+    for n in range(len(spans)):
+        old, new = padded.spans[n], spans[n]
+        first = old.first + max(count_below(padded.time_s[old.first : old.stop], oldest_s) - 1, 0)
+        new.first, new.previous, new.stop = limit, limit + old.previous - first, limit + old.stop - first
+        new.limit = limit = limit + 2 * (old.stop - first + n_new[n]) + n_spikes // len(spans) + _LEAST_ROOM
+
+
+@kernel(_nrt=False)
+def _copy_latest(padded: PaddedTrains, copy: PaddedTrains) -> None:
+    for n in range(len(copy.spans)):
+        old, new = padded.spans[n], copy.spans[n]
+        for k in range(1, new.stop - new.first + 1):
+            copy.time_s[new.stop - k] = padded.time_s[old.stop - k]
+
+
+@inlined
+def opening_spike_s(start_s: float, first_s: float, second_s: float) -> float:
+    """The auxiliary spike before a train of two spikes or more."""
+    return lesser(start_s, first_s - (second_s - first_s))
+
+
+@inlined
+def append(padded: PaddedTrains, n: int, time_s: float, is_second: bool) -> None:
+    """Add a spike to train `n`. Its second spike places the opening one, if that is still held."""
+    span, spikes_s = padded.spans[n], padded.time_s
+    if is_second and span.stop - span.first == 2:
+        spikes_s[span.first] = opening_spike_s(spikes_s[span.first], spikes_s[span.first + 1], time_s)
+    spikes_s[span.stop] = time_s
+    span.stop += 1

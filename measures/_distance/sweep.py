@@ -11,28 +11,26 @@ The sweep passes a spike only when all it needs there is final, so no result dep
 from synchroscope._jit import kernel
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.measures._distance.arithmetic import greater, inlined, lesser
-from synchroscope.measures._distance.finality import is_final
 from synchroscope.measures._distance.intervals import (
     enqueue,
     group_of,
     hide_interval,
     interval_from,
     is_active,
+    is_final,
     is_start,
     pad_ends,
     write_interval,
 )
-from synchroscope.measures._distance.isi import begin_isi_pieces
 from synchroscope.measures._distance.nearest import add_corner, drop_old_corners
-from synchroscope.measures._distance.pairs import add_active_time
-from synchroscope.measures._distance.spike import begin_spike_pieces
-from synchroscope.measures._distance.state import Interval, Output, Status, SweepState
+from synchroscope.measures._distance.profiles import add_active_time, begin_isi_pieces, begin_spike_pieces
+from synchroscope.measures._distance.state import Interval, SegmentBuffer, Status, SweepState
 
 
 @kernel(_nrt=False)  # It allocates nothing, and counting references would cost more than a spike does.
 def advance(
     sweep: SweepState,
-    output: Output,
+    output: SegmentBuffer,
     times_s: Floats,
     trains: Ints,
     until_s: float,
@@ -116,7 +114,7 @@ def _add_corners(sweep: SweepState, n: int, time_s: float, new: Interval, was_ac
 
 
 @inlined
-def _emit(status: Status, output: Output, row: int, start_s: float, end_s: float) -> None:
+def _emit(status: Status, output: SegmentBuffer, row: int, start_s: float, end_s: float) -> None:
     length_s = end_s - start_s
     y_start = lesser(greater(status.y / status.n_pairs, 0.0), 1.0)
     status.y += status.slope * length_s

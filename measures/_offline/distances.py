@@ -4,12 +4,11 @@ import math
 from typing import Any, cast
 
 from synchroscope.measures._checks import Floats
-from synchroscope.measures._distance.segments import Segments
 from synchroscope.measures._groups import Between
-from synchroscope.measures._merged_trains import MergedTrains, Trains, merge
+from synchroscope.measures._merged_trains import MergedTrains, TimeScale, Trains, merge
 from synchroscope.measures._offline import runs
-from synchroscope.measures._offline.mrts import TimeScale
-from synchroscope.measures._offline.windows import Events, Window, instants_of, windows_of
+from synchroscope.measures._offline.runs import Events, Window, instants_of, windows_of
+from synchroscope.measures._rows import Segments
 
 
 def isi_distance(

@@ -1,22 +1,64 @@
-"""Any measure of the catalogue, run over merged trains. `options` are those of `Measure.build`."""
+"""Any measure of the catalogue, run over merged trains and averaged over windows or instants.
+
+`options` are those of `Measure.build`.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import fields, replace
 from functools import reduce
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
 
+from synchroscope._intervals import union
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.measures._checks import Floats
-from synchroscope.measures._distance.segments import Segments
-from synchroscope.measures._merged_trains import MergedTrains
-from synchroscope.measures._offline.mrts import resolved
-from synchroscope.measures._pair_totals import PairTotals
-from synchroscope.measures._sync.rows import SpikeRows
+from synchroscope.measures._merged_trains import MergedTrains, as_seconds, in_seconds, resolved
+from synchroscope.measures._rows import PairTotals, Segments, SpikeRows
 
 Rows = TypeVar("Rows", Segments, SpikeRows)
+
+Window = Any  # (start, end) in seconds, or a list of such pairs; None for the whole recording.
+Events = Any  # Times in seconds, or None.
+
+
+def windows_of(recording: MergedTrains, window_s: Window, events_s: Events) -> Floats:
+    """The union of the windows, around each event if there are any, as ascending rows (from, to).
+
+    They are half-open, but one that reaches the end of the recording takes in the spikes right on it.
+    """
+    if window_s is None:
+        if events_s is not None:
+            raise ValueError("events_s needs window_s; give (start, end) in seconds from each event")
+        return np.array([[recording.start_s, math.inf]])
+    windows_s = given_s = _pairs(window_s)
+    if events_s is not None:
+        events_s = _times(events_s)
+        windows_s = (events_s[:, None, None] + given_s).reshape(-1, 2)
+    from_s, to_s = windows_s.T
+    misses = ~(np.maximum(from_s, recording.start_s) < np.minimum(to_s, recording.end_s))
+    if misses.any():
+        event, pair = divmod(int(misses.argmax()), len(given_s))
+        around = "" if events_s is None else f" around the event at {events_s[event]} s"
+        raise ValueError(
+            f"window_s is {tuple(given_s[pair].tolist())}{around}; give (start, end) in seconds, in that "
+            f"order, overlapping the recording from {recording.start_s} to {recording.end_s} s"
+        )
+    to_s[to_s >= recording.end_s] = math.inf
+    return union(windows_s)
+
+
+def instants_of(recording: MergedTrains, events_s: Events) -> Floats:
+    """The events in ascending order."""
+    times_s = np.sort(_times(events_s))
+    if len(outside_s := times_s[(times_s < recording.start_s) | (times_s > recording.end_s)]):
+        raise ValueError(
+            f"events_s has {outside_s[0]} s, outside the edges {recording.start_s} and "
+            f"{recording.end_s} s; drop it"
+        )
+    return times_s
 
 
 def profile(name: str, recording: MergedTrains, **options: Any) -> Any:
@@ -30,26 +72,9 @@ def mean(name: str, recording: MergedTrains, windows_s: Floats, **options: Any) 
     """The measure's value over disjoint ascending windows; NaN if they hold nothing."""
     total = weight = 0.0
     for rows in _results(_build(name, recording, False, options), recording):
-        sums, weights = row_totals(rows, windows_s)
+        sums, weights = _window_sums(rows, windows_s)
         total, weight = total + float(sums.sum()), weight + float(weights.sum())
     return total / weight if weight else math.nan
-
-
-def row_totals(rows: Segments | SpikeRows, windows_s: Floats) -> tuple[Floats, Floats]:
-    """The sum and the weight of the rows in each of some disjoint, ascending windows (from, to)."""
-    sums, weights = np.zeros((2, len(windows_s)))
-    if isinstance(rows, Segments):
-        firsts = np.searchsorted(rows.end_s, windows_s[:, 0], "right")
-        stops = np.searchsorted(rows.start_s, windows_s[:, 1])
-        for k in np.flatnonzero(firsts < stops):
-            sums[k], weights[k] = _take(rows, slice(firsts[k], stops[k]))._totals(*windows_s[k])
-        return sums, weights
-    # An odd number of edges has passed inside a window.
-    edges_passed = np.searchsorted(windows_s.ravel(), rows.time_s, "right")
-    own_weights = np.ones(len(rows)) if rows.weight is None else rows.weight
-    sums += np.bincount(edges_passed, rows._averaged * own_weights, windows_s.size + 1)[1::2]
-    weights += np.bincount(edges_passed, own_weights, windows_s.size + 1)[1::2]
-    return sums, weights
 
 
 def window_totals(name: str, recording: MergedTrains, windows_s: Floats, **options: Any) -> Iterator[Any]:
@@ -99,6 +124,23 @@ def matrix_at(name: str, recording: MergedTrains, instants_s: Floats, **options:
     return PairTotals(sums, weights).matrix()
 
 
+def _window_sums(rows: Segments | SpikeRows, windows_s: Floats) -> tuple[Floats, Floats]:
+    """The sum and the weight of the rows in each of some disjoint, ascending windows (from, to)."""
+    sums, weights = np.zeros((2, len(windows_s)))
+    if isinstance(rows, Segments):
+        firsts = np.searchsorted(rows.end_s, windows_s[:, 0], "right")
+        stops = np.searchsorted(rows.start_s, windows_s[:, 1])
+        for k in np.flatnonzero(firsts < stops):
+            sums[k], weights[k] = _take(rows, slice(firsts[k], stops[k]))._totals(*windows_s[k])
+        return sums, weights
+    # An odd number of edges has passed inside a window.
+    edges_passed = np.searchsorted(windows_s.ravel(), rows.time_s, "right")
+    own_weights = np.ones(len(rows)) if rows.weight is None else rows.weight
+    sums += np.bincount(edges_passed, rows._averaged * own_weights, windows_s.size + 1)[1::2]
+    weights += np.bincount(edges_passed, own_weights, windows_s.size + 1)[1::2]
+    return sums, weights
+
+
 def _build(name: str, recording: MergedTrains, pairs: bool, options: dict[str, Any]) -> Any:
     options = {**options, "mrts_s": resolved(options.get("mrts_s", 0.0), recording)}
     return MEASURES[name].build(recording.n_trains, start_s=recording.start_s, pairs=pairs, **options)
@@ -123,3 +165,23 @@ def _holds(measure: Any, recording: MergedTrains, times_s: Iterable[float]) -> I
 def _take(rows: Rows, places: Any) -> Rows:
     columns = {field.name: getattr(rows, field.name) for field in fields(rows)}
     return replace(rows, **{name: column[places] for name, column in columns.items() if column is not None})
+
+
+def _pairs(window_s: Window) -> Floats:
+    items = list(window_s) if np.iterable(window_s) else []
+    pairs = items if items and all(np.iterable(item) for item in items) else [items]
+    times_s = [[in_seconds(time) for time in pair] for pair in pairs]
+    if not all(len(pair) == 2 and all(isinstance(time_s, Real) for time_s in pair) for pair in times_s):
+        shown = " ".join(str(window_s).split())[:80]
+        raise ValueError(f"window_s is {shown}; give (start, end) in seconds, or a list of such pairs")
+    return np.array(times_s, np.float64)
+
+
+def _times(events_s: Events) -> Floats:
+    try:
+        times_s = np.atleast_1d(as_seconds(events_s))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"events_s does not hold times ({error}); give an array of seconds") from error
+    if times_s.ndim != 1 or not times_s.size or not np.isfinite(times_s).all():
+        raise ValueError("events_s is empty, not flat or not finite; give an array of one or more times")
+    return times_s

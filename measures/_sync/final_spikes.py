@@ -10,8 +10,15 @@ from numpy.typing import ArrayLike
 from synchroscope._jit import inline, kernel
 from synchroscope.measures._checks import Floats, Ints, SpikeGate
 from synchroscope.measures._groups import Between, Groups
-from synchroscope.measures._sync.coincidence import are_candidates, are_settled, can_come, neighbours
-from synchroscope.measures._sync.log import Log, SpikeLog, append
+from synchroscope.measures._sync.coincidence import (
+    Log,
+    SpikeLog,
+    append,
+    are_candidates,
+    are_settled,
+    can_come,
+    neighbours,
+)
 
 Rows = TypeVar("Rows")
 

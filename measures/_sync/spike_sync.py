@@ -7,11 +7,9 @@ from numpy.typing import NDArray
 
 from synchroscope._jit import inline, kernel
 from synchroscope.measures._checks import Floats, Ints
-from synchroscope.measures._pair_totals import PairTotals
-from synchroscope.measures._sync.coincidence import count_candidates, reaches_back, reaches_forward
+from synchroscope.measures._rows import PairTotals, SyncRows
+from synchroscope.measures._sync.coincidence import Log, count_candidates, reaches_back, reaches_forward
 from synchroscope.measures._sync.final_spikes import CoincidenceMeasure, n_compared, take_final
-from synchroscope.measures._sync.log import Log
-from synchroscope.measures._sync.rows import SyncRows
 
 
 class SpikeSync(CoincidenceMeasure[SyncRows]):

@@ -11,13 +11,15 @@ from synchroscope._jit import inline, kernel
 from synchroscope.measures._checks import Floats, Ints, SpikeGate
 from synchroscope.measures._groups import Groups
 from synchroscope.measures._sync.coincidence import (
+    Log,
+    SpikeLog,
+    append,
     can_come,
     count_candidates,
     neighbours,
     reaches,
     settled_neighbours,
 )
-from synchroscope.measures._sync.log import Log, SpikeLog, append
 
 
 class KeptSpikes(NamedTuple):

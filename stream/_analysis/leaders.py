@@ -11,9 +11,9 @@ from synchroscope.measures._catalog import MEASURES
 from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions, half_open
 from synchroscope.measures._chance.levels import pair_totals
 from synchroscope.measures._chance.order import ORDER, order_level, score, set_weight
-from synchroscope.measures._offline.mrts import rms_interval
-from synchroscope.measures._offline.order import fit_delays
-from synchroscope.measures._order.totals import OrderTotals
+from synchroscope.measures._merged_trains import rms_interval
+from synchroscope.measures._offline.coincidences import fit_delays
+from synchroscope.measures._sync.leaders import OrderTotals
 from synchroscope.measures._sync.sync_filter import SyncFilter
 from synchroscope.stream._analysis.averages import SetSegment, with_same_trains
 from synchroscope.stream._analysis.chance import USUAL_SURROGATES, describe, draw_trains

@@ -16,7 +16,7 @@ from synchroscope.detectors import Detector, Spikes
 from synchroscope.detectors.sorting import Sorter, SorterModel
 from synchroscope.detectors.sorting._baseline.spool import capacity
 from synchroscope.detectors.sorting._collection import VoltageCollection, collection_for
-from synchroscope.detectors.sorting._options import Options
+from synchroscope.detectors.sorting._options import LearningOptions
 from synchroscope.detectors.sorting._quality import accuracy, refractory_violations
 from synchroscope.stream._config.load import Config, load_config
 from synchroscope.stream._core.errors import UserError
@@ -93,7 +93,7 @@ def learn_from(
     sorter: dict[str, Any] = (config.sorter or load_config({"sorter": {}}).sorter or {}) | {"model": None}
     config = replace(config, sorter=sorter, trigger=(), features=None)
     try:
-        options = Options(**{field.name: sorter[field.name] for field in fields(Options)})
+        options = LearningOptions(**{field.name: sorter[field.name] for field in fields(LearningOptions)})
     except ValueError as error:
         raise UserError(f"sorter: {error}") from None
     baseline = _DetectorPass(file, config, edges_s, capacity(file.n_channels, file.sample_rate_hz))

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from synchroscope.detectors import ChannelState, Detector, SharedSpikes, Spikes
-from synchroscope.detectors._mending import MAX_GROUP, joined_groups, mend, mending_key
+from synchroscope.detectors._shared_spikes import MAX_GROUP, joined_groups, mend, mending_key
 from synchroscope.stream._core.errors import listed
 
 _FIRST_REVIEW_S, _REVIEW_S = 1.0, 5.0

@@ -8,9 +8,9 @@ from scipy.stats import kstest
 
 from synchroscope.detectors import AdaptiveThreshold, Spikes
 from synchroscope.detectors.sorting import Sorter, learn
-from synchroscope.detectors.sorting._waveforms import features as _features
+from synchroscope.detectors.sorting._waveforms import clustering as _clustering
 from synchroscope.detectors.sorting._waveforms import learn as _learn
-from synchroscope.detectors.sorting._waveforms.space import Space
+from synchroscope.detectors.sorting._waveforms.clustering import Space
 from tests.support import data
 
 RATE_HZ = 30_000.0
@@ -151,7 +151,7 @@ def test_a_group_that_fails_leaves_the_others_sorted(monkeypatch):
     def fail_on_one_wire(space, n_samples):
         if len(space.basis) == n_samples:
             raise np.linalg.LinAlgError("no convergence")
-        return _features.principal_components(space, n_samples)
+        return _clustering.principal_components(space, n_samples)
 
     monkeypatch.setitem(_learn.FEATURES, "pca", fail_on_one_wire)
     detector = detector_for(5)
@@ -243,7 +243,7 @@ def test_haar_features_are_the_ten_least_normal_of_four_levels():
         columns += list(((even - odd) / np.sqrt(2)).T)
     columns += list(smooth.T)
     columns.sort(key=lambda x: -kstest((x - x.mean()) / x.std(), "norm").statistic)
-    found = _features.haar_coefficients(Space(np.eye(32), np.ones(32), 1.0, waveforms, np.zeros(300)), 32)
+    found = _clustering.haar_coefficients(Space(np.eye(32), np.ones(32), 1.0, waveforms, np.zeros(300)), 32)
     assert np.allclose(found, np.transpose(columns[:10]))
 
 

@@ -109,10 +109,10 @@ import sys
 import numpy as np
 from synchroscope.detectors import AdaptiveThreshold, Spikes
 from synchroscope.detectors.sorting import Sorter, SorterModel, Trainer
-from synchroscope.detectors.sorting._waveforms import kernels, reservoir
+from synchroscope.detectors.sorting._waveforms import labeller, reservoir
 
 trainer = Trainer(clustering="em")
-kernels = kernels.label, reservoir._keep
+kernels = labeller.label, reservoir._keep
 signatures = [list(kernel.signatures) for kernel in kernels]
 detector = AdaptiveThreshold(4, 30_000.0, groups=[[0, 1, 2, 3]], waveforms=True)
 spikes = detector.finish()

@@ -9,7 +9,7 @@ import pytest
 import quantities
 
 from synchroscope import measures
-from synchroscope.measures._order.sorting import order_score
+from synchroscope.measures._sync.leaders import order_score
 from tests.measures.coincidence_reference import expected_matrices
 from tests.measures.distance_reference import brute_force, grid_trains, random_groups
 from tests.measures.sync_reference import poisson_trains

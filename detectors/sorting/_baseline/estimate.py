@@ -9,12 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from synchroscope.detectors._kernel.simd import LANES
-from synchroscope.detectors.sorting._baseline.draft import Baseline, SpikeList, Unit, residuals
-from synchroscope.detectors.sorting._baseline.kernels import sum_waveforms
+from synchroscope.detectors.sorting._baseline.draft import Baseline, SpikeList, Unit, residuals, sum_waveforms
 from synchroscope.detectors.sorting._baseline.setup import MAX_NEAR, table
 from synchroscope.detectors.sorting._matching.overlaps import lagged_products
-from synchroscope.detectors.sorting._matching.templates import N_BASIS
-from synchroscope.detectors.sorting._matching.timing import rounded_up
+from synchroscope.detectors.sorting._matching.units import N_BASIS, rounded_up
 from synchroscope.detectors.sorting._matching.vectors import Floats, Ints
 
 LATEST_SPIKES = 30

@@ -10,9 +10,8 @@ from scipy.ndimage import maximum_filter1d
 from synchroscope.detectors._kernel.simd import LANES
 from synchroscope.detectors.sorting._baseline.setup import Neighbourhoods, Setup, table
 from synchroscope.detectors.sorting._baseline.spool import BLOCK, Blocks
-from synchroscope.detectors.sorting._matching.timing import Timing, rounded_up
+from synchroscope.detectors.sorting._matching.units import Timing, Whitening, rounded_up, whiten
 from synchroscope.detectors.sorting._matching.vectors import Floats, Ints
-from synchroscope.detectors.sorting._matching.whitening import Whitening, whiten
 
 SAMPLED_VALUES = 1 << 23
 SPIKE_SIGMAS = 4.5

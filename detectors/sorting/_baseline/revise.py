@@ -4,11 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
 
 from synchroscope.detectors._kernel.simd import LANES
-from synchroscope.detectors.sorting._baseline.clusters import MIN_SEPARATION, find_clusters, separations
-from synchroscope.detectors.sorting._baseline.draft import Baseline, SpikeList, Unit, templates_of
-from synchroscope.detectors.sorting._baseline.kernels import project
+from synchroscope.detectors.sorting._baseline.draft import Baseline, SpikeList, Unit, project, templates_of
 from synchroscope.detectors.sorting._baseline.survey import MAX_POINTS, Survey, evenly
 from synchroscope.detectors.sorting._matching.overlaps import find_overlaps
 from synchroscope.detectors.sorting._matching.vectors import Floats, Ints
@@ -22,6 +21,16 @@ HALVES_APART, HALVES_SIZE = 6, 1.5
 """Two units' spikes are halves of one if they are fewer samples apart, and their amplitudes sum to less."""
 LOCKED_SHARE = 0.7
 """If this share of a unit's spikes lies at one lag from another's, to a sample, both are one cell."""
+
+MIN_SEPARATION = 4.0
+"""In deviations. The halves of one Gaussian cloud are 2.7 apart, those of an even smear 3.5."""
+SIZE_DEVIATION = 0.12
+"""A cell's spikes are taken to vary in size at least this much, so that bursts do not split it."""
+SHAPE_DEVIATION = 0.01
+CORE_NOISE, CORE_SIZE = 1.4, 0.2
+"""A spike is in a core if others lie this much beyond the noise from it, plus this share of its size."""
+MAX_AXES = 8
+MAX_PARTS = 24
 
 
 def _cleaned(baseline: Baseline, found: Survey, unit: Unit, channels: Ints, delay: float = 0.0) -> Floats:
@@ -94,7 +103,7 @@ def merge(
             clouds = [_typical(points[_looked_at(points, 300)]) for points in both]
             if all(map(len, clouds)):
                 part = np.repeat([0, 1], list(map(len, clouds)))
-                pairs.append((separations(np.vstack(clouds), part)[0, 1], first, second, delay, size))
+                pairs.append((_separations(np.vstack(clouds), part)[0, 1], first, second, delay, size))
     gone, grown = set[Unit](), set[Unit]()
     for gap, first, second, delay, size in sorted(pairs, key=lambda pair: pair[0]):
         if gap < MIN_SEPARATION and first not in gone and second not in gone | grown:
@@ -111,7 +120,7 @@ def merge(
 def split(baseline: Baseline, unit: Unit, found: Survey, min_spikes: int) -> list[Unit]:
     points = _cleaned(baseline, found, unit, found.channels[unit])
     rows = _looked_at(points, MAX_POINTS // 3)
-    clusters = find_clusters(points[rows], min_spikes)
+    clusters = _find_clusters(points[rows], min_spikes)
     if len(clusters) < 2:
         return [unit]
     centres = np.array([points[rows[members]].mean(0) for members in clusters])
@@ -126,7 +135,7 @@ def new_units(baseline: Baseline, found: Survey, min_spikes: int) -> list[Unit]:
     """The largest first."""
     sized = []
     for peaks in found.peaks:
-        for members in find_clusters(peaks.points, min_spikes):
+        for members in _find_clusters(peaks.points, min_spikes):
             unit = Unit.at(baseline, int(np.bincount(peaks.channel[members]).argmax()), peaks.time[members])
             sized.append((-np.linalg.norm(peaks.points[members].mean(0)), unit))
     return [unit for _, unit in sorted(sized, key=lambda pair: pair[0])]
@@ -168,3 +177,67 @@ def unlock(units: list[Unit], reach: int, n_latest: int = 0) -> None:
         units, np.split(by_unit, np.cumsum([len(each.time) for each in units])), strict=False
     ):
         unit.keep(chosen)
+
+
+def _find_clusters(points: Floats, min_size: int) -> list[Ints]:
+    """The rows of each cluster's core, the spikes that have many others close by.
+
+    The features have noise of variance 1. Spikes that overlap others are strays.
+    """
+    if len(points) < min_size:
+        return []
+    squares = (points**2).sum(1)
+    distances = squares[:, None] + squares - 2 * points @ points.T
+    reach = np.partition(distances, min_size // 2, axis=1)[:, min_size // 2]
+    core = np.flatnonzero(reach < 2 * CORE_NOISE * (points.shape[1] + 4) + CORE_SIZE**2 * squares)
+    if len(core) < min_size:
+        return []
+    points = points[core].astype(np.float64)
+    centred = points - points.mean(0)
+    variance, axes = np.linalg.eigh(centred.T @ centred / len(core))
+    above_noise = variance > 1.3 * (1 + np.sqrt(points.shape[1] / len(core))) ** 2
+    n_axes = min(int(above_noise.sum()), MAX_AXES)
+    if not n_axes:
+        return [core]
+    # With the direction of their mean, a spike's size can still be read from its coordinates.
+    points = points @ np.linalg.qr(np.column_stack((axes[:, -n_axes:], points.mean(0))))[0]
+    part = fcluster(linkage(points, "ward"), min(max(len(core) // min_size, 2), MAX_PARTS), "maxclust") - 1
+    part = _merged(points, part)
+    return [core[part == each] for each in np.flatnonzero(np.bincount(part) >= min_size)]
+
+
+def _merged(points: Floats, part: Ints) -> Ints:
+    """Join the least separated pair of parts until every pair is apart."""
+    while True:
+        part = np.unique(part, return_inverse=True)[1]
+        gaps = _separations(points, part)
+        first, second = np.unravel_index(gaps.argmin(), gaps.shape)
+        if gaps[first, second] >= MIN_SEPARATION:
+            return part
+        part = np.where(part == second, first, part)
+
+
+def _separations(points: Floats, part: Ints) -> Floats:
+    """The gap between each two parts, in deviations along the line through their centres.
+
+    It is the larger of the whole gap, with a margin for the size, and the gap in shape alone.
+    """
+    shares = np.eye(part.max() + 1)[part].T
+    counts = shares.sum(1)
+    shares /= counts[:, None]
+    centres = shares @ points
+    centred = points - centres[part]
+    scatter = (shares[:, None, :] * centred.T) @ centred
+    line, middle = centres[:, None] - centres, (centres[:, None] + centres) / 2
+    size = (middle**2).sum(2) + 1e-9
+    across = line - middle * ((line * middle).sum(2) / size)[..., None]
+    by_chance = points.shape[1] * (1 / counts[:, None] + 1 / counts)
+    squares = []
+    for direction in line, across:
+        length = (direction**2).sum(2) + 1e-9
+        spread = np.maximum(((direction @ scatter) * direction).sum(2) / length, 1)
+        margin = (SIZE_DEVIATION * (direction * middle).sum(2)) ** 2 / length + SHAPE_DEVIATION**2 * size
+        squares.append(np.maximum(length - by_chance, 0) / ((spread + spread.T) / 2 + margin))
+    gaps = np.sqrt(np.maximum(*squares))
+    np.fill_diagonal(gaps, np.inf)
+    return np.asarray(gaps)

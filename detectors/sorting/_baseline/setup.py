@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.detectors._detector import Detector
-from synchroscope.detectors.sorting._matching.timing import MIN_RATE_HZ, Timing
+from synchroscope.detectors.sorting._matching.units import MIN_RATE_HZ, Timing
 from synchroscope.detectors.sorting._matching.vectors import Ints
 from synchroscope.detectors.sorting._waveform_shape import WaveformShape
 

@@ -30,7 +30,7 @@ def _halved(values: Floats) -> NDArray[np.uint16]:
     return ((values.view(np.uint32) + np.uint32(0x8000)) >> 16).astype(np.uint16)
 
 
-class Spool:
+class VoltageSpool:
     """Takes chunks on the loop. A thread writes them, since a disk can stall."""
 
     def __init__(self, n_channels: int, rate_hz: float) -> None:

@@ -5,12 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from synchroscope.detectors.sorting._baseline.draft import Baseline, Unit, residuals
-from synchroscope.detectors.sorting._baseline.kernels import Times, find_peaks, project
+from synchroscope.detectors.sorting._baseline.draft import (
+    Baseline,
+    Times,
+    Unit,
+    find_peaks,
+    project,
+    residuals,
+)
 from synchroscope.detectors.sorting._baseline.noise import matched_filter
 from synchroscope.detectors.sorting._baseline.setup import table
+from synchroscope.detectors.sorting._matching.units import Whitening, whiten
 from synchroscope.detectors.sorting._matching.vectors import Floats, Ints
-from synchroscope.detectors.sorting._matching.whitening import Whitening, whiten
 
 PEAK_SIGMAS = 4.5
 SPREAD_UM = 25.0

@@ -40,7 +40,7 @@ FITTED = np.dtype(
         ("unit", np.int64),
         ("time", np.float64),  # A column of the window.
         ("amplitude", np.float64),
-        ("rival", np.int64),  # The unit's row in `Fit.scores`.
+        ("rival", np.int64),  # The unit's row in `JointFit.scores`.
         ("settled", np.bool_),
         ("subtracted", np.bool_),
         ("accepted", np.bool_),
@@ -50,7 +50,7 @@ FITTED = np.dtype(
 Spikes = NDArray[np.void]
 
 
-class Fit(NamedTuple):
+class JointFit(NamedTuple):
     scores: Floats
     """`(rivals, window)`, with none of the fitted spikes subtracted."""
     factor: NDArray[np.float64]
@@ -63,7 +63,7 @@ class Fit(NamedTuple):
     refractory: int
 
     @classmethod
-    def allocate(cls, n_units: int, window: int, last_time: int, refractory: int) -> "Fit":
+    def allocate(cls, n_units: int, window: int, last_time: int, refractory: int) -> "JointFit":
         n = 2 * MAX_JOINT
         scores, lanes = np.zeros((MAX_RIVALS, window), np.float32), np.zeros((n, LANES), np.float32)
         opens = np.full(n_units, FIRST_TIME, np.int64)
@@ -77,7 +77,7 @@ def _weighted(row: Floats, x: int, step: int, taps: Taps) -> float:
 
 
 @inline()
-def _normal_equations(o: Overlaps, fit: Fit, spikes: Spikes, n: int) -> float:
+def _normal_equations(o: Overlaps, fit: JointFit, spikes: Spikes, n: int) -> float:
     """Fill the lower triangle of `fit.factor`, and `fit.step` with the gradient. Returns the value."""
     matrix, gradient, value = fit.factor, fit.step, 0.0
     for i in range(n):
@@ -138,7 +138,7 @@ def _solve_lower(factor: NDArray[np.float64], x: NDArray[np.float64], start: int
 
 
 @inline()
-def _take_step(fit: Fit, spikes: Spikes, n: int) -> None:
+def _take_step(fit: JointFit, spikes: Spikes, n: int) -> None:
     factor, x = fit.factor, fit.step
     for p in range(2 * n - 1, -1, -1):
         for q in range(p + 1, 2 * n):
@@ -152,7 +152,7 @@ def _take_step(fit: Fit, spikes: Spikes, n: int) -> None:
 
 
 @inline()
-def _weakest(fit: Fit, spikes: Spikes, n: int) -> int:
+def _weakest(fit: JointFit, spikes: Spikes, n: int) -> int:
     """The spike without which the rest would have the highest value, or -1 if all are worth their cost."""
     weakest, least = -1, AMPLITUDE_COST + SPIKE_COST
     for i in range(n):
@@ -166,7 +166,7 @@ def _weakest(fit: Fit, spikes: Spikes, n: int) -> int:
 
 
 @inline(forceinline=False)
-def settle(o: Overlaps, fit: Fit, spikes: Spikes, n: int) -> tuple[int, float]:
+def settle(o: Overlaps, fit: JointFit, spikes: Spikes, n: int) -> tuple[int, float]:
     """Gauss-Newton steps, dropping needless spikes. Returns how many are left, and their value."""
     steps = 0
     while True:
@@ -192,7 +192,9 @@ def refractory_bits(time: float, refractory: int, x: int) -> int:
 
 
 @inline(forceinline=False)
-def add_best(o: Overlaps, fit: Fit, rivals: Ints, spikes: Spikes, n: int, unit: int, time: float) -> bool:
+def add_best(
+    o: Overlaps, fit: JointFit, rivals: Ints, spikes: Spikes, n: int, unit: int, time: float
+) -> bool:
     """Write to `spikes[n]` the spike that adds most once the `n` just settled adapt to it, if any does.
 
     This is a step of orthogonal least squares. A spike of `unit` close to `time` is not considered.

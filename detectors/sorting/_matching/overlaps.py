@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope._jit import inline, kernel
-from synchroscope.detectors.sorting._matching.templates import N_BASIS, Templates
-from synchroscope.detectors.sorting._matching.timing import MARGIN, Timing, rounded_up
+from synchroscope.detectors.sorting._matching.units import MARGIN, N_BASIS, Templates, Timing, rounded_up
 from synchroscope.detectors.sorting._matching.vectors import STRIDE, Floats, Ints, add_rows, clear
 
 MIN_EFFECT = 1.0

@@ -19,14 +19,14 @@ from synchroscope.detectors.sorting._matching.joint_fit import (
     MAX_JOINT,
     MIN_AMPLITUDE,
     SPIKE_COST,
-    Fit,
+    JointFit,
     Spikes,
     add_best,
     refractory_bits,
     settle,
 )
 from synchroscope.detectors.sorting._matching.overlaps import Overlaps
-from synchroscope.detectors.sorting._matching.timing import MARGIN, Timing
+from synchroscope.detectors.sorting._matching.units import MARGIN, Timing
 from synchroscope.detectors.sorting._matching.vectors import (
     Floats,
     Ints,
@@ -53,7 +53,7 @@ class Window(NamedTuple):
     gain: NDArray[np.float64]
     peak: Ints
     """The most that one more spike of each unit would add, and its column."""
-    fit: Fit
+    fit: JointFit
 
     @classmethod
     def allocate(cls, n_units: int, timing: Timing) -> "Window":
@@ -65,7 +65,7 @@ class Window(NamedTuple):
             np.zeros((n_units, timing.window // LANES), np.int64),
             np.zeros(n_units),
             np.zeros(n_units, np.int64),
-            Fit.allocate(n_units, timing.window, last_time, timing.refractory),
+            JointFit.allocate(n_units, timing.window, last_time, timing.refractory),
         )
 
 

@@ -8,10 +8,15 @@ from numpy.typing import NDArray
 from synchroscope.detectors._kernel.simd import LANES
 from synchroscope.detectors.sorting._matching.overlaps import EARLIEST_LAG, Overlaps
 from synchroscope.detectors.sorting._matching.pursuit import Window
-from synchroscope.detectors.sorting._matching.templates import N_BASIS, Shifter, Templates
-from synchroscope.detectors.sorting._matching.timing import Timing, rounded_up
+from synchroscope.detectors.sorting._matching.units import (
+    N_BASIS,
+    Shifter,
+    Templates,
+    Timing,
+    Whitening,
+    rounded_up,
+)
 from synchroscope.detectors.sorting._matching.vectors import Floats
-from synchroscope.detectors.sorting._matching.whitening import Whitening
 
 CLOCK = np.dtype(
     [
@@ -46,7 +51,7 @@ FOLLOWED = np.dtype(
 HOPS_BETWEEN_MOVES = 64
 
 
-class Traces(NamedTuple):
+class MatcherTraces(NamedTuple):
     """The recent past, a row for each channel or unit. The last two also hold the tails that are to come."""
 
     filtered: Floats
@@ -70,14 +75,14 @@ class Drift(NamedTuple):
     """Room for one unit's."""
 
 
-class State(NamedTuple):
+class MatcherState(NamedTuple):
     timing: Timing
     whitening: Whitening
     templates: Templates
     overlaps: Overlaps
     shifter: Shifter
     window: Window
-    traces: Traces
+    traces: MatcherTraces
     drift: Drift
     max_misfit: float
     """The most energy that a spike may leave beyond the noise, as a share of its own."""
@@ -97,7 +102,7 @@ def allocate(
     overlaps: Overlaps,
     max_misfit: float,
     drift_spikes: int,
-) -> State:
+) -> MatcherState:
     n_channels, n_units = len(whitening.sources), len(templates.sizes)
     shifter = Shifter.of(templates.basis, timing.before)
     past = timing.window + timing.compared + len(whitening.taps) + EARLIEST_LAG
@@ -106,14 +111,14 @@ def allocate(
     width = rounded_up(full + overlaps.whole.shape[1] + 2 * LANES, 2 * LANES) + LANES
     rows = [np.zeros((n, width), np.float32) for n in (*[n_channels] * 4, n_units)]
     window, part = Window.allocate(n_units, timing), templates.basis[:, : timing.compared]
-    return State(
+    return MatcherState(
         timing=timing,
         whitening=whitening,
         templates=templates,
         overlaps=overlaps,
         shifter=shifter,
         window=window,
-        traces=Traces(rows[0], rows[1], rows[2], rows[3], rows[4], past, full),
+        traces=MatcherTraces(rows[0], rows[1], rows[2], rows[3], rows[4], past, full),
         drift=Drift(
             np.zeros_like(templates.weights),
             np.zeros(n_units, FOLLOWED),

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from synchroscope.measures._sync.group_volleys import GroupVolleyWatch
-from synchroscope.measures._sync.volleys import VolleyWatch
+from synchroscope.measures._sync.volleys import GroupVolleyWatch, VolleyWatch
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream.triggers._conditions.protocol import RuleContext
 from synchroscope.stream.triggers._evidence import Candidate

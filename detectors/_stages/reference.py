@@ -1,7 +1,8 @@
-"""A reference that gives each channel its own gain.
+"""The common references. The average and the median take the same signal from every channel.
 
-Channel c of a reference group holds y_c = g_c m + its own signal. On each sample the common signal m is the
-median of y_c / g_c, and g_c m is subtracted. Once a block the gains move towards their least-squares fit.
+The regression gives each channel its own gain. Channel c of a reference group holds y_c = g_c m + its own
+signal. On each sample the common signal m is the median of y_c / g_c, and g_c m is subtracted. Once a block
+the gains move towards their least-squares fit.
 
 A volley moves the median too, but leaves the channels far from g_c m. On such a sample, no more is subtracted
 than the common signal's size just before can account for, and nothing is learnt.
@@ -14,12 +15,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope._jit import inline
+from synchroscope.detectors._kernel.filter import is_valid
 from synchroscope.detectors._kernel.noise import LOUD_SIGMAS, MEAN_ABS, TINY
-from synchroscope.detectors._kernel.ring import is_healthy, of_channel, slot, tile_and_lane, voltage
-from synchroscope.detectors._kernel.simd import LANES, get, put
+from synchroscope.detectors._kernel.simd import (
+    LANES,
+    Mask,
+    add_up,
+    count_bits,
+    get,
+    median,
+    put,
+    spread,
+    to_bits,
+    where,
+)
 from synchroscope.detectors._kernel.stages import stage
-from synchroscope.detectors._kernel.state import State
-from synchroscope.detectors._kernel.statistics import median
+from synchroscope.detectors._kernel.state import (
+    DetectorState,
+    is_healthy,
+    of_channel,
+    slot,
+    tile_and_lane,
+    voltage,
+)
 from synchroscope.detectors._setup.groups import Lists
 from synchroscope.detectors._setup.plan import LEARNING_BLOCKS
 
@@ -50,15 +68,50 @@ GROUP = np.dtype(
     align=True,
 )
 
-
 VOTER = np.dtype([("channel", np.uint32), ("inverse_gain", np.float32)])
 """A channel that has a say in the median."""
 
 
-class Regression(NamedTuple):
-    """The gains are in `State.channels`, and m is in `Trace.common`."""
+@stage
+def subtract_average(s: DetectorState, start: int, end: int) -> None:
+    for now in range(start, end):
+        count, total = 0, spread(0.0)
+        for k in range(len(s.tiles)):
+            healthy = _healthy(s, k, now)
+            total = total + where(healthy, get(s.trace.y[k, slot(s.trace, now)]), 0.0)
+            count += count_bits(to_bits(healthy))
+        _subtract(s, now, add_up(total, s.scratch) / count if count > 1 else 0.0)
 
-    state: State
+
+@stage
+def subtract_median(s: DetectorState, start: int, end: int) -> None:
+    for now in range(start, end):
+        count, values = 0, s.scratch
+        for k in range(len(s.tiles)):
+            y, bits = s.trace.y[k, slot(s.trace, now)], to_bits(_healthy(s, k, now))
+            for lane in range(LANES):
+                values[count] = y[lane]
+                count += bits >> lane & 1
+        _subtract(s, now, median(values[:count]) if count > 1 else 0.0)
+
+
+@inline()
+def _healthy(s: DetectorState, k: int, now: int) -> Mask:
+    return (get(s.tiles[k]["state"]) == 0) & is_valid(s, k, now)
+
+
+@inline()
+def _subtract(s: DetectorState, now: int, common: float) -> None:
+    row, y = slot(s.trace, now), s.trace.y
+    s.trace.common[row, 0] = common
+    for k in range(len(s.tiles)):
+        put(y[k, row], get(y[k, row]) - common)
+
+
+class Regression(NamedTuple):
+    """The gains are in `DetectorState.channels`, and m is in `SampleRings.common`."""
+
+    state: DetectorState
     members: Lists
     voters: NDArray[np.void]
     """Each group's come first in its part of this array, which is divided as `members.items` is."""
@@ -67,7 +120,7 @@ class Regression(NamedTuple):
     """Each channel's weighted sum of m (y - g m) in this block."""
 
 
-def allocate_regression(s: State, members: list[list[int]]) -> Regression:
+def allocate_regression(s: DetectorState, members: list[list[int]]) -> Regression:
     lists = Lists.pack(members)
     voters, groups = np.zeros(len(lists.items), VOTER), np.zeros(len(members), GROUP)
     return Regression(s, lists, voters, groups, np.zeros(len(s.channels), np.float32))

@@ -1,14 +1,17 @@
-"""Band power: the mean square of the filtered voltage, in bins on the sample clock."""
+"""What a detector returns on request: its filtered voltage, for template matching, and band power."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope.detectors._kernel.ring import slot
-from synchroscope.detectors._kernel.simd import LANES, get, multiply_add, put
+from synchroscope.detectors._kernel.filter import is_valid
+from synchroscope.detectors._kernel.simd import LANES, get, multiply_add, put, where
 from synchroscope.detectors._kernel.stages import stage
-from synchroscope.detectors._kernel.state import State, aligned
+from synchroscope.detectors._kernel.state import SEGMENT, DetectorState, aligned, slot, tile_and_lane
+
+_ROWS_A_CALL = 512
 
 _BINS_A_CALL = 64
 
@@ -22,8 +25,37 @@ GRID = np.dtype(
 )
 
 
+class Filtered(NamedTuple):
+    state: DetectorState
+    rows: NDArray[np.float32]
+    """`(samples, tiles, lanes)`, of one call of the kernel."""
+
+
+def allocate_filtered(s: DetectorState) -> Filtered:
+    return Filtered(s, aligned((_ROWS_A_CALL, len(s.tiles), LANES), np.float32))
+
+
+@stage
+def keep_filtered(filtered: Filtered, now: int, _: int) -> None:
+    """One sample at a time. NaN stands wherever a fault or a glitch allows no spike."""
+    s, clock = filtered.state, filtered.state.clock[0]
+    out, in_glitch = filtered.rows[clock["n_filtered"]], clock["glitch_since"] >= 0
+    for k in range(len(s.tiles)):
+        tile = s.tiles[k]
+        is_faulty = (get(tile["muted"]) + get(tile["stuck"]) > 0) | ~is_valid(s, k, now)
+        put(out[k], where(is_faulty | in_glitch, math.nan, get(s.trace.y[k, slot(s.trace, now)])))
+    if now <= clock["tail_until"]:
+        for c in range(len(s.channels)):
+            if now <= s.channels[c]["tail_until"]:
+                out[tile_and_lane(c)] = math.nan
+    clock["n_filtered"] += 1
+    clock["stage_is_full"] |= clock["n_filtered"] + SEGMENT > _ROWS_A_CALL
+
+
 class Power(NamedTuple):
-    state: State
+    """The mean square of the filtered voltage, in bins on the sample clock."""
+
+    state: DetectorState
     grid: NDArray[np.void]
     sums: NDArray[np.float32]
     """`(tiles, lanes)`, of the open bin."""
@@ -31,7 +63,7 @@ class Power(NamedTuple):
     """`(bins, tiles, lanes)`: those completed by one call of the kernel."""
 
 
-def allocate_power(s: State) -> Power:
+def allocate_power(s: DetectorState) -> Power:
     shape = len(s.tiles), LANES
     return Power(
         s, np.zeros(1, GRID), aligned(shape, np.float32), aligned((_BINS_A_CALL, *shape), np.float32)

@@ -7,11 +7,10 @@ from numpy.typing import NDArray
 
 from synchroscope._jit import inline, kernel
 from synchroscope.measures._checks import Floats, Ints
-from synchroscope.measures._order.totals import OrderTotals
-from synchroscope.measures._sync.coincidence import are_compared, reaches
+from synchroscope.measures._rows import OrderRows
+from synchroscope.measures._sync.coincidence import Log, are_compared, reaches
 from synchroscope.measures._sync.final_spikes import CoincidenceMeasure, n_compared, take_final
-from synchroscope.measures._sync.log import Log
-from synchroscope.measures._sync.rows import OrderRows
+from synchroscope.measures._sync.leaders import OrderTotals
 
 Tables = tuple[NDArray[np.int32], NDArray[np.int32], Floats]
 

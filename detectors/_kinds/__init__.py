@@ -1,1 +1,0 @@
-"""One detector a file."""

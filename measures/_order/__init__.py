@@ -1,1 +1,0 @@
-"""Which trains lead and which follow, and by how long."""

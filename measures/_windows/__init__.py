@@ -1,1 +1,0 @@
-"""Values over a window that follows the frontier."""
