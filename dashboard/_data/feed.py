@@ -9,13 +9,12 @@ from itertools import chain
 from synchroscope.dashboard._data.calibration import Calibration
 from synchroscope.dashboard._data.commands import Commands
 from synchroscope.dashboard._data.history import TOPICS, History
-from synchroscope.dashboard._data.notices import Notices
 from synchroscope.dashboard._data.row_store import Spill
 from synchroscope.dashboard._data.trace import Trace
+from synchroscope.stream._wire.messages import SpikesHeader, TraceHeader
 from synchroscope.stream.client import Message, Subscriber, UserError
 
 MAX_TRACES = 8
-_ROUTINE_GAPS = ("blanked", "shared_noise")  # No data was lost in these.
 _TURN_S = 0.02  # How long the feed may keep the loop to itself.
 _POLL_S = 0.02
 
@@ -24,18 +23,16 @@ class LiveFeed:
     def __init__(self, address: str) -> None:
         self.address = address
         self.history = History()
-        self.notices = Notices()
         self.traces: dict[int, Trace] = {}
         self.commands = Commands(address)
         self.calibration = Calibration(address)
-        self._subscriber = Subscriber(address, (*TOPICS, "notice"))
-        self._n_unreadable = 0
+        self._subscriber = Subscriber(address, TOPICS)
         self._heard_s: float | None = None
         self._watchers: Counter[int] = Counter()
 
     @property
     def lost(self) -> int:
-        return self._subscriber.lost + self._n_unreadable
+        return self._subscriber.lost + self.history.n_unreadable
 
     @property
     def quiet_s(self) -> float | None:
@@ -49,19 +46,19 @@ class LiveFeed:
                 self._heard_s = time.monotonic()
                 try:
                     self._add(message)
-                except (KeyError, TypeError, ValueError):
-                    self._n_unreadable += 1
+                except (KeyError, TypeError, ValueError):  # Its table is wrong.
+                    self.history.n_unreadable += 1
             await asyncio.sleep(_POLL_S if time.monotonic() < deadline_s else 0)
 
     def _add(self, message: Message) -> None:
-        if message.topic == "status" and message.header.get("run") != self.history.status.get("run"):
+        run = self.history.status.run
+        header = self.history.add(message)
+        if self.history.status.run != run:
             self.commands.reconnect()
             self.calibration.stop()
-        self.history.add(message)
-        self.notices.add(message)
-        if self.history.epochs and (message.topic == "spikes" or message.topic.startswith("trace/")):
+        if self.history.epochs and isinstance(header, SpikesHeader | TraceHeader):
             for trace in self.traces.values():
-                trace.add(message, self.history.epochs[-1])
+                trace.add(message.topic, header, message.table, self.history.epochs[-1])
 
     def watch(self, channel: int) -> bool:
         """Ask the engine for a channel's trace, unless it sends as many as it can already."""
@@ -97,16 +94,12 @@ class RecordedFeed:
         self.history = History(self._spill)
         self.is_loading = True
         self.problem = ""
-        self.n_gaps = 0
-        self.notices = Notices()
 
     async def run(self) -> None:
         deadline_s = 0.0
         try:
             for message in self._messages:
                 self.history.add(message)
-                self.notices.add(message)
-                self.n_gaps += message.topic == "gap" and message.header["cause"] not in _ROUTINE_GAPS
                 if time.monotonic() > deadline_s:
                     await asyncio.sleep(0)
                     deadline_s = time.monotonic() + _TURN_S

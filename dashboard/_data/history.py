@@ -7,31 +7,49 @@ import math
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterable
-from typing import Any
+
+from msgspec import UNSET
+from msgspec.structs import replace
 
 from synchroscope.dashboard._data.blanking import cut_from
 from synchroscope.dashboard._data.epoch import Epoch
+from synchroscope.dashboard._data.headers import header_of
 from synchroscope.dashboard._data.marks import Mark, Marks
+from synchroscope.dashboard._data.notices import Notices
 from synchroscope.dashboard._data.row_store import Rows, RowStore, Spill
 from synchroscope.dashboard._data.tables import chance_rows, dtype_of, measured_rows, rule_rows
 from synchroscope.measures._catalog import MEASURES
+from synchroscope.stream._wire.messages import (
+    UNMEASURED,
+    BlockHeader,
+    ChanceHeader,
+    ClosedHeader,
+    ControlHeader,
+    DecisionHeader,
+    DeliveryHeader,
+    EpochFacts,
+    EpochHeader,
+    EventsHeader,
+    GapHeader,
+    Header,
+    NoticeHeader,
+    ProfileHeader,
+    RuleValueHeader,
+    SpikesHeader,
+    Status,
+)
 from synchroscope.stream.client import Message
 
 MAX_BYTES = 96 * 2**20
 MAX_EPOCHS = 10_000
 _LONGEST_BREAK_S = 30.0  # Longer breaks, and jumps back, are drawn `_SEAM_S` long.
 _SEAM_S = 0.25
-_MARKED = {
-    "gap": Marks.add_gap,
-    "delivery": Marks.add_delivery,
-    "block": Marks.add_block,
-    "control": Marks.add_control,
-}
+_ROUTINE_GAPS = ("blanked", "shared_noise", UNMEASURED)  # No data was lost in these.
 TOPICS = (
     *("status", "epoch", "closed", "spikes", "events", "decision", "rule_value", "chance", "subset/"),
-    *_MARKED,
-    *MEASURES,
+    *("gap", "delivery", "block", "control", "notice", *MEASURES),
 )
+NO_STATUS = Status(state="waiting")
 
 
 class History:
@@ -39,8 +57,10 @@ class History:
 
     def __init__(self, spill: Spill | None = None, max_bytes: int = MAX_BYTES) -> None:
         self.epochs: list[Epoch] = []
-        self.status: dict[str, Any] = {}
+        self.status = NO_STATUS
         self.marks = Marks(spill)
+        self.notices = Notices()
+        self.n_gaps = self.n_unreadable = 0
         self.whole_since_s = -math.inf
         """No spike after this time was missed."""
         self.chance_ready_in_s: float | None = None
@@ -78,40 +98,68 @@ class History:
     def has(self, name: str) -> bool:
         return name in self._tables and self._tables[name].n_rows > 0
 
-    def add(self, message: Message) -> None:
-        topic, header = message.topic, message.header
-        if topic == "status":
-            self._add_status(header)
-        elif topic == "epoch":
-            self._open(header, header["start_s"])
-            self._opened_since_status = True
-        elif topic == "events" and message.table is not None:
-            self._early_events.append(message.table)
-            if self.epochs and self.epochs[-1].is_open and header.get("epoch", 0) == self.epochs[-1].number:
-                self._add_events()
-        elif topic in _MARKED and self.epochs:
-            _MARKED[topic](self.marks, header, self.epochs[-1])
-        elif self.epochs and header.get("epoch", 0) == self.epochs[-1].number:
-            self._add_result(self.epochs[-1], topic, header, message.table)
+    def add(self, message: Message) -> Header | None:
+        """Returns the header, so that nobody need parse it again; None if it is of no use to the page."""
+        if not message.topic.startswith((*TOPICS, "trace/")):
+            return None
+        try:
+            header = header_of(message)
+        except TypeError:
+            self.n_unreadable += 1
+            self.notices.add(NoticeHeader(f"left out a {message.topic!r} message whose header is wrong"))
+            return None
+        if header is not None:
+            self._add(message.topic, header, message.table)
+        return header
 
-    def _add_result(self, epoch: Epoch, topic: str, header: dict[str, Any], rows: Rows | None) -> None:
-        if topic == "decision":
-            self.marks.add_decision(header, epoch)
-        elif topic == "closed":
-            self._extend(epoch, header["end_s"] + epoch.offset_s)
-            epoch.is_open = False
-        elif topic == "chance":
-            self.chance_ready_in_s = header.get("ready_in_s") or 0.0
-            if not self.chance_ready_in_s:
-                self._keep(chance_rows(epoch, header))
-        elif topic == "rule_value" and rows is not None:
-            self._keep(rule_rows(epoch, header, rows))
-        elif (topic == "spikes" or topic.rpartition("/")[2] in MEASURES) and rows is not None:
-            self._add_measured(epoch, topic, header, rows)
+    def _add(self, topic: str, header: Header, rows: Rows | None) -> None:
+        epoch = self.epochs[-1] if self.epochs else None
+        self.n_gaps += isinstance(header, GapHeader) and header.cause not in _ROUTINE_GAPS
+        match header:
+            case Status():
+                self._add_status(header)
+            case EpochHeader():
+                self._open(header, header.start_s)
+                self._opened_since_status = True
+            case NoticeHeader():
+                self.notices.add(header)
+            case EventsHeader() if rows is not None:
+                self._early_events.append(rows)
+                if epoch and epoch.is_open and header.epoch == epoch.number:
+                    self._add_events()
+            case GapHeader() if epoch:
+                self.marks.add_gap(header, epoch)
+            case DeliveryHeader() if epoch:
+                self.marks.add_delivery(header, epoch)
+            case BlockHeader() if epoch:
+                self.marks.add_block(header, epoch)
+            case ControlHeader() if epoch:
+                self.marks.add_control(header, epoch)
+            case _ if epoch and header.epoch == epoch.number:
+                self._add_result(epoch, topic, header, rows)
 
-    def _add_status(self, status: dict[str, Any]) -> None:
-        restarted = bool(self.status) and status.get("run") != self.status.get("run")
-        is_known = bool(self.epochs) and self.epochs[-1].number == status.get("epoch")
+    def _add_result(self, epoch: Epoch, topic: str, header: Header, rows: Rows | None) -> None:
+        match header:
+            case DecisionHeader():
+                self.marks.add_decision(header, epoch)
+            case ClosedHeader():
+                self._extend(epoch, header.end_s + epoch.offset_s)
+                epoch.is_open = False
+            case ChanceHeader():
+                self.chance_ready_in_s = header.ready_in_s
+                if not header.ready_in_s:
+                    self._keep(chance_rows(epoch, header))
+            case RuleValueHeader() if rows is not None:
+                self._keep(rule_rows(epoch, header, rows))
+            case SpikesHeader() if rows is not None:
+                self._add_measured(epoch, topic, header, header.until_s, rows)
+            case ProfileHeader() if rows is not None and topic.rpartition("/")[2] in MEASURES:
+                frontier_s = math.nan if header.frontier_s is UNSET else header.frontier_s
+                self._add_measured(epoch, topic, header, frontier_s, rows)
+
+    def _add_status(self, status: Status) -> None:
+        restarted = self.status is not NO_STATUS and status.run != self.status.run
+        is_known = bool(self.epochs) and self.epochs[-1].number == status.epoch
         if restarted:
             self.marks.forget_counts()
             self.chance_ready_in_s = None
@@ -120,17 +168,17 @@ class History:
             if self.epochs:
                 self.epochs[-1].number = -1  # The new engine counts epochs from 0 again.
         self.status, self._opened_since_status = status, False
-        if not is_known and status.get("n_trains") and status.get("until_s") is not None:
-            self._open({**status, "cause": "engine restarted" if restarted else "joined"}, status["until_s"])
+        if not is_known and status.n_trains and status.until_s is not None:
+            self._open(replace(status, cause="engine restarted" if restarted else "joined"), status.until_s)
 
-    def _open(self, facts: dict[str, Any], rig_start_s: float) -> None:
+    def _open(self, facts: EpochFacts, rig_start_s: float) -> None:
         offset_s = 0.0
         if self.epochs:
             offset_s = self.epochs[-1].offset_s
             if not -1e-6 <= rig_start_s + offset_s - self.end_s <= _LONGEST_BREAK_S:
                 offset_s = self.end_s + _SEAM_S - rig_start_s
         start_s = rig_start_s + offset_s
-        self.epochs.append(Epoch(facts.get("epoch", 0), facts, offset_s, start_s, start_s))
+        self.epochs.append(Epoch(facts.epoch, facts, offset_s, start_s, start_s))
         self._next_seq.clear()
         self._add_events()
         if self._spill is None:
@@ -141,19 +189,21 @@ class History:
         while self._early_events:
             self.marks.add_rises(self._early_events.popleft(), self.epochs[-1])
 
-    def _add_measured(self, epoch: Epoch, topic: str, header: dict[str, Any], rows: Rows) -> None:
-        seq = header.get("seq")
-        skipped = 0 if seq is None else seq - self._next_seq.get(topic, seq)
+    def _add_measured(
+        self, epoch: Epoch, topic: str, header: Header, rig_frontier_s: float, rows: Rows
+    ) -> None:
+        """Where the frontier is NaN, the last row stands for it."""
+        seq = header.seq
+        skipped = 0 if seq is UNSET else seq - self._next_seq.get(topic, seq)
         if skipped < 0 and self._spill is None:  # A restarted engine, whose status is yet to come.
             epoch.number = -1
             return
-        if seq is not None:
+        if seq is not UNSET:
             self._next_seq[topic] = seq + 1
         tables = dict(measured_rows(epoch, topic, rows))
         last_s = float(tables[topic][self.table(topic).end_field].max(initial=-math.inf))
-        rig_frontier_s = header.get("until_s" if topic == "spikes" else "frontier_s")
         before_s = epoch.frontier_s(topic)
-        frontier_s = max(before_s, last_s if rig_frontier_s is None else rig_frontier_s + epoch.offset_s)
+        frontier_s = max(before_s, last_s if math.isnan(rig_frontier_s) else rig_frontier_s + epoch.offset_s)
         if skipped > 0 and self._spill is None:
             self.marks.add(Mark.MISSED if topic == "spikes" else Mark.MISSED_PROFILE, before_s, frontier_s)
             if topic == "spikes":

@@ -10,6 +10,14 @@ import numpy as np
 from synchroscope._intervals import Floats, union
 from synchroscope.dashboard._data.epoch import Epoch
 from synchroscope.dashboard._data.row_store import MARKS, Rows, RowStore, Spill
+from synchroscope.stream._wire.messages import (
+    UNMEASURED,
+    BlockHeader,
+    ControlHeader,
+    DecisionHeader,
+    DeliveryHeader,
+    GapHeader,
+)
 
 T = TypeVar("T")
 MAX_NAMES = 256
@@ -24,7 +32,7 @@ class Mark(IntEnum):
     TTL = 3
     GAP = 4
     MISSED = 5  # Spikes that the engine published and this process did not get.
-    MISSED_PROFILE = 6
+    MISSED_PROFILE = 6  # Likewise, or because the engine did not measure that stretch.
     BLANKED = 7
     SHARED_NOISE = 8
     UNDELIVERED = 9
@@ -35,6 +43,7 @@ _GAPS = {
     "artifact": Mark.GAP,
     "blanked": Mark.BLANKED,
     "shared_noise": Mark.SHARED_NOISE,
+    UNMEASURED: Mark.MISSED_PROFILE,
 }
 
 
@@ -51,9 +60,10 @@ class Marks(RowStore):
         self.outcomes: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self.deliveries: defaultdict[str, Counter[str]] = defaultdict(Counter)
         """Both are counted by rule, since the engine started or this process joined it."""
-        self.last_deliveries: dict[str, dict[str, Any]] = {}
+        self.last_deliveries: dict[str, DeliveryHeader] = {}
         """By output."""
         self.blanked_until_s = -math.inf
+        self.has_unmeasured = False
 
     def forget_counts(self) -> None:
         for counts in (self.outcomes, self.deliveries, self.last_deliveries):
@@ -67,29 +77,25 @@ class Marks(RowStore):
         rows["detail"] = max(0, _index(self.details, detail))
         self.append(rows)
 
-    def add_decision(self, header: dict[str, Any], epoch: Epoch) -> None:
-        name, outcome, time_s = str(header["name"]), str(header["outcome"]), header["time_s"] + epoch.offset_s
+    def add_decision(self, decision: DecisionHeader, epoch: Epoch) -> None:
+        name, outcome, time_s = decision.name, decision.outcome, decision.time_s + epoch.offset_s
         self.outcomes[name][outcome] += 1
         kind = {"fired": Mark.FIRED, "sham": Mark.SHAM}.get(outcome, Mark.WITHHELD)
         self.add(kind, time_s, time_s, name, outcome if kind is Mark.WITHHELD else "")
 
-    def add_delivery(self, header: dict[str, Any], epoch: Epoch) -> None:
-        name, result, time_s = str(header["name"]), str(header["result"]), header["time_s"] + epoch.offset_s
-        self.deliveries[name][result] += 1
-        self.last_deliveries[str(header["output"])] = header
-        if result in UNDELIVERED:
-            self.add(Mark.UNDELIVERED, time_s, time_s, name, result)
+    def add_delivery(self, delivery: DeliveryHeader, epoch: Epoch) -> None:
+        self.deliveries[delivery.name][delivery.result] += 1
+        self.last_deliveries[delivery.output] = delivery
+        if delivery.result in UNDELIVERED:
+            time_s = delivery.time_s + epoch.offset_s
+            self.add(Mark.UNDELIVERED, time_s, time_s, delivery.name, delivery.result)
 
-    def add_gap(self, header: dict[str, Any], epoch: Epoch) -> None:
+    def add_gap(self, gap: GapHeader, epoch: Epoch) -> None:
         """A gap between epochs shows as the space between them; this marks one inside an epoch."""
-        if (kind := _GAPS.get(header["cause"])) is None:
-            return
-        start_s, end_s = (
-            max(header["start_s"] + epoch.offset_s, epoch.start_s),
-            header["end_s"] + epoch.offset_s,
-        )
-        if start_s <= end_s:
-            self.add(kind, start_s, end_s, detail=str(header.get("subset") or ""))
+        start_s, end_s = max(gap.start_s + epoch.offset_s, epoch.start_s), gap.end_s + epoch.offset_s
+        if (kind := _GAPS.get(gap.cause)) is not None and start_s <= end_s:
+            self.add(kind, start_s, end_s, detail=gap.subset or "")
+            self.has_unmeasured |= gap.cause == UNMEASURED
             if kind is Mark.BLANKED:
                 self.blanked_until_s = max(self.blanked_until_s, end_s)
 
@@ -99,21 +105,20 @@ class Marks(RowStore):
             times_s = rises["time_s"][rises["line"] == line] + epoch.offset_s
             self.add(Mark.TTL, times_s, times_s, str(line))
 
-    def add_block(self, header: dict[str, Any], epoch: Epoch) -> None:
-        words = "schedule ends" if header["name"] is None else f"block {header['name']} ({header['mode']})"
-        self.remarks.append((header["time_s"] + epoch.offset_s, words))
+    def add_block(self, block: BlockHeader, epoch: Epoch) -> None:
+        words = "schedule ends" if block.name is None else f"block {block.name} ({block.mode})"
+        self.remarks.append((block.time_s + epoch.offset_s, words))
 
-    def add_control(self, header: dict[str, Any], epoch: Epoch) -> None:
-        command, cause = header["command"], header.get("cause") or "operator"
+    def add_control(self, control: ControlHeader, epoch: Epoch) -> None:
+        command, time_s = control.command, control.time_s
         if command == "note":
-            words = f"note: {header['text']}"
+            words = f"note: {control.text or ''}"
         elif command in ("exclude", "include"):
-            words = f"{command} {', '.join(map(str, header['channels']))}"
-        elif command == "disarm" and cause != "operator":
-            words = f"disarmed ({cause})"
+            words = f"{command} {', '.join(map(str, control.channels or ()))}"
+        elif command == "disarm" and control.cause != "operator":
+            words = f"disarmed ({control.cause})"
         else:
             return
-        time_s = header.get("time_s")
         self.remarks.append((epoch.end_s if time_s is None else time_s + epoch.offset_s, words))
 
     def spans(self, start_s: float, end_s: float, *kinds: Mark) -> Floats:

@@ -1,6 +1,6 @@
 """The warnings that were heard."""
 
-from synchroscope.stream.client import Message
+from synchroscope.stream._wire.messages import NoticeHeader
 
 _MAX_TEXTS = 20
 
@@ -13,16 +13,14 @@ class Notices:
         self.shared_spikes = ""
         self._times_s: dict[str, float | None] = {}
 
-    def add(self, message: Message) -> None:
-        if message.topic != "notice":
-            return
-        text = str(message.header["text"])
-        if message.header.get("kind") == "shared_spikes":
+    def add(self, notice: NoticeHeader) -> None:
+        text = notice.text
+        if notice.kind == "shared_spikes":
             self.shared_spikes = text
         elif len(self.texts) < _MAX_TEXTS and text not in self.texts:
             self.texts.append(text)
         others = [(other, time_s) for other, time_s in self._times_s.items() if other != text]
-        self._times_s = dict(others[-_MAX_TEXTS:]) | {text: message.header.get("time_s")}
+        self._times_s = dict(others[-_MAX_TEXTS:]) | {text: notice.time_s}
 
     def dated(self, text: str) -> str:
         """With the time at which it was last given, if known, so that it is not taken for the present."""

@@ -5,13 +5,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from msgspec.structs import astuple
 
 from synchroscope.dashboard._data.epoch import Epoch, topic_of
 from synchroscope.dashboard._data.row_store import POINTS, SEGMENTS, SPIKES, Rows
 from synchroscope.measures._catalog import MEASURES, STANDARD
+from synchroscope.stream._wire.messages import ChanceBand, ChanceHeader, RuleValueHeader
 
-_CHANCE_VALUES = ("value", "mean", "low", "high", "weight", "chance_weight")
-CHANCE = np.dtype([("time_s", "f8"), ("end_s", "f8"), *((name, "f4") for name in _CHANCE_VALUES)])
+_EMPTY_BAND = ChanceBand(math.nan, math.nan, math.nan, math.nan, weight=1, chance_weight=1)
+CHANCE = np.dtype(
+    [("time_s", "f8"), ("end_s", "f8"), *((name, "f4") for name in ChanceBand.__struct_fields__)]
+)
 
 
 def chance_table(measure: str, subset: str) -> str:
@@ -54,21 +58,20 @@ def measured_rows(epoch: Epoch, topic: str, rows: Rows) -> Iterator[tuple[str, R
             yield f"{topic}/own", _points(epoch, rows, "value")
 
 
-def rule_rows(epoch: Epoch, header: dict[str, Any], rows: Rows) -> Iterator[tuple[str, Rows]]:
-    values, levels = rule_tables(header["name"])
+def rule_rows(epoch: Epoch, rule: RuleValueHeader, rows: Rows) -> Iterator[tuple[str, Rows]]:
+    values, levels = rule_tables(rule.name)
     points = _points(epoch, rows, "value")
     yield values, points
-    if header.get("level") is not None:
-        yield levels, _filled(POINTS, points, value=header["level"])
+    if rule.level is not None:
+        yield levels, _filled(POINTS, points, value=rule.level)
 
 
-def chance_rows(epoch: Epoch, header: dict[str, Any]) -> Iterator[tuple[str, Rows]]:
+def chance_rows(epoch: Epoch, window: ChanceHeader) -> Iterator[tuple[str, Rows]]:
     """A window with nothing in it is kept too, as NaN, so that the band does not reach across it."""
-    span_s = header["start_s"] + epoch.offset_s, header["end_s"] + epoch.offset_s
+    span_s = window.start_s + epoch.offset_s, window.end_s + epoch.offset_s
     for name in STANDARD:
-        found = {"weight": 1, "chance_weight": 1} | (header.get(name) or {})
-        values = (math.nan if found.get(key) is None else found[key] for key in _CHANCE_VALUES)
-        yield chance_table(name, header.get("subset") or ""), np.array([(*span_s, *values)], CHANCE)
+        values = astuple(window.band(name) or _EMPTY_BAND)
+        yield chance_table(name, window.subset or ""), np.array([(*span_s, *values)], CHANCE)
 
 
 def _points(epoch: Epoch, rows: Rows, field: str) -> Rows:

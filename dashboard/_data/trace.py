@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from synchroscope.dashboard._data.epoch import Epoch
 from synchroscope.dashboard._data.grid import Columns, Grid
 from synchroscope.dashboard._data.pixel_columns import Envelope
-from synchroscope.dashboard._data.row_store import POINTS
-from synchroscope.stream.client import Message
+from synchroscope.dashboard._data.row_store import POINTS, Rows
+from synchroscope.stream._wire.messages import SpikesHeader, TraceHeader
 
 MAX_UNITS = 6  # The page has a colour for each.
 _SHOWN_S, _SHOWN_SAMPLES = 1.0, 2500  # Whichever is longer: a slow signal such as EEG gets more time.
@@ -48,26 +48,20 @@ class Trace:
     def _n_shown(self) -> int:
         return max(round(_SHOWN_S * self._rate_hz), _SHOWN_SAMPLES)
 
-    def add(self, message: Message, epoch: Epoch) -> None:
+    def add(self, topic: str, header: SpikesHeader | TraceHeader, rows: Rows | None, epoch: Epoch) -> None:
         if epoch is not self._epoch:
             self._restart(epoch)
-        header, rows = message.header, message.table
-        if rows is None or header.get("epoch") != epoch.number:
+        if rows is None or header.epoch != epoch.number:
             return
-        if message.topic == "spikes":
+        if isinstance(header, SpikesHeader):
             if len(own := rows[rows["channel"] == self.channel]):
                 self._spikes.append(own)
-        elif message.topic == self.topic and len(rows):
-            self._rate_hz = header["sample_rate_hz"]
-            self._last_piece_s = (header["first_sample"] + len(rows)) / self._rate_hz
-            low_uv, high_uv = (
-                math.nan if header.get(key) is None else header[key] for key in ("low_uv", "high_uv")
-            )
-            self._pieces.append(_Piece(header["first_sample"], rows["uv"], low_uv, high_uv))
-            while (
-                self._pieces[0].first_sample + len(self._pieces[0].uv)
-                < header["first_sample"] - self._n_shown
-            ):
+        elif topic == self.topic and len(rows):
+            first, self._rate_hz = header.first_sample, header.sample_rate_hz
+            self._last_piece_s = (first + len(rows)) / self._rate_hz
+            low_uv, high_uv = (math.nan if uv is None else uv for uv in (header.low_uv, header.high_uv))
+            self._pieces.append(_Piece(first, rows["uv"], low_uv, high_uv))
+            while self._pieces[0].first_sample + len(self._pieces[0].uv) < first - self._n_shown:
                 self._pieces.popleft()
 
     def draw(self, width_px: int) -> tuple[dict[str, Columns], dict[str, Any]]:

@@ -11,7 +11,6 @@ from bokeh.resources import Resources
 from synchroscope._intervals import length_s
 from synchroscope.dashboard._data.history import History
 from synchroscope.dashboard._data.marks import Mark
-from synchroscope.dashboard._data.notices import Notices
 from synchroscope.dashboard._data.row_store import Spill
 from synchroscope.dashboard._plots.html import render
 from synchroscope.dashboard._report.drawing import Drawing
@@ -40,10 +39,10 @@ def save_report(
     """
     summary = {**(summary or {}), "poisson": reference}
     with closing(Spill()) as spill:
-        history, notices = History(spill), Notices()
+        history = History(spill)
         for message in messages:
             history.add(message)
-            notices.add(message)
+        notices = history.notices
         if history.end_s <= history.start_s:
             raise UserError("there is nothing to plot: the recording covers no time")
         drawing = Drawing(history)
@@ -66,6 +65,7 @@ def save_report(
         facts=facts,
         notes=notes,
         shared_spikes=notices.shared_spikes,
+        has_missed=history.marks.has_unmeasured,
         lanes=drawing.lanes,
         sections=sections,
         matrices=matrices,

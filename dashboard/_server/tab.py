@@ -87,8 +87,10 @@ class Tab(WebSocketHandler):
             feed.calibration.start(command.chance_per_minute)
             return
         method, arguments = str(command.__struct_config__.tag), msgspec.structs.asdict(command)
-        # An engine of the first release knows no previews, and has no `tripped` in its status.
-        is_preview = not arguments.pop("is_confirmed", True) and "tripped" in feed.history.status
+        # An engine of the first release knows no previews. It states no threshold's unit and no rule's kind.
+        status = feed.history.status
+        knows_previews = bool(status.threshold_unit) or any(rule.kind for rule in status.rules)
+        is_preview = not arguments.pop("is_confirmed", True) and knows_previews
         request = feed.commands.request(
             method.replace("set_", "preview_") if is_preview else method, *arguments.values()
         )

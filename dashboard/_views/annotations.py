@@ -38,7 +38,7 @@ def annotations(history: History, grid: Grid, subset: str) -> dict[str, Columns]
     remarks = [remark for remark in history.marks.remarks if grid.start_s <= remark[0] <= grid.end_s]
     sources["epochs"] = {"x": _distinct(grid, np.array([epoch.start_s for epoch in opened]))}
     sources["remarks"] = {"x": _distinct(grid, np.array([time_s for time_s, _ in remarks[-_MAX_LINES:]]))}
-    labels = [(e.start_s, f"new epoch: {e.facts.get('cause')}") for e in opened[-_MAX_LABELS:]]
+    labels = [(e.start_s, f"new epoch: {e.facts.cause}") for e in opened[-_MAX_LABELS:]]
     missed_s = marks["time_s"][marks["kind"] == Mark.MISSED]
     labels += [(float(time_s), "messages missed") for time_s in missed_s[-_MAX_LABELS:]]
     sources["labels"] = _labels(grid, remarks[-_MAX_LABELS:] + labels)
@@ -58,7 +58,7 @@ def shared_noise(history: History, marks: Rows, subset: str) -> Rows:
 
 def lane_names(history: History) -> list[str]:
     """The rules, and last the TTL lines if any has risen. Rules that do not fit share a lane."""
-    rules = [rule["name"] for rule in history.status.get("rules") or ()]
+    rules = [rule.name for rule in history.status.rules]
     rules = list(dict.fromkeys(rules + [name for kind, name in history.marks.names if kind is not Mark.TTL]))
     if len(rules) > _MAX_LANES:
         rules[_MAX_LANES - 1 :] = ["other rules"]

@@ -1,8 +1,9 @@
 """What the experimenter must not overlook. Each gets a line across the page for as long as it holds."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from synchroscope.dashboard._data.marks import UNDELIVERED, Marks
+from synchroscope.stream._wire.messages import Status
 
 _DISARM_CAUSES = {
     "trip": "One more trigger would have passed safety.trip_per_minute, so all rules are disarmed",
@@ -23,27 +24,25 @@ class Banner(NamedTuple):
         return warning in self.text or self.headline in warning
 
 
-def banners(status: dict[str, Any], marks: Marks) -> tuple[Banner, ...]:
+def banners(status: Status, marks: Marks) -> tuple[Banner, ...]:
     found = []
-    if cause := status.get("disarmed_by"):
+    if cause := status.disarmed_by:
         reason = _DISARM_CAUSES.get(cause, f"The engine disarmed itself ({cause})")
         found.append(
             Banner(
                 "TRIPPED" if cause == "trip" else "DISARMED", f"{reason}. Check the set-up, then arm again."
             )
         )
-    problems = {
-        name: sink["problem"] for name, sink in (status.get("sinks") or {}).items() if sink["problem"]
-    }
+    problems = {name: sink.problem for name, sink in status.sinks.items() if sink.problem}
     if "record" in problems:
         found.append(Banner("RECORDING FAILS", problems.pop("record")))
     for output, delivery in marks.last_deliveries.items():
-        if delivery["result"] in UNDELIVERED:
-            detail = f" ({delivery['detail']})" if delivery.get("detail") else ""
-            fate = "was late" if delivery["result"] == "late" else "failed"
-            problems.setdefault(output, f"the last trigger of {delivery['name']} {fate}{detail}")
+        if delivery.result in UNDELIVERED:
+            detail = f" ({delivery.detail})" if delivery.detail else ""
+            fate = "was late" if delivery.result == "late" else "failed"
+            problems.setdefault(output, f"the last trigger of {delivery.name} {fate}{detail}")
     found += [Banner("OUTPUT FAILS", f"{output}: {problem}") for output, problem in problems.items()]
-    return (*found, *shared_spikes(status.get("shared_spikes")))
+    return (*found, *shared_spikes(status.shared_spikes))
 
 
 def shared_spikes(warning: str | None) -> tuple[Banner, ...]:

@@ -2,36 +2,38 @@
 
 import numpy as np
 
-from synchroscope.dashboard._data.epoch import Epoch
+from synchroscope.dashboard._data.epoch import Epoch, as_positions
 from synchroscope.dashboard._data.grid import Columns, Floats
 from synchroscope.dashboard._views.parts import Parts, as_parts
 from synchroscope.dashboard._views.rates import Rates
+from synchroscope.stream._wire.messages import Status
 
 CHANNEL_STATES = ("ok", "flat", "saturated", "non-finite", "excluded")
 _SITE_PX = 2, 16  # The least and the greatest side of a site's square.
 
 
 def unit_of(epoch: Epoch) -> str:
-    return "µV" if epoch.facts.get("uv_per_unit") else "a.u."
+    return "µV" if epoch.facts.uv_per_unit else "a.u."
 
 
 def site_positions_um(epoch: Epoch) -> Floats | None:
     """One row for each of `Rates.channel_hz`."""
-    return epoch.positions_um("positions_um" if epoch.facts.get("n_channels") else "train_positions_um")
+    facts = epoch.facts
+    return as_positions(facts.positions_um if facts.n_channels else facts.train_positions_um)
 
 
 class Channels:
-    def __init__(self, status: Columns, epoch: Epoch, rates: Rates, chosen: int) -> None:
+    def __init__(self, status: Status, epoch: Epoch, rates: Rates, chosen: int) -> None:
         self._epoch, self._rates_hz = epoch, rates.channel_hz
         n = len(rates.channel_hz)
-        noise, states = (np.array(status.get(key) or (), float) for key in ("noise_uv", "channel_states"))
+        noise, states = np.array(status.noise_uv, float), np.array(status.channel_states, float)
         self._noise = noise if len(noise) == n else np.full(n, np.nan)
         self._states = states if len(states) == n else np.zeros(n)
-        self._chosen = [chosen] if chosen < n and epoch.facts.get("n_channels") else []
+        self._chosen = [chosen] if chosen < n and epoch.facts.n_channels else []
 
     def summary(self) -> Parts:
         """Of the chosen channel."""
-        words, names = [], self._epoch.facts.get("channel_names") or ()
+        words, names = [], self._epoch.facts.channel_names or ()
         for chosen in self._chosen:
             noise, state = self._noise[chosen], int(self._states[chosen])
             words += [*names[chosen : chosen + 1], f"{self._rates_hz[chosen]:.1f} Hz"]

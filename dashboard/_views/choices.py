@@ -9,7 +9,6 @@ from synchroscope.dashboard._plots.time_plots import CHOSEN
 from synchroscope.dashboard._views import wording
 from synchroscope.dashboard._views.channels import site_positions_um
 from synchroscope.dashboard._views.profile import Curve
-from synchroscope.dashboard._views.rules import kind_of
 from synchroscope.dashboard._views.time_view import COLOURINGS, TimeView
 from synchroscope.measures._catalog import MEASURES, STANDARD, Measure
 
@@ -40,10 +39,11 @@ class Choice(NamedTuple):
 def curves(history: History, subset: str) -> dict[str, Choice]:
     """Each rule's own value, and then the measures that have no plot of their own."""
     found = []
-    for rule in history.status.get("rules") or ():
-        name, curve = rule["name"], Curve.of_rule(rule["name"], kind_of(rule))
-        if history.has(curve.table):
-            found.append(Choice(f"rule:{name}", name, curve, COLOURS["fired"], "╌ the rule's level"))
+    for rule in history.status.rules:
+        if history.has((curve := Curve.of_rule(rule)).table):
+            found.append(
+                Choice(f"rule:{rule.name}", rule.name, curve, COLOURS["fired"], "╌ the rule's level")
+            )
     for name, measure in MEASURES.items():
         if name not in STANDARD and history.has(topic_of(name, subset)):
             hint = _hint(measure, history.epochs[-1].sides(subset))
@@ -65,7 +65,7 @@ def choices(history: History, epoch: Epoch | None) -> dict[str, Any]:
     return {
         "subsets": list(epoch.subsets),
         "colourings": [name for name in COLOURINGS if name in STANDARD or history.has(name)],
-        "n_channels": epoch.facts.get("n_channels"),
-        "has_depths": bool(epoch.facts.get("train_positions_um")),
+        "n_channels": epoch.facts.n_channels,
+        "has_depths": bool(epoch.facts.train_positions_um),
         "has_probe": site_positions_um(epoch) is not None,
     }

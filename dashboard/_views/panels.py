@@ -57,7 +57,7 @@ class Panels:
         return parts | (channels.probe(settings.pairs_px) if "probe" in settings.panels else {})
 
     def trace(self, settings: Settings, epoch: Epoch) -> Parts:
-        feed, n_channels = self._feed, epoch.facts.get("n_channels") or 0
+        feed, n_channels = self._feed, epoch.facts.n_channels or 0
         if not isinstance(feed, LiveFeed):
             return {"trace": {"absent": "Only while live"}}
         is_new = settings.channel != self._watched

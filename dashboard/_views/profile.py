@@ -13,6 +13,7 @@ from synchroscope.dashboard._data.tables import chance_table, rule_tables
 from synchroscope.dashboard._plots.time_plots import MARGIN
 from synchroscope.dashboard._views.chance import band
 from synchroscope.measures._catalog import MEASURES, STANDARD
+from synchroscope.stream._wire.messages import RuleStatus
 
 _JOIN_S = 0.05  # Samples that are further apart have a hole between them.
 _LONG_VIEW_S = 60.0  # From here on a column holds so much that its extremes hide the trend.
@@ -33,9 +34,12 @@ class Curve(NamedTuple):
         return cls(topic_of(name, subset), MEASURES[name].weighting, MEASURES[name].range, chance)
 
     @classmethod
-    def of_rule(cls, name: str, kind: str) -> "Curve":
-        values, levels = rule_tables(name)
-        return cls(values, "grid" if kind in ("causal", "average") else "peaks", level_table=levels)
+    def of_rule(cls, rule: RuleStatus) -> "Curve":
+        """Only a mean over a window, or a measure on a grid, is known to have a value at all times."""
+        values, levels = rule_tables(rule.name)
+        measure = MEASURES.get(rule.measure or "")
+        is_continuous = rule.window_s or (measure is not None and measure.weighting == "grid")
+        return cls(values, "grid" if is_continuous else "peaks", level_table=levels)
 
 
 class Profile:

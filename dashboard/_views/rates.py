@@ -43,7 +43,7 @@ class RatesJob:
         self._spikes: Iterator[Rows] = history.table("spikes").select(start_s, end_s)
         present = history.epoch_at(now_s)
         self._n_present = present.n_trains
-        self._quiet_s = min(present.limit_s("max_silence_s"), RATE_WINDOW_S)
+        self._quiet_s = min(present.facts.max_silence_s or math.inf, RATE_WINDOW_S)
         since_s = now_s - self._quiet_s
         unobserved = history.marks.spans(now_s - 10 * RATE_WINDOW_S, now_s, Mark.MISSED, Mark.BLANKED)
         for from_s, to_s in unobserved[::-1]:
@@ -51,7 +51,7 @@ class RatesJob:
         self._recent = history.table("spikes").select(max(present.start_s, since_s), now_s)
 
     def __call__(self) -> Rates:
-        epoch, n_channels = self._epoch, self._epoch.facts.get("n_channels")
+        epoch, n_channels = self._epoch, self._epoch.facts.n_channels
         by_train, by_channel = np.zeros(epoch.n_trains), np.zeros(n_channels or epoch.n_trains)
         for rows in self._spikes:
             rows = rows[rows["train"] < epoch.n_trains]

@@ -1,12 +1,13 @@
 """Each trigger rule in words: its kind, its state, what became of its decisions, and its rate by chance."""
 
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from synchroscope.dashboard._data.history import History
 from synchroscope.dashboard._data.marks import UNDELIVERED, Marks
 from synchroscope.dashboard._views.wording import duration
 from synchroscope.measures._catalog import MEASURES
+from synchroscope.stream._wire.messages import RuleStatus
 
 
 class RuleRow(NamedTuple):
@@ -20,38 +21,27 @@ class RuleRow(NamedTuple):
     tallies: list[tuple[str, str]]
 
 
-def kind_of(rule: dict[str, Any]) -> str:
-    """The first release's status did not state it."""
-    measure = MEASURES.get(rule["measure"])
-    is_causal = measure is not None and measure.weighting == "grid"
-    return str(
-        rule.get("kind") or ("average" if rule.get("window_s") else "causal" if is_causal else "volley")
-    )
-
-
 def rule_rows(history: History, is_live: bool) -> list[RuleRow]:
     """In a recording, a rule has the level that it ended with, and no state."""
-    rules = {rule["name"]: rule for rule in history.status.get("rules") or ()}
+    rules = {rule.name: rule for rule in history.status.rules}
     rows = []
     for name in dict.fromkeys([*rules, *history.marks.outcomes]):
         rule = rules.get(name)
         row = RuleRow(name, False, "", "", None, _tallies(history.marks, name, rule if is_live else None))
         if rule:
-            row = row._replace(condition=_condition(rule), level=rule["level"])
+            row = row._replace(condition=_condition(rule), level=rule.level)
         if rule and is_live:
-            state = "spent" if rule.get("is_spent") else "armed" if rule["armed"] else "disarmed"
-            row = row._replace(
-                is_armed=rule["armed"], state=state, tallies=_chance(rule, history) + row.tallies
-            )
+            state = "spent" if rule.is_spent else "armed" if rule.armed else "disarmed"
+            row = row._replace(is_armed=rule.armed, state=state, tallies=_chance(rule, history) + row.tallies)
         rows.append(row)
     return rows
 
 
-def _tallies(marks: Marks, name: str, live_rule: dict[str, Any] | None) -> list[tuple[str, str]]:
+def _tallies(marks: Marks, name: str, live_rule: RuleStatus | None) -> list[tuple[str, str]]:
     """The engine's own count of triggers includes those from before this process joined it."""
     outcomes, deliveries = Counter(marks.outcomes.get(name)), Counter(marks.deliveries.get(name))
     n_fired, n_shams = outcomes.pop("fired", 0), outcomes.pop("sham", 0)
-    tallies = [(f"{live_rule['fired'] if live_rule else n_fired:,} fired", "")]
+    tallies = [(f"{live_rule.fired if live_rule else n_fired:,} fired", "")]
     tallies += [
         (f"{deliveries[result]:,} {result}", "trouble") for result in UNDELIVERED if deliveries[result]
     ]
@@ -60,32 +50,28 @@ def _tallies(marks: Marks, name: str, live_rule: dict[str, Any] | None) -> list[
     return tallies + [(f"withheld: {reasons}", "")] * bool(reasons)
 
 
-def _condition(rule: dict[str, Any]) -> str:
-    kind = kind_of(rule)
-    if rule["level"] is None:
-        return f"{kind} rule"
-    if kind == "average":
-        kind = f"{duration(rule['window_s'])} average"
-    elif kind == "volley" and rule.get("max_tau_s"):
-        kind = f"{duration(rule['max_tau_s'])} volley"
-    measure = MEASURES.get(rule["measure"])
+def _condition(rule: RuleStatus) -> str:
+    """The kind is only a word here, after the time over which the rule looks, if it states one."""
+    if rule.level is None:
+        return f"{rule.kind_name} rule"
+    span_s = rule.window_s or rule.max_tau_s
+    kind = f"{duration(span_s)} {rule.kind_name}" if span_s else rule.kind_name
+    measure = MEASURES.get(rule.measure or "")
     title = "value" if measure is None else measure.title if measure.switch else measure.short_title
     words = [title] if title.lower().startswith(kind) else [f"{kind}:", title]
-    words += [f"of {rule['subset']}"] if rule.get("subset") else []
-    words += [f"led by {rule['leader']}"] if rule.get("leader") else []
-    comparison, sign = ("≥", "+") if rule["direction"] == "above" else ("≤", "\N{MINUS SIGN}")
-    if rule.get("is_margin"):
-        comparison += f" {'chance' if rule.get('margin_from') == 'chance' else 'Poisson'} {sign}"
+    words += [f"of {rule.subset}"] if rule.subset else []
+    words += [f"led by {rule.leader}"] if rule.leader else []
+    comparison, sign = ("≥", "+") if rule.direction == "above" else ("≤", "\N{MINUS SIGN}")
+    if rule.is_margin:
+        comparison += f" {'chance' if rule.margin_from == 'chance' else 'Poisson'} {sign}"
     return f"{' '.join(words)}\N{NO-BREAK SPACE}{comparison}"
 
 
-def _chance(rule: dict[str, Any], history: History) -> list[tuple[str, str]]:
-    per_minute, most = rule.get("chance_per_minute"), rule.get("max_chance_per_minute")
+def _chance(rule: RuleStatus, history: History) -> list[tuple[str, str]]:
+    per_minute, most = rule.chance_per_minute, rule.max_chance_per_minute
     if per_minute is None:
         return (
-            [("by chance: not known yet", "")]
-            if history.chance_ready_in_s and rule["level"] is not None
-            else []
+            [("by chance: not known yet", "")] if history.chance_ready_in_s and rule.level is not None else []
         )
     words = f"by chance {per_minute:.{1 if per_minute < 10 else 0}f}/min"
     return [(f"{words}, over {most:g}", "warning") if most is not None and per_minute > most else (words, "")]

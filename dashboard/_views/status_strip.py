@@ -3,13 +3,15 @@
 import math
 from collections import Counter
 from pathlib import PureWindowsPath  # Splits the paths of either kind of engine.
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from synchroscope.dashboard._data.feed import Feed, LiveFeed, RecordedFeed
+from synchroscope.dashboard._data.history import NO_STATUS
 from synchroscope.dashboard._views.banners import Banner, banners, shared_spikes
 from synchroscope.dashboard._views.channels import CHANNEL_STATES
 from synchroscope.dashboard._views.rates import Rates
 from synchroscope.dashboard._views.wording import UNKNOWN, count, duration
+from synchroscope.stream._wire.messages import Status
 
 LOST_AFTER_S = 2.5  # Five status messages in a row.
 _SLOW_LAG_S = 0.1
@@ -43,14 +45,14 @@ def _live(feed: LiveFeed, rates: Rates | None) -> Strip:
     status, quiet_s = feed.history.status, feed.quiet_s
     titles = ("Trains", "Lag behind the rig", "Gaps and drops", "Recording", "Triggers")
     unknown = [Tile(title, UNKNOWN) for title in titles]
-    if quiet_s is None or not status:
+    if quiet_s is None or status is NO_STATUS:
         alarm = f"No engine at {feed.address} yet.\nStart one with: synchroscope run CONFIG"
         return Strip(Tile("Engine", "NO ENGINE", feed.address, "warning"), unknown, alarm)
     if quiet_s > LOST_AFTER_S:
         alarm = f"Nothing from the engine for {quiet_s:.0f} s.\nThe plots are frozen; this is not silence."
         unknown[-1] = Tile("Triggers", "Unknown", f"last seen: {_triggers(status).value.lower()}", "warning")
         return Strip(Tile("Engine", "ENGINE LOST", feed.address, "trouble"), unknown, alarm)
-    is_flowing = status["state"] in ("running", "behind")
+    is_flowing = status.state in ("running", "behind")
     tiles = [
         *((_trains(status, rates), _lag(status)) if is_flowing else unknown[:2]),
         _losses(status, feed.lost),
@@ -58,22 +60,22 @@ def _live(feed: LiveFeed, rates: Rates | None) -> Strip:
         *_block(status),
         _triggers(status),
     ]
-    source = str(status.get("source", ""))
-    done = f" {status['compiled']:.0%} done." if status.get("compiled") else ""
+    source = status.source
+    done = f" {status.compiled:.0%} done." if status.compiled else ""
     states: dict[str, tuple[str, Tone, str]] = {
         "running": ("RUNNING", "good", ""),
         "behind": ("BEHIND", "trouble", ""),
         "compiling": ("STARTING", "warning", f"The engine is compiling.{done}"),
     }
     waiting: tuple[str, Tone, str] = "NO DATA", "warning", f"The engine is waiting for data from {source}."
-    headline, tone, alarm = states.get(status["state"], waiting)
+    headline, tone, alarm = states.get(status.state, waiting)
     loud = banners(status, feed.history.marks)
-    notes = [text for text in status.get("warnings") or () if not any(b.repeats(text) for b in loud)]
+    notes = [text for text in status.warnings if not any(b.repeats(text) for b in loud)]
     return Strip(
         Tile("Engine", headline, source, tone),
         tiles,
         alarm,
-        tuple(map(feed.notices.dated, notes[::-1])),
+        tuple(map(feed.history.notices.dated, notes[::-1])),
         loud,
     )
 
@@ -94,21 +96,17 @@ def _recorded(feed: RecordedFeed) -> Strip:
         Tile("Trains", f"{max((epoch.n_trains for epoch in history.epochs), default=0):,}"),
         Tile("Length", duration(duration_s), count(len(history.epochs), "epoch")),
         Tile("Spikes", f"{history.table('spikes').n_rows:,}", limits),
-        Tile("Gaps", f"{feed.n_gaps:,}", "", "warning" if feed.n_gaps else "plain"),
+        Tile("Gaps", f"{history.n_gaps:,}", "", "warning" if history.n_gaps else "plain"),
         Tile("Triggers", f"{outcomes['fired']:,} fired", f"of {count(outcomes.total(), 'decision')}"),
     ]
-    loud = shared_spikes(feed.notices.shared_spikes)
-    return Strip(state, tiles, "", tuple(filter(None, (feed.problem, *feed.notices.texts))), loud)
+    loud = shared_spikes(history.notices.shared_spikes)
+    return Strip(state, tiles, "", tuple(filter(None, (feed.problem, *history.notices.texts))), loud)
 
 
-def _sinks(status: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    return status.get("sinks") or {}
-
-
-def _trains(status: dict[str, Any], rates: Rates | None) -> Tile:
+def _trains(status: Status, rates: Rates | None) -> Tile:
     if rates is None:
         return Tile("Trains", UNKNOWN)
-    states = Counter(status.get("channel_states") or ())
+    states = Counter(status.channel_states)
     faults = [f"{states[code]} {name}" for code, name in enumerate(CHANNEL_STATES) if code and states[code]]
     n_trains, n_active = rates.n_trains, rates.n_active
     detail = " · ".join([f"{n_trains - n_active} silent for {rates.quiet_s:g} s", *faults])
@@ -116,64 +114,62 @@ def _trains(status: dict[str, Any], rates: Rates | None) -> Tile:
     return Tile("Trains", f"{n_active} of {n_trains} active", detail, "warning" if is_poor else "plain")
 
 
-def _lag(status: dict[str, Any]) -> Tile:
-    lag_s, loop_s, load = status.get("lag_s"), status.get("loop_s") or {}, status.get("load") or 0
-    detail = f"loop {duration(loop_s.get('median'))}\nmax {duration(loop_s.get('max'))} · load {load:.0%}"
-    is_slow = (lag_s or 0) > _SLOW_LAG_S or load > _HIGH_LOAD
-    tone: Tone = "trouble" if status["state"] == "behind" else "warning" if is_slow else "plain"
+def _lag(status: Status) -> Tile:
+    lag_s, loop_s, load = status.lag_s, status.loop_s, status.load
+    detail = f"loop {duration(loop_s.median)}\nmax {duration(loop_s.max)} · load {load:.0%}"
+    is_slow = lag_s > _SLOW_LAG_S or load > _HIGH_LOAD
+    tone: Tone = "trouble" if status.state == "behind" else "warning" if is_slow else "plain"
     return Tile("Lag behind the rig", duration(lag_s), detail, tone)
 
 
-def _losses(status: dict[str, Any], n_missed: int) -> Tile:
+def _losses(status: Status, n_missed: int) -> Tile:
     counts = {
-        "samples lost": status.get("lost_samples"),
-        "bad messages": status.get("bad_messages"),
-        "outputs dropped": sum(sink["dropped"] for sink in _sinks(status).values()),
+        "samples lost": status.lost_samples,
+        "bad messages": status.bad_messages,
+        "outputs dropped": sum(sink.dropped for sink in status.sinks.values()),
         "messages missed here": n_missed,
     }
     losses = [f"{n:,} {what}" for what, n in counts.items() if n]
-    n_gaps, n_artifacts = status.get("gaps") or 0, status.get("artifacts") or 0
+    n_gaps, n_artifacts = status.gaps, status.artifacts
     detail = " · ".join(losses + [count(n_artifacts, "artifact")] * bool(n_artifacts)) or "nothing lost"
     value = count(n_gaps, "gap") if n_gaps else "Drops" if losses else "None"
     return Tile("Gaps and drops", value, detail, "warning" if losses or n_gaps else "plain")
 
 
-def _recorder(status: dict[str, Any]) -> Tile:
-    if (sink := _sinks(status).get("record")) is None:
+def _recorder(status: Status) -> Tile:
+    if (sink := status.sinks.get("record")) is None:
         return Tile("Recording", "Off", "nothing is saved")
-    if sink["problem"]:
+    if sink.problem:
         return Tile("Recording", "FAILING", "results are being lost", "trouble")
-    if sink["dropped"]:
-        return Tile(
-            "Recording", "Incomplete", f"on again; {count(sink['dropped'], 'message')} lost", "warning"
-        )
-    return Tile("Recording", "● On", PureWindowsPath(sink["target"]).name, "good")
+    if sink.dropped:
+        return Tile("Recording", "Incomplete", f"on again; {count(sink.dropped, 'message')} lost", "warning")
+    return Tile("Recording", "● On", PureWindowsPath(sink.target).name, "good")
 
 
-def _block(status: dict[str, Any]) -> list[Tile]:
+def _block(status: Status) -> list[Tile]:
     """None without a schedule."""
-    if block := status.get("block"):
-        minutes, seconds = divmod(math.ceil(block["left_s"]), 60)
-        title = f"Block {block['index'] + 1}" + (f" of {block['n_blocks']}" if block["n_blocks"] else "")
-        return [Tile(title, f"{minutes}:{seconds:02} left", f"{block['name']} · {block['mode']}")]
-    if status.get("schedule") == "waiting":
+    if block := status.block:
+        minutes, seconds = divmod(math.ceil(block.left_s), 60)
+        title = f"Block {block.index + 1}" + (f" of {block.n_blocks}" if block.n_blocks else "")
+        return [Tile(title, f"{minutes}:{seconds:02} left", f"{block.name} · {block.mode}")]
+    if status.schedule == "waiting":
         return [Tile("Schedule", "Not started", "nothing fires until then", "warning")]
-    if status.get("schedule") == "finished":
+    if status.schedule == "finished":
         return [Tile("Schedule", "Finished", "nothing fires any more", "warning")]
     return []
 
 
-def _triggers(status: dict[str, Any]) -> Tile:
-    if not (rules := status.get("rules")):
+def _triggers(status: Status) -> Tile:
+    if not (rules := status.rules):
         return Tile("Triggers", "None", "no rule in the config")
-    fired = f"{sum(rule['fired'] for rule in rules):,} fired"
-    armed = [rule for rule in rules if rule["armed"]]
-    if n_ready := sum(not rule.get("is_spent") for rule in armed):
+    fired = f"{sum(rule.fired for rule in rules):,} fired"
+    armed = [rule for rule in rules if rule.armed]
+    if n_ready := sum(not rule.is_spent for rule in armed):
         return Tile("Triggers", "ARMED", f"{n_ready} of {len(rules)} · {fired}", "armed")
     if armed:
         return Tile("Triggers", "Spent", f"max_total is used up · {fired}", "warning")
-    if status.get("tripped"):
+    if status.tripped:
         return Tile("Triggers", "TRIPPED", fired, "trouble")
-    if status.get("disarmed_by"):
+    if status.disarmed_by:
         return Tile("Triggers", "DISARMED", f"automatically · {fired}", "trouble")
     return Tile("Triggers", "Disarmed", fired)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from synchroscope.dashboard._data.epoch import Epoch
+from synchroscope.dashboard._data.epoch import Epoch, as_positions
 from synchroscope.dashboard._data.history import History
 from synchroscope.dashboard._views.pairs import LEADERS, Answer, Pairs, Question, SharedPairs
 from synchroscope.dashboard._views.requests import Settings
@@ -10,7 +10,7 @@ from synchroscope.dashboard._views.requests import Settings
 
 def by_depth(epoch: Epoch, subset: str) -> list[int]:
     """As on an upright probe, with the tip at the bottom. Trains with no position come last."""
-    trains, positions_um = np.array(epoch.trains(subset)), epoch.positions_um("train_positions_um")
+    trains, positions_um = np.array(epoch.trains(subset)), as_positions(epoch.facts.train_positions_um)
     if positions_um is not None:
         trains = trains[np.lexsort((positions_um[trains, 0], -positions_um[trains, 1]))]
     return list(trains.tolist())

@@ -82,10 +82,14 @@ class View:
             if isinstance(feed, LiveFeed):
                 status = feed.history.status
                 parts["engine"] = {
-                    key: status.get(key) for key in ("threshold", "threshold_unit", "schedule")
+                    "threshold": status.threshold,
+                    "threshold_unit": status.threshold_unit,
+                    "schedule": status.schedule,
                 }
-                parts["excluded"] = ranges_of(status.get("excluded") or ())
+                parts["excluded"] = ranges_of(status.excluded)
                 parts["calibration"] = feed.calibration.state
+            else:
+                parts["has_missed"] = feed.history.marks.has_unmeasured
         return parts
 
     def _end_s(self, settings: Settings) -> float:

@@ -19,6 +19,10 @@ export class Strip {
     setText(byId("earlier"), this.showsAll ? "Fewer" : `${this.notes.length - N_NOTES} more`)
   }
 
+  has_missed(isSo) {
+    byId("key-missed").hidden = !isSo
+  }
+
   strip([state, tiles, alarm, notes, banners]) {
     fill(byId("tiles"), [state, ...tiles], () => fromTemplate("tile"), (tile, [title, value, detail, tone]) => {
       ;[title, value, detail].forEach((text, i) => setText(tile.children[i], text))

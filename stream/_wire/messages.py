@@ -295,6 +295,15 @@ class RuleStatus(Struct, frozen=True, kw_only=True):
     max_chance_per_minute: float | None = None
     chance_per_minute: float | None = None
 
+    @property
+    def kind_name(self) -> str:
+        """The `kind`. The first release had three, and left it to the other keys to tell which."""
+        if self.kind:
+            return self.kind
+        return (
+            "average" if self.window_s else "causal" if self.measure == "causal_spike_distance" else "volley"
+        )
+
 
 class BlockStatus(Struct, frozen=True):
     name: str

@@ -3,6 +3,7 @@
 import numpy as np
 import pyspike
 import pytest
+from msgspec.structs import replace
 
 from synchroscope._intervals import length_s, union
 from synchroscope.dashboard._data.blanking import cut_from
@@ -56,7 +57,7 @@ def test_blanking_is_drawn_as_such_and_left_out_of_the_profiles(blanked):
 def test_rates_are_over_observed_time_and_a_blanked_train_is_not_silent(blanked):
     history = history_of(blanked[2])
     assert RatesJob(history, "", 20, 20)().channel_hz.mean() == pytest.approx(30)
-    history.epochs[0].facts["max_silence_s"] = 0.5
+    history.epochs[0].facts = replace(history.epochs[0].facts, max_silence_s=0.5)
     assert RatesJob(history, "", 19.75, 19.75)().n_active == 4
 
 

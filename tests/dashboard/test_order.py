@@ -4,7 +4,6 @@ import numpy as np
 import pyspike
 import pytest
 
-from synchroscope.dashboard._data.epoch import Epoch
 from synchroscope.dashboard._plots.theme import PIXELS, SIGNED
 from synchroscope.dashboard._views.channels import Channels
 from synchroscope.dashboard._views.matrix_picture import picture, reduced
@@ -14,6 +13,8 @@ from synchroscope.dashboard._views.requests import Settings
 from synchroscope.dashboard._views.time_view import Shape, TimeView
 from synchroscope.dashboard._views.train_order import TrainOrder, by_depth
 from synchroscope.measures import spike_sync
+from synchroscope.stream._wire.messages import Status
+from synchroscope.stream.client import Message
 from tests.dashboard.rig import COMPILE_S
 from tests.dashboard.streams import NO_LIMITS, drawn, history_of, poisson_epoch, published, waves
 from tests.support import wait_for
@@ -112,10 +113,10 @@ def test_a_set_between_unequal_subsets_has_its_sides_in_turn_and_weights_its_spi
 def test_depth_puts_the_top_of_the_probe_first_and_the_map_has_each_placed_channel():
     positions_um = [[0, 0], [0, 40], None, [20, 20], [0, 20]]
     facts = {"n_trains": 5, "n_channels": 5, "positions_um": positions_um, "train_positions_um": positions_um}
-    epoch = Epoch(0, facts | {"subsets": {"some": [0, 3]}}, 0, 0, 0)
+    [epoch] = history_of([Message("epoch", facts | {"start_s": 0, "subsets": {"some": [0, 3]}})]).epochs
     assert (by_depth(epoch, ""), by_depth(epoch, "some")) == ([1, 4, 3, 0, 2], [3, 0])
     rates = Rates(np.array([1.0, 2, 3, 4, 10]), {}, 5, 5, 2)
-    parts = Channels({"channel_states": [0, 0, 0, 1, 0]}, epoch, rates, 1).probe(200)
+    parts = Channels(Status(state="running", channel_states=[0, 0, 0, 1, 0]), epoch, rates, 1).probe(200)
     sites = parts["source:sites"]
     assert (sites["channel"].tolist(), sites["y"].tolist()) == ([0, 1, 3, 4], [0, 40, 20, 20])
     np.testing.assert_allclose(sites["rate"] * parts["probe"]["top_hz"], [1, 2, 4, 10])

@@ -9,7 +9,7 @@ from synchroscope.dashboard._views.average import N_BINS, Alignment, Average
 from synchroscope.dashboard._views.matrix_picture import reduced
 from synchroscope.dashboard._views.pairs import MATRICES, Answer, Pairs, Question
 from synchroscope.dashboard._views.rates import RatesJob
-from synchroscope.stream.client import Message
+from synchroscope.stream._wire.messages import EpochFacts, SpikesHeader, TraceHeader
 from tests.dashboard.rig import COMPILE_S
 from tests.dashboard.streams import NO_LIMITS, history_of, poisson_epoch, published
 from tests.support import wait_for
@@ -85,16 +85,16 @@ def test_rates_leave_out_missed_time_and_give_the_poisson_reference():
 
 
 def test_waveforms_are_cut_across_messages_and_sorted_by_unit():
-    epoch, trace = Epoch(0, {"n_trains": 9, "train_labels": list("abcdefghi")}, 0, 0, 0), Trace(3)
+    epoch, trace = Epoch(0, EpochFacts(n_trains=9, train_labels=list("abcdefghi")), 0, 0, 0), Trace(3)
     uv = np.random.default_rng(0).normal(size=3000).astype([("uv", "<f4")])
     spikes = np.array(
         [(599 / 30e3, 4, 3), (1000 / 30e3, 8, 2), (1500 / 30e3, 7, 3), (2401 / 30e3, 4, 3)],
         [("time_s", "f8"), ("train", "i4"), ("channel", "i4")],
     )
-    trace.add(Message("spikes", {"epoch": 0}, spikes), epoch)
+    trace.add("spikes", SpikesHeader(9, 0, 0, 0.1), spikes, epoch)
     for first in range(0, 3000, 600):
-        header = {"epoch": 0, "first_sample": first, "sample_rate_hz": 30e3, "low_uv": -4.0, "high_uv": None}
-        trace.add(Message("trace/3/", header, uv[first : first + 600]), epoch)
+        header = TraceHeader(first, 30e3, low_uv=-4.0, high_uv=None)
+        trace.add("trace/3/", header, uv[first : first + 600], epoch)
         sources, facts = trace.draw(100)
     assert facts["units"] == ["e", "h"]
     cuts = sources["unit0"]["y"].reshape(2, -1)[:, :-1]

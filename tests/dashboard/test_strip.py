@@ -7,6 +7,7 @@ import pytest
 
 from synchroscope.dashboard._data.feed import LiveFeed
 from synchroscope.dashboard._views.annotations import annotations, lane_sources
+from synchroscope.dashboard._views.profile import Curve
 from synchroscope.dashboard._views.rules import rule_rows
 from synchroscope.dashboard._views.status_strip import strip
 from synchroscope.stream.client import Message
@@ -18,26 +19,26 @@ from tests.support import free_address
 def feed(monkeypatch):
     monkeypatch.setattr(LiveFeed, "quiet_s", 0.0)
     with closing(LiveFeed(free_address())) as feed:
-        feed.history.status = {"state": "running"}
         yield feed
+
+
+def report(feed, **status):
+    feed.history.add(Message("status", {"state": "running", **status}))
 
 
 def test_a_failing_record_is_loud_and_stays_marked_after_it_recovers(feed):
     record = {"target": "runs/a", "problem": "the disk is full", "dropped": 7}
-    feed.history.status["sinks"] = {"record": record}
+    report(feed, sinks={"record": record})
     assert strip(feed, None).banners == (("RECORDING FAILS", "the disk is full", "trouble"),)
-    record["problem"] = None
+    report(feed, sinks={"record": record | {"problem": None}})
     shown = strip(feed, None)
     assert not shown.banners
     assert ("Recording", "Incomplete", "on again; 7 messages lost", "warning") in shown.tiles
 
 
 def test_shared_spikes_get_a_banner_and_other_warnings_their_time(feed):
-    feed.history.status |= {
-        "shared_spikes": "80% at zero lag",
-        "warnings": ["old", "late", "80% at zero lag"],
-    }
-    feed.notices.add(Message("notice", {"text": "late", "time_s": 12.2}))
+    report(feed, shared_spikes="80% at zero lag", warnings=["old", "late", "80% at zero lag"])
+    feed.history.add(Message("notice", {"text": "late", "time_s": 12.2}))
     shown = strip(feed, None)
     assert shown.banners == (("SHARED SPIKES", "80% at zero lag", "warning"),)
     assert shown.notes == ("At 12 s: late", "old")
@@ -52,6 +53,32 @@ def test_withheld_decisions_are_counted_and_worded_by_their_reason():
     lanes = lane_sources(history.marks, drawn(history, 9.2, 5, 6).grid, ["v"])
     assert len(lanes["withheld"]["x"]) == 3
     assert lanes["outcomes"]["text"] == ["disarmed"] * 2  # The last has no room before the edge.
+
+
+@pytest.mark.parametrize(
+    ("keys", "words", "rows"),
+    [
+        ({"kind": "volley", "measure": "spike_sync", "max_tau_s": 0.01}, "10 ms volley: Sync", "peaks"),
+        (
+            {"kind": "average", "measure": "spike_sync", "max_tau_s": 0.01, "window_s": 2},
+            "2.0 s average: Sync",
+            "grid",
+        ),
+        ({"kind": "causal", "measure": "causal_spike_distance"}, "Causal SPIKE-distance", "grid"),
+        ({"measure": "spike_sync"}, "volley: Sync", "peaks"),
+        ({"measure": "isi_distance", "window_s": 2}, "2.0 s average: ISI", "grid"),
+        ({"measure": "causal_spike_distance"}, "Causal SPIKE-distance", "grid"),
+        ({"kind": "count"}, "count: value", "peaks"),
+        ({"kind": "rate", "window_s": 0.05}, "50 ms rate: value", "grid"),
+    ],
+)
+def test_a_rule_of_any_kind_or_of_the_first_release_is_worded_and_drawn_from_its_keys(
+    feed, keys, words, rows
+):
+    report(feed, rules=[{"name": "r", "direction": "above", "level": 0.5, "armed": True, "fired": 0, **keys}])
+    [row] = rule_rows(feed.history, is_live=True)
+    assert row.condition == f"{words}\N{NO-BREAK SPACE}≥"
+    assert Curve.of_rule(feed.history.status.rules[0]).rows == rows
 
 
 def test_a_note_at_the_right_edge_is_shown_whole():
