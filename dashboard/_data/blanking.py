@@ -3,7 +3,7 @@
 import numpy as np
 
 from synchroscope._intervals import complement, contain, length_s
-from synchroscope.dashboard._data.grid import Floats, height_of
+from synchroscope.dashboard._data.pixel_columns import Floats, height_of
 from synchroscope.dashboard._data.row_store import Rows
 
 

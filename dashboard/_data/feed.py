@@ -6,11 +6,10 @@ from collections import Counter
 from collections.abc import Iterable
 from itertools import chain
 
-from synchroscope.dashboard._data.calibration import Calibration
-from synchroscope.dashboard._data.commands import Commands
-from synchroscope.dashboard._data.history import TOPICS, History
+from synchroscope.dashboard._data.control import CalibrationProcess, ControlQueue
+from synchroscope.dashboard._data.history import TOPICS, PageHistory
 from synchroscope.dashboard._data.row_store import Spill
-from synchroscope.dashboard._data.trace import Trace
+from synchroscope.dashboard._data.trace import ChannelTrace
 from synchroscope.stream._wire.messages import SpikesHeader, TraceHeader
 from synchroscope.stream.client import Message, Subscriber, UserError
 
@@ -22,10 +21,10 @@ _POLL_S = 0.02
 class LiveFeed:
     def __init__(self, address: str) -> None:
         self.address = address
-        self.history = History()
-        self.traces: dict[int, Trace] = {}
-        self.commands = Commands(address)
-        self.calibration = Calibration(address)
+        self.history = PageHistory()
+        self.traces: dict[int, ChannelTrace] = {}
+        self.commands = ControlQueue(address)
+        self.calibration = CalibrationProcess(address)
         self._subscriber = Subscriber(address, TOPICS)
         self._heard_s: float | None = None
         self._watchers: Counter[int] = Counter()
@@ -65,7 +64,7 @@ class LiveFeed:
         if channel not in self.traces:
             if len(self.traces) == MAX_TRACES:
                 return False
-            self.traces[channel] = Trace(channel)
+            self.traces[channel] = ChannelTrace(channel)
             self._subscriber.subscribe(self.traces[channel].topic)
         self._watchers[channel] += 1
         return True
@@ -91,7 +90,7 @@ class RecordedFeed:
             raise UserError("the recording holds no results; open another")
         self._messages = chain([first], rest)
         self._spill = Spill()
-        self.history = History(self._spill)
+        self.history = PageHistory(self._spill)
         self.is_loading = True
         self.problem = ""
 

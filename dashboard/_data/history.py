@@ -8,16 +8,16 @@ from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterable
 
+import numpy as np
 from msgspec import UNSET
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from synchroscope.dashboard._data.blanking import cut_from
-from synchroscope.dashboard._data.epoch import Epoch
+from synchroscope.dashboard._data.epoch import AxisEpoch, chance_rows, dtype_of, measured_rows, rule_rows
 from synchroscope.dashboard._data.headers import header_of
-from synchroscope.dashboard._data.marks import Mark, Marks
-from synchroscope.dashboard._data.notices import Notices
+from synchroscope.dashboard._data.marks import Mark, Marks, Notices
 from synchroscope.dashboard._data.row_store import Rows, RowStore, Spill
-from synchroscope.dashboard._data.tables import chance_rows, dtype_of, measured_rows, rule_rows
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._wire.messages import (
     UNMEASURED,
@@ -52,11 +52,11 @@ TOPICS = (
 NO_STATUS = Status(state="waiting")
 
 
-class History:
+class PageHistory:
     """Holds the latest `max_bytes` of rows, or with a `spill` all of them."""
 
     def __init__(self, spill: Spill | None = None, max_bytes: int = MAX_BYTES) -> None:
-        self.epochs: list[Epoch] = []
+        self.epochs: list[AxisEpoch] = []
         self.status = NO_STATUS
         self.marks = Marks(spill)
         self.notices = Notices()
@@ -81,10 +81,18 @@ class History:
     def end_s(self) -> float:
         return self.epochs[-1].end_s if self.epochs else 0.0
 
-    def epoch_at(self, time_s: float) -> Epoch:
+    @property
+    def duration_s(self) -> float:
+        return sum(epoch.end_s - epoch.start_s for epoch in self.epochs)
+
+    @property
+    def most_trains(self) -> int:
+        return max((epoch.n_trains for epoch in self.epochs), default=0)
+
+    def epoch_at(self, time_s: float) -> AxisEpoch:
         return self.epochs[self._place_at(time_s)]
 
-    def epochs_between(self, first_s: float, last_s: float) -> list[Epoch]:
+    def epochs_between(self, first_s: float, last_s: float) -> list[AxisEpoch]:
         return self.epochs[self._place_at(first_s) : self._place_at(last_s) + 1]
 
     def _place_at(self, time_s: float) -> int:
@@ -138,7 +146,7 @@ class History:
             case _ if epoch and header.epoch == epoch.number:
                 self._add_result(epoch, topic, header, rows)
 
-    def _add_result(self, epoch: Epoch, topic: str, header: Header, rows: Rows | None) -> None:
+    def _add_result(self, epoch: AxisEpoch, topic: str, header: Header, rows: Rows | None) -> None:
         match header:
             case DecisionHeader():
                 self.marks.add_decision(header, epoch)
@@ -178,7 +186,7 @@ class History:
             if not -1e-6 <= rig_start_s + offset_s - self.end_s <= _LONGEST_BREAK_S:
                 offset_s = self.end_s + _SEAM_S - rig_start_s
         start_s = rig_start_s + offset_s
-        self.epochs.append(Epoch(facts.epoch, facts, offset_s, start_s, start_s))
+        self.epochs.append(AxisEpoch(facts.epoch, facts, offset_s, start_s, start_s))
         self._next_seq.clear()
         self._add_events()
         if self._spill is None:
@@ -190,7 +198,7 @@ class History:
             self.marks.add_rises(self._early_events.popleft(), self.epochs[-1])
 
     def _add_measured(
-        self, epoch: Epoch, topic: str, header: Header, rig_frontier_s: float, rows: Rows
+        self, epoch: AxisEpoch, topic: str, header: Header, rig_frontier_s: float, rows: Rows
     ) -> None:
         """Where the frontier is NaN, the last row stands for it."""
         seq = header.seq
@@ -224,7 +232,7 @@ class History:
                 self._forget_oldest()
 
     @staticmethod
-    def _extend(epoch: Epoch, end_s: float) -> None:
+    def _extend(epoch: AxisEpoch, end_s: float) -> None:
         if math.isfinite(end_s):
             epoch.end_s = max(epoch.end_s, end_s)
 
@@ -235,3 +243,35 @@ class History:
             self._horizon_s = max(self._horizon_s, oldest.sealed.popleft().end_s)
         while len(self.epochs) > 1 and self.epochs[0].end_s < self._horizon_s:
             del self.epochs[0]
+
+
+class Renumbering:
+    """The spikes of any epoch under the train numbers of one, since an `exclude` moves the later trains up.
+
+    Trains are known by their `labels`. One that is not among them gets a number past the last.
+    """
+
+    def __init__(self, history: PageHistory, labels: tuple[str, ...]) -> None:
+        self._history, self._labels = history, labels
+        self._number_of = {label: number for number, label in enumerate(labels)}
+        self._numbers: dict[tuple[str, ...], NDArray[np.int64] | None] = {labels: None}
+
+    def apply(self, rows: Rows) -> Rows:
+        times_s, renumbered = rows["time_s"], rows
+        if not len(rows):
+            return rows
+        epochs = self._history.epochs_between(times_s.min(), times_s.max())
+        for epoch, end_s in zip(epochs, [*(own.start_s for own in epochs[1:]), np.inf], strict=True):
+            if (numbers := self._numbers_of(epoch.labels)) is not None:
+                renumbered = rows.copy() if renumbered is rows else renumbered
+                own = (times_s >= epoch.start_s) & (times_s < end_s)
+                renumbered["train"][own] = numbers.take(rows["train"][own], mode="clip")
+        return renumbered
+
+    def _numbers_of(self, labels: tuple[str, ...]) -> NDArray[np.int64] | None:
+        """None where the labels do not tell, as when sorted units take the place of channels."""
+        if labels not in self._numbers:
+            tell = len(self._number_of) == len(self._labels) and not self._number_of.keys().isdisjoint(labels)
+            numbers = [self._number_of.get(label, len(self._labels)) for label in labels]
+            self._numbers[labels] = np.array(numbers) if tell else None
+        return self._numbers[labels]

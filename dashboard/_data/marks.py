@@ -1,4 +1,4 @@
-"""What happened at a moment or over a stretch: decisions, deliveries, TTL edges, gaps, blocks and notes."""
+"""What happened at a moment or over a stretch: decisions, TTL edges, gaps, blocks, notes and warnings."""
 
 import math
 from collections import Counter, defaultdict, deque
@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from synchroscope._intervals import Floats, union
-from synchroscope.dashboard._data.epoch import Epoch
+from synchroscope.dashboard._data.epoch import AxisEpoch
 from synchroscope.dashboard._data.row_store import MARKS, Rows, RowStore, Spill
 from synchroscope.stream._wire.messages import (
     UNMEASURED,
@@ -17,12 +17,14 @@ from synchroscope.stream._wire.messages import (
     DecisionHeader,
     DeliveryHeader,
     GapHeader,
+    NoticeHeader,
 )
 
 T = TypeVar("T")
 MAX_NAMES = 256
 UNDELIVERED = ("failed", "late")
 _MAX_REMARKS = 10_000
+_MAX_TEXTS = 20
 
 
 class Mark(IntEnum):
@@ -77,20 +79,20 @@ class Marks(RowStore):
         rows["detail"] = max(0, _index(self.details, detail))
         self.append(rows)
 
-    def add_decision(self, decision: DecisionHeader, epoch: Epoch) -> None:
+    def add_decision(self, decision: DecisionHeader, epoch: AxisEpoch) -> None:
         name, outcome, time_s = decision.name, decision.outcome, decision.time_s + epoch.offset_s
         self.outcomes[name][outcome] += 1
         kind = {"fired": Mark.FIRED, "sham": Mark.SHAM}.get(outcome, Mark.WITHHELD)
         self.add(kind, time_s, time_s, name, outcome if kind is Mark.WITHHELD else "")
 
-    def add_delivery(self, delivery: DeliveryHeader, epoch: Epoch) -> None:
+    def add_delivery(self, delivery: DeliveryHeader, epoch: AxisEpoch) -> None:
         self.deliveries[delivery.name][delivery.result] += 1
         self.last_deliveries[delivery.output] = delivery
         if delivery.result in UNDELIVERED:
             time_s = delivery.time_s + epoch.offset_s
             self.add(Mark.UNDELIVERED, time_s, time_s, delivery.name, delivery.result)
 
-    def add_gap(self, gap: GapHeader, epoch: Epoch) -> None:
+    def add_gap(self, gap: GapHeader, epoch: AxisEpoch) -> None:
         """A gap between epochs shows as the space between them; this marks one inside an epoch."""
         start_s, end_s = max(gap.start_s + epoch.offset_s, epoch.start_s), gap.end_s + epoch.offset_s
         if (kind := _GAPS.get(gap.cause)) is not None and start_s <= end_s:
@@ -99,17 +101,17 @@ class Marks(RowStore):
             if kind is Mark.BLANKED:
                 self.blanked_until_s = max(self.blanked_until_s, end_s)
 
-    def add_rises(self, edges: Rows, epoch: Epoch) -> None:
+    def add_rises(self, edges: Rows, epoch: AxisEpoch) -> None:
         rises = edges[(edges["state"] > 0) & (edges["time_s"] + epoch.offset_s >= epoch.start_s)]
         for line in np.unique(rises["line"]):
             times_s = rises["time_s"][rises["line"] == line] + epoch.offset_s
             self.add(Mark.TTL, times_s, times_s, str(line))
 
-    def add_block(self, block: BlockHeader, epoch: Epoch) -> None:
+    def add_block(self, block: BlockHeader, epoch: AxisEpoch) -> None:
         words = "schedule ends" if block.name is None else f"block {block.name} ({block.mode})"
         self.remarks.append((block.time_s + epoch.offset_s, words))
 
-    def add_control(self, control: ControlHeader, epoch: Epoch) -> None:
+    def add_control(self, control: ControlHeader, epoch: AxisEpoch) -> None:
         command, time_s = control.command, control.time_s
         if command == "note":
             words = f"note: {control.text or ''}"
@@ -126,6 +128,28 @@ class Marks(RowStore):
         marks = self.gather(start_s, end_s)
         marks = marks[np.isin(marks["kind"], kinds)]
         return union(np.column_stack([marks["time_s"], marks["end_s"]]).clip(start_s, end_s), closed=True)
+
+
+class Notices:
+    """`texts` are the first few warnings. `shared_spikes` is the latest one that channels share spikes."""
+
+    def __init__(self) -> None:
+        self.texts: list[str] = []
+        self.shared_spikes = ""
+        self._times_s: dict[str, float | None] = {}
+
+    def add(self, notice: NoticeHeader) -> None:
+        text = notice.text
+        if notice.kind == "shared_spikes":
+            self.shared_spikes = text
+        elif len(self.texts) < _MAX_TEXTS and text not in self.texts:
+            self.texts.append(text)
+        others = [(other, time_s) for other, time_s in self._times_s.items() if other != text]
+        self._times_s = dict(others[-_MAX_TEXTS:]) | {text: notice.time_s}
+
+    def dated(self, text: str) -> str:
+        """With the time at which it was last given, if known, so that it is not taken for the present."""
+        return text if (time_s := self._times_s.get(text)) is None else f"At {time_s:.0f} s: {text}"
 
 
 def _index(items: list[T], item: T) -> int:

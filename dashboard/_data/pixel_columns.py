@@ -1,13 +1,15 @@
-"""Rows reduced to screen columns. Rows may be added in any order and any batches, with the same result."""
+"""Screen columns on the time axis, and rows reduced to them."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope.dashboard._data.grid import Columns, Grid, height_of, integrate, mean_of
 from synchroscope.dashboard._data.row_store import Rows
 
+Floats = NDArray[np.float64]
+Columns = dict[str, Any]
 EMPTY, PENDING, FIRST_LEVEL, LAST_LEVEL = 0, 1, 2, 255
 SIGNED_STEPS = (LAST_LEVEL - FIRST_LEVEL) // 2
 DOT_LEVELS = 8
@@ -15,8 +17,73 @@ ZOOMS = 1, 2, 4
 """A plot shows its measure's range divided by one of these."""
 
 
-class Layer:
-    """`cells` has one column for each of the grid's, and `blank` where nothing was added."""
+class Grid(NamedTuple):
+    """Column `i` starts at `(first + i) * step_s`: fixed in time, so that scrolling does not shimmer."""
+
+    first: int
+    n: int
+    step_s: float
+
+    @classmethod
+    def ending_at(cls, end_s: float, window_s: float, n: int) -> "Grid":
+        step_s = window_s / n
+        return cls(math.floor(end_s / step_s) - n + 1, n, step_s)
+
+    @property
+    def start_s(self) -> float:
+        return self.first * self.step_s
+
+    @property
+    def end_s(self) -> float:
+        return (self.first + self.n) * self.step_s
+
+    def edges_s(self) -> Floats:
+        return np.arange(self.first, self.first + self.n + 1, dtype=np.float64) * self.step_s
+
+    def centres_s(self) -> Floats:
+        return self.edges_s()[:-1] + self.step_s / 2
+
+    def columns(self, times_s: Any) -> NDArray[np.int64]:
+        return np.asarray(np.floor(times_s / self.step_s), np.int64) - self.first
+
+    def coarser(self, factor: int) -> "Grid":
+        return Grid(self.first // factor, self.n // factor + 2, self.step_s * factor)
+
+
+def integrate(rows: Rows, edges_s: Floats) -> Floats:
+    """Shape (2, bins): the sum of a profile between edges, and its weight (seconds, or the points' own)."""
+    if "value" in (rows.dtype.names or ()):
+        bins = np.searchsorted(edges_s, rows["time_s"], "right")
+        weights = rows["weight"].astype(np.float64)
+        sums = [
+            np.bincount(bins, part, len(edges_s) + 1)[1:-1] for part in (weights * rows["value"], weights)
+        ]
+        return np.array(sums, np.float64)
+    length_s = rows["end_s"] - rows["time_s"]
+    area = length_s * (rows["y_start"] + rows["y_end"]) / 2
+    at = np.maximum(np.searchsorted(rows["time_s"], edges_s, "right") - 1, 0)
+    into_s = np.clip(edges_s - rows["time_s"][at], 0, length_s[at])
+    part = into_s * (rows["y_start"][at] + height_of(rows[at], into_s)) / 2
+    before = [np.concatenate([[0], np.cumsum(column)])[at] for column in (area, length_s)]
+    return np.diff([before[0] + part, before[1] + into_s])
+
+
+def mean_of(sums: Floats, least_weight: float = 1e-9) -> Floats:
+    """What `integrate` added up, as a mean; NaN where there was nothing."""
+    return np.asarray(sums[0] / np.where(sums[1] > least_weight, sums[1], np.nan))
+
+
+def height_of(segments: Rows, into_s: Floats) -> Floats:
+    """Each segment's value, `into_s` after its start."""
+    share = into_s / (segments["end_s"] - segments["time_s"])
+    return np.asarray(segments["y_start"] + share * (segments["y_end"] - segments["y_start"]))
+
+
+class _Layer:
+    """`cells` has one column for each of the grid's, and `blank` where nothing was added.
+
+    Rows may be added in any order and any batches, with the same result.
+    """
 
     def __init__(self, grid: Grid, n_rows: int, blank: np.generic, width: int = 1) -> None:
         self._width, self._blank = width, blank
@@ -48,7 +115,7 @@ class Layer:
         return {"image": pixels, "palette": palette, **place}
 
 
-class Raster(Layer):
+class Raster(_Layer):
     """Each cell keeps the value of its spikes that is furthest from 0, or PENDING while none is known.
 
     Signed values take turns in the levels, the negative one second, so that a higher level is further from 0.
@@ -83,7 +150,7 @@ def _level_of(size: Any) -> Any:
     return FIRST_LEVEL + np.rint(size * (LAST_LEVEL - FIRST_LEVEL))
 
 
-class Dots(Layer):
+class Dots(_Layer):
     """How many points lie at each height within `span`. A single one shows; more are brighter."""
 
     def __init__(self, grid: Grid, n_heights: int, width: int, span: tuple[float, float]) -> None:
@@ -113,7 +180,7 @@ class Dots(Layer):
         return self._image(levels.clip(max=DOT_LEVELS).astype(np.uint8), palette, low, high - low)
 
 
-class Envelope(Layer):
+class Envelope(_Layer):
     """A profile's lowest and highest value in each column. The lowest is kept negated."""
 
     def __init__(self, grid: Grid) -> None:
@@ -162,7 +229,7 @@ class Envelope(Layer):
         return {"x": np.repeat(self.grid.centres_s()[held], 3), "y": y}
 
 
-class Sums(Layer):
+class Sums(_Layer):
     """What `integrate` gives for each column."""
 
     def __init__(self, grid: Grid) -> None:

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope.dashboard._data.epoch import Epoch
-from synchroscope.dashboard._data.grid import Columns, Grid
-from synchroscope.dashboard._data.pixel_columns import Envelope
+from synchroscope.dashboard._data.epoch import AxisEpoch
+from synchroscope.dashboard._data.pixel_columns import Columns, Envelope, Grid
 from synchroscope.dashboard._data.row_store import POINTS, Rows
 from synchroscope.stream._wire.messages import SpikesHeader, TraceHeader
 
@@ -28,7 +27,7 @@ class _Piece(NamedTuple):
     high_uv: float
 
 
-class Trace:
+class ChannelTrace:
     """Times here are the rig's."""
 
     def __init__(self, channel: int) -> None:
@@ -36,7 +35,7 @@ class Trace:
         self.topic = f"trace/{channel}/"
         self._restart(None)
 
-    def _restart(self, epoch: Epoch | None) -> None:
+    def _restart(self, epoch: AxisEpoch | None) -> None:
         self._epoch = epoch
         self._rate_hz = 1.0
         self._pieces: deque[_Piece] = deque()
@@ -48,7 +47,9 @@ class Trace:
     def _n_shown(self) -> int:
         return max(round(_SHOWN_S * self._rate_hz), _SHOWN_SAMPLES)
 
-    def add(self, topic: str, header: SpikesHeader | TraceHeader, rows: Rows | None, epoch: Epoch) -> None:
+    def add(
+        self, topic: str, header: SpikesHeader | TraceHeader, rows: Rows | None, epoch: AxisEpoch
+    ) -> None:
         if epoch is not self._epoch:
             self._restart(epoch)
         if rows is None or header.epoch != epoch.number:

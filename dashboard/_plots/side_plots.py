@@ -5,13 +5,11 @@ from bokeh.models import BasicTicker, CustomJS, CustomJSHover, HoverTool, Linear
 from bokeh.plotting import figure
 from bokeh.transform import linear_cmap
 
-from synchroscope.dashboard._plots.sources import Sources
+from synchroscope.dashboard._plots.figures import Sources, dark_figure, named_range
 from synchroscope.dashboard._plots.theme import (
     COLOURS,
     MATRIX_PALETTES,
     UNIT_COLOURS,
-    dark_figure,
-    named_range,
 )
 from synchroscope.dashboard._plots.time_plots import LEFT_PX
 

@@ -1,12 +1,9 @@
 """Colours. The hues are Okabe and Ito's, which stay apart for colour-blind readers."""
 
 from itertools import cycle
-from typing import Any
 
 import numpy as np
-from bokeh.models import Range1d
 from bokeh.palettes import Viridis256, interp_palette
-from bokeh.plotting import figure
 from numpy.typing import NDArray
 
 from synchroscope.dashboard._data.pixel_columns import DOT_LEVELS, FIRST_LEVEL, LAST_LEVEL, SIGNED_STEPS
@@ -63,26 +60,3 @@ PIXELS = {
     **{name: _packed(*shades) for name, shades in DOT_COLOURS.items()},
 }
 """For each palette of an image, the RGBA pixel of each level."""
-
-
-def named_range(name: str, start: float = 0, end: float = 1) -> Range1d:
-    """A range that the page finds by its name."""
-    return Range1d(start=start, end=end, name=f"range:{name}")
-
-
-def dark_figure(name: str, **options: Any) -> figure:
-    """A plot that fills its box. Fixed borders keep its layout the same whatever the tick labels are."""
-    plot = figure(name=name, sizing_mode="stretch_both", tools="", toolbar_location=None, **options)
-    plot.background_fill_color = plot.border_fill_color = COLOURS["panel"]
-    plot.outline_line_color = COLOURS["line"]
-    plot.lod_threshold = None
-    plot.grid.visible = False
-    plot.axis.axis_line_color = plot.axis.minor_tick_line_color = None
-    plot.axis.major_tick_line_color = COLOURS["line"]
-    plot.axis.major_tick_in, plot.axis.major_tick_out = 0, 4
-    plot.axis.major_label_standoff = plot.axis.axis_label_standoff = 3
-    plot.axis.major_label_text_color = plot.axis.axis_label_text_color = COLOURS["dim"]
-    plot.axis.major_label_text_font = plot.axis.axis_label_text_font = FONT
-    plot.axis.major_label_text_font_size = plot.axis.axis_label_text_font_size = "11px"
-    plot.axis.axis_label_text_font_style = "normal"
-    return plot

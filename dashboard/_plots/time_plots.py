@@ -7,9 +7,8 @@ from bokeh.core.properties import value
 from bokeh.models import CustomJSTicker, CustomJSTickFormatter, Range1d
 from bokeh.plotting import figure
 
-from synchroscope.dashboard._plots.sources import Sources
-from synchroscope.dashboard._plots.theme import COLOURS, FONT, MEASURE_COLOURS, dark_figure, named_range
-from synchroscope.dashboard._plots.train_axis import raster_range
+from synchroscope.dashboard._plots.figures import Sources, dark_figure, named_range
+from synchroscope.dashboard._plots.theme import COLOURS, FONT, MEASURE_COLOURS
 from synchroscope.measures._catalog import STANDARD, Measure
 
 LEFT_PX, RIGHT_PX = 58, 10
@@ -63,6 +62,11 @@ def time_plots(sources: Sources, has_chosen: bool) -> dict[str, figure]:
     plots += [profile_plot(sources, time, CHOSEN, None)] if has_chosen else []
     show_times(plots[-1], sources)
     return {str(plot.name): plot for plot in plots}
+
+
+def raster_range(n_trains: int) -> tuple[float, float]:
+    """The first train on top."""
+    return 1.005 * n_trains - 0.5, -0.005 * n_trains - 0.5
 
 
 def show_times(plot: figure, sources: Sources) -> None:

@@ -1,11 +1,11 @@
-"""What is drawn over the raster and the profiles, and the lanes of marks above them."""
+"""What is drawn over the raster and the profiles, the lanes of marks above them, and the trains' labels."""
 
 import numpy as np
 
-from synchroscope.dashboard._data.epoch import Epoch
-from synchroscope.dashboard._data.grid import Columns, Floats, Grid
-from synchroscope.dashboard._data.history import History
+from synchroscope.dashboard._data.epoch import AxisEpoch
+from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._data.marks import Mark, Marks
+from synchroscope.dashboard._data.pixel_columns import Columns, Floats, Grid
 from synchroscope.dashboard._data.row_store import Rows
 
 TTL_LANE = "TTL rises"
@@ -19,9 +19,12 @@ _BANDS = {
     "blanked": [Mark.BLANKED],
     "missed": [Mark.MISSED, Mark.MISSED_PROFILE],
 }
+_MAX_STRIPED_TRAINS = 64
+_TICK_PX = 51  # A wider label would push its plot out of line with those below it.
+_WIDTHS_PX = dict.fromkeys(".,:;-/il ", 4) | dict.fromkeys("+MWmw…", 11)  # In the widest common font.
 
 
-def annotations(history: History, grid: Grid, subset: str) -> dict[str, Columns]:
+def annotations(history: PageHistory, grid: Grid, subset: str) -> dict[str, Columns]:
     epochs = [e for e in history.epochs if e.end_s >= grid.start_s and e.start_s <= grid.end_s]
     epochs = epochs or [history.epoch_at(grid.end_s)]
     marks = history.marks.gather(grid.start_s, grid.end_s)
@@ -45,7 +48,7 @@ def annotations(history: History, grid: Grid, subset: str) -> dict[str, Columns]
     return sources
 
 
-def shared_noise(history: History, marks: Rows, subset: str) -> Rows:
+def shared_noise(history: PageHistory, marks: Rows, subset: str) -> Rows:
     """Those of the marks that report shared noise on any of the trains in view."""
     noise: Rows = marks[marks["kind"] == Mark.SHARED_NOISE]
     if not subset or not len(noise):
@@ -56,13 +59,17 @@ def shared_noise(history: History, marks: Rows, subset: str) -> Rows:
     return noise.compress(touches[noise["detail"]])
 
 
-def lane_names(history: History) -> list[str]:
+def lane_names(history: PageHistory) -> list[str]:
     """The rules, and last the TTL lines if any has risen. Rules that do not fit share a lane."""
     rules = [rule.name for rule in history.status.rules]
     rules = list(dict.fromkeys(rules + [name for kind, name in history.marks.names if kind is not Mark.TTL]))
     if len(rules) > _MAX_LANES:
         rules[_MAX_LANES - 1 :] = ["other rules"]
     return rules + [TTL_LANE] * any(kind is Mark.TTL for kind, _ in history.marks.names)
+
+
+def lane_range(lanes: list[str]) -> tuple[float, float]:
+    return max(1, len(lanes)) - 0.5, -0.5
 
 
 def lane_sources(store: Marks, grid: Grid, lanes: list[str]) -> dict[str, Columns]:
@@ -105,7 +112,7 @@ def _bands(grid: Grid, starts_s: Floats, ends_s: Floats) -> Columns:
     return {"x0": changes_s[::2], "x1": changes_s[1::2]}
 
 
-def _unheld(history: History, epochs: list[Epoch], grid: Grid) -> Columns:
+def _unheld(history: PageHistory, epochs: list[AxisEpoch], grid: Grid) -> Columns:
     starts_s = np.array([max(epoch.start_s, history.start_s) for epoch in epochs])
     ends_s = np.array([epoch.end_s for epoch in epochs])
     # The last column is only partly over; marks of absence there would flicker.
@@ -114,7 +121,7 @@ def _unheld(history: History, epochs: list[Epoch], grid: Grid) -> Columns:
     return _bands(grid, np.where(unheld[0] < grid.start_s, -np.inf, unheld[0]), unheld[1])
 
 
-def _clock(epochs: list[Epoch]) -> Columns:
+def _clock(epochs: list[AxisEpoch]) -> Columns:
     """Where the offset between the axis and the rig's time changes."""
     some = epochs[:: len(epochs) // _MAX_STRETCHES + 1]
     changes = [b for a, b in zip([None, *some], some, strict=False) if not a or a.offset_s != b.offset_s]
@@ -132,3 +139,26 @@ def _labels(grid: Grid, labels: list[tuple[float, str]]) -> Columns:
         if all(start_s + length_s < from_s or to_s < start_s for from_s, to_s, _ in placed):
             placed.append((start_s, start_s + length_s, line))
     return {"x": [time_s for time_s, _, _ in placed], "text": [line for _, _, line in placed]}
+
+
+def train_ticks(epoch: AxisEpoch, trains: list[int], at_most: int) -> Columns:
+    stride = next(s for s in (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 10_000) if len(trains) <= s * at_most)
+    rows = list(range(0, len(trains), stride))
+    return {"at": rows, "text": [_fitted(epoch.label(trains[row])) for row in rows]}
+
+
+def _fitted(label: str) -> str:
+    ends_px = np.cumsum([0, *(_WIDTHS_PX.get(letter, 8 if letter.isupper() else 7) for letter in label)])
+    if ends_px[-1] <= _TICK_PX:
+        return label
+    return f"{label[: np.searchsorted(ends_px, _TICK_PX - _WIDTHS_PX['…'], 'right') - 1]}…"
+
+
+def train_sources(epoch: AxisEpoch, trains: list[int], raster_px: int) -> dict[str, Columns]:
+    """The raster's row labels, and the blank stripes that set few rows apart."""
+    n = len(trains)
+    borders = np.arange(n + 1 if n <= min(_MAX_STRIPED_TRAINS, raster_px // 10) else 0) - 0.5
+    return {
+        "trains": train_ticks(epoch, trains, max(2, raster_px // 18)),
+        "stripes": {"y0": borders - 0.12, "y1": borders + 0.12},
+    }

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope.dashboard._data.grid import Columns, Floats, Grid
-from synchroscope.dashboard._data.history import History
+from synchroscope.dashboard._data.epoch import CHANCE, chance_table
+from synchroscope.dashboard._data.history import PageHistory
+from synchroscope.dashboard._data.pixel_columns import Columns, Floats, Grid
 from synchroscope.dashboard._data.row_store import Rows
-from synchroscope.dashboard._data.tables import CHANCE, chance_table
 
 _STANDS_S = 10.0  # For how long after its window a chance level is shown, if no later one has come.
 _BAND_PX = 3
@@ -29,7 +29,7 @@ class Comparison(NamedTuple):
         return self.value > self.high if direction > 0 else self.value < self.low
 
 
-def windows_in(history: History, measure: str, subset: str, start_s: float, end_s: float) -> Rows:
+def windows_in(history: PageHistory, measure: str, subset: str, start_s: float, end_s: float) -> Rows:
     """The `chance` windows between two times, or the latest one if none fits."""
     windows = history.table(chance_table(measure, subset)).gather(min(start_s, end_s - _STANDS_S), end_s)
     windows = windows[(windows["end_s"] <= end_s) & (windows["end_s"] > history.start_s)]
@@ -45,7 +45,7 @@ def pooled(windows: Rows) -> Comparison | None:
     return found if np.isfinite(found).all() else None
 
 
-def band(history: History, table: str, view: Grid) -> tuple[Columns, Columns]:
+def band(history: PageHistory, table: str, view: Grid) -> tuple[Columns, Columns]:
     """The range and the mean. Each moment has those of the first window that holds it, or of the latest."""
     grid, step_s = view.coarser(_BAND_PX), view.n * view.step_s / _MOST_STEPS
     windows = history.table(table).gather(grid.start_s - _STANDS_S - step_s, grid.end_s)

@@ -1,29 +1,99 @@
-"""Every channel's rate, noise and state: as bars, and on the probe's map."""
+"""Firing rates and the Poisson reference at those rates, and the panels of channels that show them."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from synchroscope.dashboard._data.epoch import Epoch, as_positions
-from synchroscope.dashboard._data.grid import Columns, Floats
-from synchroscope.dashboard._views.parts import Parts, as_parts
-from synchroscope.dashboard._views.rates import Rates
+from synchroscope._intervals import length_s
+from synchroscope.dashboard._data.epoch import AxisEpoch, as_positions
+from synchroscope.dashboard._data.history import PageHistory
+from synchroscope.dashboard._data.marks import Mark
+from synchroscope.dashboard._data.pixel_columns import Columns, Floats
+from synchroscope.dashboard._data.row_store import Rows
+from synchroscope.dashboard._views.protocol import Parts, as_parts
+from synchroscope.measures import poisson_reference
+from synchroscope.measures._catalog import STANDARD
 from synchroscope.stream._wire.messages import Status
 
+_RATE_WINDOW_S = 30.0
 CHANNEL_STATES = ("ok", "flat", "saturated", "non-finite", "excluded")
 _SITE_PX = 2, 16  # The least and the greatest side of a site's square.
 
 
-def unit_of(epoch: Epoch) -> str:
+class FiringRates(NamedTuple):
+    """`channel_hz` is by train for a spike source. `n_active` trains spiked in `quiet_s` of observed time.
+
+    `poisson` has only the measures for which that reference holds.
+    """
+
+    channel_hz: Floats
+    poisson: dict[str, float]
+    n_trains: int
+    n_active: int
+    quiet_s: float
+
+
+class SpikeCounter:
+    """FiringRates up to `end_s`, and quiet trains at `now_s`. Made on the loop; called on any thread."""
+
+    def __init__(self, history: PageHistory, subset: str, end_s: float, now_s: float) -> None:
+        self._epoch, self._subset = history.epoch_at(end_s), subset
+        end_s = min(end_s, self._epoch.end_s)
+        start_s = min(end_s, max(end_s - _RATE_WINDOW_S, self._epoch.start_s, history.start_s))
+        self._duration_s = (
+            end_s - start_s - length_s(history.marks.spans(start_s, end_s, Mark.MISSED, Mark.BLANKED))
+        )
+        self._spikes: Iterator[Rows] = history.table("spikes").select(start_s, end_s)
+        present = history.epoch_at(now_s)
+        self._n_present = present.n_trains
+        self._quiet_s = min(present.facts.max_silence_s or math.inf, _RATE_WINDOW_S)
+        since_s = now_s - self._quiet_s
+        unobserved = history.marks.spans(now_s - 10 * _RATE_WINDOW_S, now_s, Mark.MISSED, Mark.BLANKED)
+        for from_s, to_s in unobserved[::-1]:
+            since_s -= (to_s - from_s) * (to_s > since_s)
+        self._recent = history.table("spikes").select(max(present.start_s, since_s), now_s)
+
+    def __call__(self) -> FiringRates:
+        epoch, n_channels = self._epoch, self._epoch.facts.n_channels
+        by_train, by_channel = np.zeros(epoch.n_trains), np.zeros(n_channels or epoch.n_trains)
+        for rows in self._spikes:
+            rows = rows[rows["train"] < epoch.n_trains]
+            by_train += np.bincount(rows["train"], minlength=len(by_train))
+            channels = rows["channel" if n_channels else "train"]
+            by_channel += np.bincount(channels[channels >= 0], minlength=len(by_channel))[: len(by_channel)]
+        duration_s = max(self._duration_s, 1e-3)
+        n_active = len({train for rows in self._recent for train in np.unique(rows["train"]).tolist()})
+        poisson = self._poisson(by_train / duration_s)
+        return FiringRates(by_channel / duration_s, poisson, self._n_present, n_active, self._quiet_s)
+
+    def _poisson(self, train_hz: Floats) -> dict[str, float]:
+        epoch = self._epoch
+        rates_hz = train_hz[epoch.trains(self._subset)]
+        if np.count_nonzero(rates_hz) < 2:
+            return {}
+        between = None
+        if sides := epoch.sides(self._subset):
+            n_first = len(epoch.subsets[sides[0]])
+            between = range(n_first), range(n_first, len(rates_hz))
+        expected = poisson_reference(rates_hz, **epoch.options, between=between)
+        values = {name: float(getattr(expected, name, math.nan)) for name in STANDARD}
+        return {name: round(value, 3) for name, value in values.items() if math.isfinite(value)}
+
+
+def _unit_of(epoch: AxisEpoch) -> str:
     return "µV" if epoch.facts.uv_per_unit else "a.u."
 
 
-def site_positions_um(epoch: Epoch) -> Floats | None:
-    """One row for each of `Rates.channel_hz`."""
+def site_positions_um(epoch: AxisEpoch) -> Floats | None:
+    """One row for each of `FiringRates.channel_hz`."""
     facts = epoch.facts
     return as_positions(facts.positions_um if facts.n_channels else facts.train_positions_um)
 
 
 class Channels:
-    def __init__(self, status: Status, epoch: Epoch, rates: Rates, chosen: int) -> None:
+    def __init__(self, status: Status, epoch: AxisEpoch, rates: FiringRates, chosen: int) -> None:
         self._epoch, self._rates_hz = epoch, rates.channel_hz
         n = len(rates.channel_hz)
         noise, states = np.array(status.noise_uv, float), np.array(status.channel_states, float)
@@ -37,15 +107,15 @@ class Channels:
         for chosen in self._chosen:
             noise, state = self._noise[chosen], int(self._states[chosen])
             words += [*names[chosen : chosen + 1], f"{self._rates_hz[chosen]:.1f} Hz"]
-            words += [f"noise {noise:.3g} {unit_of(self._epoch)}"] if np.isfinite(noise) else []
+            words += [f"noise {noise:.3g} {_unit_of(self._epoch)}"] if np.isfinite(noise) else []
             words += [CHANNEL_STATES[state]] if state else []
-        return {"channel": {"summary": " · ".join(words), "unit": unit_of(self._epoch)}}
+        return {"channel": {"summary": " · ".join(words), "unit": _unit_of(self._epoch)}}
 
     def bars(self) -> Parts:
         """Mirrored, each on its own scale: rate upwards to 1, noise downwards to -1."""
         top_hz, top_noise, n = _top(self._rates_hz), _top(self._noise), len(self._rates_hz)
         has_noise = bool(np.isfinite(self._noise).any())
-        scale = [f"{top_hz:g} Hz", "0", f"{top_noise:g} {unit_of(self._epoch)}"]
+        scale = [f"{top_hz:g} Hz", "0", f"{top_noise:g} {_unit_of(self._epoch)}"]
         sources: dict[str, Columns] = {
             "channels": {
                 "x": np.arange(n),

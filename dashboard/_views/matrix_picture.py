@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope.dashboard._data.epoch import Epoch
-from synchroscope.dashboard._data.grid import Columns
+from synchroscope.dashboard._data.epoch import AxisEpoch
+from synchroscope.dashboard._data.pixel_columns import Columns
 from synchroscope.dashboard._plots.theme import UNIT_COLOURS
-from synchroscope.dashboard._plots.train_axis import train_ticks
-from synchroscope.dashboard._views.pairs import Answer
+from synchroscope.dashboard._views.annotations import train_ticks
+from synchroscope.dashboard._views.pairs import MatrixResult
 
 _BAR = 0.03  # The thickness of a subset's bar, as a share of the matrix's side.
 
@@ -24,7 +24,9 @@ class Picture(NamedTuple):
     subsets: list[str]
 
 
-def picture(plot: str, answer: Answer, trains: list[int], direction: int, side_px: int) -> Picture | None:
+def picture(
+    plot: str, answer: MatrixResult, trains: list[int], direction: int, side_px: int
+) -> Picture | None:
     """With the answer's trains in the given order; None if no pair has a value."""
     place = {train: index for index, train in enumerate(answer.trains)}
     order = [place[train] for train in trains]
@@ -73,7 +75,7 @@ def reduced(matrix: NDArray[np.float32], side_px: int, direction: int) -> tuple[
     return pool(np.add, np.nan_to_num(padded)) / np.where(counts, counts, np.float32("nan")), per_cell
 
 
-def _subset_bars(epoch: Epoch, trains: list[int]) -> tuple[list[str], Columns]:
+def _subset_bars(epoch: AxisEpoch, trains: list[int]) -> tuple[list[str], Columns]:
     """A bar for each run of a subset's trains. Subsets that share no train lie in one line."""
     members = {name: np.isin(trains, own) for name, own in epoch.subsets.items() if not epoch.sides(name)}
     names = [name for name, own in members.items() if own.any() and not own.all()][: len(UNIT_COLOURS)]

@@ -1,29 +1,36 @@
 """The matrix of a measure's value for each pair of trains, over the window in view."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from functools import partial
 from itertools import takewhile
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.dashboard._data.blanking import ObservedClock
-from synchroscope.dashboard._data.epoch import Epoch
-from synchroscope.dashboard._data.grid import Floats
-from synchroscope.dashboard._data.history import History
+from synchroscope.dashboard._data.epoch import AxisEpoch
+from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._data.marks import Mark
+from synchroscope.dashboard._data.pixel_columns import Floats
 from synchroscope.dashboard._data.row_store import Rows
-from synchroscope.dashboard._views.background import Background
-from synchroscope.dashboard._views.order_chance import OrderTest
 from synchroscope.measures import SlidingMatrix, leader_order
 from synchroscope.measures._catalog import MEASURES
+from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions, TimeFrame
+from synchroscope.measures._chance.order import order_level
+from synchroscope.measures._checks import Ints
 
-MAX_TRAINS = 1024
+_MAX_PANEL_TRAINS = 1024
 _LEAST_ORDERED_S = 30.0  # A short view holds too few waves to tell who leads.
 _LEAD_IN_S = 5.0  # Spikes before the window give its first intervals their true length.
+_MAX_TESTED_TRAINS = 64  # Each surrogate is sorted anew.
+_N_SURROGATES = 99
+SIGNIFICANT_P = 0.05
+T = TypeVar("T")
 
 
 class Quantity(NamedTuple):
@@ -44,7 +51,7 @@ LEADERS = Quantity(
 )
 
 
-class Question(NamedTuple):
+class MatrixQuery(NamedTuple):
     """`still_at_s` is the window's end, or None to follow the present."""
 
     quantity: Quantity
@@ -54,8 +61,8 @@ class Question(NamedTuple):
 
     @classmethod
     def of_view(
-        cls, quantity: Quantity, subset: str, window_s: float, still_at_s: float | None, epoch: Epoch
-    ) -> "Question":
+        cls, quantity: Quantity, subset: str, window_s: float, still_at_s: float | None, epoch: AxisEpoch
+    ) -> "MatrixQuery":
         """Order and latency get a longer window than a short view's, which may reach on past its end."""
         if quantity.direction or window_s >= _LEAST_ORDERED_S:
             return cls(quantity, subset, window_s, still_at_s)
@@ -66,10 +73,10 @@ class Question(NamedTuple):
         return cls(quantity, subset, _LEAST_ORDERED_S, still_at_s)
 
 
-class Answer(NamedTuple):
+class MatrixResult(NamedTuple):
     """`values` is the quantity for these trains, over `span_s` in the rig's time."""
 
-    epoch: Epoch
+    epoch: AxisEpoch
     trains: list[int]
     values: NDArray[np.float32]
     span_s: tuple[float, float]
@@ -80,27 +87,27 @@ class Answer(NamedTuple):
 class MatrixRun:
     """One SlidingMatrix over an unbroken stretch of spikes. Only one thread at a time may run its jobs."""
 
-    def __init__(self, question: Question, epoch: Epoch, start_s: float) -> None:
+    def __init__(self, query: MatrixQuery, epoch: AxisEpoch, start_s: float) -> None:
         self.epoch, self.start_s = epoch, start_s
         self.until_s = self._observed_s = start_s
         self.is_finished = self.is_abandoned = False
-        self._question = question
-        self._trains = epoch.trains(question.subset)
+        self._query = query
+        self._trains = epoch.trains(query.subset)
         self._next_row = 0
         self._clock = ObservedClock()
         self._sliding: SlidingMatrix | None = None
-        self._answer: Answer | None = None
-        self._test = OrderTest(len(self._trains), epoch.options) if question.quantity is LEADERS else None
+        self._answer: MatrixResult | None = None
+        self._test = _OrderTest(len(self._trains), epoch.options) if query.quantity is LEADERS else None
 
-    def job(self, history: History, until_s: float, finish: bool) -> Callable[[], Answer]:
+    def job(self, history: PageHistory, until_s: float, finish: bool) -> Callable[[], MatrixResult]:
         """The work of going on to `until_s`, which any thread may do."""
         spikes, blanked = history.table("spikes"), history.marks.spans(self.until_s, until_s, Mark.BLANKED)
         blocks = spikes.select(self.start_s, until_s, self._next_row)
         self._next_row, self.until_s, self.is_finished = spikes.n_rows, until_s, finish
         return partial(self._feed, blocks, blanked, until_s, finish)
 
-    def _feed(self, blocks: Iterator[Rows], blanked: Floats, until_s: float, finish: bool) -> Answer:
-        quantity, _, window_s, _ = self._question
+    def _feed(self, blocks: Iterator[Rows], blanked: Floats, until_s: float, finish: bool) -> MatrixResult:
+        quantity, _, window_s, _ = self._query
         sliding = self._sliding = self._sliding or SlidingMatrix(
             quantity.measure, len(self._trains), window_s, self.start_s, **self.epoch.options
         )
@@ -126,42 +133,44 @@ class MatrixRun:
             span_s = start_s - self.epoch.offset_s, end_s - self.epoch.offset_s
             verdict = self._test.verdict(*sliding.span_s) if self._test else ""
             values = quantity.read(sliding).astype(np.float32)
-            self._answer = Answer(self.epoch, self._trains, values, span_s, verdict)
+            self._answer = MatrixResult(self.epoch, self._trains, values, span_s, verdict)
         return self._answer
 
 
-class Pairs:
-    """Answers one question again and again. Tabs that ask the same share one of these."""
+class MatrixPoller:
+    """Answers one query again and again. Tabs that ask the same share one of these."""
 
-    def __init__(self, history: History, question: Question) -> None:
-        self._history, self._question = history, question
-        self._background = Background[Answer]()
+    def __init__(self, history: PageHistory, query: MatrixQuery) -> None:
+        self._history, self._query = history, query
+        self._background = Background[MatrixResult]()
         self._run: MatrixRun | None = None
 
     def __del__(self) -> None:
         if self._run is not None:
             self._run.is_abandoned = True  # No tab waits for it, and it may have an hour of spikes to go.
 
-    def poll(self) -> Answer | str:
+    def poll(self) -> MatrixResult | str:
         """The latest answer, or why there is none. Starts on the next."""
-        history, question = self._history, self._question
-        is_still = question.still_at_s is not None
-        end_s = history.end_s if question.still_at_s is None else question.still_at_s
+        history, query = self._history, self._query
+        is_still = query.still_at_s is not None
+        end_s = history.end_s if query.still_at_s is None else query.still_at_s
         epoch = history.epoch_at(end_s)
-        if not 2 <= (n_trains := len(epoch.trains(question.subset))) <= MAX_TRAINS:
+        if not 2 <= (n_trains := len(epoch.trains(query.subset))) <= _MAX_PANEL_TRAINS:
             return (
-                "A pair needs two trains" if n_trains < 2 else f"Choose a subset of up to {MAX_TRAINS} trains"
+                "A pair needs two trains"
+                if n_trains < 2
+                else f"Choose a subset of up to {_MAX_PANEL_TRAINS} trains"
             )
         if self._background.is_idle:
             end_s = min(end_s, epoch.frontier_s("spikes"))
             whole_since_s = history.whole_since_s if history.whole_since_s <= end_s else -math.inf
             earliest_s = max(epoch.start_s, history.start_s, whole_since_s)
             # A whole number of the matrix's steps, so that a still window is covered exactly.
-            lead_in_s = math.ceil(8 * _LEAD_IN_S / question.window_s) * question.window_s / 8
-            start_s = max(earliest_s, end_s - question.window_s - lead_in_s)
+            lead_in_s = math.ceil(8 * _LEAD_IN_S / query.window_s) * query.window_s / 8
+            start_s = max(earliest_s, end_s - query.window_s - lead_in_s)
             run = self._run
             if run is None or run.epoch is not epoch or run.start_s < whole_since_s or run.until_s < start_s:
-                run = self._run = MatrixRun(question, epoch, start_s)
+                run = self._run = MatrixRun(query, epoch, start_s)
             finish = is_still or not epoch.is_open
             if not run.is_finished and end_s > run.start_s and (finish or end_s > run.until_s):
                 self._background.start(run.job(history, end_s, finish))
@@ -169,4 +178,71 @@ class Pairs:
         return answer if answer is not None and answer.epoch is epoch else "Computing…"
 
 
-SharedPairs = WeakValueDictionary[Question, Pairs]
+SharedPollers = WeakValueDictionary[MatrixQuery, MatrixPoller]
+
+
+class _OrderTest:
+    """Whether the order of leaders in a window is more consistent than sorting makes of noise.
+
+    It holds the spikes of a window that only moves forward, for a fixed random sample of the trains.
+    """
+
+    def __init__(self, n_trains: int, options: dict[str, Any]) -> None:
+        self._places = np.random.default_rng(0).permutation(n_trains)
+        self._n_trains = min(n_trains, _MAX_TESTED_TRAINS)
+        self._options = MeasureOptions(**options)
+        self._spikes: list[tuple[Floats, Ints]] = [(np.empty(0), np.empty(0, np.int64))]
+
+    def add(self, times_s: Floats, trains: Ints) -> None:
+        is_drawn = self._places[trains] < self._n_trains
+        self._spikes.append((times_s[is_drawn], self._places[trains[is_drawn]]))
+
+    def verdict(self, start_s: float, end_s: float) -> str:
+        """The Synfire Indicator in the best order, beside its chance level; or "" if there is none."""
+        times_s, trains = map(np.concatenate, zip(*self._spikes, strict=True))
+        first, stop = times_s.searchsorted([start_s, end_s])
+        self._spikes = [(times_s[first:], trains[first:])]
+        if first == stop:
+            return ""
+        frame = TimeFrame(self._n_trains, start_s, end_s, np.empty((0, 2)), np.array([[start_s, end_s]]))
+        part = EpochSpikes(frame, times_s[first:stop], trains[first:stop])
+        level, _ = order_level([part], self._options, _N_SURROGATES, seed=0)
+        if math.isnan(level.p):
+            return ""
+        sample = f" of {self._n_trains} trains" * (self._n_trains < len(self._places))
+        finding = "above" if level.p <= SIGNIFICANT_P else "within"
+        return f"Synfire Indicator{sample} {level.value:.2f}, {finding} chance ({level.mean:.2f})"
+
+
+class Background(Generic[T]):
+    """Runs one job at a time, off the loop that serves the pages, and keeps the latest result.
+
+    A job's error is raised by `latest`.
+    """
+
+    def __init__(self) -> None:
+        self._job: Future[T] | None = None
+        self._result: T | None = None
+
+    @property
+    def is_idle(self) -> bool:
+        return self._job is None or self._job.done()
+
+    def latest(self) -> T | None:
+        if self._job is not None and self._job.done():
+            job, self._job = self._job, None
+            self._result = job.result()
+        return self._result
+
+    def start(self, work: Callable[[], T]) -> None:
+        self.latest()
+        self._job = job = Future[T]()
+
+        def run() -> None:
+            try:
+                job.set_result(work())
+            except Exception as error:
+                job.set_exception(error)
+
+        # Not a pool's thread, for which Ctrl-C would wait until a kernel has compiled.
+        threading.Thread(target=run, daemon=True).start()

@@ -1,20 +1,22 @@
 """One tab's panels off the time axis: channels, probe, trace, pair matrix and triggered average."""
 
+import math
+import time
+from typing import NamedTuple
+
 import numpy as np
 
-from synchroscope.dashboard._data.epoch import Epoch
+from synchroscope.dashboard._data.epoch import AxisEpoch, topic_of
 from synchroscope.dashboard._data.feed import MAX_TRACES, Feed, LiveFeed
+from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._data.marks import Mark
+from synchroscope.dashboard._data.pixel_columns import Columns, integrate, mean_of
 from synchroscope.dashboard._data.trace import blank_sources
-from synchroscope.dashboard._views.average import Alignment, Average
-from synchroscope.dashboard._views.background import Background
 from synchroscope.dashboard._views.chance import pooled, windows_in
-from synchroscope.dashboard._views.channels import Channels
+from synchroscope.dashboard._views.channels import Channels, FiringRates, SpikeCounter
 from synchroscope.dashboard._views.matrix_picture import picture
-from synchroscope.dashboard._views.pairs import MATRICES, Pairs, Question, SharedPairs
-from synchroscope.dashboard._views.parts import Parts, as_parts
-from synchroscope.dashboard._views.rates import Rates, RatesJob
-from synchroscope.dashboard._views.requests import Settings
+from synchroscope.dashboard._views.pairs import MATRICES, Background, MatrixPoller, MatrixQuery, SharedPollers
+from synchroscope.dashboard._views.protocol import Parts, TabSettings, as_parts
 
 _AVERAGE_BUDGET_S = 0.04
 _ALIGNMENTS = {
@@ -24,22 +26,24 @@ _ALIGNMENTS = {
     Mark.WITHHELD: "{} withheld",
     Mark.UNDELIVERED: "{} failed or late",
 }
+N_BINS = 81  # Odd, so that one bin is centred on the mark.
+_SPOILING = (Mark.MISSED, Mark.MISSED_PROFILE)
 
 
 class Panels:
-    def __init__(self, feed: Feed, shared_pairs: SharedPairs) -> None:
+    def __init__(self, feed: Feed, pollers: SharedPollers) -> None:
         self._feed = feed
-        self._shared_pairs = shared_pairs
-        self._pairs: Pairs | None = None
-        self._rates = Background[Rates]()
+        self._pollers = pollers
+        self._poller: MatrixPoller | None = None
+        self._rates = Background[FiringRates]()
         self._average: Average | None = None
         self._watched: int | None = None
 
     @property
-    def rates(self) -> Rates | None:
+    def rates(self) -> FiringRates | None:
         return self._rates.latest()
 
-    def poisson(self, settings: Settings) -> dict[str, float]:
+    def poisson(self, settings: TabSettings) -> dict[str, float]:
         """The heights of the Poisson lines that are switched on and apply."""
         return self.rates.poisson if self.rates and settings.shows_poisson else {}
 
@@ -47,16 +51,16 @@ class Panels:
         if self._rates.is_idle:
             history = self._feed.history
             now_s = history.end_s if isinstance(self._feed, LiveFeed) else end_s
-            self._rates.start(RatesJob(history, subset, end_s, now_s))
+            self._rates.start(SpikeCounter(history, subset, end_s, now_s))
 
-    def channels(self, settings: Settings, epoch: Epoch) -> Parts:
+    def channels(self, settings: TabSettings, epoch: AxisEpoch) -> Parts:
         if (rates := self.rates) is None:
             return {}
         channels = Channels(self._feed.history.status, epoch, rates, settings.channel)
         parts = channels.summary() | (channels.bars() if "channels" in settings.panels else {})
         return parts | (channels.probe(settings.pairs_px) if "probe" in settings.panels else {})
 
-    def trace(self, settings: Settings, epoch: Epoch) -> Parts:
+    def trace(self, settings: TabSettings, epoch: AxisEpoch) -> Parts:
         feed, n_channels = self._feed, epoch.facts.n_channels or 0
         if not isinstance(feed, LiveFeed):
             return {"trace": {"absent": "Only while live"}}
@@ -81,13 +85,18 @@ class Panels:
         return as_parts(sources) | {"trace": facts or {"absent": absent}}
 
     def pairs(
-        self, settings: Settings, epoch: Epoch, subset: str, trains: list[int], still_at_s: float | None
+        self,
+        settings: TabSettings,
+        epoch: AxisEpoch,
+        subset: str,
+        trains: list[int],
+        still_at_s: float | None,
     ) -> Parts:
         """The matrix has the raster's `trains`, in the same order."""
         quantity = MATRICES[settings.pairs_measure]
-        question = Question.of_view(quantity, subset, settings.window_s, still_at_s, epoch)
-        self._pairs = self._shared_pairs.setdefault(question, Pairs(self._feed.history, question))
-        answer = self._pairs.poll()
+        query = MatrixQuery.of_view(quantity, subset, settings.window_s, still_at_s, epoch)
+        self._poller = self._pollers.setdefault(query, MatrixPoller(self._feed.history, query))
+        answer = self._poller.poll()
         if isinstance(answer, str):
             return {"pairs": {"absent": answer}}
         if sorted(trains) != sorted(answer.trains):  # An epoch began while this frame was being made.
@@ -103,7 +112,7 @@ class Panels:
             }
         }
 
-    def average(self, settings: Settings, subset: str) -> Parts:
+    def average(self, settings: TabSettings, subset: str) -> Parts:
         if not (names := self._feed.history.marks.names):
             return {"average": {"choices": [], "absent": "No trigger or TTL event yet"}}
         name = settings.average_around
@@ -140,7 +149,7 @@ class Panels:
     def leave(self, panel: str) -> None:
         """Stop working for a panel that is out of sight."""
         if panel == "pairs":
-            self._pairs = None
+            self._poller = None
         elif panel == "trace":
             self.close()
 
@@ -148,3 +157,68 @@ class Panels:
         if self._watched is not None and isinstance(self._feed, LiveFeed):
             self._feed.unwatch(self._watched)
             self._watched = None
+
+
+class Alignment(NamedTuple):
+    """`name` indexes the names of the history's marks. The average runs for `half_s` either side of one."""
+
+    name: int
+    measure: str
+    subset: str
+    half_s: float
+    since_s: float
+
+
+class Average:
+    """A profile averaged around the marks of one trigger or TTL line.
+
+    Each trial counts once, when all of it is final. Trials that touch a break in the data are left out.
+    """
+
+    def __init__(self, history: PageHistory, alignment: Alignment) -> None:
+        self.alignment = alignment
+        self.n_trials = 0
+        self._history = history
+        self._lags_s = np.linspace(-alignment.half_s, alignment.half_s, N_BINS + 1)
+        # Of the trials' values in each bin: count, sum, sum of squares.
+        self._moments = np.zeros((3, N_BINS))
+        self._done_s = alignment.since_s
+
+    def catch_up(self, budget_s: float) -> None:
+        """Add the trials that have become final, or as many as `budget_s` allows."""
+        deadline_s = time.monotonic() + budget_s
+        history, (name, measure, subset, half_s, _) = self._history, self.alignment
+        topic = topic_of(measure, subset)
+        final_s = history.epochs[-1].frontier_s(topic) - half_s
+        blocks = history.marks.select(math.nextafter(self._done_s, math.inf), final_s)
+        for time_s in sorted(t for marks in blocks for t in marks["time_s"][marks["name"] == name].tolist()):
+            self._done_s = time_s
+            edges_s = time_s + self._lags_s
+            if self._is_whole(edges_s[0], edges_s[-1]):
+                parts = (integrate(rows, edges_s) for rows in history.table(topic).select(*edges_s[[0, -1]]))
+                trial = mean_of(sum(parts, np.zeros((2, N_BINS))))
+                self._moments += np.nan_to_num([np.isfinite(trial), trial, trial**2])
+                self.n_trials += 1
+            if time.monotonic() > deadline_s:
+                return
+
+    def _is_whole(self, start_s: float, end_s: float) -> bool:
+        epoch = self._history.epoch_at(start_s)
+        is_held = max(epoch.start_s, self._history.start_s) <= start_s and end_s <= epoch.end_s
+        return is_held and not any(
+            np.isin(m["kind"], _SPOILING).any() for m in self._history.marks.select(start_s, end_s)
+        )
+
+    def columns(self) -> Columns:
+        """The mean over trials, and one standard error either side; NaN where all were blanked or empty."""
+        n, total, squares = np.where(self._moments[0] > 0, self._moments, np.nan)
+        mean = total / n
+        error = np.sqrt(np.maximum(squares / n - mean**2, 0) / np.maximum(n - 1, 1))
+        lags_s = (self._lags_s[:-1] + self._lags_s[1:]) / 2
+        return {
+            "x": lags_s,
+            "y": mean,
+            "width": np.diff(self._lags_s),
+            "low": mean - error,
+            "high": mean + error,
+        }

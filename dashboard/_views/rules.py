@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
-from synchroscope.dashboard._data.history import History
+from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._data.marks import UNDELIVERED, Marks
 from synchroscope.dashboard._views.wording import duration
 from synchroscope.measures._catalog import MEASURES
@@ -21,7 +21,7 @@ class RuleRow(NamedTuple):
     tallies: list[tuple[str, str]]
 
 
-def rule_rows(history: History, is_live: bool) -> list[RuleRow]:
+def rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
     """In a recording, a rule has the level that it ended with, and no state."""
     rules = {rule.name: rule for rule in history.status.rules}
     rows = []
@@ -67,7 +67,7 @@ def _condition(rule: RuleStatus) -> str:
     return f"{' '.join(words)}\N{NO-BREAK SPACE}{comparison}"
 
 
-def _chance(rule: RuleStatus, history: History) -> list[tuple[str, str]]:
+def _chance(rule: RuleStatus, history: PageHistory) -> list[tuple[str, str]]:
     per_minute, most = rule.chance_per_minute, rule.max_chance_per_minute
     if per_minute is None:
         return (

@@ -7,17 +7,34 @@ from typing import Literal, NamedTuple
 
 from synchroscope.dashboard._data.feed import Feed, LiveFeed, RecordedFeed
 from synchroscope.dashboard._data.history import NO_STATUS
-from synchroscope.dashboard._views.banners import Banner, banners, shared_spikes
-from synchroscope.dashboard._views.channels import CHANNEL_STATES
-from synchroscope.dashboard._views.rates import Rates
+from synchroscope.dashboard._data.marks import UNDELIVERED, Marks
+from synchroscope.dashboard._views.channels import CHANNEL_STATES, FiringRates
 from synchroscope.dashboard._views.wording import UNKNOWN, count, duration
 from synchroscope.stream._wire.messages import Status
 
-LOST_AFTER_S = 2.5  # Five status messages in a row.
+_DISARM_CAUSES = {
+    "trip": "One more trigger would have passed safety.trip_per_minute, so all rules are disarmed",
+    "restart": "The rig restarted",
+    "channels": "The rig's channels changed",
+    "stall": "The engine stalled, and might have missed a request to disarm",
+    "recording": "The recording failed",
+    "condition": "A rule's own condition failed",
+}
+_LOST_AFTER_S = 2.5  # Five status messages in a row.
 _SLOW_LAG_S = 0.1
 _HIGH_LOAD = 0.8
-
 Tone = Literal["good", "plain", "warning", "trouble", "armed"]
+
+
+class Banner(NamedTuple):
+    """What the experimenter must not overlook. It gets a line across the page for as long as it holds."""
+
+    headline: str
+    text: str
+    tone: Literal["warning", "trouble"] = "trouble"
+
+    def repeats(self, warning: str) -> bool:
+        return warning in self.text or self.headline in warning
 
 
 class Tile(NamedTuple):
@@ -37,18 +54,18 @@ class Strip(NamedTuple):
     banners: tuple[Banner, ...] = ()
 
 
-def strip(feed: Feed, rates: Rates | None) -> Strip:
+def strip(feed: Feed, rates: FiringRates | None) -> Strip:
     return _live(feed, rates) if isinstance(feed, LiveFeed) else _recorded(feed)
 
 
-def _live(feed: LiveFeed, rates: Rates | None) -> Strip:
+def _live(feed: LiveFeed, rates: FiringRates | None) -> Strip:
     status, quiet_s = feed.history.status, feed.quiet_s
     titles = ("Trains", "Lag behind the rig", "Gaps and drops", "Recording", "Triggers")
     unknown = [Tile(title, UNKNOWN) for title in titles]
     if quiet_s is None or status is NO_STATUS:
         alarm = f"No engine at {feed.address} yet.\nStart one with: synchroscope run CONFIG"
         return Strip(Tile("Engine", "NO ENGINE", feed.address, "warning"), unknown, alarm)
-    if quiet_s > LOST_AFTER_S:
+    if quiet_s > _LOST_AFTER_S:
         alarm = f"Nothing from the engine for {quiet_s:.0f} s.\nThe plots are frozen; this is not silence."
         unknown[-1] = Tile("Triggers", "Unknown", f"last seen: {_triggers(status).value.lower()}", "warning")
         return Strip(Tile("Engine", "ENGINE LOST", feed.address, "trouble"), unknown, alarm)
@@ -69,7 +86,7 @@ def _live(feed: LiveFeed, rates: Rates | None) -> Strip:
     }
     waiting: tuple[str, Tone, str] = "NO DATA", "warning", f"The engine is waiting for data from {source}."
     headline, tone, alarm = states.get(status.state, waiting)
-    loud = banners(status, feed.history.marks)
+    loud = _banners(status, feed.history.marks)
     notes = [text for text in status.warnings if not any(b.repeats(text) for b in loud)]
     return Strip(
         Tile("Engine", headline, source, tone),
@@ -89,21 +106,45 @@ def _recorded(feed: RecordedFeed) -> Strip:
     )
     if feed.problem:
         state = state._replace(detail="read only in part; see below", tone="trouble")
-    duration_s = sum(epoch.end_s - epoch.start_s for epoch in history.epochs)
     outcomes = sum(history.marks.outcomes.values(), Counter[str]())
     limits = " · ".join(history.epochs[-1].worded_options()) if history.epochs else ""
     tiles = [
-        Tile("Trains", f"{max((epoch.n_trains for epoch in history.epochs), default=0):,}"),
-        Tile("Length", duration(duration_s), count(len(history.epochs), "epoch")),
+        Tile("Trains", f"{history.most_trains:,}"),
+        Tile("Length", duration(history.duration_s), count(len(history.epochs), "epoch")),
         Tile("Spikes", f"{history.table('spikes').n_rows:,}", limits),
         Tile("Gaps", f"{history.n_gaps:,}", "", "warning" if history.n_gaps else "plain"),
         Tile("Triggers", f"{outcomes['fired']:,} fired", f"of {count(outcomes.total(), 'decision')}"),
     ]
-    loud = shared_spikes(history.notices.shared_spikes)
+    loud = _shared_spikes(history.notices.shared_spikes)
     return Strip(state, tiles, "", tuple(filter(None, (feed.problem, *history.notices.texts))), loud)
 
 
-def _trains(status: Status, rates: Rates | None) -> Tile:
+def _banners(status: Status, marks: Marks) -> tuple[Banner, ...]:
+    found = []
+    if cause := status.disarmed_by:
+        reason = _DISARM_CAUSES.get(cause, f"The engine disarmed itself ({cause})")
+        found.append(
+            Banner(
+                "TRIPPED" if cause == "trip" else "DISARMED", f"{reason}. Check the set-up, then arm again."
+            )
+        )
+    problems = {name: sink.problem for name, sink in status.sinks.items() if sink.problem}
+    if "record" in problems:
+        found.append(Banner("RECORDING FAILS", problems.pop("record")))
+    for output, delivery in marks.last_deliveries.items():
+        if delivery.result in UNDELIVERED:
+            detail = f" ({delivery.detail})" if delivery.detail else ""
+            fate = "was late" if delivery.result == "late" else "failed"
+            problems.setdefault(output, f"the last trigger of {delivery.name} {fate}{detail}")
+    found += [Banner("OUTPUT FAILS", f"{output}: {problem}") for output, problem in problems.items()]
+    return (*found, *_shared_spikes(status.shared_spikes))
+
+
+def _shared_spikes(warning: str | None) -> tuple[Banner, ...]:
+    return (Banner("SHARED SPIKES", warning, "warning"),) if warning else ()
+
+
+def _trains(status: Status, rates: FiringRates | None) -> Tile:
     if rates is None:
         return Tile("Trains", UNKNOWN)
     states = Counter(status.channel_states)

@@ -1,25 +1,126 @@
 """The raster and the profiles of one stretch of the history, at screen resolution."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from synchroscope.dashboard._data.grid import Columns, Grid
-from synchroscope.dashboard._data.history import History
-from synchroscope.dashboard._data.pixel_columns import Dots, Envelope, Raster, Sums
-from synchroscope.dashboard._data.renumbering import Renumbering
-from synchroscope.dashboard._data.tables import colour_table
-from synchroscope.dashboard._plots.time_plots import CHOSEN
+import numpy as np
+
+from synchroscope.dashboard._data.epoch import chance_table, colour_table, rule_tables, topic_of
+from synchroscope.dashboard._data.history import PageHistory, Renumbering
+from synchroscope.dashboard._data.pixel_columns import ZOOMS, Columns, Dots, Envelope, Grid, Raster, Sums
+from synchroscope.dashboard._plots.time_plots import CHOSEN, MARGIN
 from synchroscope.dashboard._views.annotations import annotations
-from synchroscope.dashboard._views.profile import Curve, Profile
+from synchroscope.dashboard._views.chance import band
 from synchroscope.measures._catalog import MEASURES, STANDARD
+from synchroscope.stream._wire.messages import RuleStatus
 
+_JOIN_S = 0.05  # Samples that are further apart have a hole between them.
+_LONG_VIEW_S = 60.0  # From here on a column holds so much that its extremes hide the trend.
 COLOURINGS = [name for name, measure in MEASURES.items() if measure.weighting == "spikes"]
 """The measures that give each spike a value."""
 
 
-class Shape(NamedTuple):
+class Curve(NamedTuple):
+    """What a plot shows. `rows` is a measure's weighting, or "peaks" for values that stand alone."""
+
+    table: str
+    rows: Literal["time", "spikes", "grid", "peaks"]
+    range: tuple[float, float] = (0.0, 1.0)
+    chance_table: str | None = None
+    level_table: str | None = None
+
+    @classmethod
+    def of_measure(cls, name: str, subset: str) -> "Curve":
+        chance = chance_table(name, subset) if name in STANDARD else None
+        return cls(topic_of(name, subset), MEASURES[name].weighting, MEASURES[name].range, chance)
+
+    @classmethod
+    def of_rule(cls, rule: RuleStatus) -> "Curve":
+        """Only a mean over a window, or a measure on a grid, is known to have a value at all times."""
+        values, levels = rule_tables(rule.name)
+        measure = MEASURES.get(rule.measure or "")
+        is_continuous = rule.window_s or (measure is not None and measure.weighting == "grid")
+        return cls(values, "grid" if is_continuous else "peaks", level_table=levels)
+
+
+class _ProfileView:
+    """`layers` are to be given the rows of the tables that they are listed under."""
+
+    def __init__(self, history: PageHistory, curve: Curve, grid: Grid, height_px: int, dot_px: int) -> None:
+        self.curve = curve
+        self._history = history
+        self._chance = 0.0  # The typical height of the band as last drawn, which must stay in sight.
+        self._sums, self._level = Sums(grid), Envelope(grid)
+        is_dotted = curve.rows == "spikes"
+        self._shape = Dots(grid, height_px // dot_px, dot_px, curve.range) if is_dotted else Envelope(grid)
+        self.layers: dict[str, list[Dots | Envelope | Sums]] = {curve.table: [self._shape, self._sums]}
+        if curve.level_table:
+            self.layers[curve.level_table] = [self._level]
+
+    def mean(self, until_s: float) -> float:
+        """Over what is in view, up to a time."""
+        return self._sums.mean(-math.inf, until_s)
+
+    @property
+    def highest(self) -> float:
+        return self._shape.highest
+
+    def y_range(self, reaching: float = 0.0) -> tuple[float, float]:
+        """The whole range, or the part of it near 0 where the profiles of real cells often stay."""
+        low, high = np.divide(self.curve.range, self._zoom(reaching))
+        if isinstance(self._shape, Envelope):  # The value of a lab's own rule can have any size.
+            highest = max(self._shape.highest, self._level.highest)
+            low, high = min(low, np.floor(self._shape.lowest)), high if highest <= high else np.ceil(highest)
+        return low - MARGIN * (high - low), high + MARGIN * (high - low)
+
+    def _zoom(self, reaching: float = 0.0) -> int:
+        reach = max(self._shape.highest, -self._shape.lowest, self._level.highest, self._chance, reaching)
+        return max((zoom for zoom in ZOOMS if reach * zoom <= self.curve.range[1]), default=1)
+
+    def sources(self, name: str, frontier_s: float) -> dict[str, Columns]:
+        """For the plot of this name. The profile is final up to `frontier_s`."""
+        grid = self._sums.grid
+        sources: dict[str, Columns] = {}
+        if self.curve.chance_table:
+            steps, mean = band(self._history, self.curve.chance_table, grid)
+            sources |= {f"{name}_chance": steps, f"{name}_chance_mean": mean}
+            self._chance = float(np.median(steps["high"])) if len(steps["high"]) else 0.0
+        if isinstance(self._shape, Dots):
+            sources[name] = self._sums.running_mean(frontier_s)
+            sources[f"{name}_dots"] = self._shape.columns(self._zoom(), self.curve.table.rpartition("/")[2])
+        elif self.curve.rows == "peaks":
+            sources[name] = self._shape.stems()
+        elif self.curve.rows == "grid":
+            sources[name] = self._shape.columns(_JOIN_S)
+        else:
+            sources |= {name + part: {"x": [], "y": []} for part in ("", "_extremes", "_mean")}
+            if round(grid.n * grid.step_s, 6) < _LONG_VIEW_S:
+                sources[name] = self._shape.columns()
+            else:
+                sources[f"{name}_extremes"] = self._shape.columns()
+                sources[f"{name}_mean"] = self._sums.running_mean(frontier_s)
+        end_s = self._history.epoch_at(grid.end_s).end_s
+        is_pending = self.curve.rows in ("time", "spikes") and frontier_s < min(end_s, grid.end_s)
+        sources[f"{name}_pending"] = {"x0": [frontier_s] * is_pending, "x1": [end_s] * is_pending}
+        if self.curve.level_table:
+            sources[f"{name}_level"] = self._level_line()
+        return sources
+
+    def _level_line(self) -> Columns:
+        """Steps, which reach from one edge of the view to the other."""
+        grid, levels = self._level.grid, self._level.cells[1]
+        held = np.flatnonzero(np.isfinite(levels))
+        changes = held[np.diff(levels[held], prepend=np.nan) != 0]
+        if not len(changes):
+            return {"x": [], "y": []}
+        x = np.concatenate([[grid.start_s], np.repeat(grid.centres_s()[changes[1:]], 2), [grid.end_s]])
+        return {"x": x, "y": np.repeat(levels[changes], 2)}
+
+
+class ViewShape(NamedTuple):
     """All that a view is built for, apart from its place in time. `trains` are from top to bottom.
 
     They are numbers among `labels`, which are those of the epoch that names the rows.
@@ -40,7 +141,7 @@ class Shape(NamedTuple):
 class TimeView:
     """Follows the present by adding only the new rows, so a frame's cost does not grow with the window."""
 
-    def __init__(self, history: History, shape: Shape, end_s: float) -> None:
+    def __init__(self, history: PageHistory, shape: ViewShape, end_s: float) -> None:
         self.shape = shape
         self.grid = grid = Grid.ending_at(end_s, shape.window_s, shape.width_px)
         self._history = history
@@ -52,7 +153,7 @@ class TimeView:
         curves = {name: Curve.of_measure(name, shape.subset) for name in STANDARD}
         curves |= {CHOSEN: shape.chosen} if shape.chosen else {}
         self.profiles = {
-            name: Profile(history, curve, grid, shape.profile_px, 3 if n_trains <= 16 else 2)
+            name: _ProfileView(history, curve, grid, shape.profile_px, 3 if n_trains <= 16 else 2)
             for name, curve in curves.items()
         }
         self._layers = defaultdict[str, list[Raster | Dots | Envelope | Sums]](list)

@@ -5,21 +5,26 @@ import math
 import time
 from collections.abc import Callable, Iterator
 
-from synchroscope.dashboard._data.epoch import Epoch, topic_of
+import numpy as np
+
+from synchroscope.dashboard._data.epoch import AxisEpoch, as_positions, topic_of
 from synchroscope.dashboard._data.feed import Feed, LiveFeed, RecordedFeed
-from synchroscope.dashboard._plots.time_plots import CHOSEN
-from synchroscope.dashboard._plots.train_axis import raster_range, train_sources
-from synchroscope.dashboard._views.annotations import lane_names, lane_sources
-from synchroscope.dashboard._views.choices import Choice, choices, curves
-from synchroscope.dashboard._views.pairs import SharedPairs
+from synchroscope.dashboard._data.history import PageHistory
+from synchroscope.dashboard._plots.time_plots import CHOSEN, raster_range
+from synchroscope.dashboard._views.annotations import lane_names, lane_range, lane_sources, train_sources
+from synchroscope.dashboard._views.captions import CurveChoice, choices, curves, reading
+from synchroscope.dashboard._views.pairs import (
+    LEADERS,
+    MatrixPoller,
+    MatrixQuery,
+    MatrixResult,
+    SharedPollers,
+)
 from synchroscope.dashboard._views.panels import Panels
-from synchroscope.dashboard._views.parts import Parts, as_parts
-from synchroscope.dashboard._views.readings import reading
-from synchroscope.dashboard._views.requests import Settings
+from synchroscope.dashboard._views.protocol import Parts, TabSettings, as_parts
 from synchroscope.dashboard._views.rules import rule_rows
 from synchroscope.dashboard._views.status_strip import strip
-from synchroscope.dashboard._views.time_view import COLOURINGS, Shape, TimeView
-from synchroscope.dashboard._views.train_order import TrainOrder
+from synchroscope.dashboard._views.time_view import COLOURINGS, TimeView, ViewShape
 from synchroscope.dashboard._views.wording import ranges_of
 from synchroscope.measures._catalog import STANDARD
 
@@ -36,16 +41,16 @@ _PERIODS_S = {
 }
 
 
-class View:
-    def __init__(self, feed: Feed, pairs: SharedPairs) -> None:
+class TabView:
+    def __init__(self, feed: Feed, pairs: SharedPollers) -> None:
         self._feed = feed
-        self._settings = Settings()
+        self._settings = TabSettings()
         self._panels = Panels(feed, pairs)
         self._order = TrainOrder(feed.history, pairs)
         self._time_view: TimeView | None = None
         self._due_s = dict.fromkeys(_PERIODS_S, 0.0)
 
-    def choose(self, settings: Settings) -> None:
+    def choose(self, settings: TabSettings) -> None:
         for panel in set(self._settings.panels) - set(settings.panels):
             self._panels.leave(panel)
         self._settings = settings
@@ -92,20 +97,20 @@ class View:
                 parts["has_missed"] = feed.history.marks.has_unmeasured
         return parts
 
-    def _end_s(self, settings: Settings) -> float:
+    def _end_s(self, settings: TabSettings) -> float:
         """A recording opens at its start, and no view scrolls off the data."""
         history = self._feed.history
         wanted_s = settings.end_s if settings.end_s is not None else math.inf if self.is_moving else -math.inf
         return min(history.end_s, max(wanted_s, history.start_s + settings.window_s))
 
-    async def _time_parts(self, settings: Settings, epoch: Epoch, subset: str, end_s: float) -> Parts:
+    async def _time_parts(self, settings: TabSettings, epoch: AxisEpoch, subset: str, end_s: float) -> Parts:
         history, trains = self._feed.history, self._order.trains(settings, epoch, subset)
         offered = curves(history, subset)
         chosen = offered.get(settings.curve) or next(iter(offered.values()), None)
         colouring = settings.colouring if history.has(topic_of(settings.colouring, subset)) else COLOURINGS[0]
         sizes_px = settings.width_px, settings.raster_px, settings.profile_px
         curve = chosen.curve if chosen else None
-        shape = Shape(
+        shape = ViewShape(
             subset, trains, settings.window_s, *sizes_px, colouring, curve, settings.sync_filter, epoch.labels
         )
         view = self._time_view
@@ -123,7 +128,7 @@ class View:
         } | {
             "time": (view.grid.start_s, view.grid.end_s),
             "trains": raster_range(len(trains)),
-            "lanes": (max(1, len(lanes)) - 0.5, -0.5),
+            "lanes": lane_range(lanes),
         }
         parts = as_parts(sources, ranges) | {"lanes": lanes}
         parts["position"] = {
@@ -137,7 +142,11 @@ class View:
         return parts | (self._captions(view, offered, chosen, poisson) if self._is_due("readings") else {})
 
     def _captions(
-        self, view: TimeView, offered: dict[str, Choice], chosen: Choice | None, poisson: dict[str, float]
+        self,
+        view: TimeView,
+        offered: dict[str, CurveChoice],
+        chosen: CurveChoice | None,
+        poisson: dict[str, float],
     ) -> Parts:
         history = self._feed.history
         return {
@@ -146,7 +155,7 @@ class View:
             | (chosen.caption(view) if chosen else {}),
         }
 
-    def _side_parts(self, settings: Settings, epoch: Epoch, subset: str, end_s: float) -> Parts:
+    def _side_parts(self, settings: TabSettings, epoch: AxisEpoch, subset: str, end_s: float) -> Parts:
         panels, still_at_s = self._panels, None if self.is_moving else end_s
         trains = self._order.trains(settings, epoch, subset)
         if self._is_due("rates") or panels.rates is None:
@@ -178,3 +187,40 @@ async def _patiently(steps: Iterator[None]) -> None:
         if time.monotonic() > deadline_s:
             await asyncio.sleep(0)
             deadline_s = time.monotonic() + _TURN_S
+
+
+def by_depth(epoch: AxisEpoch, subset: str) -> list[int]:
+    """As on an upright probe, with the tip at the bottom. Trains with no position come last."""
+    trains, positions_um = np.array(epoch.trains(subset)), as_positions(epoch.facts.train_positions_um)
+    if positions_um is not None:
+        trains = trains[np.lexsort((positions_um[trains, 0], -positions_um[trains, 1]))]
+    return list(trains.tolist())
+
+
+class TrainOrder:
+    """One tab's order of trains. `note` says what an order of leaders rests on, or why there is none."""
+
+    def __init__(self, history: PageHistory, pollers: SharedPollers) -> None:
+        self.note = ""
+        self._history, self._pollers = history, pollers
+        self._poller: MatrixPoller | None = None
+        self._known: tuple[AxisEpoch, str, str, list[int]] | None = None
+
+    def trains(self, settings: TabSettings, epoch: AxisEpoch, subset: str) -> list[int]:
+        if self._known is None or self._known[0] is not epoch or self._known[1:3] != (subset, settings.order):
+            trains = by_depth(epoch, subset) if settings.order == "depth" else epoch.trains(subset)
+            self._known, self._poller, self.note = (epoch, subset, settings.order, trains), None, ""
+        return self._known[3]
+
+    def find_leaders(self, settings: TabSettings, subset: str, still_at_s: float | None) -> None:
+        """Until the new order is known the old one stands, so that scrolling does not shuffle the rows."""
+        if self._known is None or settings.order != "leaders":
+            return
+        query = MatrixQuery.of_view(LEADERS, subset, settings.window_s, still_at_s, self._known[0])
+        self._poller = self._pollers.setdefault(query, MatrixPoller(self._history, query))
+        if not isinstance(answer := self._poller.poll(), MatrixResult):
+            self.note = answer
+        elif answer.epoch is self._known[0] and answer.span_s[1] > answer.span_s[0]:
+            self._known = (*self._known[:3], [answer.trains[int(index)] for index in answer.values])
+            span = "sorted on {:.0f} to {:.0f} s".format(*answer.span_s)
+            self.note = f"{span}: {answer.verdict}" if answer.verdict else span

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from synchroscope.dashboard._data.history import History
-from synchroscope.dashboard._views.time_view import Shape, TimeView
+from synchroscope.dashboard._data.history import PageHistory
+from synchroscope.dashboard._views.time_view import TimeView, ViewShape
 from synchroscope.stream import Events, Pipeline, SpikeBlock, load_config
 from synchroscope.stream.client import Message
 
@@ -42,7 +42,7 @@ def poisson_epoch(n_trains, rate_hz, start_s, end_s, seed=0):
 
 
 def history_of(messages, **options):
-    history = History(**options)
+    history = PageHistory(**options)
     for message in messages:
         history.add(message)
     return history
@@ -90,7 +90,7 @@ def with_facts(messages, **facts):
 
 def drawn(history, end_s, window_s, n_trains, view=None, subset="", trains=None, raster_px=100):
     """A view that is 200 columns wide, or the given one moved on."""
-    shape = Shape(subset, trains or list(range(n_trains)), window_s, 200, raster_px, 40)
+    shape = ViewShape(subset, trains or list(range(n_trains)), window_s, 200, raster_px, 40)
     view = view or TimeView(history, shape, end_s)
     list(view.move_to(end_s))
     return view

@@ -7,11 +7,11 @@ from msgspec.structs import replace
 
 from synchroscope._intervals import length_s, union
 from synchroscope.dashboard._data.blanking import cut_from
-from synchroscope.dashboard._data.grid import integrate
+from synchroscope.dashboard._data.pixel_columns import integrate
 from synchroscope.dashboard._data.row_store import MARKS, SEGMENTS
-from synchroscope.dashboard._views.average import Alignment, Average
-from synchroscope.dashboard._views.pairs import MATRICES, MatrixRun, Question
-from synchroscope.dashboard._views.rates import RatesJob
+from synchroscope.dashboard._views.channels import SpikeCounter
+from synchroscope.dashboard._views.pairs import MATRICES, MatrixQuery, MatrixRun
+from synchroscope.dashboard._views.panels import Alignment, Average
 from synchroscope.stream.client import Message
 from tests.dashboard.streams import NO_LIMITS, drawn, history_of, poisson, published, rows_of
 
@@ -56,16 +56,16 @@ def test_blanking_is_drawn_as_such_and_left_out_of_the_profiles(blanked):
 
 def test_rates_are_over_observed_time_and_a_blanked_train_is_not_silent(blanked):
     history = history_of(blanked[2])
-    assert RatesJob(history, "", 20, 20)().channel_hz.mean() == pytest.approx(30)
+    assert SpikeCounter(history, "", 20, 20)().channel_hz.mean() == pytest.approx(30)
     history.epochs[0].facts = replace(history.epochs[0].facts, max_silence_s=0.5)
-    assert RatesJob(history, "", 19.75, 19.75)().n_active == 4
+    assert SpikeCounter(history, "", 19.75, 19.75)().n_active == 4
 
 
 @pytest.mark.parametrize("steps_s", [[20], [1.3, 1.5, 4, 9.8, 13.01, 20]])
 def test_the_matrix_is_that_of_the_observed_time(blanked, steps_s):
     cut_s, trains, messages = blanked
     history, rest = history_of(messages[:1]), iter(messages[1:])
-    run = MatrixRun(Question(MATRICES["spike_distance"], "", 4.4, None), history.epochs[0], 0)
+    run = MatrixRun(MatrixQuery(MATRICES["spike_distance"], "", 4.4, None), history.epochs[0], 0)
     for until_s in steps_s:
         while history.end_s < until_s:
             history.add(next(rest))

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from synchroscope.dashboard._views.captions import reading
 from synchroscope.dashboard._views.chance import pooled, windows_in
-from synchroscope.dashboard._views.rates import RatesJob
-from synchroscope.dashboard._views.readings import reading
+from synchroscope.dashboard._views.channels import SpikeCounter
 from synchroscope.stream.client import Message
 from synchroscope.stream.recording import open_recording
 from tests.dashboard.streams import (
@@ -118,8 +118,8 @@ def test_a_recording_of_the_first_release_gets_no_verdict():
 )
 def test_no_poisson_line_is_drawn_that_does_not_apply(facts, lines):
     history = history_of(with_facts(published(poisson_epoch(4, 10, 0, 3)), **facts))
-    plain = RatesJob(history, "", 3, 3)().poisson
+    plain = SpikeCounter(history, "", 3, 3)().poisson
     assert set(plain) == lines
     history.epochs[0].facts = replace(history.epochs[0].facts, mrts_s=0.4)
-    adaptive = RatesJob(history, "", 3, 3)().poisson
+    adaptive = SpikeCounter(history, "", 3, 3)().poisson
     assert all(abs(height - plain[name]) > 0.02 for name, height in adaptive.items())

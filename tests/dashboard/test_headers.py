@@ -8,8 +8,8 @@ import pytest
 
 from synchroscope.dashboard import save_report
 from synchroscope.dashboard._data.feed import RecordedFeed
-from synchroscope.dashboard._views.average import Alignment, Average
-from synchroscope.dashboard._views.rates import RatesJob
+from synchroscope.dashboard._views.channels import SpikeCounter
+from synchroscope.dashboard._views.panels import Alignment, Average
 from synchroscope.dashboard._views.status_strip import strip
 from synchroscope.stream._wire.messages import UNMEASURED, GapHeader
 from synchroscope.stream.client import Message
@@ -80,5 +80,5 @@ def test_an_unmeasured_stretch_is_drawn_as_missed_profiles_and_is_no_loss_of_dat
     average = Average(history, Alignment(0, "spike_distance", "", 0.3, -1))
     average.catch_up(10)
     assert average.n_trials == 2
-    assert RatesJob(history, "", 6, 6)().channel_hz.mean() == pytest.approx(20)
+    assert SpikeCounter(history, "", 6, 6)().channel_hz.mean() == pytest.approx(20)
     assert ("Gaps", "0", "", "plain") in recorded_strip(stalled()).tiles

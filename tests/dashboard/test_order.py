@@ -5,13 +5,12 @@ import pyspike
 import pytest
 
 from synchroscope.dashboard._plots.theme import PIXELS, SIGNED
-from synchroscope.dashboard._views.channels import Channels
+from synchroscope.dashboard._views.channels import Channels, FiringRates
 from synchroscope.dashboard._views.matrix_picture import picture, reduced
-from synchroscope.dashboard._views.pairs import MATRICES, MatrixRun, Question, SharedPairs
-from synchroscope.dashboard._views.rates import Rates
-from synchroscope.dashboard._views.requests import Settings
-from synchroscope.dashboard._views.time_view import Shape, TimeView
-from synchroscope.dashboard._views.train_order import TrainOrder, by_depth
+from synchroscope.dashboard._views.pairs import MATRICES, MatrixQuery, MatrixRun, SharedPollers
+from synchroscope.dashboard._views.protocol import TabSettings
+from synchroscope.dashboard._views.time_view import TimeView, ViewShape
+from synchroscope.dashboard._views.view import TrainOrder, by_depth
 from synchroscope.measures import spike_sync
 from synchroscope.stream._wire.messages import Status
 from synchroscope.stream.client import Message
@@ -31,16 +30,16 @@ def wave():
 
 def whole(history, quantity):
     epoch = history.epochs[0]
-    run = MatrixRun(Question(MATRICES[quantity], "", 1000, epoch.end_s), epoch, 0)
+    run = MatrixRun(MatrixQuery(MATRICES[quantity], "", 1000, epoch.end_s), epoch, 0)
     return run.job(history, epoch.end_s, finish=True)()
 
 
 def test_a_sorted_wave_is_a_diagonal_from_the_leaders_colour_to_the_followers(wave):
-    order, settings = TrainOrder(wave, SharedPairs()), Settings(order="leaders", window_s=0.2)
+    order, settings = TrainOrder(wave, SharedPollers()), TabSettings(order="leaders", window_s=0.2)
     assert order.trains(settings, wave.epochs[0], "") == [0, 1, 2, 3, 4]
     wait_for(lambda: order.find_leaders(settings, "", 0.4) or order.note.startswith("sorted"), COMPILE_S)
     assert order.trains(settings, wave.epochs[0], "") == LEADERS
-    view = TimeView(wave, Shape("", LEADERS, 0.2, 200, 100, 40, "spike_order"), 2.4)
+    view = TimeView(wave, ViewShape("", LEADERS, 0.2, 200, 100, 40, "spike_order"), 2.4)
     list(view.move_to(2.4))
     raster = view.sources()["raster"]
     rows, columns = np.nonzero(raster["image"])
@@ -53,7 +52,7 @@ def test_a_sorted_wave_is_a_diagonal_from_the_leaders_colour_to_the_followers(wa
 @pytest.mark.parametrize(("has_wave", "finding"), [(True, "1.00, above chance"), (False, "within chance")])
 def test_an_order_stands_beside_its_chance_level(has_wave, finding):
     history = history_of(published(waves(DELAYS_S, 0, 30) if has_wave else poisson_epoch(5, 5, 0, 30)))
-    order, settings = TrainOrder(history, SharedPairs()), Settings(order="leaders")
+    order, settings = TrainOrder(history, SharedPollers()), TabSettings(order="leaders")
     order.trains(settings, history.epochs[0], "")
     wait_for(lambda: order.find_leaders(settings, "", 20) or order.note.startswith("sorted"), COMPILE_S)
     assert finding in order.note
@@ -63,7 +62,7 @@ def test_an_order_stands_beside_its_chance_level(has_wave, finding):
 def test_the_filter_leaves_the_spikes_that_pyspike_keeps(colouring):
     times_s, trains, *_ = epoch = poisson_epoch(5, 3, 0, 10)
     history = history_of(published(epoch, measures={**NO_LIMITS, "order": True}))
-    view = TimeView(history, Shape("", list(range(5)), 10, 4000, 100, 40, colouring, None, 0.25), 10)
+    view = TimeView(history, ViewShape("", list(range(5)), 10, 4000, 100, 40, colouring, None, 0.25), 10)
     list(view.move_to(10))
     theirs = [pyspike.SpikeTrain(times_s[trains == train], (0, 10)) for train in range(5)]
     expected = [len(own.spikes) for own in pyspike.filter_by_spike_sync(theirs, 0.25)]
@@ -115,7 +114,7 @@ def test_depth_puts_the_top_of_the_probe_first_and_the_map_has_each_placed_chann
     facts = {"n_trains": 5, "n_channels": 5, "positions_um": positions_um, "train_positions_um": positions_um}
     [epoch] = history_of([Message("epoch", facts | {"start_s": 0, "subsets": {"some": [0, 3]}})]).epochs
     assert (by_depth(epoch, ""), by_depth(epoch, "some")) == ([1, 4, 3, 0, 2], [3, 0])
-    rates = Rates(np.array([1.0, 2, 3, 4, 10]), {}, 5, 5, 2)
+    rates = FiringRates(np.array([1.0, 2, 3, 4, 10]), {}, 5, 5, 2)
     parts = Channels(Status(state="running", channel_states=[0, 0, 0, 1, 0]), epoch, rates, 1).probe(200)
     sites = parts["source:sites"]
     assert (sites["channel"].tolist(), sites["y"].tolist()) == ([0, 1, 3, 4], [0, 40, 20, 20])

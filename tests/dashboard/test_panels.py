@@ -2,13 +2,13 @@ import numpy as np
 import pyspike
 import pytest
 
-from synchroscope.dashboard._data.epoch import Epoch
-from synchroscope.dashboard._data.history import History
-from synchroscope.dashboard._data.trace import Trace
-from synchroscope.dashboard._views.average import N_BINS, Alignment, Average
+from synchroscope.dashboard._data.epoch import AxisEpoch
+from synchroscope.dashboard._data.history import PageHistory
+from synchroscope.dashboard._data.trace import ChannelTrace
+from synchroscope.dashboard._views.channels import SpikeCounter
 from synchroscope.dashboard._views.matrix_picture import reduced
-from synchroscope.dashboard._views.pairs import MATRICES, Answer, Pairs, Question
-from synchroscope.dashboard._views.rates import RatesJob
+from synchroscope.dashboard._views.pairs import MATRICES, MatrixPoller, MatrixQuery, MatrixResult
+from synchroscope.dashboard._views.panels import N_BINS, Alignment, Average
 from synchroscope.stream._wire.messages import EpochFacts, SpikesHeader, TraceHeader
 from tests.dashboard.rig import COMPILE_S
 from tests.dashboard.streams import NO_LIMITS, history_of, poisson_epoch, published
@@ -22,14 +22,14 @@ def as_pyspike(epoch):
 
 def answer_of(pairs, ending_after_s=0):
     def answer():
-        return isinstance(found := pairs.poll(), Answer) and found.span_s[1] > ending_after_s and found
+        return isinstance(found := pairs.poll(), MatrixResult) and found.span_s[1] > ending_after_s and found
 
     return wait_for(answer, COMPILE_S)
 
 
 def test_the_live_matrix_is_pyspikes_over_its_span():
-    epoch, history = poisson_epoch(5, 10, 0, 20), History()
-    pairs = Pairs(history, Question(MATRICES["spike_distance"], "some", 4, None))
+    epoch, history = poisson_epoch(5, 10, 0, 20), PageHistory()
+    pairs = MatrixPoller(history, MatrixQuery(MATRICES["spike_distance"], "some", 4, None))
     for message in published(epoch, measures={**NO_LIMITS, "subsets": {"some": [0, 2, 3]}}):
         history.add(message)
         pairs.poll()
@@ -44,7 +44,7 @@ def test_the_live_matrix_is_pyspikes_over_its_span():
 def test_a_still_matrix_covers_the_window_in_view_in_its_own_epoch():
     epoch = poisson_epoch(4, 20, 50, 70)
     history = history_of(published(epoch, poisson_epoch(2, 5, 0, 2), measures=NO_LIMITS))
-    answer = answer_of(Pairs(history, Question(MATRICES["isi_distance"], "", 6, 66)))
+    answer = answer_of(MatrixPoller(history, MatrixQuery(MATRICES["isi_distance"], "", 6, 66)))
     assert answer.span_s == pytest.approx((60, 66))
     times_s, trains = epoch[0][epoch[0] <= 66], epoch[1][epoch[0] <= 66]
     expected = pyspike.isi_distance_matrix(as_pyspike((times_s, trains, 4, 50, 66)), interval=(60, 66))
@@ -60,7 +60,7 @@ def test_a_reduced_matrix_keeps_its_most_synchronous_pair():
 
 
 def test_the_average_builds_up_to_pyspikes_profile_around_the_events():
-    epoch, history, counts = poisson_epoch(4, 10, 0, 10), History(), set()
+    epoch, history, counts = poisson_epoch(4, 10, 0, 10), PageHistory(), set()
     average = Average(history, Alignment(0, "spike_distance", "", 0.5, -1))
     for message in published(epoch, ttl_s=[0.2, 2.03, 5.55, 7.21, 9.8], measures=NO_LIMITS):
         history.add(message)
@@ -78,14 +78,17 @@ def test_rates_leave_out_missed_time_and_give_the_poisson_reference():
     times_s, trains, *_ = poisson_epoch(3, 100, 0, 10)
     messages = published((times_s, trains, 4, 0, 10), measures=NO_LIMITS)
     heard = [m for m in messages if not (m.topic == "spikes" and 2 < m.header["until_s"] < 7)]
-    rates = RatesJob(history_of(heard), "", 10, 10)()
+    rates = SpikeCounter(history_of(heard), "", 10, 10)()
     np.testing.assert_allclose(rates.channel_hz, [100, 100, 100, 0], rtol=0.15)
     assert (rates.n_active, rates.n_trains) == (3, 4)
     assert rates.poisson["isi_distance"] == pytest.approx(0.5, abs=0.01)
 
 
 def test_waveforms_are_cut_across_messages_and_sorted_by_unit():
-    epoch, trace = Epoch(0, EpochFacts(n_trains=9, train_labels=list("abcdefghi")), 0, 0, 0), Trace(3)
+    epoch, trace = (
+        AxisEpoch(0, EpochFacts(n_trains=9, train_labels=list("abcdefghi")), 0, 0, 0),
+        ChannelTrace(3),
+    )
     uv = np.random.default_rng(0).normal(size=3000).astype([("uv", "<f4")])
     spikes = np.array(
         [(599 / 30e3, 4, 3), (1000 / 30e3, 8, 2), (1500 / 30e3, 7, 3), (2401 / 30e3, 4, 3)],

@@ -16,8 +16,8 @@ from tornado.websocket import websocket_connect
 
 from synchroscope.dashboard import serve
 from synchroscope.dashboard._data.feed import MAX_TRACES, LiveFeed
-from synchroscope.dashboard._server.access import Access
-from synchroscope.dashboard._views.view import View
+from synchroscope.dashboard._tab import Access
+from synchroscope.dashboard._views.view import TabView
 from synchroscope.stream.client import Control, UserError
 from tests.dashboard import rig
 from tests.dashboard.streams import poisson_epoch, published
@@ -211,7 +211,7 @@ def test_fifty_closed_tabs_leave_nothing_behind(engine):
 
     with serving(engine.address) as url:
         asyncio.run(scenario(url))
-        wait_for(lambda: not living(View))
+        wait_for(lambda: not living(TabView))
         assert [feed.traces for feed in living(LiveFeed)] == [{}]
 
 

@@ -7,9 +7,9 @@ import pytest
 
 from synchroscope.dashboard._data.feed import LiveFeed
 from synchroscope.dashboard._views.annotations import annotations, lane_sources
-from synchroscope.dashboard._views.profile import Curve
 from synchroscope.dashboard._views.rules import rule_rows
 from synchroscope.dashboard._views.status_strip import strip
+from synchroscope.dashboard._views.time_view import Curve
 from synchroscope.stream.client import Message
 from tests.dashboard.streams import drawn, history_of, published, waves
 from tests.support import free_address

@@ -3,11 +3,10 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from synchroscope.dashboard._data.grid import Grid, integrate
-from synchroscope.dashboard._data.history import History
-from synchroscope.dashboard._data.pixel_columns import EMPTY, LAST_LEVEL, PENDING, Envelope
+from synchroscope.dashboard._data.history import PageHistory
+from synchroscope.dashboard._data.pixel_columns import EMPTY, LAST_LEVEL, PENDING, Envelope, Grid, integrate
 from synchroscope.dashboard._data.row_store import BLOCK_ROWS, SEGMENTS, SPIKES, RowStore, Spill
-from synchroscope.dashboard._views.time_view import Shape, TimeView
+from synchroscope.dashboard._views.time_view import TimeView, ViewShape
 from synchroscope.stream import Pipeline, SpikeBlock, load_config
 from synchroscope.stream.client import Message
 from tests.dashboard.streams import NO_LIMITS, drawn, history_of, poisson, poisson_epoch, published, rows_of
@@ -49,7 +48,7 @@ def test_reduction_keeps_each_columns_extremes():
 
 
 def test_following_the_present_gives_the_picture_of_a_fresh_start():
-    history, timeline = History(), None
+    history, timeline = PageHistory(), None
     for i, message in enumerate(published(poisson_epoch(6, 10, 0, 12))):
         history.add(message)
         if history.epochs and i % 7 == 0:
@@ -177,14 +176,14 @@ def test_spilled_rows_come_back_as_they_were():
 
 @pytest.mark.parametrize(("named_by", "rows"), [(0, [[0, 3], [3]]), (1, [[2], [2]])])
 def test_a_train_keeps_its_row_over_an_exclude(named_by, rows):
-    history = History()
+    history = PageHistory()
     with Pipeline(load_config(), history.add) as pipeline:
         pipeline.update(SpikeBlock(np.array([0.3, 0.6]), np.array([0, 3]), 4, 1.0))
         pipeline.exclude([0])
         pipeline.update(SpikeBlock(np.array([1.3, 1.6]), np.array([0, 3]), 4, 2.0))
         pipeline.finish()
     epoch = history.epochs[named_by]
-    view = TimeView(history, Shape("", epoch.trains(""), 2, 200, 100, 40, labels=epoch.labels), 2)
+    view = TimeView(history, ViewShape("", epoch.trains(""), 2, 200, 100, 40, labels=epoch.labels), 2)
     list(view.move_to(2))
     halves = np.hsplit(view.sources()["raster"]["image"] != EMPTY, 2)
     assert [np.flatnonzero(half.any(axis=1)).tolist() for half in halves] == rows

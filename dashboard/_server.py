@@ -17,15 +17,13 @@ from tornado.httpserver import HTTPServer
 from tornado.web import Application, RequestHandler, StaticFileHandler
 
 from synchroscope.dashboard._data.feed import Feed, LiveFeed, RecordedFeed
-from synchroscope.dashboard._plots.html import STATIC, render
+from synchroscope.dashboard._plots.figures import STATIC, Sources, render
 from synchroscope.dashboard._plots.side_plots import side_plots
-from synchroscope.dashboard._plots.sources import Sources
 from synchroscope.dashboard._plots.theme import MATRIX_PALETTES, PIXELS, UNIT_COLOURS
 from synchroscope.dashboard._plots.time_plots import LEFT_PX, RIGHT_PX, time_plots
-from synchroscope.dashboard._server.access import Access
-from synchroscope.dashboard._server.tab import Site, Tab
-from synchroscope.dashboard._views.choices import DIRECTIONS
-from synchroscope.dashboard._views.pairs import MATRICES, SharedPairs
+from synchroscope.dashboard._tab import Access, Site, Tab
+from synchroscope.dashboard._views.captions import DIRECTIONS
+from synchroscope.dashboard._views.pairs import MATRICES, SharedPollers
 from synchroscope.dashboard._views.time_view import COLOURINGS
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream.client import Message, UserError
@@ -62,7 +60,7 @@ def serve(
         closing(_listen(host, port)) as listener,
         closing(LiveFeed(source) if isinstance(source, str) else RecordedFeed(source)) as feed,
     ):
-        site = Site(feed, Access(host, token), set(), SharedPairs())
+        site = Site(feed, Access(host, token), set(), SharedPollers())
         url = _url(host, listener.getsockname()[1], token)
         asyncio.run(_run(site, listener, lambda: announce(url), stop or threading.Event()))
 

@@ -1,9 +1,11 @@
-"""What a page may send. Anything else is refused before it reaches a view or the engine."""
+"""What a page may send, and the parts that it gets. Any other request is refused before it has an effect."""
 
+from collections.abc import Mapping
 from typing import Annotated, Literal, get_args
 
 from msgspec import Meta, Struct
 
+from synchroscope.dashboard._data.pixel_columns import Columns
 from synchroscope.dashboard._views.pairs import MATRICES
 from synchroscope.dashboard._views.time_view import COLOURINGS
 from synchroscope.measures._catalog import STANDARD
@@ -11,9 +13,11 @@ from synchroscope.measures._catalog import STANDARD
 Panel = Literal["pairs", "probe", "average", "channels", "trace"]
 Pixels = Annotated[int, Meta(ge=16, le=4096)]
 Number = Annotated[float, Meta(ge=-1e15, le=1e15)]
+Parts = dict[str, object]
+"""A frame's content. A part is a Bokeh source's columns, a range's ends, or what a panel shows."""
 
 
-class Settings(Struct, tag="settings", frozen=True):
+class TabSettings(Struct, tag="settings", frozen=True):
     """One tab's choices. `end_s` is the axis time at the right edge, or None to follow the present.
 
     `curve` is what the last plot shows, and `panels` are those in sight.
@@ -98,4 +102,11 @@ Command = Arm | Disarm | SetLevel | SetThreshold | Exclude | Include | Note | St
 
 One with `is_confirmed` is previewed first, unless the user has answered the preview's warning.
 """
-Request = Settings | Drawn | Command | Calibrate
+Request = TabSettings | Drawn | Command | Calibrate
+
+
+def as_parts(
+    sources: Mapping[str, Columns], ranges: Mapping[str, tuple[float, float]] | None = None
+) -> Parts:
+    parts: Parts = {f"source:{name}": columns for name, columns in sources.items()}
+    return parts | {f"range:{name}": ends for name, ends in (ranges or {}).items()}

@@ -1,28 +1,70 @@
-"""The WebSocket of one open page."""
+"""The WebSocket of one open page: who may use it, the requests that come up and the frames that go down."""
 
 import asyncio
+import hmac
+import ipaddress
 import logging
+import socket
 import time
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 import msgspec
+import numpy as np
 from tornado.web import HTTPError
 from tornado.websocket import WebSocketClosedError, WebSocketHandler
 
 from synchroscope.dashboard._data.feed import Feed, LiveFeed
-from synchroscope.dashboard._server.access import Access
-from synchroscope.dashboard._server.frames import Changes
-from synchroscope.dashboard._views.pairs import SharedPairs
-from synchroscope.dashboard._views.requests import Calibrate, Command, Drawn, Request, Settings
-from synchroscope.dashboard._views.view import View
+from synchroscope.dashboard._data.pixel_columns import Columns
+from synchroscope.dashboard._views.pairs import SharedPollers
+from synchroscope.dashboard._views.protocol import Calibrate, Command, Drawn, Request, TabSettings
+from synchroscope.dashboard._views.view import TabView
 from synchroscope.stream.client import UserError
 
-MAX_TABS = 64
+_MAX_TABS = 64
 _MOVING_FRAME_S, _STILL_FRAME_S = 1 / 13, 1 / 4
 _log = logging.getLogger("synchroscope.dashboard")
 _decode = msgspec.json.Decoder(Request).decode
+_ALIGNMENT = 8  # A browser reads an array in place only at a multiple of its item size.
+
+
+class Access:
+    """Who may look at the page, and who may change the engine from it."""
+
+    def __init__(self, host: str, token: str | None) -> None:
+        self._token = token
+        self._is_local = _is_loopback(host)
+        machine = socket.gethostname().lower()
+        self._names = {"localhost", host.lower(), machine, f"{machine}.local"}
+
+    def knows(self, host_header: str) -> bool:
+        """Another site can point a name of its own at this machine, so only this machine's names will do."""
+        try:
+            name = urlsplit(f"//{host_header}").hostname or ""
+        except ValueError:
+            return False
+        return name in self._names or _address(name) is not None
+
+    def refusal(self, offered_token: str) -> str:
+        """Why a page that offers this token is read-only; empty if it has control."""
+        if self._token:
+            matches = hmac.compare_digest(offered_token.encode(), self._token.encode())
+            return "" if matches else "Read-only: open the address with its ?token= to control the engine"
+        return "" if self._is_local else "Read-only: start the dashboard with --token to control the engine"
+
+
+def _address(name: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(name)
+    except ValueError:
+        return None
+
+
+def _is_loopback(host: str) -> bool:
+    address = _address(host)
+    return host == "localhost" or (address is not None and address.is_loopback)
 
 
 class Site(NamedTuple):
@@ -31,7 +73,7 @@ class Site(NamedTuple):
     feed: Feed
     access: Access
     tabs: set["Tab"]
-    pairs: SharedPairs
+    pairs: SharedPollers
 
 
 class Tab(WebSocketHandler):
@@ -42,7 +84,7 @@ class Tab(WebSocketHandler):
 
     def initialize(self, site: Site) -> None:
         self._site = site
-        self._view = View(site.feed, site.pairs)
+        self._view = TabView(site.feed, site.pairs)
         self._drawn, self._chosen = asyncio.Event(), asyncio.Event()
         self._last_reply: dict[str, object] | None = None
         self._sending: asyncio.Task[None] | None = None
@@ -50,7 +92,7 @@ class Tab(WebSocketHandler):
     def prepare(self) -> None:
         if not self._site.access.knows(self.request.host):
             raise HTTPError(403)
-        if len(self._site.tabs) >= MAX_TABS:
+        if len(self._site.tabs) >= _MAX_TABS:
             raise HTTPError(503)
 
     def open(self, *args: str, **kwargs: str) -> None:
@@ -70,7 +112,7 @@ class Tab(WebSocketHandler):
             request = _decode(message)
             if isinstance(request, Drawn):
                 self._drawn.set()
-            elif isinstance(request, Settings):
+            elif isinstance(request, TabSettings):
                 self._view.choose(request)
                 self._chosen.set()
             else:
@@ -113,7 +155,7 @@ class Tab(WebSocketHandler):
         self._chosen.set()
 
     async def _send_frames(self) -> None:
-        changes = Changes()
+        changes = _Changes()
         await self._chosen.wait()  # The page says its size first.
         try:
             while True:
@@ -141,3 +183,56 @@ class Tab(WebSocketHandler):
         """Close at once, without waiting for a page that may be stalled."""
         if self.ws_connection is not None and self.ws_connection.stream is not None:
             self.ws_connection.stream.close()
+
+
+class _Changes:
+    """Leaves out what the page has already: whole parts, and the columns of an image that only scrolled."""
+
+    def __init__(self) -> None:
+        self._sent: dict[str, bytes] = {}
+        self._images: dict[str, Columns] = {}
+
+    def frame(self, parts: dict[str, Any]) -> bytes | None:
+        packed = {name: _pack(part) for name, part in parts.items()}
+        changed = {name: parts[name] for name in parts if packed[name] != self._sent.get(name)}
+        self._sent |= packed
+        for name, part in changed.items():
+            if name.startswith("source:") and "palette" in part:
+                changed[name] = self._tail(name, part)
+            else:
+                self._images.pop(name, None)
+        return _pack(changed) if changed else None
+
+    def _tail(self, name: str, new: Columns) -> Columns:
+        """The page takes `n_kept` columns of its last image, from `shift` on, and appends the ones sent."""
+        old, pixels = self._images.get(name), new["image"]
+        self._images[name] = new | {"image": pixels.copy()}
+        width, shift, n_kept = pixels.shape[1], 0, 0
+        if old is not None and (old["image"].shape, old["palette"]) == (pixels.shape, new["palette"]):
+            shift = round((new["x"][0] - old["x"][0]) / new["dw"][0] * width)
+            if 0 <= shift < width:
+                differs = (old["image"][:, shift:] != pixels[:, : width - shift]).any(axis=0)
+                n_kept = int(np.append(differs, True).argmax())
+        return new | {"image": pixels[:, n_kept:], "shift": shift, "n_kept": n_kept}
+
+
+def _pack(value: object) -> bytes:
+    """What goes down the WebSocket: the length of a JSON header, the header, then its arrays.
+
+    Each array becomes {"$array": dtype, "offset", "shape"} in the header. NaN in JSON becomes null.
+    """
+    body = bytearray()
+
+    def place(array: Any) -> object:
+        if not isinstance(array, np.ndarray):
+            return array.item()
+        if array.dtype.name not in ("uint8", "float32"):
+            array = array.astype(np.float64)
+        offset = len(body)
+        body.extend(array.tobytes())
+        body.extend(bytes(-len(body) % _ALIGNMENT))
+        return {"$array": array.dtype.name, "offset": offset, "shape": array.shape}
+
+    header = msgspec.json.encode(value, enc_hook=place)
+    header += b" " * (-len(header) % _ALIGNMENT)
+    return len(header).to_bytes(_ALIGNMENT, "little") + header + body

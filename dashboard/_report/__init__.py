@@ -1,1 +1,0 @@
-"""A whole analysis as one HTML file that works offline."""
