@@ -67,10 +67,14 @@ def between(set_s: Intervals) -> Intervals:
 
 
 def shared(sets_s: Iterable[Intervals]) -> Intervals:
-    """The time that one or more sets all have in common."""
+    """The time that one or more sets all have in common. An edge that is NaN sets no limit."""
     if len(different := set(sets_s)) == 1:
         return different.pop()
-    return _as_value(complement(union(np.concatenate([complement(own) for own in different]))))
+    starts_s = sorted(max(-math.inf, start_s) for own in different for start_s, _ in own)
+    ends_s = sorted(min(math.inf, end_s) for own in different for _, end_s in own)
+    # All of n sets hold a time by which n more intervals have started than ended.
+    pairs = zip(starts_s[len(different) - 1 :], ends_s, strict=False)
+    return tuple((start_s, end_s) for start_s, end_s in pairs if start_s < end_s)
 
 
 def _rows(intervals_s: ArrayLike) -> Floats:
@@ -84,8 +88,7 @@ def _as_value(set_s: Floats) -> Intervals:
 class IntervalSet:
     """A set that grows, and forgets its first interval when it has more than `capacity`.
 
-    Triggers wait for it. So it bisects lists, which answers about one time sooner than a call of numpy does,
-    and adds an interval near the end without copying the others.
+    Triggers wait for it. So it bisects lists, which is quicker than a call of numpy for a single time.
     """
 
     def __init__(self, capacity: int = 100_000) -> None:

@@ -62,6 +62,12 @@ def test_sets_as_values_share_the_time_that_all_hold(seed):
         assert intervals.shared([first, first]) == first == intervals.merged(reversed(first))
 
 
+def test_an_edge_that_is_missing_sets_no_limit(seed):
+    for own in map(intervals.merged, draws(seed)):
+        assert intervals.shared([own, ((5.5, math.nan),)]) == intervals.shared([own, ((5.5, math.inf),)])
+        assert intervals.shared([own, ((math.nan, 5.5),)]) == intervals.shared([own, ((-math.inf, 5.5),)])
+
+
 def test_a_growing_set_answers_as_a_search_of_all_its_intervals_does(seed):
     random = np.random.default_rng(seed)
     for rows in draws(seed, range(21)):
