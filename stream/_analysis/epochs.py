@@ -20,7 +20,7 @@ from synchroscope.stream._analysis.record import facts_of
 from synchroscope.stream._core.settings import MeasureSettings, Members
 from synchroscope.stream._core.train_map import Selection
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream.recording._trains import UNOBSERVED
+from synchroscope.stream.recording._reader import UNOBSERVED
 
 _SPIKE = np.dtype([("time_s", "<f8"), ("train", "<i2")])
 _SPIKES_A_BLOCK = 2**14

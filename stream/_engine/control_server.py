@@ -10,9 +10,8 @@ import zmq
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._engine.log import log
-from synchroscope.stream._wire.datagrams import open_inbox, read_datagrams
+from synchroscope.stream._wire.control import KEY_VARIABLE, curve_pair, open_inbox, read_datagrams
 from synchroscope.stream._wire.format import VERSION, encode
-from synchroscope.stream._wire.keys import KEY_VARIABLE, curve_pair
 from synchroscope.stream._wire.sockets import bind, is_loopback, open_socket
 
 _MAX_REQUEST_BYTES = 65_536

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, Final
 
 import msgspec
 import numpy as np
@@ -12,7 +12,7 @@ from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.limits import MAX_HEADER_BYTES
 
-VERSION = 1
+VERSION: Final = 1
 _MAX_FIELDS = 64
 
 VOLTAGE_DTYPES: dict[str, np.dtype[Any]] = {
@@ -31,13 +31,6 @@ TABLES: dict[str, np.dtype[np.void]] = {
     "spike_features": np.dtype([("count", "<i4")]),
     "trace": np.dtype([("uv", "<f4")]),
 }
-
-TOPICS = (
-    *("trigger", "decision", "delivery", "volley", "rule_value", "block", "control"),
-    *("spikes", "unsorted", "events", *MEASURES, "subset/", "chance", "features", "trace/"),
-    *("epoch", "closed", "gap", "notice", "subscribers", "end", "status"),
-)
-"""All that an engine publishes. Those that end in / go on with a name."""
 
 
 class WireError(UserError):

@@ -373,17 +373,16 @@ class Status(LoopStatus, frozen=True, kw_only=True):
     control_address: str = ""
 
 
+def _by_topic(*kinds: type[Header]) -> dict[str, type[Header]]:
+    return {kind.topic: kind for kind in kinds}
+
+
 HEADERS: dict[str, type[Header]] = {
-    **{
-        kind.topic: kind
-        for kind in (
-            *(TriggerHeader, DecisionHeader, DeliveryHeader, VolleyHeader, RuleValueHeader, BlockHeader),
-            *(ControlHeader, SpikesHeader, UnsortedHeader, EventsHeader, ProfileHeader, ChanceHeader),
-            *(FeaturesHeader, TraceHeader, EpochHeader, ClosedHeader, GapHeader, NoticeHeader),
-            *(SubscribersHeader, EndHeader, Status),
-        )
-    },
+    **_by_topic(TriggerHeader, DecisionHeader, DeliveryHeader, VolleyHeader, RuleValueHeader, BlockHeader),
+    **_by_topic(ControlHeader, SpikesHeader, UnsortedHeader, EventsHeader),
     **dict.fromkeys(MEASURES, ProfileHeader),
+    **_by_topic(ProfileHeader, ChanceHeader, FeaturesHeader, TraceHeader, EpochHeader, ClosedHeader),
+    **_by_topic(GapHeader, NoticeHeader, SubscribersHeader, EndHeader, Status),
 }
 """All that an engine publishes, by topic."""
 

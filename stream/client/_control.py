@@ -10,11 +10,22 @@ import zmq
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.limits import ENGINE_ADDRESS
-from synchroscope.stream._wire.datagrams import send_datagram
+from synchroscope.stream._wire.control import KEY_VARIABLE, curve_pair, send_datagram
 from synchroscope.stream._wire.format import VERSION, Message, decode
-from synchroscope.stream._wire.keys import KEY_VARIABLE, curve_pair
-from synchroscope.stream._wire.sockets import connect, is_listening, open_socket
-from synchroscope.stream.client._discovery import Unanswered, control_address_of
+from synchroscope.stream._wire.messages import Header
+from synchroscope.stream._wire.sockets import connect, host_of, is_listening, is_loopback, open_socket
+from synchroscope.stream.client._subscriber import Subscriber
+
+
+class _UnansweredError(UserError):
+    """No answer came in time, so it is not known what the engine did."""
+
+
+class _ControlAddress(Header, frozen=True):
+    """Only this key of the status is read, so that an engine of any release can be disarmed."""
+
+    topic = "status"
+    control_address: str
 
 
 class Control:
@@ -35,7 +46,7 @@ class Control:
         cls, engine_address: str = ENGINE_ADDRESS, key: str | None = None, timeout_s: float = 2.0
     ) -> Self:
         """Control the engine that publishes at `engine_address`, whose status names its control socket."""
-        return cls(control_address_of(engine_address, timeout_s), key, timeout_s)
+        return cls(_control_address_of(engine_address, timeout_s), key, timeout_s)
 
     def arm(self, name: str | None = None) -> dict[str, Any]:
         """Arm one rule, or all."""
@@ -96,7 +107,7 @@ class Control:
         send_datagram(self.address, _encoded("disarm", name=name, id=id), self._keys)
         try:
             return self._request("disarm", name=name, id=id)
-        except Unanswered:
+        except _UnansweredError:
             raise _unconfirmed(self.address) from None
 
     def _change(self, command: str, **arguments: object) -> dict[str, Any]:
@@ -114,7 +125,7 @@ class Control:
                 self._socket.close()
                 self._socket = self._open()
         if not is_answered:
-            raise Unanswered(
+            raise _UnansweredError(
                 f"no answer from {self.address}; check that the engine runs, "
                 f"and that {KEY_VARIABLE} is the same at both ends"
             )
@@ -153,7 +164,7 @@ def disarm_engine(engine_address: str, name: str | None, timeout_s: float) -> di
     send_datagram(engine_address, _encoded("disarm", name=name, id=id), curve_pair(None))
     try:
         control = Control.of_engine(engine_address, timeout_s=timeout_s)
-    except Unanswered:
+    except _UnansweredError:
         raise _unconfirmed(engine_address) from None
     with control:
         return control._disarm(name, id)
@@ -191,3 +202,23 @@ def _channel_entries(channels: int | str | Iterable[int | str]) -> list[int | st
         else:
             raise UserError(f'{entry!r} is no channel; give whole numbers, or ranges such as "8-15"')
     return entries
+
+
+def _control_address_of(engine_address: str, timeout_s: float) -> str:
+    with Subscriber(engine_address, "status") as subscriber:
+        status = subscriber.receive(timeout_s)
+    if status is None:
+        raise _UnansweredError(
+            f"the program at {engine_address} sends no status; if it is the engine, it is stalled"
+            if is_listening(engine_address)
+            else f"no engine answers at {engine_address}; start one, or give its publish address"
+        )
+    address = _ControlAddress.of(status).control_address
+    if is_loopback(address) and not is_loopback(engine_address):
+        raise UserError(
+            f"the engine at {engine_address} takes control from its own machine only; "
+            f"set its control.address and {KEY_VARIABLE}"
+        )
+    if address.startswith("tcp://") and engine_address.startswith("tcp://") and host_of(address) == "0.0.0.0":
+        return f"{engine_address.rpartition(':')[0]}:{address.rpartition(':')[2]}"
+    return address

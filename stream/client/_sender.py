@@ -6,11 +6,19 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 import zmq
+from msgspec.structs import asdict
 from numpy.typing import ArrayLike
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.limits import RIG_ADDRESS
 from synchroscope.stream._wire.format import TABLES, VERSION, VOLTAGE_DTYPES, Message, encode
+from synchroscope.stream._wire.rig import (
+    ProbeHeader,
+    RigEndHeader,
+    RigGapHeader,
+    RigSpikesHeader,
+    VoltageHeader,
+)
 from synchroscope.stream._wire.sockets import bind, open_socket
 
 _SPIKES = np.dtype([("time_s", "<f8"), ("train", "<i4")])
@@ -73,7 +81,7 @@ class Sender:
         other channels.
         """
         samples = np.asarray(chunk)
-        dtype = "float32" if samples.dtype.kind == "f" else samples.dtype.name
+        dtype: Any = "float32" if samples.dtype.kind == "f" else samples.dtype.name
         if samples.ndim != 2 or dtype not in VOLTAGE_DTYPES:
             raise UserError(
                 f"a chunk is {samples.dtype} of shape {samples.shape}; "
@@ -87,21 +95,15 @@ class Sender:
                 "give the rig's sample counter, and not a time in seconds"
             )
         first_sample = self._next_sample if first_sample is None else int(first_sample)
-        header: dict[str, Any] = {
-            "v": VERSION,
-            "first_sample": first_sample,
-            "sample_rate_hz": float(sample_rate_hz),
-            "n_channels": samples.shape[1],
-            "dtype": dtype,
-        }
+        header = VoltageHeader(VERSION, first_sample, float(sample_rate_hz), samples.shape[1], dtype)
         if uv_per_unit is not None:
-            header["uv_per_unit"] = float(uv_per_unit)
+            header.uv_per_unit = float(uv_per_unit)
         if channel_names is not None:
-            header["channel_names"] = _names(channel_names, samples.shape[1], "channel")
+            header.channel_names = tuple(_names(channel_names, samples.shape[1], "channel"))
         while self._probe and self._socket.poll(0):  # An engine that joins needs the probe first.
             self._take_subscription()
         payload = samples.astype(VOLTAGE_DTYPES[dtype], copy=False).tobytes()
-        self._socket.send_multipart((b"voltage", msgspec.json.encode(header), payload))
+        self._socket.send_multipart((b"voltage", msgspec.json.encode(_stated(header)), payload))
         self._next_sample = first_sample + len(samples)
         self._end_s, self._spikes_start_s = self._next_sample / float(sample_rate_hz), None
 
@@ -115,19 +117,13 @@ class Sender:
         train_labels: Sequence[str] | None = None,
     ) -> None:
         """Send spikes in time order, and the promise that none before `until_s` will follow."""
-        header: dict[str, Any] = {
-            "n_trains": int(n_trains),
-            "until_s": float(until_s),
-            "start_s": float(start_s),
-        }
+        header = RigSpikesHeader(int(n_trains), float(until_s), float(start_s), from_s=float(start_s))
         if train_labels is not None:
-            header["train_labels"] = _names(train_labels, n_trains, "train")
-        header["from_s"] = header["start_s"]
+            header.train_labels = _names(train_labels, n_trains, "train")
         if self._end_s is not None and start_s == self._spikes_start_s:
-            header["from_s"] = self._end_s
-            if until_s < self._end_s:  # The engine tells a restart from a fault.
-                del header["from_s"]
-        self._send_table("spikes", header, _SPIKES, times_s, trains)
+            # Without it, the engine tells a restart from a fault.
+            header.from_s = None if until_s < self._end_s else self._end_s
+        self._send_table("spikes", _stated(header), _SPIKES, times_s, trains)
         self._end_s, self._spikes_start_s = float(until_s), start_s
 
     def send_probe(
@@ -143,16 +139,12 @@ class Sender:
             raise UserError(
                 f"positions_um has shape {positions.shape}; give a finite x and y for each channel"
             )
-        header: dict[str, Any] = {"positions_um": positions.tolist()}
-        for name, given in (("shanks", shanks), ("adc_groups", adc_groups)):
-            if given is not None:
-                numbers = np.asarray(given)
-                if numbers.shape != (len(positions),) or numbers.dtype.kind not in "iu":
-                    raise UserError(
-                        f"{name} must hold one whole number for each of the {len(positions)} channels"
-                    )
-                header[name] = numbers.tolist()
-        self._probe = Message("probe", header)
+        header = ProbeHeader(
+            positions.tolist(),
+            _numbers(shanks, len(positions), "shanks"),
+            _numbers(adc_groups, len(positions), "adc_groups"),
+        )
+        self._probe = Message("probe", _stated(header))
         self._socket.send_multipart(encode(self._probe))
 
     def send_events(self, times_s: ArrayLike, lines: ArrayLike, states: ArrayLike) -> None:
@@ -175,14 +167,13 @@ class Sender:
 
     def send_break(self, detail: str) -> None:
         """What follows is a new epoch though nothing was lost, as between two sweeps."""
-        self._socket.send_multipart(encode(Message("gap", {"cause": "break", "detail": detail})))
+        self._socket.send_multipart(encode(Message("gap", asdict(RigGapHeader("break", detail)))))
         self._end_s, self._spikes_start_s = None, None
 
     def end(self, end_s: float | None = None) -> None:
         """Close the stream, so that the engine finalizes the profiles and can tell if its tail was lost."""
-        header = {"end_s": self._end_s if end_s is None else float(end_s), "from_s": self._end_s}
-        known = {key: value for key, value in header.items() if value is not None}
-        self._socket.send_multipart(encode(Message("end", known)))
+        header = RigEndHeader(self._end_s if end_s is None else float(end_s), from_s=self._end_s)
+        self._socket.send_multipart(encode(Message("end", _stated(header))))
         self._next_sample, self._end_s, self._spikes_start_s = 0, None, None
 
     def close(self) -> None:
@@ -195,6 +186,19 @@ class Sender:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _stated(header: msgspec.Struct) -> dict[str, Any]:
+    return {key: value for key, value in asdict(header).items() if value is not None}
+
+
+def _numbers(given: ArrayLike | None, n_channels: int, name: str) -> list[int] | None:
+    if given is None:
+        return None
+    numbers = np.asarray(given)
+    if numbers.shape != (n_channels,) or numbers.dtype.kind not in "iu":
+        raise UserError(f"{name} must hold one whole number for each of the {n_channels} channels")
+    return list(numbers.tolist())
 
 
 def _names(names: Sequence[str], count: int, what: str) -> list[str]:

@@ -10,7 +10,8 @@ import zmq
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._core.errors import nearest
 from synchroscope.stream._core.limits import ENGINE_ADDRESS
-from synchroscope.stream._wire.format import TOPICS, Message, WireError, decode
+from synchroscope.stream._wire.format import Message, WireError, decode
+from synchroscope.stream._wire.messages import HEADERS
 from synchroscope.stream._wire.sockets import connect, open_socket
 
 _QUEUE_MESSAGES = 20_000
@@ -102,7 +103,7 @@ class Subscriber:
 
 def _warn_if_unknown(topic: str) -> None:
     """Nothing would ever come, and nothing else would say why."""
-    known = [*TOPICS, "voltage", "probe"]  # A rig's own topics can be listened to as well.
+    known = [*HEADERS, "voltage", "probe"]  # A rig's own topics can be listened to as well.
     rest = topic
     if topic.startswith("subset/"):
         known, rest = list(MEASURES), "".join(topic.split("/", 2)[2:])

@@ -1,12 +1,14 @@
 """What a run's folder holds."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 import msgspec
 from msgspec import Struct
 
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import GapHeader, Header
 
 FORMAT = "synchroscope-recording"
 FORMAT_VERSION = 1
@@ -39,6 +41,21 @@ class Closing(Struct, frozen=True):
     dropped: int = 0
 
 
+class VoltageIndex(Header, frozen=True, kw_only=True):
+    """Where an unbroken stretch of samples lies in the file of raw voltage. It is recorded, not published."""
+
+    topic = "voltage"
+    sample_rate_hz: float
+    n_channels: int
+    dtype: str
+    uv_per_unit: float
+    channel_numbers: tuple[int, ...] | None = None
+    channel_names: tuple[str, ...] | None = None
+    first_sample: int
+    n_samples: int
+    offset_bytes: int
+
+
 class Record(Struct, frozen=True):
     """A message and its place in the run, counted over all topics."""
 
@@ -53,6 +70,15 @@ class Record(Struct, frozen=True):
 def epoch_of(message: Message) -> int:
     epoch = message.header.get("epoch")
     return -1 if epoch is None else int(epoch)
+
+
+def unrecorded(messages: Iterable[Message]) -> list[str]:
+    """In words, the stretches that these messages say were not recorded."""
+    return [
+        f"epoch {gap.epoch} has no record from {gap.start_s:.3f} s to {gap.end_s:.3f} s"
+        for message in messages
+        if message.topic == "gap" and (gap := GapHeader.of(message)).cause == UNRECORDED
+    ]
 
 
 def runs_in(path: Path) -> list[Path]:

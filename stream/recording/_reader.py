@@ -1,9 +1,9 @@
-"""Opens a recorded run, finished or not."""
+"""A recorded run, finished or not: its messages, its tables, and its spikes as trains."""
 
 import heapq
 import os
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +11,31 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from synchroscope._intervals import complement, union
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import TABLES, Message
+from synchroscope.stream._wire.messages import ClosedHeader, EpochHeader, GapHeader, SpikesHeader
 from synchroscope.stream.recording import _folder
-from synchroscope.stream.recording._folder import Record
-from synchroscope.stream.recording._holes import unrecorded
+from synchroscope.stream.recording._folder import UNRECORDED, Record, epoch_of, unrecorded
 from synchroscope.stream.recording._reserve import read_reserve
 from synchroscope.stream.recording._tables import COLUMNS, whole_table
 
+# Above exported trains. PySpike skips both lines as comments.
+EDGES_COMMENT = "# edges_s:"
+LABELS_COMMENT = "# labels:"
+
+UNOBSERVED = (UNRECORDED, "blanked")  # The causes of gaps within an epoch whose spikes are not in the record.
 _OUTSIDE_EPOCHS = _folder.DECISIONS | {"status", "subscribers", "notice", "end", "voltage"}
+
+
+class RecordedEpoch(EpochHeader, frozen=True, kw_only=True):
+    """An entry of `Recording.epochs`."""
+
+    end_s: float
+
+    @property
+    def labels(self) -> list[str]:
+        return self.train_labels or [str(train) for train in range(self.n_trains)]
 
 
 class Recording:
@@ -61,11 +77,10 @@ class Recording:
     @cached_property
     def epochs(self) -> list[dict[str, Any]]:
         """Each epoch's header, with `end_s`: where it was closed, or else its last stored watermark."""
-        ends = {record.epoch: record.message.header.get("end_s") for record in self._records("closed")}
+        ends = {record.epoch: ClosedHeader.of(record.message).end_s for record in self._records("closed")}
         epochs = []
         for record in self._stored("epoch"):
-            end_s = ends.get(record.epoch)
-            end_s = self._reach[0][record.epoch] if end_s is None else end_s
+            end_s = ends[record.epoch] if record.epoch in ends else self._reach[0][record.epoch]
             epochs.append(record.message.header | {"end_s": end_s})
         return epochs
 
@@ -120,12 +135,10 @@ class Recording:
     @cached_property
     def _reach(self) -> tuple[dict[int, float], int]:
         """Each epoch's last watermark, and the place of the last spikes in the run."""
-        until_s = {
-            record.epoch: record.message.header.get("start_s", 0.0) for record in self._stored("epoch")
-        }
+        until_s = {record.epoch: EpochHeader.of(record.message).start_s for record in self._stored("epoch")}
         order = -1
         for record in self._stored("spikes"):
-            until_s[record.epoch], order = record.message.header["until_s"], record.order
+            until_s[record.epoch], order = SpikesHeader.of(record.message).until_s, record.order
         return until_s, order
 
     def _read_manifest(self) -> _folder.Manifest:
@@ -180,3 +193,40 @@ def open_recording(path: str | os.PathLike[str]) -> Recording:
     if len(runs) > 1:
         raise UserError(f"{path} holds {len(runs)} runs; give one of them, such as the latest, {runs[-1]}")
     return Recording(runs[0])
+
+
+def epochs_of(recording: Recording) -> list[RecordedEpoch]:
+    return [RecordedEpoch.parse(header) for header in recording.epochs]
+
+
+def trains_of(recording: Recording) -> Iterator[tuple[RecordedEpoch, list[NDArray[np.float64]]]]:
+    """Yield each epoch and its trains. One epoch's spike times are in memory at a time."""
+    messages = recording.messages(["spikes"])
+    message = next(messages, None)
+    for epoch in epochs_of(recording):
+        times, trains = [np.empty(0)], [np.empty(0, np.int16)]
+        while message is not None and epoch_of(message) <= epoch.epoch:
+            if message.table is not None and epoch_of(message) == epoch.epoch:
+                times.append(message.table["time_s"].copy())
+                trains.append(message.table["train"].astype(np.int16))
+            message = next(messages, None)
+        train = np.concatenate(trains)
+        ends = np.cumsum(np.bincount(train, minlength=epoch.n_trains))
+        yield epoch, np.split(np.concatenate(times)[np.argsort(train, kind="stable")], ends)[:-1]
+
+
+def spans_of(recording: Recording, epoch: RecordedEpoch) -> list[tuple[float, float]]:
+    """Return the parts of an epoch between the stretches that were blanked or not recorded."""
+    gaps_s = union(_unobserved(recording).get(epoch.epoch, ()), closed=True)
+    spans_s = complement(gaps_s, epoch.start_s, epoch.end_s).tolist()
+    return [(start_s, end_s) for start_s, end_s in spans_s] or [(epoch.start_s, epoch.start_s)]
+
+
+@lru_cache(maxsize=1)
+def _unobserved(recording: Recording) -> dict[int, list[tuple[float, float]]]:
+    """By epoch. They may overlap."""
+    gaps_s: dict[int, list[tuple[float, float]]] = {}
+    for gap in map(GapHeader.of, recording.messages(["gap"])):
+        if gap.cause in UNOBSERVED:
+            gaps_s.setdefault(gap.epoch, []).append((gap.start_s, gap.end_s))
+    return gaps_s

@@ -2,30 +2,40 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import HEADERS
+from synchroscope.stream.recording._folder import epoch_of
 
-_TRIGGER = {"name": str, "time_s": float, "decided_s": float, "value": float, "sent_unix_s": float}
-# These columns are there even in a run that has no such message. A topic needs no entry to be recorded.
-COLUMNS: dict[str, dict[str, type]] = {
-    "epoch": {"start_s": float, "cause": str, "n_trains": int},
-    "closed": {"end_s": float},
-    "end": {"end_s": float},
-    "gap": {"start_s": float, "end_s": float, "cause": str, "detail": str, "lost_samples": int},
-    "trigger": _TRIGGER | {"seq": int},
-    "decision": _TRIGGER | {"outcome": str, "delay_s": float, "level": float, "block": str},
-    "delivery": {"name": str, "trigger_seq": int, "time_s": float, "output": str, "result": str},
-    "volley": {"name": str, "time_s": float, "decided_s": float, "value": float},
-    "block": {"name": str, "mode": str, "time_s": float, "duration_s": float},
-    "chance": {"start_s": float, "end_s": float, "subset": str},
-    "control": {"command": str, "name": str, "value": float, "time_s": float, "sample": int},
-    "notice": {"text": str, "time_s": float},
-    "subscribers": {"change": str, "count": int, "unix_s": float},
-    "status": {"state": str},
+
+def _types(topic: str, *names: str) -> dict[str, type]:
+    """The type of each of these keys of a topic's header, or else of each key that it must have."""
+    fields = {field.name: field for field in msgspec.structs.fields(HEADERS[topic])}
+    types = {}
+    for name in names or [name for name, field in fields.items() if field.required]:
+        first = (*get_args(fields[name].type), fields[name].type)[0]  # Of a union, or of a Literal.
+        types[name] = first if isinstance(first, type) else type(first)
+    return types
+
+
+# These columns come first, and are there even in a run that has no such message. A topic needs no entry.
+COLUMNS = {
+    **{topic: _types(topic) for topic in ("closed", "volley", "subscribers", "status")},
+    "epoch": _types("epoch", "start_s", "cause", "n_trains"),
+    "end": _types("end", "end_s"),
+    "gap": _types("gap") | _types("gap", "lost_samples"),
+    "trigger": _types("trigger") | _types("trigger", "seq"),
+    "decision": _types("decision") | _types("decision", "level", "block"),
+    "delivery": _types("delivery", "name", "trigger_seq", "time_s", "output", "result"),
+    "block": _types("block", "name", "mode", "time_s", "duration_s"),
+    "chance": _types("chance", "start_s", "end_s", "subset"),
+    "control": _types("control", "command", "name", "value", "time_s", "sample"),
+    "notice": _types("notice", "text", "time_s"),
 }
 
 _ENVELOPE = frozenset({"v", "seq", "fields"})
@@ -59,7 +69,7 @@ def _flattened(header: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return cells
 
 
-class Layout(NamedTuple):
+class TopicColumns(NamedTuple):
     """The columns of a topic: the `fields` of its tables, which may be none, and the `keys` of its headers.
 
     A table with no time of its own has a row for each train, and so `is_by_train`.
@@ -82,7 +92,9 @@ class Layout(NamedTuple):
         return {key: _column([row.get(key) for row in rows], usual) for key, usual in self.keys.items()}
 
 
-def layout_of(topic: str, messages: Iterable[Message], usual: np.dtype[np.void] | None = None) -> Layout:
+def columns_of(
+    topic: str, messages: Iterable[Message], usual: np.dtype[np.void] | None = None
+) -> TopicColumns:
     """`usual` is the row type to assume if there is no message."""
     dtypes: dict[np.dtype[np.void], None] = {}
     keys: dict[str, None] = {}
@@ -105,17 +117,17 @@ def layout_of(topic: str, messages: Iterable[Message], usual: np.dtype[np.void] 
     known = {} if fields else {"epoch": int} | COLUMNS.get(topic, {})
     # A key that is null in one header and nested in the next has only its nested columns.
     found = {key: None for key in keys if key not in known and key not in nested and key not in fields}
-    return Layout(fields, {**known, **found}, is_by_train)
+    return TopicColumns(fields, {**known, **found}, is_by_train)
 
 
 def whole_table(topic: str, messages: Sequence[Message], usual: np.dtype[np.void] | None) -> NDArray[np.void]:
     """A row for each row of the messages' tables, or for each message if the topic is all header."""
-    layout = layout_of(topic, messages, usual)
+    layout = columns_of(topic, messages, usual)
     columns = layout.header_columns([header_cells(message) for message in messages])
     if layout.fields:
         tables = [message.table for message in messages if message.table is not None]
         lengths = np.array([len(table) for table in tables], np.int64)
-        epochs = np.array([message.header.get("epoch", -1) for message in messages], "<i4")
+        epochs = np.array([epoch_of(message) for message in messages], "<i4")
         columns = {
             "epoch": epochs.repeat(lengths),
             **{

@@ -4,17 +4,26 @@ import contextlib
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from synchroscope.stream._core.items import Voltage
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream.recording._batches import merged, voltage_index
-from synchroscope.stream.recording._folder import DECISIONS, Record, epoch_of
-from synchroscope.stream.recording._holes import Hole, unrecorded, with_gaps
+from synchroscope.stream._wire.messages import EpochHeader, GapHeader, NoticeHeader, SpikesHeader
+from synchroscope.stream.recording._folder import (
+    DECISIONS,
+    UNRECORDED,
+    Record,
+    VoltageIndex,
+    epoch_of,
+    unrecorded,
+)
+from synchroscope.stream.recording._tables import own_header
 
 if TYPE_CHECKING:
     from synchroscope.stream.recording._store import Store
@@ -24,6 +33,26 @@ RECOVERY_S = 5.0  # Without a loss, before recording counts as working. A full d
 _PERIODIC = ("status", "chance")
 _MAX_HELD = 10_000  # Besides the decisions, which the size of the reserve bounds.
 _REST_PER_ATTEMPT = 10  # All that is held is encoded for each attempt, which must not crowd out the loop.
+# Tables are merged between these, never across: a replay must meet each at the same spike.
+_BARRIERS = frozenset({"epoch", "closed", "gap", "events", "control", "end"})
+
+
+class Hole(Struct):
+    """Messages of one epoch that were not stored. `until_s` is the last watermark among them."""
+
+    epoch: int
+    cause: str
+    count: int = 0
+    until_s: float | None = None
+
+    def add(self, lost: "Message | Hole") -> None:
+        if isinstance(lost, Hole):
+            self.count += lost.count
+            self.until_s = self.until_s if lost.until_s is None else lost.until_s
+        else:
+            self.count += 1
+            if lost.topic == "spikes":
+                self.until_s = SpikesHeader.of(lost).until_s
 
 
 class Attachment(Struct, frozen=True):
@@ -36,7 +65,7 @@ def is_vital(message: Message) -> bool:
     return message.topic == "events" or (message.table is None and message.topic not in _PERIODIC)
 
 
-class Writer:
+class RecordWriter:
     """Runs on the recorder's thread. Other threads only read the public attributes.
 
     `failure` is what went wrong of late, and `damage` what went wrong once and cannot be mended.
@@ -81,13 +110,21 @@ class Writer:
         except OSError as error:
             self.failure = _describe(error)
 
+    def abandon(self, error: Exception) -> None:
+        """Write no more, after a fault of our own. The run stays unclosed, so it reads as incomplete."""
+        self.failure = f"the recorder has stopped: {type(error).__name__}: {error}"
+        with contextlib.suppress(Exception):
+            self._store.reserve.state(self.failure)
+        with contextlib.suppress(Exception):
+            self._store.close(self.dropped, closing=False)
+
     def _write_messages(self, entries: list[Message | Hole]) -> str:
         started_s, until_s = time.perf_counter(), dict(self._until_s)
         if started_s < self._retry_at_s:
             self._hold(entries)
         elif pending := self._held + entries:
             try:
-                self._store.write(self._records(merged(with_gaps(pending, until_s))))
+                self._store.write(self._records(_merged(_with_gaps(pending, until_s))))
             except OSError as error:
                 self._cause = _describe(error)
                 self._hold(entries)
@@ -115,6 +152,8 @@ class Writer:
                 and (self._reserve(entry) or len(self._held) - self._n_reserved < most)
             ):
                 self._held.append(entry)
+                if entry.topic == "epoch":  # Its hole so far is of triggers that overtook it.
+                    self._holes.pop(epoch_of(entry), None)
             else:
                 self._lose(entry)
 
@@ -137,7 +176,7 @@ class Writer:
 
     def _state_the_loss(self) -> str:
         """On the disk in full. The text that it returns changes only when the kind of loss does."""
-        stretches = unrecorded(with_gaps(self._held, dict(self._until_s)))
+        stretches = unrecorded(_with_gaps(self._held, dict(self._until_s)))
         kept = "some decisions are missing too" if self._n_unreserved else "only decisions are kept"
         with contextlib.suppress(OSError):
             self._store.reserve.state("; ".join([self._cause, kept, *stretches]))
@@ -151,7 +190,7 @@ class Writer:
         if not chunks:
             return ""
         try:
-            index = self._records(voltage_index(chunks, self._store.voltage_bytes))
+            index = self._records(_voltage_index(chunks, self._store.voltage_bytes))
             self._store.write(index, [chunk.samples.data for chunk, _ in chunks])
         except Exception as error:
             self.dropped += len(chunks)
@@ -177,3 +216,74 @@ def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"cannot write: {error.strerror}"
     return f"cannot write: {type(error).__name__}: {error}"
+
+
+def _with_gaps(entries: Iterable[Message | Hole], until_s: dict[int, float]) -> Iterator[Message]:
+    """Yield the messages, with each hole as a gap from its epoch's last watermark, which `until_s` tracks."""
+    for entry in entries:
+        if isinstance(entry, Message):
+            if entry.topic == "epoch":
+                until_s[epoch_of(entry)] = EpochHeader.of(entry).start_s
+            elif entry.topic == "spikes":
+                until_s[epoch_of(entry)] = SpikesHeader.of(entry).until_s
+            yield entry
+            continue
+        start_s = until_s.get(entry.epoch, 0.0)
+        detail = f"{entry.count} messages were not recorded: {entry.cause}"
+        if entry.until_s is None:
+            yield NoticeHeader(detail, time_s=start_s, epoch=entry.epoch).message()
+        else:
+            until_s[entry.epoch] = entry.until_s
+            yield GapHeader(start_s, entry.until_s, UNRECORDED, detail, epoch=entry.epoch).message()
+
+
+def _merged(messages: Iterable[Message]) -> Iterator[Message]:
+    """Join the tables of a topic whose headers say the same of their rows. That is cheaper to store."""
+    groups: list[list[Message]] = []
+    growing: dict[object, list[Message]] = {}
+    for message in messages:
+        if message.topic in _BARRIERS:
+            growing.clear()
+        if message.table is None or message.topic in _BARRIERS:
+            groups.append([message])
+            continue
+        key = (message.topic, epoch_of(message), message.table.dtype, repr(own_header(message)))
+        if key not in growing:
+            groups.append(growing.setdefault(key, []))
+        growing[key].append(message)
+    return map(_joined, groups)
+
+
+def _joined(group: list[Message]) -> Message:
+    first, last = group[0], group[-1]
+    if first is last or last.table is None:
+        return last
+    # np.concatenate compares record types in Python, once for each table.
+    rows = b"".join([message.table.tobytes() for message in group if message.table is not None])
+    start = {"from_s": first.header["from_s"]} if "from_s" in first.header else {}
+    return Message(last.topic, last.header | start, np.frombuffer(rows, last.table.dtype))
+
+
+def _voltage_index(chunks: Iterable[tuple[Voltage, int]], offset_bytes: int) -> list[Message]:
+    """Where each unbroken stretch of these chunks will lie, so that a hole shows in the sample numbers."""
+    index: list[VoltageIndex] = []
+    expected = None
+    for chunk, epoch in chunks:
+        entry = VoltageIndex(
+            epoch=epoch,
+            sample_rate_hz=chunk.sample_rate_hz,
+            n_channels=chunk.samples.shape[1],
+            dtype=chunk.samples.dtype.name,
+            uv_per_unit=chunk.uv_per_unit,
+            channel_numbers=chunk.channel_numbers,
+            channel_names=chunk.channel_names,
+            first_sample=chunk.first_sample,
+            n_samples=0,
+            offset_bytes=offset_bytes,
+        )
+        if entry != expected:
+            index.append(entry)
+        n_samples, offset_bytes = len(chunk.samples), offset_bytes + chunk.samples.nbytes
+        index[-1] = replace(index[-1], n_samples=index[-1].n_samples + n_samples)
+        expected = replace(entry, first_sample=chunk.first_sample + n_samples, offset_bytes=offset_bytes)
+    return [entry.message() for entry in index]

@@ -8,7 +8,7 @@ from msgspec import Meta, Struct
 
 from synchroscope.stream._core.items import Break, End, Item, Malformed, SpikeBlock, Voltage
 from synchroscope.stream._core.limits import RIG_ADDRESS
-from synchroscope.stream._wire.to_items import parse
+from synchroscope.stream._wire.rig import parse
 from synchroscope.stream.sources._subscription import Subscription
 
 _KIND_HOLDS_S = 2.0

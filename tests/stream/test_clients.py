@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import zmq
 
-from synchroscope.stream._wire.to_items import parse
+from synchroscope.stream._wire.rig import parse
 from synchroscope.stream.client import Sender, Subscriber, UserError
 from tests.stream.wired import frames
 from tests.support import free_address, wait_for

@@ -10,8 +10,7 @@ import zmq
 
 from synchroscope.stream import Engine, Simulator, UserError, load_config, open_recording
 from synchroscope.stream._engine.control_server import ControlServer
-from synchroscope.stream._wire.datagrams import send_datagram
-from synchroscope.stream._wire.keys import curve_pair
+from synchroscope.stream._wire.control import curve_pair, send_datagram
 from synchroscope.stream.client import Control
 from tests.live import Heard, engine_thread, tables
 from tests.stream.piped import (

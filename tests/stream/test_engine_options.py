@@ -10,7 +10,7 @@ import pytest
 
 from synchroscope import measures
 from synchroscope.stream import Simulator, open_recording
-from synchroscope.stream._wire.format import TOPICS
+from synchroscope.stream._wire.messages import HEADERS
 from synchroscope.stream.client import Control
 from synchroscope.stream.recording import export
 from tests.live import Listener, process, read_until, tables, write_config
@@ -107,12 +107,12 @@ def test_nothing_is_compiled_or_imported_once_the_engine_is_ready(run):
 
 def test_the_wire_page_names_every_topic_and_key_that_was_sent(run):
     page = (ROOT / "docs/wire.md").read_text()
-    assert all(message.topic.startswith(TOPICS) for message in run.heard)
+    assert all(message.topic.startswith(tuple(HEADERS)) for message in run.heard)
     names = {key for message in run.heard for key in message.header} - {"v"}
     names |= {
         field for message in run.heard if message.table is not None for field in message.table.dtype.names
     }
-    names |= {*run.heard.headers("status")[-1]["rules"][0], *(topic for topic in TOPICS if "/" not in topic)}
+    names |= {*run.heard.headers("status")[-1]["rules"][0], *(topic for topic in HEADERS if "/" not in topic)}
     assert {name for name in names if f"`{name}`" not in page} == set()
 
 

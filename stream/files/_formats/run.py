@@ -3,7 +3,6 @@
 import csv
 import io
 from pathlib import Path
-from typing import Any
 
 import msgspec
 import numpy as np
@@ -24,10 +23,9 @@ from synchroscope.stream.files._voltage.file import VoltageFile
 from synchroscope.stream.files._voltage.rows import Rows
 from synchroscope.stream.files._voltage.sweep import Scale, Stretch, Sweep
 from synchroscope.stream.recording import Recording, open_recording
-from synchroscope.stream.recording._folder import VOLTAGE
-from synchroscope.stream.recording._trains import UNOBSERVED, labels_of, spans_of, trains_of
+from synchroscope.stream.recording._folder import VOLTAGE, VoltageIndex
+from synchroscope.stream.recording._reader import UNOBSERVED, epochs_of, spans_of, trains_of
 
-_FORMAT_KEYS = ("sample_rate_hz", "n_channels", "dtype", "uv_per_unit")
 _CHANGES_OF_TRAINS = ("sorted", "selection")
 
 
@@ -39,86 +37,82 @@ def open_run(path: Path, options: FileOptions) -> VoltageFile | SpikeFile:
         raise UserError("this run has no raw voltage; set raw = true under [record] to keep it")
     if streams[choose_stream(streams, streams[:1], options.stream, notes)] == "voltage":
         return _voltage(recording, options.epoch, notes)
-    if not recording.epochs:
+    if not (epochs := epochs_of(recording)):
         raise UserError("this run received no data")
-    epoch = recording.epochs[choose_epoch([str(epoch["epoch"]) for epoch in recording.epochs], options.epoch)]
-    trains = next(trains for own, trains in trains_of(recording) if own is epoch)
-    table = of_trains(trains, labels_of(epoch), 1.0, f"epoch {epoch['epoch']} of a recorded run", notes)
+    epoch = epochs[choose_epoch([str(epoch.epoch) for epoch in epochs], options.epoch)]
+    trains = next(trains for own, trains in trains_of(recording) if own.epoch == epoch.epoch)
+    table = of_trains(trains, epoch.labels, 1.0, f"epoch {epoch.epoch} of a recorded run", notes)
     table.observed_s = [tuple(spans_of(recording, epoch))] * len(trains)
-    if positions_um := epoch.get("train_positions_um"):
+    if positions_um := epoch.train_positions_um:
         table.positions_um = np.array(positions_um, float)
-    return replace(ChosenTrains(table, FileOptions()).whole(), channels=epoch.get("train_channels"))
+    return replace(ChosenTrains(table, FileOptions()).whole(), channels=epoch.train_channels)
 
 
 def _voltage(recording: Recording, wanted: int | None, notes: list[str]) -> VoltageFile:
-    groups: list[list[dict[str, Any]]] = []
-    unbroken = {epoch["epoch"] for epoch in recording.epochs if epoch.get("cause") in _CHANGES_OF_TRAINS}
-    for message in recording.messages(["voltage"]):
-        if groups and _continues(groups[-1][-1], message.header, unbroken):
-            groups[-1].append(message.header)
+    groups: list[list[VoltageIndex]] = []
+    unbroken = {epoch.epoch for epoch in epochs_of(recording) if epoch.cause in _CHANGES_OF_TRAINS}
+    for entry in map(VoltageIndex.of, recording.messages(["voltage"])):
+        if groups and _continues(groups[-1][-1], entry, unbroken):
+            groups[-1].append(entry)
         else:
-            groups.append([message.header])
+            groups.append([entry])
     if wanted is not None:
-        choose_epoch(list(dict.fromkeys(str(entry["epoch"]) for group in groups for entry in group)), wanted)
-        groups = [
-            kept for group in groups if (kept := [entry for entry in group if entry["epoch"] == wanted])
-        ]
+        choose_epoch(list(dict.fromkeys(str(entry.epoch) for group in groups for entry in group)), wanted)
+        groups = [kept for group in groups if (kept := [entry for entry in group if entry.epoch == wanted])]
     sweeps = [_sweep(recording, group) for group in groups]
-    first = groups[0][0] if groups else {}
-    return VoltageFile(
-        str(recording.path), sweeps, first.get("channel_names"), notes, probe=_probe(recording, first)
-    )
+    if not groups:
+        return VoltageFile(str(recording.path), sweeps, None, notes)
+    first = groups[0][0]
+    names = None if first.channel_names is None else list(first.channel_names)
+    return VoltageFile(str(recording.path), sweeps, names, notes, probe=_probe(recording, first))
 
 
-def _probe(recording: Recording, first: dict[str, Any]) -> Probe | None:
+def _probe(recording: Recording, first: VoltageIndex) -> Probe | None:
     """The epoch has a position for each of the rig's channel numbers."""
-    epoch = next((own for own in recording.epochs if own["epoch"] == first.get("epoch")), {})
-    if not epoch.get("positions_um"):
+    epoch = next((own for own in epochs_of(recording) if own.epoch == first.epoch), None)
+    if epoch is None or not epoch.positions_um:
         return None
-    numbers = first.get("channel_numbers") or range(first["n_channels"])
-    positions_um, shanks, adc_groups = (
-        epoch.get(key) and [epoch[key][number] for number in numbers]
-        for key in ("positions_um", "shanks", "adc_groups")
-    )
-    return Probe(np.array(positions_um, float), shanks, adc_groups)
+    numbers = list(first.channel_numbers or range(first.n_channels))
+    shanks, adc_groups = (own and [own[n] for n in numbers] for own in (epoch.shanks, epoch.adc_groups))
+    return Probe(np.array(epoch.positions_um, float)[numbers], shanks, adc_groups)
 
 
-def _continues(before: dict[str, Any], after: dict[str, Any], unbroken: set[int]) -> bool:
+def _continues(before: VoltageIndex, after: VoltageIndex, unbroken: set[int]) -> bool:
     """A forward gap stays a gap, so that the pipeline makes of it what the engine did."""
     same_clock = (
-        unbroken.issuperset(range(before["epoch"] + 1, after["epoch"] + 1))
-        or after["first_sample"] > before["first_sample"] + before["n_samples"]
+        unbroken.issuperset(range(before.epoch + 1, after.epoch + 1))
+        or after.first_sample > before.first_sample + before.n_samples
     )
-    return bool(same_clock) and all(
-        before.get(key) == after.get(key) for key in (*_FORMAT_KEYS, "channel_numbers")
-    )
+    return same_clock and _format_of(before) == _format_of(after)
 
 
-def _sweep(recording: Recording, index: list[dict[str, Any]]) -> Sweep:
-    rate_hz, n_channels, dtype, uv_per_unit = (index[0][key] for key in _FORMAT_KEYS)
-    rows = Rows(recording.path / VOLTAGE, VOLTAGE_DTYPES[dtype], n_channels, index[0]["offset_bytes"])
+def _format_of(entry: VoltageIndex) -> tuple[object, ...]:
+    return entry.sample_rate_hz, entry.n_channels, entry.dtype, entry.uv_per_unit, entry.channel_numbers
+
+
+def _sweep(recording: Recording, index: list[VoltageIndex]) -> Sweep:
+    first = index[0]
+    rows = Rows(recording.path / VOLTAGE, VOLTAGE_DTYPES[first.dtype], first.n_channels, first.offset_bytes)
     stretches: list[Stretch] = []
     for entry in index:
-        offset = (entry["offset_bytes"] - index[0]["offset_bytes"]) // (n_channels * rows.dtype.itemsize)
-        stretch = Stretch(
-            entry["first_sample"], max(0, min(entry["n_samples"], rows.n_rows - offset)), offset
-        )
+        offset = (entry.offset_bytes - first.offset_bytes) // (first.n_channels * rows.dtype.itemsize)
+        stretch = Stretch(entry.first_sample, max(0, min(entry.n_samples, rows.n_rows - offset)), offset)
         if stretches and stretches[-1].first_sample + stretches[-1].n_samples == stretch.first_sample:
             last = stretches.pop()
             stretch = Stretch(last.first_sample, last.n_samples + stretch.n_samples, last.offset)
         stretches.append(stretch)
     scale = Scale(rows.dtype)
-    scale.uv_per_unit = uv_per_unit  # Floats too come back as they were sent.
+    scale.uv_per_unit = first.uv_per_unit  # Floats too come back as they were sent.
     edges = recording.table("events")
-    edges = edges[(index[0]["epoch"] <= edges["epoch"]) & (edges["epoch"] <= index[-1]["epoch"])]
+    edges = edges[(first.epoch <= edges["epoch"]) & (edges["epoch"] <= index[-1].epoch)]
     return Sweep(
         rows,
         stretches,
-        float(rate_hz),
-        n_channels,
+        first.sample_rate_hz,
+        first.n_channels,
         scale,
         Events(edges["time_s"], edges["line"], edges["state"]),
-        channel_numbers=tuple(index[0].get("channel_numbers") or ()) or None,
+        channel_numbers=first.channel_numbers or None,
     )
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream.files._spikes.names import IN_LABELS
-from synchroscope.stream.recording._trains import EDGES_COMMENT, LABELS_COMMENT
+from synchroscope.stream.recording._reader import EDGES_COMMENT, LABELS_COMMENT
 
 Row = tuple[int, list[str]]
 """The number of a line, and its cells."""

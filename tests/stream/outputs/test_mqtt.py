@@ -8,9 +8,9 @@ import pytest
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._outputs.kinds import open_output
-from synchroscope.stream._outputs.mqtt import RecentMeans
+from synchroscope.stream._outputs.mqtt import _STATUS_KEYS, RecentMeans
 from synchroscope.stream._wire.format import TABLES, Message
-from synchroscope.stream._wire.messages import GapHeader
+from synchroscope.stream._wire.messages import GapHeader, Status
 from tests.stream.outputs.mosquitto import broker, listener
 from tests.stream.outputs.reports import results, trigger
 from tests.support import free_port, program, wait_for
@@ -60,6 +60,10 @@ def test_triggers_summaries_and_a_retained_status(tmp_path):
         with listener(port) as heard:
             assert wait_for(lambda: heard("lab/rig 1/status")) == [{"v": 1, "state": "stopped"}]
             assert heard("lab/rig 1/trigger") == []
+
+
+def test_the_status_is_made_of_keys_of_the_engines():
+    assert set(_STATUS_KEYS) <= set(Status.__struct_fields__)
 
 
 def test_it_outlives_the_broker_and_delivers_nothing_late(tmp_path):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from synchroscope.stream._wire.format import TABLES, Message
+from synchroscope.stream._wire.messages import GapHeader
 from synchroscope.stream.recording._recorder import Recorder
 
 CONFIG = '[source]\nkind = "zmq"  # café\n'
@@ -25,6 +26,8 @@ def spikes(epoch, step):
         "spikes",
         epoch,
         [((step + 1 / 3) / 100, step % 2, 4, -50.0)],
+        n_trains=3,
+        start_s=0.0,
         from_s=step / 100,
         until_s=(step + 1) / 100,
     )
@@ -45,7 +48,7 @@ def story(n_steps=12):
             if step == 6:
                 yield Message("control", {"epoch": epoch, "command": "arm", "name": None, "time_s": time_s})
             if step == 8:
-                yield Message("gap", {"epoch": epoch, "start_s": time_s, "end_s": 0.1, "cause": "artifact"})
+                yield GapHeader(time_s, 0.1, "artifact", "", epoch=epoch).message()
         yield Message("closed", {"epoch": epoch, "end_s": n_steps / 100})
 
 
@@ -65,7 +68,7 @@ def experiment():
     made = {"name": "a", "time_s": 0.085, "decided_s": 0.09, "value": 0.8}
     yield header("decision", **made, outcome="sham", level=0.7, block="on", trigger_seq=None)
     for start_s, end_s in ((0.045, 0.05), (0.04, 0.06), (0.11, 0.2)):
-        yield header("gap", start_s=start_s, end_s=end_s, cause="blanked", subset=None)
+        yield header("gap", start_s=start_s, end_s=end_s, cause="blanked", detail="", subset=None)
     yield header("control", command="note", text="=drug in", time_s=0.07)
     yield header("block", name=None, mode=None, index=2, time_s=0.1, duration_s=None)
     for step in range(12):

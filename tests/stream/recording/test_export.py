@@ -10,6 +10,7 @@ from synchroscope._cli.report import export_run
 from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import UNMEASURED, GapHeader
 from synchroscope.stream.files import FileOptions, open_file
 from synchroscope.stream.recording import export, open_recording
 from tests.stream.files.reading import refusal, trains
@@ -126,6 +127,36 @@ def test_nwb_holds_the_experiment_and_has_no_critical_finding(session, tmp_path)
         assert module["chance"]["spike_sync_mean"][1] == 0.1
         assert module["rule_value"]["rule"][-1] == "b"
         assert module["unheard_of"]["is_odd"][:].tolist() == [True]
+
+
+def test_a_trigger_before_its_epoch_changes_no_export(recording, tmp_path):
+    messages = list(story())
+    second = [message for message in messages if message.topic == "trigger"][1]
+    messages = [message for message in messages if message is not second]
+    messages.insert([message.topic for message in messages].index("closed"), second)
+    early = open_recording(record(tmp_path, messages))
+    assert early.complete
+    for kind in ("csv", "pyspike"):
+        folders = export(early, tmp_path / kind, kind), export(recording, tmp_path / f"usual-{kind}", kind)
+        found, usual = ({file.name: file.read_bytes() for file in folder.iterdir()} for folder in folders)
+        assert found == usual
+    with pynwb.NWBHDF5IO(export(early, tmp_path / "run", "nwb")) as io:
+        assert io.read().processing["synchrony"]["trigger"]["time_s"][:].tolist() == [0.04, 1.04]
+
+
+def test_unmeasured_time_was_still_observed(tmp_path):
+    gap = GapHeader(0.07, 0.1, UNMEASURED, "the measures stalled").message()
+    recording = open_recording(record(tmp_path, [*experiment(), gap]))
+    assert (recording.complete, recording.notes) == (True, [])
+    folder = export(recording, tmp_path / "tables", "csv")
+    assert rows(folder / "gap.csv")[-1]["cause"] == "unmeasured"
+    assert [(float(row["start_s"]), float(row["end_s"])) for row in rows(folder / "observed.csv")] == OBSERVED
+    parts = map(open_file, sorted(export(recording, tmp_path / "text", "pyspike").iterdir()))
+    assert [(part.start_s, part.end_s) for part in parts] == OBSERVED
+    with pynwb.NWBHDF5IO(export(recording, tmp_path / "run", "nwb")) as io:
+        nwb = io.read()
+        assert set(nwb.invalid_times["cause"][:]) == {"blanked"}
+        assert list(map(tuple, nwb.units["obs_intervals"][0])) == OBSERVED
 
 
 def test_nwb_moves_no_epoch_that_abuts_the_one_before(tmp_path):

@@ -11,12 +11,16 @@ import pytest
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Break, Events, Voltage
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import Status
 from synchroscope.stream.files import FileOptions, open_file
 from synchroscope.stream.recording import _recorder, export, open_recording
 from synchroscope.stream.recording._folder import is_recording
 from synchroscope.stream.recording._recorder import Recorder
-from tests.live import on_a_small_disk
+from synchroscope.stream.recording._writer import RecordWriter
+from tests.live import engine_thread, on_a_small_disk, tables
+from tests.stream.piped import blocks, firing
 from tests.stream.recording.runs import CONFIG, SUBSET, experiment, opening, record, spikes, story, table
+from tests.stream.wired import PATIENT, rig_for, send
 from tests.support import ROOT, wait_for
 
 
@@ -114,7 +118,7 @@ def test_version_1_stays_readable(tmp_path):
     manifest = {"format": "synchroscope-recording", "format_version": 1, "product_version": "0.1.0"}
     (tmp_path / "manifest.json").write_text(json.dumps(manifest))
     (tmp_path / "config.toml").write_text("")
-    headers("epoch", "0", '{"epoch": 0, "start_s": 1.0, "n_trains": 2}')
+    headers("epoch", "0", '{"epoch": 0, "start_s": 1.0, "n_trains": 2, "cause": "start"}')
     headers("closed", "3", '{"epoch": 0, "end_s": 4.0}')
     headers(
         "voltage",
@@ -124,7 +128,8 @@ def test_version_1_stays_readable(tmp_path):
     )
     (tmp_path / "voltage.bin").write_bytes(b"\x01\x00\xfe\xff")
     rows = {"epoch": pa.array([0, 0], "int32"), "time_s": [1.5, 2.5], "train": pa.array([1, 0], "int32")}
-    stream("spikes", [(pa.record_batch(rows), {"order": "1", "header": '{"epoch": 0, "until_s": 3.0}'})])
+    header = '{"epoch": 0, "n_trains": 2, "start_s": 1.0, "from_s": 1.0, "until_s": 3.0}'
+    stream("spikes", [(pa.record_batch(rows), {"order": "1", "header": header})])
     assert open_recording(tmp_path).epochs[0]["end_s"] == 3.0
     sizes = {file.name: file.stat().st_size for file in tmp_path.glob("*.arrows")}
     (tmp_path / "closed.json").write_text(json.dumps({"sizes": sizes, "dropped": 0}))
@@ -300,6 +305,55 @@ def test_a_message_that_cannot_be_stored_does_not_stop_the_rest(tmp_path):
     recorder.close()
     assert recorder.health().dropped == 1
     assert len(open_recording(tmp_path).table("spikes")) == 24
+
+
+@pytest.mark.parametrize(
+    "message",
+    [Message("status", None), Message(None, {}), Message("spikes", {"epoch": 0}, "no table")],
+    ids=["header", "topic", "table"],
+)
+def test_sending_never_raises(tmp_path, message):
+    recorder = Recorder(tmp_path, CONFIG)
+    for sent in [message, *story()]:
+        recorder.send(sent)
+    recorder.close()
+    assert (recorder.health().dropped, "cannot record a message" in recorder.health().problem) == (1, True)
+    recording = open_recording(tmp_path)
+    assert (len(recording.table("spikes")), recording.notes) == (24, ["1 messages could not be recorded"])
+
+
+def test_a_run_outlives_the_recorders_thread_and_says_so(tmp_path, monkeypatch):
+    config = tables(trigger=[PATIENT], record={"folder": str(tmp_path)})
+    items = blocks(firing(8, 0, 0, [1.5, 2.5, 3.5]), 8, 4, 1.0)
+    with engine_thread(config) as heard, rig_for(config) as rig:
+        send(rig, items[:2])
+        heard.until("trigger")
+        wait_for(lambda: len(open_recording(tmp_path).table("trigger")))
+        monkeypatch.setattr(RecordWriter, "flush", lambda *_: 1 / 0)
+        before = heard.until("status", lambda status: status["sinks"]["record"]["problem"])["sinks"]["record"]
+        send(rig, items[2:])
+        rig.end()
+        heard.until("end")
+        after = heard.until("status")["sinks"]["record"]
+    assert len(heard.headers("trigger")) == 3
+    assert after["problem"] == "the recorder has stopped: ZeroDivisionError: division by zero"
+    assert after["dropped"] > before["dropped"]
+    recording = open_recording(tmp_path)
+    assert recording.notes == [f"recording failed and did not resume: {after['problem']}"]
+    assert len(recording.table("trigger")) == 1
+
+
+def test_the_keys_that_thin_out_a_status_are_keys_of_the_status():
+    assert {*_recorder._STATUS_CHANGES, *_recorder._STATUS_LISTS} <= set(Status.__struct_fields__)
+
+
+def test_a_trigger_whose_epoch_never_came_is_kept(tmp_path):
+    path = record(tmp_path, [opening(0), spikes(0, 0), Message("trigger", {"epoch": 1, "name": "early"})])
+    (path / "closed.json").unlink()
+    recording = open_recording(path)
+    assert recording.table("trigger")[["epoch", "name"]].tolist() == [(1, "early")]
+    for kind in ("csv", "pyspike", "nwb"):
+        export(recording, tmp_path / kind, kind)
 
 
 def test_attachments_never_overwrite(tmp_path):

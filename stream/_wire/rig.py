@@ -1,4 +1,4 @@
-"""Turning wire messages into a pipeline's items."""
+"""What a rig sends to an engine: the header of each topic, and the item that its message becomes."""
 
 from collections.abc import Sequence, Sized
 from typing import Annotated, Any, Literal, TypeVar
@@ -38,7 +38,7 @@ _Length = Annotated[float, Meta(ge=-1e9, le=1e9)]
 _Number = Annotated[int, Meta(ge=0, le=MAX_CHANNELS)]
 
 
-class _VoltageHeader(Struct):
+class VoltageHeader(Struct):
     v: Literal[1]
     first_sample: Annotated[int, Meta(gt=-MAX_SAMPLE, lt=MAX_SAMPLE)]
     sample_rate_hz: Annotated[float, Meta(ge=1, le=MAX_RATE_HZ)]
@@ -48,32 +48,39 @@ class _VoltageHeader(Struct):
     channel_names: tuple[_Name, ...] | None = None
 
 
-class _ProbeHeader(Struct):
+class ProbeHeader(Struct):
     positions_um: Annotated[list[tuple[_Length, _Length]], Meta(min_length=1, max_length=MAX_CHANNELS)]
     shanks: list[_Number] | None = None
     adc_groups: list[_Number] | None = None
 
 
-class _SpikesHeader(Struct):
+class RigSpikesHeader(Struct):
     n_trains: Annotated[int, Meta(ge=1, le=MAX_TRAINS)]
     until_s: _Time
     start_s: _Time = 0.0
-    from_s: _Time | None = None
     train_labels: list[_Name] | None = None
+    from_s: _Time | None = None
 
 
-class _EndHeader(Struct):
+class RigEndHeader(Struct):
     end_s: _Time | None = None
     from_s: _Time | None = None
 
 
-class _GapHeader(Struct):
+class RigGapHeader(Struct):
+    """Any values pass, since a gap whose cause is unknown is ignored."""
+
+    cause: Any = None
+    detail: Any = "the source began a new epoch"
+
+
+class _FlagHeader(Struct):
     start_s: _Time
     end_s: _Time
     cause: str
 
 
-_decode_voltage_header = msgspec.json.Decoder(_VoltageHeader).decode
+_decode_voltage_header = msgspec.json.Decoder(VoltageHeader).decode
 
 
 def parse(frames: Sequence[bytes | memoryview]) -> Item | None:
@@ -114,7 +121,7 @@ def _check_length(key: str, entries: Sized | None, n: int) -> None:
 
 def item_of(message: Message) -> Item | None:
     if message.topic == "spikes":
-        header = _header(message, _SpikesHeader)
+        header = _header(message, RigSpikesHeader)
         time_s, train = _column(message, "time_s", np.float64), _column(message, "train", np.int64)
         _check_length("train_labels", labels := header.train_labels, header.n_trains)
         trains = Trains([[number] for number in range(header.n_trains)], labels) if labels else None
@@ -122,7 +129,7 @@ def item_of(message: Message) -> Item | None:
             time_s, train, header.n_trains, header.until_s, header.start_s, header.from_s, trains
         )
     if message.topic == "probe":
-        probe = _header(message, _ProbeHeader)
+        probe = _header(message, ProbeHeader)
         _check_length("shanks", probe.shanks, len(probe.positions_um))
         _check_length("adc_groups", probe.adc_groups, len(probe.positions_um))
         return Probe(np.array(probe.positions_um), probe.shanks, probe.adc_groups)
@@ -133,15 +140,17 @@ def item_of(message: Message) -> Item | None:
             raise WireError(f"a time_s of events is not finite, or past {MAX_TIME_S:g} s")
         return Events(time_s, line, state)
     if message.topic == "end":
-        end = _header(message, _EndHeader)
+        end = _header(message, RigEndHeader)
         return End(end.end_s, end.from_s)
-    if message.topic == "gap" and message.header.get("cause") == "break":
-        return Break(f"{message.header.get('detail', 'the source began a new epoch')!s:.200}")
-    if message.topic == "gap" and message.header.get("cause") in FLAGS:
-        gap = _header(message, _GapHeader)
-        if gap.end_s < gap.start_s:
-            raise WireError("a gap ends before it starts")
-        return Artifact(gap.start_s, gap.end_s, gap.cause)
+    if message.topic == "gap":
+        gap = _header(message, RigGapHeader)
+        if gap.cause == "break":
+            return Break(f"{gap.detail!s:.200}")
+        if gap.cause in FLAGS:
+            flag = _header(message, _FlagHeader)
+            if flag.end_s < flag.start_s:
+                raise WireError("a gap ends before it starts")
+            return Artifact(flag.start_s, flag.end_s, flag.cause)
     return None
 
 

@@ -1,30 +1,38 @@
-"""A copy of each disarm as a UDP datagram, to the same port number on the same machine.
+"""What both ends of a control socket share: its key, and a copy of each disarm as a UDP datagram.
 
 A stalled engine completes no ZeroMQ handshake, so a new client cannot reach it. The system queues a datagram
-for it all the same, and the loop reads that itself, before any data.
+to the same port number all the same, and the loop reads that itself, before any data.
 """
 
 import contextlib
+import hashlib
 import hmac
+import os
 import socket
 
+import zmq
+from zmq.utils import z85
+
+from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.sockets import host_of, is_loopback
 
-_MAX_BYTES = 4096
+KEY_VARIABLE = "SYNCHROSCOPE_CONTROL_KEY"
+_MIN_KEY_LENGTH = 20
+_MAX_DATAGRAM_BYTES = 4096
 _SEAL_BYTES = 32
 
 
-def _place(address: str) -> tuple[str, int] | None:
-    host = host_of(address)
-    if not address.startswith("tcp://") or not (port := address.rpartition(":")[2]).isdecimal():
+def curve_pair(key: str | None) -> tuple[bytes, bytes] | None:
+    """The CURVE (public, secret) pair that both ends derive from `key`, or else from the environment's."""
+    key = key or os.environ.get(KEY_VARIABLE)
+    if not key:
         return None
-    if host in ("0.0.0.0", "localhost"):
-        return "127.0.0.1", int(port)
-    return (host, int(port)) if is_loopback(address) else None
-
-
-def _seal(request: bytes, keys: tuple[bytes, bytes] | None) -> bytes:
-    return hmac.digest(keys[1] if keys else b"", request, "sha256")
+    if len(key) < _MIN_KEY_LENGTH:
+        raise UserError(
+            f"the control key is too short; set {KEY_VARIABLE} to {_MIN_KEY_LENGTH} or more random characters"
+        )
+    secret = z85.encode(hashlib.sha256(key.encode()).digest())
+    return zmq.curve_public(secret), secret
 
 
 def send_datagram(address: str, request: bytes, keys: tuple[bytes, bytes] | None) -> None:
@@ -53,7 +61,20 @@ def read_datagrams(inbox: socket.socket, keys: tuple[bytes, bytes] | None, most:
     requests = []
     with contextlib.suppress(OSError):
         for _ in range(most):
-            datagram = inbox.recv(_MAX_BYTES)
+            datagram = inbox.recv(_MAX_DATAGRAM_BYTES)
             if hmac.compare_digest(datagram[:_SEAL_BYTES], _seal(datagram[_SEAL_BYTES:], keys)):
                 requests.append(datagram[_SEAL_BYTES:])
     return requests
+
+
+def _place(address: str) -> tuple[str, int] | None:
+    host = host_of(address)
+    if not address.startswith("tcp://") or not (port := address.rpartition(":")[2]).isdecimal():
+        return None
+    if host in ("0.0.0.0", "localhost"):
+        return "127.0.0.1", int(port)
+    return (host, int(port)) if is_loopback(address) else None
+
+
+def _seal(request: bytes, keys: tuple[bytes, bytes] | None) -> bytes:
+    return hmac.digest(keys[1] if keys else b"", request, "sha256")

@@ -1,0 +1,146 @@
+"""A recorded run in other programs' formats. `analyze --save` writes its CSV tables from here too."""
+
+import json
+import os
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+
+from synchroscope.stream._core.csv import write_csv
+from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._wire.format import TABLES, Message
+from synchroscope.stream.recording._folder import epoch_of
+from synchroscope.stream.recording._nwb import write_nwb
+from synchroscope.stream.recording._reader import (
+    EDGES_COMMENT,
+    LABELS_COMMENT,
+    Recording,
+    epochs_of,
+    open_recording,
+    spans_of,
+    trains_of,
+)
+from synchroscope.stream.recording._tables import TopicColumns, columns_of, header_cells
+
+_Labels = Mapping[int, Sequence[str]]
+"""Each epoch's train labels."""
+
+_ALWAYS = ("spikes", "trigger", "gap")
+
+
+def export(
+    recording: Recording | str | os.PathLike[str], destination: str | os.PathLike[str], format: str
+) -> Path:
+    """Write a new folder of "csv" or "pyspike" files, or a new "nwb" file, and return its path.
+
+    Nothing is overwritten, and an export that fails leaves nothing behind.
+    """
+    if format not in _WRITERS:
+        raise UserError(f"the export format {format!r} is unknown; choose one of {', '.join(_WRITERS)}")
+    if not isinstance(recording, Recording):
+        recording = open_recording(recording)
+    if not recording.epochs:
+        raise UserError(f"{recording.path} has nothing to export: the run received no data")
+    path = Path(destination).expanduser()
+    if format == "nwb" and path.suffix != ".nwb":
+        path = path.with_name(f"{path.name}.nwb")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if format == "nwb":
+            path.touch(exist_ok=False)
+        else:
+            path.mkdir()
+        try:
+            _WRITERS[format](recording, path)
+        except BaseException:
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
+            raise
+    except FileExistsError as error:
+        raise UserError(
+            f"{error.filename} exists, and is never overwritten; choose a new destination"
+        ) from None
+    except OSError as error:
+        raise UserError(f"cannot write {path}: {error.strerror or error}") from None
+    return path
+
+
+def write_topic(path: Path, messages: Callable[[], Iterable[Message]], labels: _Labels) -> None:
+    """Write one topic's messages, which are gone through twice. A subset's name is the last column."""
+    topic = next(iter(messages())).topic
+    layout, subset = columns_of(topic, messages()), topic.split("/")[1:-1]
+    rows = ([*row, *subset] for row in _rows(layout, messages(), labels))
+    write_csv(path, [*_names(layout), *["subset"] * len(subset)], rows)
+
+
+def _write_tables(recording: Recording, folder: Path) -> None:
+    """A file for each topic, one for each measure of all subsets, and one of the observed stretches."""
+    labels = {epoch.epoch: epoch.labels for epoch in epochs_of(recording)}
+    sources: dict[str, Callable[[], Iterable[Message]]] = {
+        topic: partial(recording.messages, [topic]) for topic in (*_ALWAYS, *recording.topics)
+    }
+    sources["epoch"] = lambda: (Message("epoch", header) for header in recording.epochs)
+    subsets: dict[str, list[str]] = {}
+    for topic, messages in sources.items():
+        if topic.startswith("subset/"):
+            subsets.setdefault(topic.rpartition("/")[2], []).append(topic)
+        elif topic.isidentifier() and topic != "voltage":  # A damaged file may name any topic, even a path.
+            layout = columns_of(topic, messages(), TABLES.get(topic))
+            write_csv(folder / f"{topic}.csv", _names(layout), _rows(layout, messages(), labels))
+    for measure, topics in subsets.items():
+        layout = columns_of(measure, recording.messages(topics))
+        rows = (
+            [topic.split("/")[1], *row] for topic in topics for row in _rows(layout, sources[topic](), labels)
+        )
+        if measure.isidentifier():
+            write_csv(folder / f"subset_{measure}.csv", ["subset", *_names(layout)], rows)
+    spans = ((epoch.epoch, *span) for epoch in epochs_of(recording) for span in spans_of(recording, epoch))
+    write_csv(folder / "observed.csv", ["epoch", "start_s", "end_s"], spans)
+
+
+def _names(layout: TopicColumns) -> list[str]:
+    own = ["epoch", *layout.fields, *["label"] * ("train" in layout.fields)] if layout.fields else []
+    return [*own, *layout.keys]
+
+
+def _rows(layout: TopicColumns, messages: Iterable[Message], labels: _Labels) -> Iterator[Sequence[object]]:
+    for message in messages:
+        found = header_cells(message)
+        cells = [_flat(found.get(key)) for key in layout.keys]
+        if message.table is None:
+            yield cells
+            continue
+        epoch = epoch_of(message)
+        columns = {name: layout.field(message.table, name).tolist() for name in layout.fields}
+        if "train" in columns:
+            columns["label"] = [labels[epoch][train] for train in columns["train"]]
+        yield from ((epoch, *row, *cells) for row in zip(*columns.values(), strict=True))
+
+
+def _flat(value: object) -> object:
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
+
+
+def _write_trains(recording: Recording, folder: Path) -> None:
+    """A file for each stretch that was observed without a break, since the format knows only two edges."""
+    for epoch, trains in trains_of(recording):
+        spans = spans_of(recording, epoch)
+        for part, (start_s, end_s) in enumerate(spans, 1):
+            name = f"epoch-{epoch.epoch}" + (f"-part-{part}" if len(spans) > 1 else "")
+            with (folder / f"{name}.txt").open("x", encoding="ascii", newline="\n") as file:
+                file.write(f"{EDGES_COMMENT} {start_s!r} {end_s!r}\n")
+                # ASCII, since PySpike opens the file in the machine's own encoding.
+                file.write(f"{LABELS_COMMENT} {json.dumps(epoch.labels)}\n")
+                for train in trains:
+                    within = train[train.searchsorted(start_s) : train.searchsorted(end_s, "right")]
+                    file.write(" ".join(map(repr, within.tolist())) + "\n")
+
+
+_WRITERS: dict[str, Callable[[Recording, Path], None]] = {
+    "csv": _write_tables,
+    "pyspike": _write_trains,
+    "nwb": write_nwb,
+}

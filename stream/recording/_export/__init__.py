@@ -1,1 +1,0 @@
-"""A recorded run in other programs' formats."""
