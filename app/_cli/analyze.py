@@ -5,7 +5,7 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -22,11 +22,13 @@ from synchroscope.stream._analysis.leaders import KEPT_SPIKES
 from synchroscope.stream._analysis.passes import as_text
 from synchroscope.stream._analysis.record import deliveries_by_trigger
 from synchroscope.stream._analysis.request import Request
+from synchroscope.stream._analysis.result import AnalysisResult, DecisionsResult
 from synchroscope.stream._config.load import load_config, parse_config
 from synchroscope.stream._core.errors import UserError, listed, require
 from synchroscope.stream._core.text import read_text
 from synchroscope.stream._pipeline.warm_up import warm_up_profiles
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import ClosedHeader, TriggerHeader
 from synchroscope.stream.files import FileOptions, SpikeFile
 
 _PAGES = (".html", ".htm", "")
@@ -41,20 +43,19 @@ class AnalysisPlan(Struct, frozen=True):
     request: Request
 
     @classmethod
-    def of(cls, config: Path | None, file_options: dict[str, Any], **arguments: Any) -> Self:
+    def of(cls, config: Path | None, file_options: dict[str, Any], arguments: dict[str, Any]) -> Self:
+        """`arguments` are the command's. Three of them come as they were typed."""
+        arguments = arguments | {
+            "windows_s": _windows(arguments.get("windows_s")),
+            "around": _events(arguments.get("around")),
+            "mrts_s": _time_scale(arguments.get("mrts_s")),
+        }
         config_toml = load_config(config).to_toml() if config else None
-        return cls(config_toml, FileOptions(**file_options), Request(**arguments))
+        return cls(config_toml, FileOptions(**file_options), Request.of(arguments))
 
-    def run(
-        self,
-        source: str | Path | SpikeFile,
-        on_message: Callable[[Message], None] | None = None,
-        on_progress: Callable[[float], None] | None = None,
-        **hooks: Any,
-    ) -> dict[str, Any]:
-        """`hooks` are the further fields of `Hooks`."""
+    def run(self, source: str | Path | SpikeFile, hooks: Hooks) -> AnalysisResult:
         config = parse_config(self.config_toml, "the config", for_replay=True) if self.config_toml else None
-        return carry_out(self.request, source, config, self.options, Hooks(on_message, on_progress, **hooks))
+        return carry_out(self.request, source, config, self.options, hooks)
 
 
 def analyze_one(path: Path, plan: AnalysisPlan, as_json: bool, save: Path | None, plot: Path | None) -> None:
@@ -68,31 +69,29 @@ def analyze_one(path: Path, plan: AnalysisPlan, as_json: bool, save: Path | None
         check_new(save, is_folder=True)
     if plot:
         check_new(plot)
-    title, hooks = as_text(path.name), {}
+    title, on_result = as_text(path.name), None
     page = plot if plot and plot.suffix.lower() in _PAGES else None
     if plot and not page:
         require("matplotlib", "plots", f"a {plot.suffix} figure")
         from synchroscope.stream._analysis.report.figures import save_analysis_figure
 
-        hooks["on_result"] = partial(save_analysis_figure, plot, title)
+        on_result = partial(save_analysis_figure, plot, title)
     warm_up_profiles(partial(say, "compiling the kernels; only the first start does this", sys.stderr))
     with tempfile.TemporaryFile() as file:
         stored = MessageFile(file)
         with progress() as report:
-            result = plan.run(path, stored.add if save or page else None, report, **hooks)
+            result = plan.run(path, Hooks(stored.add if save or page else None, report, on_result))
         if save:
             save_folder(save, stored, result)
         if page:
             from synchroscope.dashboard import save_report
 
-            title += (
-                " (decisions recomputed)"
-                if result["decisions"] and result["decisions_source"] != "recorded"
-                else ""
-            )
-            save_report(page, _with_decisions(stored, result), title, result["poisson"], summary=result)
+            if result.decisions.shown and not result.decisions.are_recorded:
+                title += " (decisions recomputed)"
+            messages = _with_decisions(stored, result.decisions)
+            save_report(page, messages, title, result.all_trains.poisson, summary=result.as_dict())
     if as_json:
-        print_json(result)
+        print_json(result.as_dict())
     else:
         print_result(result)
         for output in filter(None, (save, plot)):
@@ -104,30 +103,29 @@ def print_json(result: object) -> None:
     print(json.dumps(msgspec.json.decode(msgspec.json.encode(result))))
 
 
-def _with_decisions(stored: MessageFile, result: dict[str, Any]) -> Iterator[Message]:
+def _with_decisions(stored: MessageFile, decisions: DecisionsResult) -> Iterator[Message]:
     """The pipeline's messages, with a run's recorded decisions and deliveries in place of those computed."""
-    is_record = result["decisions_source"] == "recorded"
-    waiting = result["decisions"][::-1] if is_record else []
-    deliveries = deliveries_by_trigger(result["deliveries"] if is_record else ())
+    waiting = decisions.shown[::-1] if decisions.are_recorded else []
+    left_out = (KEPT_SPIKES, "trigger", "decision") if decisions.are_recorded else (KEPT_SPIKES,)
+    deliveries = deliveries_by_trigger(decisions.deliveries)
     for message in stored.messages():
-        while waiting and message.topic == "closed" and waiting[-1]["epoch"] <= message.header["epoch"]:
+        while waiting and message.topic == "closed" and waiting[-1].epoch <= ClosedHeader.of(message).epoch:
             made = waiting.pop()
-            yield from (
-                Message(topic, made) for topic in ["trigger"] * (made["outcome"] == "fired") + ["decision"]
-            )
-            for delivery in deliveries.get(made.get("trigger_seq"), {}).values():
-                yield Message("delivery", delivery)
-        if message.topic != KEPT_SPIKES and not (is_record and message.topic in ("trigger", "decision")):
+            if made.outcome == "fired":
+                facts = made.name, made.time_s, made.decided_s, made.value, made.sent_unix_s or 0.0
+                yield TriggerHeader(*facts, epoch=made.epoch).message()
+            yield from (header.message() for header in (made, *deliveries.get(made.trigger_seq, ())))
+        if message.topic not in left_out:
             yield message
 
 
-def time_scale(text: str | None) -> float | str | None:
+def _time_scale(text: str | None) -> float | str | None:
     if text is None or text == "auto":
         return text
     return _number(text, f"--mrts is {text!r}; give seconds, or auto")
 
 
-def windows(text: str | None) -> list[tuple[float, float]] | None:
+def _windows(text: str | None) -> list[tuple[float, float]] | None:
     if text is None:
         return None
     complaint = f"--windows is {text!r:.60}; give START:END pairs of seconds, as in 0:60,120:180"
@@ -135,7 +133,7 @@ def windows(text: str | None) -> list[tuple[float, float]] | None:
     return [(_number(start, complaint), _number(end, complaint)) for start, _, end in pairs]
 
 
-def events(text: str | None) -> str | list[float] | None:
+def _events(text: str | None) -> str | list[float] | None:
     """The name of some events in the recording, or else times, typed out or in a file."""
     if text is None or EVENTS.fullmatch(text):
         return text

@@ -19,20 +19,28 @@ from synchroscope._cli.result_text import print_averaging, sampling, settings
 from synchroscope._cli.save import check_new
 from synchroscope._cli.terminal import complain, number, progress, say, say_table
 from synchroscope.measures._catalog import STANDARD
+from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._chance.levels import Study, SurrogateValues, on_all_cores
 from synchroscope.stream import files
+from synchroscope.stream._analysis.analyze import Hooks
 from synchroscope.stream._analysis.passes import as_text
+from synchroscope.stream._analysis.result import (
+    AnalysisResult,
+    Ranking,
+    SetResult,
+)
 from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.errors import UserError, require
 from synchroscope.stream.files import SpikeFile
 
-_CONNECT_S = 10
 Row = dict[str, Any]
+"""The cells of a table's row by their column, which depend on the subsets and the options."""
+
+_CONNECT_S = 10
 _BETWEEN_NOTES = " | "
 _FACTS = ("n_trains", "n_spikes", "duration_s", *STANDARD, "max_silence_s", "max_tau_s")
 _COLUMNS = (*_FACTS, *(f"poisson_{name}" for name in STANDARD), "n_epochs", "n_decisions", "notes", "error")
 _NESTED = ("chance", "surrogates", "subsets", "order", "filtered", "windows", "pairs")  # JSON only.
-_ORDER = ("synfire_indicator", "sorted_synfire_indicator", "lead", "latency_s")
 _FURTHER = {
     "chance_spike_sync_mean": "its chance",
     "chance_spike_sync_p": "p",
@@ -91,7 +99,7 @@ def _rows(
 
     def row(source: str | SpikeFile, name: str) -> Row:
         try:
-            return _row_of(plan.run(source, on_progress=on_progress, spread=spread))
+            return _row_of(plan.run(source, Hooks(on_progress=on_progress, spread=spread)))
         except Exception as error:
             return _failure(name, error)
 
@@ -188,34 +196,37 @@ def _unpack(packed: bytes, kind: type) -> Any:
     return msgspec.msgpack.decode(packed, type=kind, dec_hook=lambda _, own: np.load(io.BytesIO(own)))
 
 
-def _row_of(result: dict[str, Any]) -> Row:
-    row = {key: result[key] for key in (*_FACTS, "read", "mrts_s", "rate_independent", "decisions_source")}
-    row |= {f"poisson_{name}": result["poisson"][name] for name in STANDARD} | _cells(result)
-    for subset, own in result["subsets"].items():
-        row |= {f"subset/{subset}/{key}": value for key, value in _cells(own).items()}
-    notes = result["notes"]
-    if sample := result["surrogates"] and sampling(result["surrogates"]):
+def _row_of(result: AnalysisResult) -> Row:
+    whole, own = result.as_dict(), result.all_trains
+    row = {key: whole[key] for key in (*_FACTS, "read", "mrts_s", "rate_independent", "decisions_source")}
+    row |= {f"poisson_{name}": value for name, value in own.poisson.items()} | _cells(own)
+    for name, subset in result.subsets.items():
+        row |= {f"subset/{name}/{key}": value for key, value in _cells(subset).items()}
+    notes = result.notes
+    if own.surrogates and (sample := sampling(own.surrogates)):
         notes = [*notes, f"chance is tested on a sample: {sample}"]
     return row | {
-        "n_epochs": len(result["epochs"]),
-        "n_decisions": len(result["decisions"]),
+        "n_epochs": len(result.coverage.epochs),
+        "n_decisions": len(result.decisions.shown),
         "notes": _BETWEEN_NOTES.join(notes),
         "error": None,
-        **{key: result.get(key) for key in _NESTED},
+        **{key: whole.get(key) for key in _NESTED},
     }
 
 
-def _cells(own: dict[str, Any]) -> Row:
-    """Of one set of trains."""
-    cells = {name: own[name] for name in STANDARD}
-    for name, level in (own["chance"] or {}).items():
-        cells |= {f"chance_{name}_{key}": value for key, value in level.items()}
-    if kept := own["filtered"]:
-        cells["n_kept_spikes"] = kept["n_spikes"]
-    if order := own["order"]:
-        cells |= {key: order[key] for key in _ORDER if key in order} | {
-            "order_p": (order["chance"] or {}).get("p")
-        }
+def _cells(own: SetResult) -> Row:
+    cells: Row = dict(own.values)
+    for name, level in (own.chance or {}).items():
+        cells |= {f"chance_{name}_{key}": value for key, value in level.as_dict().items()}
+    if own.filtered:
+        cells["n_kept_spikes"] = own.filtered.n_spikes
+    if own.order:
+        if isinstance(found := own.order.finding, Ranking):
+            cells["synfire_indicator"] = found.synfire_indicator
+            cells["sorted_synfire_indicator"] = found.sorted_synfire_indicator
+        else:
+            cells |= found.as_dict()
+        cells["order_p"] = own.order.chance.p if own.order.chance else None
     return cells
 
 
@@ -227,8 +238,12 @@ def _write_rows(path: Path, rows: list[Row]) -> None:
 
 def _sets(name: str, row: Row) -> list[tuple[str, Row, str]]:
     """The title, cells and remark of a line for all trains, and of one for each subset."""
-    subsets = [(f"{name}, {subset}", _cells(own), "") for subset, own in row["subsets"].items()]
-    return [(name, row, settings(row)), *subsets]
+    lines = [(name, row, settings(msgspec.convert(row, MeasureOptions)))]
+    for subset in row["subsets"]:
+        prefix = f"subset/{subset}/"
+        cells = {key.removeprefix(prefix): value for key, value in row.items() if key.startswith(prefix)}
+        lines.append((f"{name}, {subset}", cells, ""))
+    return lines
 
 
 def _print_rows(rows: list[Row], by: str | None) -> None:

@@ -2,11 +2,11 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from msgspec import to_builtins
+from msgspec import UNSET, Struct, UnsetType, to_builtins
 from msgspec.structs import replace
 
 from synchroscope._cli.terminal import counted, say, say_table
@@ -16,6 +16,10 @@ from synchroscope.stream._core.rule_settings import RuleSettings
 from synchroscope.stream._pipeline.history import TOPICS
 from synchroscope.stream._pipeline.pipeline import BaselinePipeline
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import (
+    NoticeHeader,
+    Status,
+)
 from synchroscope.stream.client import Control
 from synchroscope.stream.files import FileOptions, open_file
 from synchroscope.stream.recording import open_recording
@@ -28,6 +32,25 @@ _DEFAULT_BUDGET = 1.0
 _CHUNK_S = 0.2
 
 Baseline = tuple[Config, Iterable[Message], list[str]]
+
+
+class _RuleLevels(Struct, frozen=True):
+    """The chosen level with its rates, if there is one, beside the `present` level and the others tried."""
+
+    level: float | None = None
+    per_minute: float | None = None
+    chance_per_minute: float | None = None
+    budget_per_minute: float | UnsetType | None = UNSET
+    n_surrogates: int | UnsetType = UNSET
+    present: Rates | None = None
+    curve: Sequence[Rates] = ()
+
+
+class _CalibrationResult(Struct, frozen=True):
+    duration_s: float
+    timescale_s: float | None
+    rules: dict[str, _RuleLevels]
+    notes: list[str]
 
 
 def baseline_of_file(path: Path, options: dict[str, Any], config_path: Path | None) -> Baseline:
@@ -46,18 +69,15 @@ def baseline_of_file(path: Path, options: dict[str, Any], config_path: Path | No
         for item in file_items(file, _CHUNK_S):
             pipeline.update(item)
         pipeline.finish()
-    return (
-        config,
-        heard,
-        file.notes + [message.header["text"] for message in heard if message.topic == "notice"],
-    )
+    notices = (NoticeHeader.of(message) for message in heard if message.topic == "notice")
+    return config, heard, file.notes + [notice.text for notice in notices]
 
 
 def baseline_of_engine(engine: str, control: str | None, config_path: Path | None) -> Baseline:
     with Control(control) if control else Control.of_engine(engine) as client:
         config_toml, messages = client.history()
-        states = client.status()["rules"]
-    levels, notes = {rule["name"]: rule["level"] for rule in states}, _evoked(sum(r["fired"] for r in states))
+        states = Status.parse(client.status()).rules
+    levels, notes = {rule.name: rule.level for rule in states}, _evoked(sum(own.fired for own in states))
     if config_path:
         return load_config(config_path), messages, notes
     config = parse_config(config_toml, "the engine's config", for_replay=True)
@@ -91,8 +111,8 @@ def calibrate_rules(
     }
     duration_s, timescale_s = sum(epoch.duration_s for epoch in epochs), config.chance.timescale_s
     if as_json:
-        facts = {"duration_s": duration_s, "timescale_s": timescale_s if timescale_s < math.inf else None}
-        print(json.dumps({**facts, "rules": to_builtins(rules), "notes": notes}, indent=2))
+        result = _CalibrationResult(duration_s, timescale_s if timescale_s < math.inf else None, rules, notes)
+        print(json.dumps(to_builtins(result), indent=2))
         return
     say(f"{duration_s:.0f} s of baseline; chance is the same trains, each shifted by up to {timescale_s:g} s")
     for rule in config.trigger:
@@ -127,13 +147,12 @@ def _calibrate(
     budget: float | None,
     per_minute: float | None,
     notes: list[str],
-) -> dict[str, Any]:
-    nothing = to_builtins(Rates(None, None, None))
+) -> _RuleLevels:
     if not rule.is_on_a_measure:
         notes.append(
             f"trigger {rule.name!r}: a rule of the kind {rule.condition} has no range of levels to try"
         )
-        return {**nothing, "present": None, "curve": []}
+        return _RuleLevels()
     budget = budget or rule.max_chance_per_minute or _DEFAULT_BUDGET
     calibration = Calibration(rule, config.measures, config.chance, epochs, budget)
     chosen, curve = calibration.choose(per_minute)
@@ -143,39 +162,36 @@ def _calibrate(
     elif chosen and (chosen.per_minute or 0.0) <= 2 * (chosen.chance_per_minute or 0.0):
         remarks.append("at this level it fires no more than twice as often as by chance")
     notes += [f"trigger {rule.name!r}: {remark}" for remark in remarks if remark]
-    return {
-        **(to_builtins(chosen) if chosen else nothing),
-        "budget_per_minute": None if per_minute else budget,
-        "n_surrogates": calibration.n_surrogates,
-        "present": calibration.at(rule.level) if calibration.duration_s else None,
-        "curve": curve,
-    }
+    chosen = chosen or Rates(None, None, None)
+    return _RuleLevels(
+        chosen.level,
+        chosen.per_minute,
+        chosen.chance_per_minute,
+        budget_per_minute=None if per_minute else budget,
+        n_surrogates=calibration.n_surrogates,
+        present=calibration.at(rule.level) if calibration.duration_s else None,
+        curve=curve,
+    )
 
 
-def _show(rule: RuleSettings, result: dict[str, Any], per_minute: float | None) -> None:
-    if not result["present"]:
+def _show(rule: RuleSettings, result: _RuleLevels, per_minute: float | None) -> None:
+    if not result.present or result.n_surrogates is UNSET:
         return
     say()
-    say(f"trigger {rule.name!r} ({rule.condition}), against {counted(result['n_surrogates'], 'surrogate')}")
+    say(f"trigger {rule.name!r} ({rule.condition}), against {counted(result.n_surrogates, 'surrogate')}")
     rows = [(str(rule.level_key), "a minute", "by chance", "")]
     is_strict_first = rule.rises if not rule.margin_from else rule.level > 0
     for rates in sorted(
-        {*result["curve"], result["present"]}, key=lambda own: own.level, reverse=is_strict_first
+        {*result.curve, result.present}, key=lambda own: own.level or 0.0, reverse=is_strict_first
     ):
-        marks = ["chosen"] * (rates.level == result["level"]) + ["now"] * (rates.level == rule.level)
-        rows.append(
-            (
-                f"{rates.level:g}",
-                f"{rates.per_minute:.2f}",
-                f"{rates.chance_per_minute:.2f}",
-                ", ".join(marks),
-            )
-        )
+        marks = ["chosen"] * (rates.level == result.level) + ["now"] * (rates.level == rule.level)
+        figures = f"{rates.level:g}", f"{rates.per_minute:.2f}", f"{rates.chance_per_minute:.2f}"
+        rows.append((*figures, ", ".join(marks)))
     say_table(rows)
-    if result["level"] is not None:
+    if result.level is not None:
         aim = (
             f"{per_minute:g} a minute"
             if per_minute
-            else f"at most {result['budget_per_minute']:g} a minute by chance"
+            else f"at most {result.budget_per_minute:g} a minute by chance"
         )
-        say(f"for {aim}, set {rule.level_key} = {result['level']:g}")
+        say(f"for {aim}, set {rule.level_key} = {result.level:g}")

@@ -4,10 +4,9 @@ import time
 from collections import Counter
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from synchroscope._cli.terminal import counted, limits, progress, say
 from synchroscope.detectors import ChannelState
@@ -20,6 +19,15 @@ from synchroscope.stream._outputs.kinds import output_warnings
 from synchroscope.stream._pipeline.pipeline import BaselinePipeline
 from synchroscope.stream._pipeline.warm_up import warm_up
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import (
+    UNMEASURED,
+    EpochHeader,
+    GapHeader,
+    LoopStatus,
+    NoticeHeader,
+    SpikesHeader,
+    typed,
+)
 from synchroscope.stream._wire.sockets import check_bind_address
 from synchroscope.stream.sources._kinds import check_source, diagnosis, open_source
 from synchroscope.stream.triggers._baseline import observed_epochs
@@ -55,17 +63,17 @@ class _Listener:
         self.mending_config: str | None = None
 
     def add(self, message: Message) -> None:
-        header = message.header
         self.messages.append(message)
-        if message.topic == "epoch" and header["n_trains"] != len(self.counts):
-            self.counts, self.seconds = np.zeros(header["n_trains"], np.int64), 0.0
-        elif message.topic == "spikes" and message.table is not None:
-            self.counts += np.bincount(message.table["train"], minlength=len(self.counts))
-            self.seconds += header["until_s"] - header["from_s"]
-        elif message.topic == "notice":
-            self.warnings[header["text"]] += 1
-        elif message.topic == "gap" and header["cause"] not in ("late_start", "break", "blanked"):
-            self.warnings[f"{header['cause']}: {header['detail']}"] += 1
+        match typed(message):
+            case EpochHeader(n_trains=n_trains) if n_trains != len(self.counts):
+                self.counts, self.seconds = np.zeros(n_trains, np.int64), 0.0
+            case SpikesHeader() as spikes if message.table is not None:
+                self.counts += np.bincount(message.table["train"], minlength=len(self.counts))
+                self.seconds += spikes.until_s - spikes.from_s
+            case NoticeHeader(text=text):
+                self.warnings[text] += 1
+            case GapHeader() as gap if gap.cause not in ("late_start", "break", "blanked", UNMEASURED):
+                self.warnings[f"{gap.cause}: {gap.detail}"] += 1
 
 
 def check_config(path: Path, seconds: float) -> None:
@@ -74,7 +82,7 @@ def check_config(path: Path, seconds: float) -> None:
         warnings = _validate(config)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
-    say(f"{path} is valid; {limits(asdict(config.measures))}")
+    say(f"{path} is valid; {limits(config.measures.max_silence_s, config.measures.max_tau_s)}")
     for rule in config.trigger:
         say(f"{_title(rule)} is {_KINDS.get(rule.condition, 'a rule of the kind ' + rule.condition)}")
     for text in warnings:
@@ -96,15 +104,15 @@ def check_config(path: Path, seconds: float) -> None:
         raise UserError(f"no usable data from {description}; start the rig, or check [source]")
     rates_hz = heard.counts / heard.seconds
     say(f"{description}: {heard.seconds:.1f} s")
-    if heard.block_sizes:
-        _report_voltage(status, heard.block_sizes)
-        block_s = float(np.median(heard.block_sizes)) / status["sample_rate_hz"]
+    if heard.block_sizes and status.sample_rate_hz:
+        _report_voltage(status, status.sample_rate_hz, heard.block_sizes)
+        block_s = float(np.median(heard.block_sizes)) / status.sample_rate_hz
         if warning := long_block_warning(config.trigger, block_s):
             say(f"warning: {warning}")
     say(f"{counted(len(rates_hz), 'train')}; spike rates {_spread(rates_hz)} Hz")
-    if silent := [status["train_labels"][i] for i in np.flatnonzero(rates_hz == 0)]:
+    if silent := [status.train_labels[i] for i in np.flatnonzero(rates_hz == 0)]:
         say(f"silent trains: {listed(silent)}")
-    _report_rules(config, heard, status["subsets"], rates_hz, awaits_units)
+    _report_rules(config, heard, status.subsets, rates_hz, awaits_units)
     if heard.mending_config:
         say(f"so that each cell counts once, put this into {path} and check again:")
         for line in heard.mending_config.splitlines():
@@ -127,7 +135,7 @@ def _title(rule: RuleSettings) -> str:
     return f"trigger {rule.name!r} ({'ARMED' if rule.armed else 'disarmed'})"
 
 
-def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, dict[str, Any]]:
+def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, LoopStatus]:
     with (
         closing(open_source(config.source)) as source,
         BaselinePipeline(config, heard.add, lambda: 0.0) as pipeline,
@@ -146,7 +154,7 @@ def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, dict
                     heard.warnings[f"skipped a message: {error}"] += 1
         pipeline.finish()
         heard.diagnosis, heard.mending_config = diagnosis(source), pipeline.mending_config()
-        return source.description, pipeline.status()
+        return source.description, LoopStatus.parse(pipeline.status())
 
 
 def _rounded(value: float, digits: int = 3) -> str:
@@ -161,15 +169,15 @@ def _spread(values: Floats) -> str:
     )
 
 
-def _report_voltage(status: dict[str, Any], block_sizes: list[int]) -> None:
-    rate_hz, usual = status["sample_rate_hz"], int(np.median(block_sizes))
+def _report_voltage(status: LoopStatus, rate_hz: float, block_sizes: list[int]) -> None:
+    usual = int(np.median(block_sizes))
     varying = f", from {min(block_sizes)} to {max(block_sizes)}" if len(set(block_sizes)) > 1 else ""
-    say(f"{counted(status['n_channels'], 'channel')} at {rate_hz:g} Hz")
+    say(f"{counted(status.n_channels or 0, 'channel')} at {rate_hz:g} Hz")
     say(f"block size {usual} samples ({1000 * usual / rate_hz:.1f} ms){varying}")
-    states = np.array(status["channel_states"])
+    states = np.array(status.channel_states)
     if (states == ChannelState.OK).any():
-        unit = "uV, or counts if the rig sends no scale" if status["uv_per_unit"] == 1 else "uV"
-        say(f"noise {_spread(np.array(status['noise_uv'])[states == ChannelState.OK])} {unit}")
+        unit = "uV, or counts if the rig sends no scale" if status.uv_per_unit == 1 else "uV"
+        say(f"noise {_spread(np.array(status.noise_uv)[states == ChannelState.OK])} {unit}")
     dead = np.flatnonzero((states != ChannelState.OK) & (states != ChannelState.EXCLUDED)).tolist()
     say(f"dead channels: {listed(dead) or 'none'}")
 

@@ -5,21 +5,21 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import msgspec
+from msgspec.structs import asdict
 
-from synchroscope._cli.terminal import counted, number, printable, say
+from synchroscope._cli.terminal import counted, counts, number, printable, say
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._core.errors import listed
+from synchroscope.stream._wire.messages import (
+    LoopStatus,
+    RuleStatus,
+    Status,
+)
 from synchroscope.stream.client import Control, UserError
 from synchroscope.stream.client._control import disarm_engine
 
 # Longer than the stall after which an engine disarms by itself, so that giving up is safe from any machine.
 _DISARM_TIMEOUT_S = 4.0
-_LOSSES = {
-    "lost_samples": "lost sample",
-    "bad_messages": "bad message",
-    "gaps": "gap",
-    "artifacts": "artifact",
-}
 
 
 class Target(NamedTuple):
@@ -43,7 +43,7 @@ def change(
         if preview and _is_at_a_terminal() and (warning := preview(client)):
             _ask(warning)
         reply = request(client)
-    _show(reply | {"warnings": [text for text in reply.get("warnings", ()) if text != warning]})
+    _show(reply, known_warning=warning)
 
 
 def disarm(target: Target, name: str | None) -> None:
@@ -67,72 +67,74 @@ def _ask(warning: str) -> None:
         raise UserError("nothing was changed")
 
 
-def _show(reply: dict[str, Any]) -> None:
-    if reply["time_s"] is not None:
-        say(
-            f"from {reply['time_s']:.4f} s"
-            + (f", sample {reply['sample']}" if reply["sample"] is not None else "")
-        )
+def _show(answer: dict[str, Any], known_warning: str | None = None) -> None:
+    reply = LoopStatus.parse(answer)  # The answer to a change has some of the keys of a status.
+    if reply.time_s is not None:
+        say(f"from {reply.time_s:.4f} s" + (f", sample {reply.sample}" if reply.sample is not None else ""))
     for line in _engine_lines(reply):
         say(line)
-    for text in reply.get("warnings", ()):
-        say(f"warning: {text}", sys.stderr)
+    for text in reply.warnings:
+        if text != known_warning:
+            say(f"warning: {text}", sys.stderr)
 
 
-def show_status(status: dict[str, Any], as_json: bool) -> None:
+def show_status(header: dict[str, Any], as_json: bool) -> None:
     if as_json:
-        print(msgspec.json.format(msgspec.json.encode(status)).decode())
+        print(msgspec.json.format(msgspec.json.encode(header)).decode())
         return
+    status = Status.parse(header)
     for line in (*_stream_lines(status), *_engine_lines(status), *_output_lines(status)):
         say(line)
 
 
-def _engine_lines(status: dict[str, Any]) -> Iterator[str]:
+def _engine_lines(status: LoopStatus) -> Iterator[str]:
     """What an operator can change, from a status or from the answer to a change."""
-    if tripped := status.get("tripped"):
+    if tripped := status.tripped:
         yield f"TRIPPED: {tripped}; check the set-up, then arm again"
-    elif cause := status.get("disarmed_by"):
+    elif cause := status.disarmed_by:
         yield f"DISARMED by the engine itself; cause: {cause}"
-    if block := status.get("block"):
-        place = f"{block['index'] + 1} of {block['n_blocks']}"
-        yield f"block {block['name']} ({block['mode']}), {place}, {number(block['left_s'], 1)} s left"
-    if excluded := status.get("excluded"):
+    if block := status.block:
+        place = f"{block.index + 1} of {block.n_blocks}"
+        yield f"block {block.name} ({block.mode}), {place}, {number(block.left_s, 1)} s left"
+    if excluded := status.excluded:
         yield f"excluded channels: {listed(excluded)}"
-    if status["threshold"] is not None:
-        yield f"threshold {status['threshold']:g} {status.get('threshold_unit', '')}".strip()
-    yield from map(_rule_line, status["rules"])
+    if status.threshold is not None:
+        yield f"threshold {status.threshold:g} {status.threshold_unit or ''}".strip()
+    yield from map(_rule_line, status.rules)
 
 
-def _rule_line(rule: dict[str, Any]) -> str:
-    parts = [f"{rule['name']}: {'ARMED' if rule['armed'] else 'disarmed'}"]
-    if rule["level"] is not None:
-        parts.append(
-            f"{rule['measure']} {'margin' if rule['is_margin'] else rule['direction']} {rule['level']:g}"
-        )
-    parts.append(f"{rule['fired']} fired" + " (max_total is used up)" * rule.get("is_spent", False))
-    if (chance := rule.get("chance_per_minute")) is not None:
+def _rule_line(rule: RuleStatus) -> str:
+    parts = [f"{rule.name}: {'ARMED' if rule.armed else 'disarmed'}"]
+    if rule.level is not None:
+        parts.append(f"{rule.measure} {'margin' if rule.is_margin else rule.direction} {rule.level:g}")
+    parts.append(f"{rule.fired} fired" + " (max_total is used up)" * rule.is_spent)
+    if (chance := rule.chance_per_minute) is not None:
         parts.append(f"{chance:.{0 if chance >= 10 else 1}f} a minute by chance")
     return ", ".join(parts)
 
 
-def _stream_lines(status: dict[str, Any]) -> Iterator[str]:
-    yield f"{status['state']}: {status['source'] or 'no source yet'}"
-    if session := {key: value for key, value in status["session"].items() if value}:
+def _stream_lines(status: Status) -> Iterator[str]:
+    yield f"{status.state}: {status.source or 'no source yet'}"
+    if session := {key: value for key, value in asdict(status.session).items() if value}:
         yield ", ".join(f"{key}: {value}" for key, value in session.items())
-    if status["until_s"] is None:
+    if status.until_s is None:
         return
-    data = f"{counted(status['n_trains'], 'train')}, {counted(status['n_spikes'], 'spike')}"
-    pace = f"lag {1000 * status['lag_s']:.0f} ms, load {status['load']:.0%}"
-    yield f"at {status['until_s']:.1f} s of epoch {status['epoch']}: {data}, {pace}"
-    yield ", ".join(f"{MEASURES[name].title} {number(value)}" for name, value in status["values"].items())
-    if losses := [counted(status[key], noun) for key, noun in _LOSSES.items() if status[key]]:
+    data = f"{counted(status.n_trains or 0, 'train')}, {counted(status.n_spikes, 'spike')}"
+    pace = f"lag {1000 * status.lag_s:.0f} ms, load {status.load:.0%}"
+    yield f"at {status.until_s:.1f} s of epoch {status.epoch}: {data}, {pace}"
+    yield ", ".join(f"{MEASURES[name].title} {number(value)}" for name, value in status.values.items())
+    if losses := counts(
+        lost_sample=status.lost_samples,
+        bad_message=status.bad_messages,
+        gap=status.gaps,
+        artifact=status.artifacts,
+    ):
         yield ", ".join(losses)
 
 
-def _output_lines(status: dict[str, Any]) -> Iterator[str]:
-    for name, health in status["sinks"].items():
-        state = f"FAILING: {health['problem']}" if health["problem"] else "works"
-        yield f"{name} ({health['target']}): {state}" + f"; {health['dropped']} lost" * bool(
-            health["dropped"]
-        )
-    yield from (f"warning: {text}" for text in status["warnings"])
+def _output_lines(status: Status) -> Iterator[str]:
+    for name, health in status.sinks.items():
+        state = f"FAILING: {health.problem}" if health.problem else "works"
+        lost = f"; {health.dropped} lost" if health.dropped else ""
+        yield f"{name} ({health.target}): {state}{lost}"
+    yield from (f"warning: {text}" for text in status.warnings)

@@ -21,11 +21,15 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedCo
 from rich.text import Text
 
 from synchroscope._cli.children import child
-from synchroscope._cli.terminal import counted, limits, number, printable, say
+from synchroscope._cli.terminal import counted, counts, limits, number, printable, say
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.stream._config.load import Config, load_config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._engine.engine import Engine
+from synchroscope.stream._wire.messages import (
+    Health,
+    Status,
+)
 from synchroscope.stream.recording import open_recording
 
 _REFRESH_S = 0.2
@@ -69,16 +73,11 @@ def _run(
         display = stack.enter_context(_Display(lambda: engine.status))
 
         def on_ready() -> None:
-            display.print(limits(engine.status))
+            ready = Status.parse(engine.status)
+            display.print(limits(ready.max_silence_s, ready.max_tau_s))
             if page.enabled:
-                address = engine.status["publish_address"].replace("//0.0.0.0:", "//127.0.0.1:")
-                flags = [
-                    "--host",
-                    page.host,
-                    "--port",
-                    str(page.port),
-                    *([] if browser else ["--no-browser"]),
-                ]
+                address = ready.publish_address.replace("//0.0.0.0:", "//127.0.0.1:")
+                flags = ["--host", page.host, "--port", str(page.port), *["--no-browser"] * (not browser)]
                 stack.enter_context(child(["dashboard", address, *flags], display.print))
             if rig:
                 process = stack.enter_context(child(rig, display.print))
@@ -88,20 +87,21 @@ def _run(
             engine.run(once, on_ready)
         except UserError as error:
             raise UserError(f"{origin}{error}") from None
-        if engine.status.get("until_s") is not None:
-            display.print(_summary(engine.status))
-        elif once and engine.status["bad_messages"]:
+        last = Status.parse(engine.status)
+        if last.until_s is not None:
+            display.print(_summary(last))
+        elif once and last.bad_messages:
             raise UserError("the source ended, and none of its messages could be used")
-        _check_record(engine.status["sinks"].get("record"))
+        _check_record(last.sinks.get("record"))
 
 
-def _check_record(health: dict[str, Any] | None) -> None:
+def _check_record(health: Health | None) -> None:
     """A run whose record has holes must not look like a success to a script."""
-    if health and (health["problem"] or health["dropped"]):
-        losses = [health["problem"]]
+    if health and (health.problem or health.dropped):
+        losses = [health.problem]
         with suppress(UserError):  # The folder itself may be gone.
-            losses = open_recording(health["target"]).notes or losses
-        raise UserError(f"the record in {health['target']} is incomplete: {'; '.join(losses)}")
+            losses = open_recording(health.target).notes or losses
+        raise UserError(f"the record in {health.target} is incomplete: {'; '.join(losses)}")
 
 
 def _stop_if_it_fails(process: subprocess.Popen[str], engine: Engine) -> None:
@@ -112,9 +112,8 @@ def _stop_if_it_fails(process: subprocess.Popen[str], engine: Engine) -> None:
 def _stop_on_signals(engine: Engine) -> None:
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         number = getattr(signal, name, None)
-        if number and not (
-            name == "SIGHUP" and signal.getsignal(number) is signal.SIG_IGN
-        ):  # As under nohup.
+        is_under_nohup = name == "SIGHUP" and number and signal.getsignal(number) is signal.SIG_IGN
+        if number and not is_under_nohup:
             signal.signal(number, lambda *_: engine.stop())
 
 
@@ -133,38 +132,35 @@ def _free_port(host: str, port: int, setting: str) -> int:
         raise UserError(f"port {port} on {host} {cause}; give the page another with {setting}") from None
 
 
-def _status_line(status: dict[str, Any]) -> str:
-    parts = [status["state"]]
-    if status["until_s"] is not None:
-        parts += [f"{status['until_s']:.1f} s", counted(status["n_spikes"], "spike"), _values(status)]
-        parts.append(f"lag {1000 * status['lag_s']:.0f} ms")
-    if block := status.get("block"):
-        parts.insert(1, f"{block['name']}, {block['left_s']:.0f} s left")
-    if rules := status["rules"]:
-        armed = "ARMED" if any(rule["armed"] for rule in rules) else "disarmed"
-        parts.insert(1, f"{armed}, {sum(rule['fired'] for rule in rules)} fired")
+def _status_line(status: Status) -> str:
+    parts: list[str] = [status.state]
+    if status.until_s is not None:
+        parts += [f"{status.until_s:.1f} s", counted(status.n_spikes, "spike"), _values(status)]
+        parts.append(f"lag {1000 * status.lag_s:.0f} ms")
+    if block := status.block:
+        parts.insert(1, f"{block.name}, {block.left_s:.0f} s left")
+    if rules := status.rules:
+        armed = "ARMED" if any(rule.armed for rule in rules) else "disarmed"
+        parts.insert(1, f"{armed}, {sum(rule.fired for rule in rules)} fired")
     return " | ".join([parts[0], *_trouble(status), *parts[1:]])
 
 
-def _summary(status: dict[str, Any]) -> str:
-    fired = [f"{sum(rule['fired'] for rule in status['rules'])} fired"] if status["rules"] else []
+def _summary(status: Status) -> str:
+    fired = [f"{sum(rule.fired for rule in status.rules)} fired"] if status.rules else []
     values = f"last epoch: {_values(status)}"
-    return " | ".join(["finished", counted(status["n_spikes"], "spike"), *fired, values, *_trouble(status)])
+    return " | ".join(["finished", counted(status.n_spikes, "spike"), *fired, values, *_trouble(status)])
 
 
-def _values(status: dict[str, Any]) -> str:
-    return " ".join(
-        f"{own.short_title} {number(status['values'].get(name))}" for name, own in STANDARD.items()
-    )
+def _values(status: Status) -> str:
+    return " ".join(f"{own.short_title} {number(status.values.get(name))}" for name, own in STANDARD.items())
 
 
-def _trouble(status: dict[str, Any]) -> list[str]:
-    nouns = {"lost_samples": "lost sample", "bad_messages": "bad message"}
-    failing = [f"{name.upper()} FAILING" for name, health in status["sinks"].items() if health["problem"]]
-    failing += [f"{name} dropped {own['dropped']}" for name, own in status["sinks"].items() if own["dropped"]]
-    cause = status.get("disarmed_by")
-    disarmed = ["TRIPPED" if status.get("tripped") else f"DISARMED ({cause})"] if cause else []
-    return disarmed + failing + [counted(status[key], noun) for key, noun in nouns.items() if status[key]]
+def _trouble(status: Status) -> list[str]:
+    failing = [f"{name.upper()} FAILING" for name, health in status.sinks.items() if health.problem]
+    failing += [f"{name} dropped {own.dropped}" for name, own in status.sinks.items() if own.dropped]
+    cause = status.disarmed_by
+    disarmed = ["TRIPPED" if status.tripped else f"DISARMED ({cause})"] if cause else []
+    return disarmed + failing + counts(lost_sample=status.lost_samples, bad_message=status.bad_messages)
 
 
 class _Display(logging.Handler):
@@ -207,15 +203,15 @@ class _Display(logging.Handler):
                     else:
                         say(text, sys.stderr if style else sys.stdout)
                 if (status := self._status()) and not done:
-                    self._show_status(status, live)
+                    self._show_status(Status.parse(status), live)
 
-    def _show_status(self, status: dict[str, Any], live: Live) -> None:
-        if (share := status["compiled"]) is not None:
+    def _show_status(self, status: Status, live: Live) -> None:
+        if (share := status.compiled) is not None:
             self._show_compiling(share, live)
         elif live.is_started:
-            style = "bold red" if status["state"] == "behind" or _trouble(status) else "bold"
+            style = "bold red" if status.state == "behind" or _trouble(status) else "bold"
             live.update(Text(_status_line(status), style, no_wrap=True, overflow="ellipsis"), refresh=True)
-        elif status["state"] in ("running", "behind") and time.monotonic() > self._plain_due_s:
+        elif status.state in ("running", "behind") and time.monotonic() > self._plain_due_s:
             self._plain_due_s = time.monotonic() + _PLAIN_EVERY_S
             say(_status_line(status))
 

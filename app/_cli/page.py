@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from synchroscope._cli.children import stop_event
-from synchroscope._cli.terminal import say
+from synchroscope._cli.terminal import progress, say
 from synchroscope.dashboard import serve
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import Message
@@ -76,24 +76,17 @@ def _analyzed(
 ) -> Iterator[Message]:
     """What an engine would publish for this file: by default with the live limits, and with SPIKE-Order."""
     from synchroscope._cli.save import MessageFile
-    from synchroscope._cli.terminal import progress
-    from synchroscope.stream._analysis.analyze import analyze
+    from synchroscope.stream._analysis.analyze import Hooks, carry_out
+    from synchroscope.stream._analysis.request import Request
     from synchroscope.stream._config.load import load_config
     from synchroscope.stream.files import FileOptions
 
     stored = MessageFile(file)
     with progress() as report:
-        result = analyze(
-            path,
-            load_config(config or {"measures": {"order": True}}),
-            start_s=edges_s[0],
-            end_s=edges_s[1],
-            options=FileOptions(**file_options),
-            n_surrogates=0,
-            on_message=stored.add,
-            on_progress=report,
-        )
-    say(f"read {result['read']}")
-    for note in result["notes"]:
-        say(f"{'WARNING' if note in result['warnings'] else 'note'}: {note}")
+        settings = load_config(config or {"measures": {"order": True}})
+        request = Request(*edges_s, n_surrogates=0)
+        result = carry_out(request, path, settings, FileOptions(**file_options), Hooks(stored.add, report))
+    say(f"read {result.read}")
+    for note in result.notes:
+        say(f"{'WARNING' if note in result.warnings else 'note'}: {note}")
     return stored.messages()

@@ -12,6 +12,7 @@ from synchroscope._cli.children import stop_event
 from synchroscope._cli.terminal import counted, say
 from synchroscope.stream._core.errors import UserError, listed, nearest
 from synchroscope.stream._core.items import Break, Events, Item, Probe, SpikeBlock, Voltage
+from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream.client import RIG_ADDRESS, Sender, Subscriber
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
 from synchroscope.stream.sources._played.playback import Edges, Pacer, file_items, spike_edges, starts_late
@@ -109,7 +110,7 @@ def play_simulator(
             for item in simulator.items(chunk_s, duration_s):
                 yield item
                 while triggers and (trigger := triggers.receive(0)):
-                    simulator.stimulate(trigger.header["decided_s"])
+                    simulator.stimulate(TriggerHeader.of(trigger).decided_s)
 
         _play(items, rig, stop, (lambda _: None) if child else say)
 

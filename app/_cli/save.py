@@ -10,11 +10,12 @@ from typing import IO, Any
 
 import msgspec
 
-from synchroscope.measures._catalog import STANDARD
+from synchroscope.stream._analysis.result import AnalysisResult, PairsResult, Ranking
 from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import Message, decode, encode
-from synchroscope.stream.recording._export import write_topic
+from synchroscope.stream._wire.messages import EpochHeader
+from synchroscope.stream.recording._export.csv_tables import write_topic
 
 _SIZES = struct.Struct("<3Q")
 _SUMMARY = "summary.json"
@@ -61,22 +62,24 @@ def check_new(path: Path, is_folder: bool = False) -> None:
         raise UserError(f"cannot write {path} ({error.strerror}); choose another place") from None
 
 
-def save_folder(folder: Path, stored: MessageFile, result: dict[str, Any]) -> None:
+def save_folder(folder: Path, stored: MessageFile, result: AnalysisResult) -> None:
     """A subset's files carry its number, since its name may not suit a path."""
     folder.mkdir(exist_ok=True)
-    prefixes = {None: ""} | {name: f"subset-{i}-" for i, name in enumerate(result["subsets"], 1)}
-    labels = {epoch.header["epoch"]: epoch.header["train_labels"] for epoch in stored.messages({"epoch"})}
+    prefixes = {None: ""} | {name: f"subset-{i}-" for i, name in enumerate(result.subsets, 1)}
+    labels = {own.epoch: own.train_labels for own in map(EpochHeader.of, stored.messages({"epoch"}))}
     for topic in stored.tables:
         subset = topic.split("/")[1] if "/" in topic else None
         path = folder / f"{prefixes[subset]}{topic.rpartition('/')[2]}.csv"
         write_topic(path, partial(stored.messages, {topic}), labels)
-    _write_rows(folder / "gap.csv", result["gaps"])
-    _write_rows(folder / "pairs.csv", _pair_rows(result["pairs"]))
-    for name, own in {None: result, **result["subsets"]}.items():
-        _write_rows(folder / f"{prefixes[name]}windows.csv", own.get("windows", ()))
-        if own["order"] and "leaders" in own["order"]:
-            _write_order(folder, prefixes[name], own["order"])
-    (folder / _SUMMARY).write_bytes(msgspec.json.encode({"format_version": 1, **result}))
+    _write_rows(folder / "gap.csv", result.coverage.gaps.written)
+    _write_rows(folder / "pairs.csv", _pair_rows(result.pairs) if result.pairs else ())
+    for name, own in ((None, result.all_trains), *result.subsets.items()):
+        _write_rows(
+            folder / f"{prefixes[name]}windows.csv", (window.as_dict() for window in own.windows or ())
+        )
+        if own.order and own.ranking:
+            _write_order(folder, prefixes[name], own.order.labels, own.ranking)
+    (folder / _SUMMARY).write_bytes(msgspec.json.encode({"format_version": 1, **result.as_dict()}))
 
 
 def _write_rows(path: Path, rows: Iterable[dict[str, Any]]) -> None:
@@ -86,22 +89,20 @@ def _write_rows(path: Path, rows: Iterable[dict[str, Any]]) -> None:
         write_csv(path, columns, ([row.get(key) for key in columns] for row in rows))
 
 
-def _pair_rows(pairs: dict[str, Any] | None) -> Iterable[dict[str, Any]]:
-    if pairs:
-        for (n, first), (m, second) in itertools.combinations(enumerate(pairs["labels"]), 2):
-            cells = {
-                f"{name}_{key}": matrix[n][m] for name in STANDARD for key, matrix in pairs[name].items()
-            }
-            yield {"first": first, "second": second, **cells}
+def _pair_rows(pairs: PairsResult) -> Iterable[dict[str, Any]]:
+    matrices = {
+        f"{name}_{key}": matrix
+        for name, own in pairs.measures.items()
+        for key, matrix in own.as_dict().items()
+    }
+    for (n, first), (m, second) in itertools.combinations(enumerate(pairs.labels), 2):
+        yield {"first": first, "second": second, **{key: matrix[n][m] for key, matrix in matrices.items()}}
 
 
-def _write_order(folder: Path, prefix: str, order: dict[str, Any]) -> None:
-    labels = order["labels"]
-    rows = (
-        (rank, train, labels[train], order["delays_s"][train])
-        for rank, train in enumerate(order["leader_order"], 1)
-    )
+def _write_order(folder: Path, prefix: str, labels: list[str], order: Ranking) -> None:
+    delays_s = order.delays_s.tolist()
+    rows = ((rank, train, labels[train], delays_s[train]) for rank, train in enumerate(order.leader_order, 1))
     write_csv(folder / f"{prefix}leaders.csv", ["rank", "train", "label", "delay_s"], rows)
-    for key in ("order_matrix", "latency_matrix_s"):
-        lines = ([label, *row] for label, row in zip(labels, order[key], strict=True))
-        write_csv(folder / f"{prefix}{key}.csv", ["label", *labels], lines)
+    for name, matrix in (("order_matrix", order.order_matrix), ("latency_matrix_s", order.latency_matrix_s)):
+        lines = ([label, *row] for label, row in zip(labels, matrix.tolist(), strict=True))
+        write_csv(folder / f"{prefix}{name}.csv", ["label", *labels], lines)

@@ -35,15 +35,19 @@ def counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'s' * (n != 1)}"
 
 
+def counts(**by_noun: int) -> list[str]:
+    """Those that are not 0, in words."""
+    return [counted(n, noun.replace("_", " ")) for noun, n in by_noun.items() if n]
+
+
 def number(value: float | None, digits: int = 3) -> str:
     return "-" if value is None or value != value else f"{value:.{digits}f}"
 
 
-def limits(facts: dict[str, float]) -> str:
-    named = {name: facts[name] for name in ("max_silence_s", "max_tau_s")}
-    if all(value == float("inf") for value in named.values()):
+def limits(max_silence_s: float | None, max_tau_s: float | None) -> str:
+    if max_silence_s == max_tau_s == float("inf"):
         return "limits: none (the paper's definitions)"
-    return "limits: " + ", ".join(f"{name} = {value:g}" for name, value in named.items())
+    return f"limits: max_silence_s = {max_silence_s:g}, max_tau_s = {max_tau_s:g}"
 
 
 @contextmanager

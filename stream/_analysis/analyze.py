@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from synchroscope._intervals import length_s, union
 from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._chance.levels import Spread, on_all_cores
-from synchroscope.stream._analysis.averages import AveragingWindows, epochs_left_out, segments_of, values
+from synchroscope.stream._analysis.averages import AveragingWindows, averages_of, epochs_left_out, segments_of
 from synchroscope.stream._analysis.chance import budgets_s, pair_chance, reporting, set_chance
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.leaders import auto_mrts_s, describe_leaders
@@ -19,9 +19,11 @@ from synchroscope.stream._analysis.notes import notes_on_decisions
 from synchroscope.stream._analysis.passes import AnalysisInput
 from synchroscope.stream._analysis.record import describe_decisions
 from synchroscope.stream._analysis.request import Request
+from synchroscope.stream._analysis.result import AnalysisResult, SetResult
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import SpikesHeader
 from synchroscope.stream.files import FileOptions
 
 _SHARE_BEFORE_UNBOUNDED_WORK = 0.1
@@ -60,25 +62,8 @@ def analyze(
     `start_s` and `end_s` are the recording's edges; windows only narrow the averages.
     `on_message` gets what a live engine would publish, and `on_progress` the share that is done.
     """
-    request = Request(
-        start_s=start_s,
-        end_s=end_s,
-        window_s=window_s,
-        windows_s=None if windows_s is None else [(start, end) for start, end in windows_s],
-        around=around if around is None or isinstance(around, str) else list(around),
-        max_silence_s=max_silence_s,
-        max_tau_s=max_tau_s,
-        mrts_s=mrts_s,
-        rate_independent=rate_independent,
-        between=between,
-        order=order,
-        sync_filter=sync_filter,
-        n_surrogates=n_surrogates,
-        timescale_s=timescale_s,
-        seed=seed,
-        pairs=pairs,
-    )
-    return carry_out(request, path, config, options or FileOptions(), Hooks(on_message, on_progress))
+    request, hooks = Request.of(locals()), Hooks(on_message, on_progress)
+    return carry_out(request, path, config, options or FileOptions(), hooks).as_dict()
 
 
 class Hooks(NamedTuple):
@@ -89,13 +74,13 @@ class Hooks(NamedTuple):
 
     on_message: Callable[[Message], None] | None = None
     on_progress: Callable[[float], None] | None = None
-    on_result: Callable[[dict[str, Any], PassLog, Config], None] | None = None
+    on_result: Callable[[AnalysisResult, PassLog, Config], None] | None = None
     spread: Spread = on_all_cores
 
 
 def carry_out(
     request: Request, source: Any, config: Config | None, options: FileOptions, hooks: Hooks
-) -> dict[str, Any]:
+) -> AnalysisResult:
     on_message, report = hooks.on_message, hooks.on_progress or (lambda _: None)
     is_unbounded = request.n_surrogates or request.pairs
     share = _SHARE_BEFORE_UNBOUNDED_WORK if is_unbounded else 1.0
@@ -127,7 +112,8 @@ def _one_pass(
         nonlocal done_s
         log.add(message)
         if message.topic == "spikes" and data.duration_s > 0:
-            done_s += message.header["until_s"] - message.header["from_s"]
+            spikes = SpikesHeader.of(message)
+            done_s += spikes.until_s - spikes.from_s
             report(min(1.0, done_s / data.duration_s))
         if on_message:
             on_message(message)
@@ -145,48 +131,48 @@ def _summarize(
     spread: Spread,
     report: Callable[[float], None],
     on_message: Callable[[Message], None] | None,
-) -> dict[str, Any]:
+) -> AnalysisResult:
     settings = data.config.measures
     options = MeasureOptions(**settings.options)
     decisions = describe_decisions(log.decisions, data.recording, data.only_epoch, data.is_as_run)
-    windows = AveragingWindows(request, log.rises, decisions["decisions"])
-    facts = log.describe()
+    windows = AveragingWindows(request, log.rises, decisions.shown)
+    coverage = log.coverage()
     notes = _notes_on_time(data.name, log, windows)
     names = [None, *(settings.subsets or ()), *(settings.between or ())]
     sets = [segments_of(name, log.epochs, windows, settings) for name in names]
-    results, n_studies = [], len(sets) + request.pairs
+    results, n_studies = {}, len(sets) + request.pairs
 
     def spread_for(step: int) -> Spread:
         return reporting(spread, lambda done: report((step + done) / n_studies))
 
     for step, (name, segments, budget_s) in enumerate(zip(names, sets, budgets_s(sets), strict=True)):
-        result = values(name, segments, windows, options)
-        if segments and math.isnan(result["spike_sync"]):
-            result["spike_sync"] = 1.0
-            notes += _notes_on_no_spikes(name, facts["n_spikes"])
-        result |= set_chance(segments, request, options, budget_s, spread_for(step))
-        result |= describe_leaders(segments, request, options, settings.order, None if name else on_message)
-        results.append(result)
+        values, poisson, singly = averages_of(name, segments, windows, options)
+        if segments and math.isnan(values["spike_sync"]):
+            values["spike_sync"] = 1.0
+            notes += _notes_on_no_spikes(name, coverage.n_spikes)
+        chance = set_chance(segments, request, options, budget_s, spread_for(step))
+        leaders = describe_leaders(segments, request, options, settings.order, None if name else on_message)
+        results[name] = SetResult(values, poisson, singly, *chance, *leaders)
     pairs = (
         pair_chance(sets[0], request, options, spread_for(len(sets))) if request.pairs and sets[0] else None
     )
     if request.pairs or settings.order or request.sync_filter is not None:
         notes += filter(None, [epochs_left_out(sets[0])])
-    return {
-        "file": data.name,
-        "read": data.description,
-        **facts,
-        **results[0],
-        **settings.options,
-        "window_s": request.window_s,
-        "around": request.around,
-        "subsets": dict(zip(names[1:], results[1:], strict=True)),
-        "between": {name: list(sides) for name, sides in (settings.between or {}).items()},
-        "pairs": pairs,
-        **decisions,
-        "warnings": list(log.warnings.values()),
-        "notes": list(dict.fromkeys([*log.notes, *notes, *notes_on_decisions(decisions)])),
-    }
+    return AnalysisResult(
+        file=data.name,
+        read=data.description,
+        coverage=coverage,
+        all_trains=results[None],
+        options=options,
+        window_s=request.window_s,
+        around=request.around,
+        subsets={name: own for name, own in results.items() if name is not None},
+        between={name: list(sides) for name, sides in (settings.between or {}).items()},
+        pairs=pairs,
+        decisions=decisions,
+        warnings=list(log.warnings.values()),
+        notes=list(dict.fromkeys([*log.notes, *notes, *notes_on_decisions(decisions)])),
+    )
 
 
 def _notes_on_time(name: str, log: PassLog, windows: AveragingWindows) -> list[str]:

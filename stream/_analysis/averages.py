@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,10 +23,17 @@ from synchroscope.measures._chance.epochs import (
     ratio,
 )
 from synchroscope.measures._checks import Floats, Ints
-from synchroscope.stream._analysis.epochs import StoredEpoch, TrainSet
+from synchroscope.stream._analysis.epochs import Rise, StoredEpoch, TrainSet
 from synchroscope.stream._analysis.request import Request
+from synchroscope.stream._analysis.result import (
+    ByMeasure,
+    WindowResult,
+)
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.settings import MeasureSettings
+from synchroscope.stream._wire.messages import (
+    DecisionHeader,
+)
 
 EVENTS = re.compile(r"ttl(:\d+)?|(fired|sham)(:.+)?")
 _EVERY_EPOCH = -1
@@ -36,9 +43,7 @@ QUANTITIES = {name: measure.title for name, measure in STANDARD.items()} | {"rat
 class AveragingWindows:
     """One or more windows. Each lies in the epoch of its event, or else in every epoch that it meets."""
 
-    def __init__(
-        self, request: Request, rises: Sequence[dict[str, Any]], decisions: Sequence[dict[str, Any]]
-    ) -> None:
+    def __init__(self, request: Request, rises: Sequence[Rise], decisions: Sequence[DecisionHeader]) -> None:
         self.is_whole = request.window_s is None and request.windows_s is None
         self.are_listed = request.windows_s is not None or request.around is not None
         given = (
@@ -55,7 +60,7 @@ class AveragingWindows:
 
     def indices(self, epoch: StoredEpoch) -> Ints:
         """Of those that meet the epoch."""
-        is_own = np.isin(self._epochs, (_EVERY_EPOCH, epoch.header["epoch"]))
+        is_own = np.isin(self._epochs, (_EVERY_EPOCH, epoch.number))
         return np.flatnonzero(
             is_own & (self.bounds_s[:, 0] < epoch.end_s) & (self.bounds_s[:, 1] > epoch.start_s)
         )
@@ -63,19 +68,15 @@ class AveragingWindows:
     def of(self, epoch: StoredEpoch) -> Floats:
         return self.bounds_s[self.indices(epoch)]
 
-    def describe(self, index: int) -> dict[str, Any]:
+    def describe(self, index: int, values: ByMeasure) -> WindowResult:
         start_s, end_s = self.bounds_s[index].tolist()
         epoch = int(self._epochs[index])
-        return {
-            "epoch": None if epoch == _EVERY_EPOCH else epoch,
-            "event_s": None if self._events_s is None else float(self._events_s[index]),
-            "start_s": start_s,
-            "end_s": end_s,
-        }
+        event_s = None if self._events_s is None else float(self._events_s[index])
+        return WindowResult(None if epoch == _EVERY_EPOCH else epoch, event_s, start_s, end_s, values)
 
 
 def _events(
-    around: str | list[float], rises: Sequence[dict[str, Any]], decisions: Sequence[dict[str, Any]]
+    around: str | list[float], rises: Sequence[Rise], decisions: Sequence[DecisionHeader]
 ) -> tuple[Ints, Floats]:
     """Each event's epoch and time."""
     if not isinstance(around, str):
@@ -87,20 +88,14 @@ def _events(
     else:
         kind, _, which = around.partition(":")
         if kind == "ttl":
-            found = [
-                (rise["epoch"], rise["time_s"])
-                for rise in rises
-                if rise["line"] == int(which or rise["line"])
-            ]
-            others = {f"ttl:{rise['line']}" for rise in rises}
+            found = [(rise.epoch, rise.time_s) for rise in rises if rise.line == int(which or rise.line)]
+            others = {f"ttl:{rise.line}" for rise in rises}
         else:
-            made = [own for own in decisions if own["outcome"] in ("fired", "sham")]
+            made = [own for own in decisions if own.outcome in ("fired", "sham")]
             found = [
-                (own["epoch"], own["decided_s"])
-                for own in made
-                if own["outcome"] == kind and which in ("", own["name"])
+                (own.epoch, own.decided_s) for own in made if own.outcome == kind and which in ("", own.name)
             ]
-            others = {f"{own['outcome']}:{own['name']}" for own in made}
+            others = {f"{own.outcome}:{own.name}" for own in made}
         if not found:
             advice = f"it has {', '.join(sorted(others))}" if others else "give their times instead"
             raise UserError(f"--around {around}: the recording has no such events; {advice}")
@@ -116,7 +111,7 @@ class SetSegment(NamedTuple):
 
     @property
     def labels(self) -> list[str]:
-        return [self.epoch.header["train_labels"][train] for train in self.trains.members]
+        return [self.epoch.header.train_labels[train] for train in self.trains.members]
 
     @property
     def counts(self) -> Ints:
@@ -152,7 +147,7 @@ def with_same_trains(segments: list[SetSegment]) -> list[SetSegment]:
 
 def epochs_left_out(segments: list[SetSegment]) -> str | None:
     """A note, if `with_same_trains` does not keep them all."""
-    kept = [own.epoch.header["epoch"] for own in with_same_trains(segments)]
+    kept = [own.epoch.number for own in with_same_trains(segments)]
     if len(kept) == len(segments):
         return None
     return (
@@ -160,10 +155,10 @@ def epochs_left_out(segments: list[SetSegment]) -> str | None:
     )
 
 
-def values(
+def averages_of(
     name: str | None, segments: list[SetSegment], windows: AveragingWindows, options: MeasureOptions
-) -> dict[str, Any]:
-    """Each measure's average and `poisson`, and with several windows each one's own averages."""
+) -> tuple[ByMeasure, ByMeasure, list[WindowResult] | None]:
+    """Each measure's average, its Poisson reference, and with several windows each one's own averages."""
     totals, poisson = np.zeros((2, len(STANDARD), 2))
     each = np.zeros((len(STANDARD), 2, len(windows.bounds_s)))
     for segment in segments:
@@ -175,13 +170,11 @@ def values(
             each[:, :, indices] += of_windows
         totals += own
         poisson += _poisson_totals(segment.frame, counts, own[:, 1], options)
-    result: dict[str, Any] = {**_by_name(totals), "poisson": _by_name(poisson)}
-    if windows.are_listed:
-        result["windows"] = [windows.describe(i) | _by_name(each[:, :, i]) for i in range(each.shape[2])]
-    return result
+    singly = [windows.describe(i, _by_name(each[:, :, i])) for i in range(each.shape[2])]
+    return _by_name(totals), _by_name(poisson), singly if windows.are_listed else None
 
 
-def _by_name(totals: Floats) -> dict[str, float]:
+def _by_name(totals: Floats) -> ByMeasure:
     return dict(zip(STANDARD, ratio(*totals.T).tolist(), strict=True))
 
 

@@ -6,21 +6,20 @@ data's size and not from a clock, so that every machine gives the same numbers.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions
-from synchroscope.measures._chance.levels import Level, Spread, Study, SurrogateValues, levels
+from synchroscope.measures._chance.levels import Spread, Study, SurrogateValues, levels
 from synchroscope.stream._analysis.averages import SetSegment, with_same_trains
 from synchroscope.stream._analysis.epochs import TrainSet
 from synchroscope.stream._analysis.request import Request
+from synchroscope.stream._analysis.result import ChanceResult, PairMatrices, PairsResult, SetSurrogates
 
 FALSE_DISCOVERY_RATE = 0.05
 _MOST_SURROGATES = 9999
-NO_CHANCE = {"chance": None, "surrogates": None}
 _BUDGET_S = 5.0
 USUAL_SURROGATES = 199
 _FEWEST_SURROGATES = 119  # Still allows p < 0.01.
@@ -29,10 +28,6 @@ _SMALLEST_BUDGET_S = 0.5
 _EXCERPT_S, _MOST_EXCERPTS = 60.0, 8
 # What one core takes for the three measures.
 _A_PART_S, _A_SPIKE_S, _A_SPIKE_AND_TRAIN_S = 1e-3, 450e-9, 5e-9
-
-
-def describe(level: Level) -> dict[str, float]:
-    return {field.name: getattr(level, field.name) for field in fields(level) if field.name != "pairs"}
 
 
 def reporting(spread: Spread, report: Callable[[float], None]) -> Spread:
@@ -48,33 +43,29 @@ def reporting(spread: Spread, report: Callable[[float], None]) -> Spread:
 
 def set_chance(
     segments: list[SetSegment], request: Request, options: MeasureOptions, budget_s: float, spread: Spread
-) -> dict[str, Any]:
-    """`chance` has the levels, and `surrogates` says what they were made from."""
+) -> tuple[dict[str, ChanceResult] | None, SetSurrogates | None]:
+    """Each measure's level, and what they were made from."""
     if request.n_surrogates == 0 or not segments:
-        return NO_CHANCE
+        return None, None
     if request.n_surrogates is None:
-        sample = _within_budget(segments, budget_s, request.seed)
+        effort = _within_budget(segments, budget_s, request.seed)
     else:
-        sample = _whole(segments, request.n_surrogates)
-    found = levels(
-        Study(sample.parts, options, request.timescale_s, request.seed), sample.n_surrogates, spread
+        effort = _whole(segments, request.n_surrogates)
+    study = Study(effort.parts, options, request.timescale_s, request.seed)
+    found = {name: ChanceResult.of(own) for name, own in levels(study, effort.n_surrogates, spread).items()}
+    return found, SetSurrogates(
+        n=effort.n_surrogates,
+        timescale_s=request.timescale_s,
+        seed=request.seed,
+        n_trains=effort.n_trains,
+        of_trains=max(own.frame.n_trains for own in segments),
+        time_share=effort.time_share,
     )
-    return {
-        "chance": {name: describe(level) for name, level in found.items()},
-        "surrogates": {
-            "n": sample.n_surrogates,
-            "timescale_s": request.timescale_s,
-            "seed": request.seed,
-            "n_trains": sample.n_trains,
-            "of_trains": max(own.frame.n_trains for own in segments),
-            "time_share": sample.time_share,
-        },
-    }
 
 
 def pair_chance(
     segments: list[SetSegment], request: Request, options: MeasureOptions, spread: Spread
-) -> dict[str, Any]:
+) -> PairsResult:
     """Every pair's value and chance level, from all of the data."""
     segments = with_same_trains(segments)
     n_trains, n_surrogates = segments[0].frame.n_trains, request.n_surrogates
@@ -83,18 +74,13 @@ def pair_chance(
         affordable = int(_BUDGET_S / _cost_s(segments))
         n_surrogates = max(USUAL_SURROGATES, min(needed, affordable, _MOST_SURROGATES))
     study = Study(_whole(segments, 0).parts, options, request.timescale_s, request.seed, pairs=True)
-    result = {
-        "labels": segments[0].labels,
-        "epochs": [own.epoch.header["epoch"] for own in segments],
-        "n_surrogates": n_surrogates,
-    }
-    if not n_surrogates:
-        return result | {
-            name: {"value": own.tolist()} for name, own in zip(STANDARD, study.own_matrices, strict=True)
+    if n_surrogates:
+        found = {
+            name: PairMatrices(**vars(own.pairs)) for name, own in levels(study, n_surrogates, spread).items()
         }
-    for name, level in levels(study, n_surrogates, spread).items():
-        result[name] = {key: np.asarray(matrix).tolist() for key, matrix in vars(level.pairs).items()}
-    return result
+    else:
+        found = dict(zip(STANDARD, map(PairMatrices, study.own_matrices), strict=True))
+    return PairsResult(segments[0].labels, [own.epoch.number for own in segments], n_surrogates, found)
 
 
 class _Effort(NamedTuple):

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,11 +16,24 @@ from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.epochs import EpochSpikes, TimeFrame, row_totals
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.stream._analysis.notes import LATE_START
-from synchroscope.stream._analysis.record import facts_of
+from synchroscope.stream._analysis.result import (
+    Coverage,
+    EpochResult,
+    HeaderList,
+)
 from synchroscope.stream._core.settings import MeasureSettings, Members
 from synchroscope.stream._core.train_map import Selection
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream.recording._reader import UNOBSERVED
+from synchroscope.stream._wire.messages import (
+    ClosedHeader,
+    DecisionHeader,
+    EpochHeader,
+    EventsHeader,
+    GapHeader,
+    NoticeHeader,
+    Table,
+)
+from synchroscope.stream.recording._trains import UNOBSERVED
 
 _SPIKE = np.dtype([("time_s", "<f8"), ("train", "<i2")])
 _SPIKES_A_BLOCK = 2**14
@@ -50,7 +63,7 @@ class TrainSet(NamedTuple):
 class StoredEpoch:
     """`totals` has, for each set of trains, the weighted sum and the weight of each published profile."""
 
-    header: dict[str, Any]
+    header: EpochHeader
     file: IO[bytes]
     rows: range
     counts: Ints
@@ -61,24 +74,28 @@ class StoredEpoch:
     )
 
     @property
+    def number(self) -> int:
+        return self.header.epoch
+
+    @property
     def start_s(self) -> float:
-        return float(self.header["start_s"])
+        return self.header.start_s
 
     @property
     def all_trains(self) -> TrainSet:
-        return TrainSet(list(range(self.header["n_trains"])))
+        return TrainSet(list(range(self.header.n_trains)))
 
     def train_set(self, name: str | None, settings: MeasureSettings) -> TrainSet | None:
         """All trains for None. None if the set has no pair of trains in this epoch."""
-        subsets = {None: self.all_trains.members, **self.header["subsets"]}
-        if len(subsets.get(name, ())) < 2:
+        members = self.all_trains.members if name is None else self.header.subsets.get(name, [])
+        if len(members) < 2:
             return None
         if not (name and settings.subsets and name in (settings.between or ())):
-            return TrainSet(subsets[name])
+            return TrainSet(members)
         side = Members.of(settings.subsets[str(settings.subsets_of(name)[0])], name)
-        labels, channels = self.header["train_labels"], self.header["train_channels"]
-        first = [train for train in subsets[name] if side.has(labels[train], channels[train])]
-        return TrainSet.of_sides(first, sorted(set(subsets[name]) - set(first)))
+        labels, channels = self.header.train_labels, self.header.train_channels
+        first = [train for train in members if side.has(labels[train], channels[train])]
+        return TrainSet.of_sides(first, sorted(set(members) - set(first)))
 
     def frame(self, trains: TrainSet, windows_s: ArrayLike = (-math.inf, math.inf)) -> TimeFrame:
         windows_s = within(union(windows_s), self.start_s, self.end_s)
@@ -97,7 +114,7 @@ class StoredEpoch:
 
     def blocks(self, trains: TrainSet, start_s: float, end_s: float) -> Iterator[tuple[Floats, Ints]]:
         """The members' spikes between two times, both included, with the members numbered from 0."""
-        selection = Selection(trains.members, self.header["n_trains"])
+        selection = Selection(trains.members, self.header.n_trains)
         first, stop = (
             self.rows.start + find(self.rows, time_s, key=lambda row: self._read(row, 1)["time_s"][0])
             for find, time_s in ((bisect_left, start_s), (bisect_right, end_s))
@@ -112,101 +129,103 @@ class StoredEpoch:
         blocks = [(np.empty(0), np.empty(0, np.int64)), *self.blocks(trains, frame.start_s, frame.end_s)]
         return EpochSpikes(frame, *map(np.concatenate, zip(*blocks, strict=True)))
 
-    def _read(self, row: int, n_rows: int) -> np.typing.NDArray[np.void]:
+    def _read(self, row: int, n_rows: int) -> Table:
         self.file.seek(row * _SPIKE.itemsize)
         return np.frombuffer(self.file.read(n_rows * _SPIKE.itemsize), _SPIKE)
 
 
-class Epochs(list[StoredEpoch]):
-    """Gathers a pipeline's messages. Read the epochs only after the last message."""
+class Rise(NamedTuple):
+    """Of a digital input."""
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
-        self._blanked_s: list[list[float]] = []
-
-    def add(self, message: Message) -> None:
-        topic, header, table = message.topic, message.header, message.table
-        if topic == "epoch":
-            self._open(header)
-        elif topic == "gap" and header["cause"] in UNOBSERVED:
-            self._blanked_s.append([header["start_s"], header["end_s"]])
-        elif topic == "closed":
-            self._close(header["end_s"])
-        elif table is None or not len(table):
-            return
-        elif topic == "spikes":
-            epoch = self[-1]
-            self._file.write(table[["time_s", "train"]].astype(_SPIKE).tobytes())
-            epoch.rows = range(epoch.rows.start, epoch.rows.stop + len(table))
-            epoch.counts += np.bincount(table["train"], minlength=len(epoch.counts))
-        elif (name := topic.rpartition("/")[2]) in STANDARD:
-            totals = self[-1].totals[topic.split("/")[1] if "/" in topic else None]
-            totals[list(STANDARD).index(name)] += row_totals(STANDARD[name], table.view(np.recarray))
-
-    def _open(self, header: dict[str, Any]) -> None:
-        first = self[-1].rows.stop if self else 0
-        counts = np.zeros(header["n_trains"], np.int64)
-        self.append(StoredEpoch(header, self._file, range(first, first), counts, header["start_s"]))
-
-    def _close(self, end_s: float) -> None:
-        epoch = self[-1]
-        epoch.end_s, epoch.blanked_s = end_s, within(union(self._blanked_s), epoch.start_s, end_s)
-        self._blanked_s = []
+    epoch: int
+    time_s: float
+    line: int
 
 
 class PassLog:
-    """Gathers the messages. `file` is an empty temporary file for the spikes."""
+    """Gathers a pipeline's messages. Read it only after the last. `file` is an empty one for the spikes."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self.epochs = Epochs(file)
-        self.gaps: list[dict[str, Any]] = []
-        self.decisions: list[dict[str, Any]] = []
-        self.rises: list[dict[str, Any]] = []
+        self.epochs: list[StoredEpoch] = []
+        self.gaps = HeaderList(GapHeader)
+        self.decisions = HeaderList(DecisionHeader)
+        self.rises: list[Rise] = []
         self.notes: list[str] = []
         self.warnings: dict[str, str] = {}  # The latest of each grave kind.
+        self._file = file
+        self._blanked_s: list[tuple[float, float]] = []
         self._n_unsorted = 0
 
     def add(self, message: Message) -> None:
-        self.epochs.add(message)
-        topic, header, table = message.topic, message.header, message.table
-        if topic == "gap":
-            self.gaps.append(facts_of(message))
+        topic = message.topic
+        if topic == "epoch":
+            self._open(EpochHeader.of(message))
+        elif topic == "closed":
+            self.close_epoch(ClosedHeader.of(message).end_s)
+        elif topic == "gap":
+            self.gaps.add(message)
+            if (gap := self.gaps[-1]).cause in UNOBSERVED:
+                self._blanked_s.append((gap.start_s, gap.end_s))
         elif topic == "decision":
-            self.decisions.append(facts_of(message))
+            self.decisions.add(message)
         elif topic == "notice":
-            self.notes.append(header["text"])
-            if header.get("kind") in _GRAVE:
-                self.warnings[header["kind"]] = header["text"]
-        elif topic == "unsorted" and table is not None:
-            self._n_unsorted += len(table)
-        elif topic == "events" and table is not None:
-            self.rises += [
-                {"epoch": header["epoch"], "time_s": time_s, "line": line}
-                for time_s, line in table[table["state"] > 0][["time_s", "line"]].tolist()
-            ]
+            notice = NoticeHeader.of(message)
+            self.notes.append(notice.text)
+            if notice.kind in _GRAVE:
+                self.warnings[notice.kind] = notice.text
+        elif message.table is not None and len(message.table):
+            self._add_rows(message, message.table)
 
-    def describe(self) -> dict[str, Any]:
-        """The trains and the time that they cover."""
+    def close_epoch(self, end_s: float) -> None:
+        epoch = self.epochs[-1]
+        epoch.end_s, epoch.blanked_s = end_s, within(union(self._blanked_s), epoch.start_s, end_s)
+        self._blanked_s = []
+
+    def coverage(self) -> Coverage:
         # By label and occurrence, since a file can give two trains one name.
         by_label: Counter[tuple[str, int]] = Counter()
         for epoch in self.epochs:
             seen: Counter[str] = Counter()
-            for label, count in zip(epoch.header["train_labels"], epoch.counts.tolist(), strict=True):
+            for label, count in zip(epoch.header.train_labels, epoch.counts.tolist(), strict=True):
                 by_label[label, seen[label]] += count
                 seen[label] += 1
-        return {
-            "n_trains": max(epoch.header["n_trains"] for epoch in self.epochs),
-            "n_spikes": by_label.total(),
-            "start_s": self.epochs[0].start_s,
-            "end_s": self.epochs[-1].end_s,
-            "duration_s": sum(epoch.end_s - epoch.start_s for epoch in self.epochs),
-            "labels": [label for label, _ in by_label],
-            "spike_counts": list(by_label.values()),
-            "n_unsorted": self._n_unsorted,
-            "epochs": [
-                {key: epoch.header[key] for key in ("epoch", "cause", "start_s", "n_trains")}
-                | {"end_s": epoch.end_s, "n_spikes": len(epoch.rows)}
-                for epoch in self.epochs
+        return Coverage(
+            n_trains=max(epoch.header.n_trains for epoch in self.epochs),
+            n_spikes=by_label.total(),
+            start_s=self.epochs[0].start_s,
+            end_s=self.epochs[-1].end_s,
+            duration_s=sum(epoch.end_s - epoch.start_s for epoch in self.epochs),
+            labels=[label for label, _ in by_label],
+            spike_counts=list(by_label.values()),
+            n_unsorted=self._n_unsorted,
+            epochs=[
+                EpochResult(
+                    own.number, own.header.cause, own.start_s, own.header.n_trains, own.end_s, len(own.rows)
+                )
+                for own in self.epochs
             ],
-            "gaps": self.gaps,
-        }
+            gaps=self.gaps,
+        )
+
+    def _open(self, header: EpochHeader) -> None:
+        first = self.epochs[-1].rows.stop if self.epochs else 0
+        counts = np.zeros(header.n_trains, np.int64)
+        self.epochs.append(StoredEpoch(header, self._file, range(first, first), counts, header.start_s))
+
+    def _add_rows(self, message: Message, table: Table) -> None:
+        topic = message.topic
+        if topic == "spikes":
+            epoch = self.epochs[-1]
+            self._file.write(table[["time_s", "train"]].astype(_SPIKE).tobytes())
+            epoch.rows = range(epoch.rows.start, epoch.rows.stop + len(table))
+            epoch.counts += np.bincount(table["train"], minlength=len(epoch.counts))
+        elif topic == "unsorted":
+            self._n_unsorted += len(table)
+        elif topic == "events":
+            number = EventsHeader.of(message).epoch
+            self.rises += [
+                Rise(number, *edge) for edge in table[table["state"] > 0][["time_s", "line"]].tolist()
+            ]
+        elif (name := topic.rpartition("/")[2]) in STANDARD:
+            totals = self.epochs[-1].totals[topic.split("/")[1] if "/" in topic else None]
+            totals[list(STANDARD).index(name)] += row_totals(STANDARD[name], table.view(np.recarray))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,11 +15,20 @@ from synchroscope.measures._offline.coincidences import fit_delays
 from synchroscope.measures._sync.leaders import OrderTotals
 from synchroscope.measures._sync.sync_filter import SyncFilter
 from synchroscope.stream._analysis.averages import SetSegment, with_same_trains
-from synchroscope.stream._analysis.chance import USUAL_SURROGATES, describe, draw_trains
+from synchroscope.stream._analysis.chance import USUAL_SURROGATES, draw_trains
 from synchroscope.stream._analysis.epochs import StoredEpoch
 from synchroscope.stream._analysis.request import Request
+from synchroscope.stream._analysis.result import (
+    ChanceResult,
+    FilterResult,
+    Lead,
+    OrderResult,
+    OrderSurrogates,
+    Ranking,
+)
 from synchroscope.stream._core.train_map import Selection
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import Header
 
 KEPT_SPIKES = "kept_spikes"
 _MOST_SORTED_TRAINS = 128  # For each surrogate, unless their number is given.
@@ -43,33 +51,26 @@ def describe_leaders(
     options: MeasureOptions,
     with_order: bool,
     on_kept: Callable[[Message], None] | None,
-) -> dict[str, Any]:
-    """`filtered` and `order`, each None unless asked for. The order is that of the spikes that are kept."""
-    result: dict[str, Any] = {"filtered": None, "order": None}
+) -> tuple[FilterResult | None, OrderResult | None]:
+    """Each is None unless asked for. The order is that of the spikes that the filter keeps."""
     if not segments or not (with_order or request.sync_filter is not None):
-        return result
+        return None, None
     segments = with_same_trains(segments)
-    facts = {"labels": segments[0].labels, "epochs": [own.epoch.header["epoch"] for own in segments]}
-    parts = [own.part() for own in segments]
+    labels, epochs = segments[0].labels, [own.epoch.number for own in segments]
+    parts, filtered = [own.part() for own in segments], None
     if request.sync_filter is not None:
         n_before = int(_counts(parts).sum())
         parts = [_filtered(part, request.sync_filter, options) for part in parts]
         counts = _counts(parts).tolist()
-        result["filtered"] = {
-            "threshold": request.sync_filter,
-            "n_spikes": sum(counts),
-            "of_spikes": n_before,
-        }
-        result["filtered"] |= {**facts, "spike_counts": counts}
+        filtered = FilterResult(request.sync_filter, sum(counts), n_before, labels, epochs, counts)
         if on_kept:
-            for number, part in zip(facts["epochs"], parts, strict=True):
+            for number, part in zip(epochs, parts, strict=True):
                 table = np.rec.fromarrays([part.times_s, part.trains], [("time_s", "<f8"), ("train", "<i4")])
-                on_kept(Message(KEPT_SPIKES, {"epoch": number}, np.asarray(table)))
-    if with_order:
-        result["order"] = (
-            facts | _order(parts, facts["labels"], options) | _chance(segments, parts, request, options)
-        )
-    return result
+                on_kept(Header(epoch=number).message(np.asarray(table), KEPT_SPIKES))
+    if not with_order:
+        return filtered, None
+    finding = _order(parts, labels, options)
+    return filtered, OrderResult(labels, epochs, finding, *_chance(segments, parts, request, options))
 
 
 def _counts(parts: list[EpochSpikes]) -> np.typing.NDArray[np.int64]:
@@ -94,7 +95,7 @@ def _filtered(part: EpochSpikes, threshold: float, options: MeasureOptions) -> E
     )
 
 
-def _order(parts: list[EpochSpikes], labels: list[str], options: MeasureOptions) -> dict[str, Any]:
+def _order(parts: list[EpochSpikes], labels: list[str], options: MeasureOptions) -> Ranking | Lead:
     frame = parts[0].frame
     totals: OrderTotals = pair_totals(ORDER, parts, options)
     matrix = totals.order_matrix()
@@ -103,34 +104,33 @@ def _order(parts: list[EpochSpikes], labels: list[str], options: MeasureOptions)
         block = np.ix_(*frame.between)
         n_matches = int((totals.matches + totals.matches.T)[block].sum())
         latency_s = float((totals.lags_s - totals.lags_s.T)[block].sum()) / (n_matches or math.nan)
-        return {"lead": score(matrix, frame.between) / weight, "latency_s": latency_s}
+        return Lead(score(matrix, frame.between) / weight, latency_s)
     order, sorted_indicator = totals.leaders()
     if len(parts) == 1 and frame.is_whole:
         delays_s = fit_delays(parts[0].seen_by(ORDER)[0], options.max_tau_s, options.mrts_s)
     else:
         delays_s = totals.delays()
-    return {
-        "synfire_indicator": float(np.triu(matrix).sum()) / weight,
-        "sorted_synfire_indicator": sorted_indicator,
-        "leader_order": order.tolist(),
-        "leaders": [labels[train] for train in order],
-        "delays_s": delays_s.tolist(),
-        "order_matrix": matrix.tolist(),
-        "latency_matrix_s": totals.latency_matrix().tolist(),
-    }
+    return Ranking(
+        synfire_indicator=float(np.triu(matrix).sum()) / weight,
+        sorted_synfire_indicator=sorted_indicator,
+        leader_order=order.tolist(),
+        leaders=[labels[train] for train in order],
+        delays_s=delays_s,
+        order_matrix=matrix,
+        latency_matrix_s=totals.latency_matrix(),
+    )
 
 
 def _chance(
     segments: list[SetSegment], parts: list[EpochSpikes], request: Request, options: MeasureOptions
-) -> dict[str, Any]:
+) -> tuple[ChanceResult | None, OrderSurrogates | None]:
     if request.n_surrogates == 0:
-        return {"chance": None, "surrogates": None}
+        return None, None
     if request.n_surrogates is None:
         parts = [_fewer_trains(*both, request.seed) for both in zip(segments, parts, strict=True)]
     n_surrogates = request.n_surrogates or USUAL_SURROGATES
     level, n_stretches = order_level(parts, options, n_surrogates, request.seed)
-    surrogates = {"n": n_surrogates, "n_trains": parts[0].frame.n_trains, "n_stretches": n_stretches}
-    return {"chance": describe(level), "surrogates": surrogates}
+    return ChanceResult.of(level), OrderSurrogates(n_surrogates, parts[0].frame.n_trains, n_stretches)
 
 
 def _fewer_trains(segment: SetSegment, part: EpochSpikes, seed: int) -> EpochSpikes:

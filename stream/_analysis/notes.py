@@ -3,12 +3,23 @@
 import tomllib
 from typing import Any
 
-from synchroscope.stream._analysis.record import messages_with_blanking, n_unlike
-from synchroscope.stream._config.load import Config, parse_config
+from synchroscope.stream._analysis.record import (
+    blanking_of,
+    config_of,
+    n_unlike,
+    recorded,
+)
+from synchroscope.stream._analysis.result import (
+    DecisionsResult,
+)
+from synchroscope.stream._config.load import Config
 from synchroscope.stream._config.notes import notes_on_spike_input
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.settings import channel_set
 from synchroscope.stream._core.train_map import numbering_notes, unmatched_exclusions
+from synchroscope.stream._wire.messages import (
+    EpochHeader,
+)
 from synchroscope.stream.files import SpikeFile, VoltageFile
 from synchroscope.stream.recording import Recording
 
@@ -23,17 +34,14 @@ _NOT_BLANKED = (
 )
 
 
-def config_of(recording: Recording) -> Config:
-    return parse_config(recording.config_toml, f"the config of {recording.path}", for_replay=True)
-
-
 def notes_on_recorded_spikes(config: Config, recording: Recording) -> list[str]:
     """For another config than the run's own."""
     try:
         own = config_of(recording)
     except UserError as error:
         return [f"the recorded spikes are used, whatever [detector] and [sorter] say; {error}"]
-    if not any(epoch.get("n_channels") for epoch in recording.epochs):
+    epochs = recorded(recording, EpochHeader)
+    if not any(epoch.n_channels for epoch in epochs):
         notes = notes_on_spike_input(config)
     elif changed := _detection_changes(config, own):
         raw = "" if "voltage" in recording.topics else " in a run that has record.raw = true"
@@ -46,7 +54,7 @@ def notes_on_recorded_spikes(config: Config, recording: Recording) -> list[str]:
     excluded, gone = (channel_set(each.measures.exclude, "measures.exclude") for each in (config, own))
     if missed := sorted(gone - excluded):
         notes.append(f"the run's measures.exclude left out {listed(missed)}, so it holds no spikes of those")
-    trains = (channels for epoch in recording.epochs for channels in epoch["train_channels"])
+    trains = (channels for epoch in epochs for channels in epoch.train_channels)
     return notes + unmatched_exclusions(excluded, gone.union(own.detector.get("exclude") or (), *trains))
 
 
@@ -54,8 +62,9 @@ def notes_on_config(
     config: Config | None, recording: Recording | None, file: SpikeFile | VoltageFile
 ) -> list[str]:
     """For a file, or a run that is read as one. `config` is the user's."""
-    gaps = messages_with_blanking(recording, ()) if recording and isinstance(file, VoltageFile) else ()
-    notes = [_NOT_BLANKED] * any(gap.header["cause"] == "blanked" for gap in gaps)
+    notes = (
+        [_NOT_BLANKED] if recording and isinstance(file, VoltageFile) and any(blanking_of(recording)) else []
+    )
     if config is None:
         return [_NOT_REPEATED] * bool(recording and "control" in recording.topics) + notes
     if isinstance(file, SpikeFile):
@@ -64,11 +73,11 @@ def notes_on_config(
     return notes + numbering_notes(config.measures, dict(enumerate(file.channel_names)), also=detected)
 
 
-def notes_on_decisions(result: dict[str, Any]) -> list[str]:
+def notes_on_decisions(decisions: DecisionsResult) -> list[str]:
     """What a reader of a run's decisions must not assume."""
-    if result["decisions_source"] != "recorded":
+    if not decisions.are_recorded:
         return []
-    n = n_unlike(result["recorded_decisions"], result["recomputed_decisions"])
+    n = n_unlike(decisions.shown, decisions.recomputed)
     return [
         f"computed again, {n:,} of the decisions come out otherwise than was recorded; "
         "--json has those as recomputed_decisions"

@@ -11,7 +11,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from synchroscope.stream._analysis.notes import LATE_START, notes_on_config, notes_on_recorded_spikes
-from synchroscope.stream._analysis.record import messages_with_blanking
+from synchroscope.stream._analysis.record import blanking_of
 from synchroscope.stream._analysis.replay import Replay
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._config.load import Config
@@ -19,6 +19,7 @@ from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Artifact, Item, Notice, Voltage
 from synchroscope.stream._pipeline.pipeline import Pipeline
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import EpochHeader, GapHeader
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
 from synchroscope.stream.files._open import RUN, unused_flags
 from synchroscope.stream.recording import open_recording
@@ -26,7 +27,7 @@ from synchroscope.stream.recording._folder import is_recording
 from synchroscope.stream.sources._played.playback import spike_blocks, spike_edges, starts_late
 
 _LONGEST_GRID_S = 1e6
-_UNOBSERVED = {"cause": "break", "detail": "the file did not observe this time"}
+_UNOBSERVED = "the file did not observe this time"
 _NEVER_SORTED = "no units were sorted; any begin after sorter.baseline_s plus sorter.start_delay_s"
 _VALUES_A_CHUNK = 2**21
 _SPIKES_A_BLOCK = 10_000
@@ -96,14 +97,13 @@ class AnalysisInput:
 
         def pass_on(message: Message) -> None:
             if message.topic == "epoch":
-                causes.add(message.header["cause"])
-                message = _named(message, source) if isinstance(source, VoltageFile) else message
-            elif (
-                message.topic == "gap"
-                and message.header["cause"] == "restart"
-                and isinstance(source, SpikeFile)
-            ):
-                message = Message("gap", message.header | _UNOBSERVED)
+                causes.add((epoch := EpochHeader.of(message)).cause)
+                if isinstance(source, VoltageFile):
+                    message = replace(epoch, train_labels=_named(epoch, source)).message()
+            elif message.topic == "gap" and isinstance(source, SpikeFile):
+                gap = GapHeader.of(message)
+                if gap.cause == "restart":
+                    message = replace(gap, cause="break", detail=_UNOBSERVED).message()
             emit(message)
 
         with Pipeline(config, pass_on) as pipeline:
@@ -118,9 +118,9 @@ class AnalysisInput:
     def _items(self, file: SpikeFile | VoltageFile) -> Iterator[Item]:
         """A run's spikes are missing where it blanked them. Its raw voltage is not."""
         if self.recording and isinstance(file, SpikeFile):
-            for gap in messages_with_blanking(self.recording, ()):
-                if gap.header["cause"] == "blanked" and self._options.epoch in (None, gap.header["epoch"]):
-                    yield Artifact(gap.header["start_s"], gap.header["end_s"], "blanked")
+            for gap in blanking_of(self.recording):
+                if self._options.epoch in (None, gap.epoch):
+                    yield Artifact(gap.start_s, gap.end_s, gap.cause)
         yield from _items_of(file, self._request)
 
 
@@ -153,18 +153,18 @@ def _items_of(file: SpikeFile | VoltageFile, request: Request) -> Iterator[Item]
     return _spike_items(file, request) if isinstance(file, SpikeFile) else _voltage_items(file, request)
 
 
-def _named(epoch: Message, file: VoltageFile) -> Message:
-    """Put the file's names for channels in place of their numbers. A unit keeps its suffix or own name."""
+def _named(epoch: EpochHeader, file: VoltageFile) -> list[str]:
+    """Its labels, with the file's names for channels. A unit keeps its suffix or own name."""
     names, labels = file.channel_names, []
     if names == [str(number) for number in range(len(names))]:
-        return epoch
-    for label, channels in zip(epoch.header["train_labels"], epoch.header["train_channels"], strict=True):
-        is_named = epoch.header["sorter_start_sample"] is not None and not _NUMBERED.fullmatch(label)
+        return epoch.train_labels
+    for label, channels in zip(epoch.train_labels, epoch.train_channels, strict=True):
+        is_named = isinstance(epoch.sorter_start_sample, int) and not _NUMBERED.fullmatch(label)
         if not is_named and max(channels) < len(names):  # A later sweep can have more channels.
             unit = "".join(label.partition(".")[1:])
             label = "+".join(names[channel] for channel in channels) + unit
         labels.append(label)
-    return Message(epoch.topic, epoch.header | {"train_labels": labels})
+    return labels
 
 
 def _check_extracellular(name: str, file: VoltageFile) -> list[str]:

@@ -5,14 +5,15 @@ from collections.abc import Callable, Iterator
 
 from msgspec.structs import replace
 
-from synchroscope.stream._analysis.record import messages_with_blanking
+from synchroscope.stream._analysis.record import epochs_of, messages_with_blanking
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._core.items import Artifact, End, Notice, SpikeBlock, Trains
 from synchroscope.stream._pipeline.epoch import NO_SPIKES
 from synchroscope.stream._pipeline.pipeline import ReplayPipeline
 from synchroscope.stream._pipeline.stages import FLAGGED_UPSTREAM
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.rig import item_of
+from synchroscope.stream._wire.messages import ClosedHeader, ControlHeader, EpochHeader, GapHeader
+from synchroscope.stream._wire.to_items import item_of
 from synchroscope.stream.files._options import choose_epoch
 from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._folder import UNRECORDED
@@ -28,10 +29,10 @@ class Replay:
     """
 
     def __init__(self, recording: Recording, only_epoch: int | None, as_run: bool) -> None:
-        epochs = recording.epochs
+        epochs = epochs_of(recording)
         if only_epoch is not None and epochs:
-            epochs = [epochs[choose_epoch([str(epoch["epoch"]) for epoch in epochs], only_epoch)]]
-        self.duration_s: float = sum(epoch["end_s"] - epoch["start_s"] for epoch in epochs)
+            epochs = [epochs[choose_epoch([str(own.epoch) for own, _ in epochs], only_epoch)]]
+        self.duration_s = sum(end_s - own.start_s for own, end_s in epochs)
         which = "" if len(epochs) == len(recording.epochs) else f"epoch {only_epoch} of "
         self.description = f"the spikes of {which}a recorded run"
         self._recording = recording
@@ -43,7 +44,7 @@ class Replay:
     def run(self, config: Config, notes: list[str], emit: Callable[[Message], None]) -> None:
         def pass_on(message: Message) -> None:
             if message.topic == "epoch":
-                message = Message("epoch", message.header | {"cause": self._cause})
+                message = replace(EpochHeader.of(message), cause=self._cause).message()
             if self._only_epoch in (None, self._epoch) or message.topic == "notice":
                 emit(message)
 
@@ -66,40 +67,36 @@ class Replay:
         distrusted = _distrusted(self._recording)
         trains = resume_s = None
         for message in messages:
-            header = message.header
             if message.topic == "epoch":
-                if self._only_epoch is not None and header["epoch"] > self._only_epoch:
+                epoch = EpochHeader.of(message)
+                if self._only_epoch is not None and epoch.epoch > self._only_epoch:
                     return
                 if trains:  # An end forgets the blanking, and TTL edges come ahead of the first data.
                     pipeline.update(End())
-                self._epoch, self._cause, resume_s = header["epoch"], header["cause"], None
-                trains = Trains(
-                    header["train_channels"], header["train_labels"], header.get("train_positions_um")
-                )
-                start_s = header["start_s"]
-                pipeline.update(
-                    SpikeBlock(*NO_SPIKES[:2], header["n_trains"], start_s, start_s, trains=trains)
-                )
-                for artifact in distrusted.get(header["epoch"], ()):
+                self._epoch, self._cause, resume_s = epoch.epoch, epoch.cause, None
+                trains = Trains(epoch.train_channels, epoch.train_labels, epoch.train_positions_um)
+                start_s = epoch.start_s
+                pipeline.update(SpikeBlock(*NO_SPIKES[:2], epoch.n_trains, start_s, start_s, trains=trains))
+                for artifact in distrusted.get(epoch.epoch, ()):
                     pipeline.update(artifact)
             elif message.topic == "closed":
-                pipeline.update(End(header["end_s"]))
-            elif message.topic == "gap" and header["cause"] in _SENT_AT_THEIR_START:
-                pipeline.update(
-                    Artifact(header["start_s"], header["end_s"], header["cause"], header.get("subset"))
-                )
+                pipeline.update(End(ClosedHeader.of(message).end_s))
             elif message.topic == "gap":
-                if header["cause"] == UNRECORDED:  # Not silence: go on in a new epoch after the hole.
+                gap = GapHeader.of(message)
+                if gap.cause in _SENT_AT_THEIR_START:
+                    pipeline.update(Artifact(gap.start_s, gap.end_s, gap.cause, gap.subset))
+                    continue
+                if gap.cause == UNRECORDED:  # Not silence: go on in a new epoch after the hole.
                     pipeline.update(End())
-                    self._cause, resume_s = UNRECORDED, header["end_s"]
-                elif header["detail"] == FLAGGED_UPSTREAM:  # Live, too, it was known only from here on.
-                    pipeline.update(Artifact(header["start_s"], header["end_s"], ""))
+                    self._cause, resume_s = UNRECORDED, gap.end_s
+                elif gap.detail == FLAGGED_UPSTREAM:  # Live, too, it was known only from here on.
+                    pipeline.update(Artifact(gap.start_s, gap.end_s, ""))
                 yield message
             elif message.topic == "features":
                 yield message
             elif message.topic == "control":
-                if self._as_run or header["command"] == "start":
-                    pipeline.repeat(header)
+                if self._as_run or ControlHeader.of(message).command == "start":
+                    pipeline.repeat(message.header)
             elif isinstance(item := item_of(message), SpikeBlock):
                 pipeline.update(replace(item, from_s=resume_s, trains=trains))
                 resume_s = None
@@ -111,9 +108,13 @@ def _distrusted(recording: Recording) -> dict[int, list[Artifact]]:
     """By epoch. Live, a stretch was distrusted from its start, but its record comes only at its end."""
     distrusted: dict[int, list[Artifact]] = {}
     for message in recording.messages(["gap", "closed"]):
-        header, own = message.header, distrusted.setdefault(message.header["epoch"], [])
         if message.topic == "closed":
-            own.append(Artifact(header.get("watched_until_s", header["end_s"]), math.inf, ""))
-        elif header["cause"] in ("artifact", "bridged") and header["detail"] != FLAGGED_UPSTREAM:
-            own.append(Artifact(header["start_s"], header["end_s"], ""))
+            closed = ClosedHeader.of(message)
+            from_s = closed.end_s if closed.watched_until_s is None else closed.watched_until_s
+            distrusted.setdefault(closed.epoch, []).append(Artifact(from_s, math.inf, ""))
+        elif (gap := GapHeader.of(message)).cause in (
+            "artifact",
+            "bridged",
+        ) and gap.detail != FLAGGED_UPSTREAM:
+            distrusted.setdefault(gap.epoch, []).append(Artifact(gap.start_s, gap.end_s, ""))
     return distrusted

@@ -2,16 +2,20 @@
 
 import math
 import re
-from typing import Annotated, Any, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct
 from msgspec.structs import asdict, replace
 
-from synchroscope.stream._analysis.notes import config_of
+from synchroscope.stream._analysis.record import config_of, recorded
 from synchroscope.stream._config.arguments import convert
 from synchroscope.stream._config.load import Config, load_config
 from synchroscope.stream._core.errors import UserError, nearest
 from synchroscope.stream._core.settings import Index, Limit, MeasureSettings, Share
+from synchroscope.stream._wire.messages import (
+    EpochHeader,
+)
 from synchroscope.stream.recording import Recording
 
 _CHANNELS = re.compile(r"\d+(-\d+)?|unit:.+")
@@ -25,7 +29,7 @@ _MEASURE_KEYS: dict[str, Any] = {
 
 
 class Request(Struct, frozen=True):
-    """The keywords of `analyze` that are plain data."""
+    """The options of an analysis. Each is a keyword of `analyze`, and an argument of the command."""
 
     start_s: float | None = None
     end_s: float | None = None
@@ -43,6 +47,16 @@ class Request(Struct, frozen=True):
     timescale_s: float = math.inf
     seed: int = 0
     pairs: bool = False
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """From those of a function's arguments that are options. Times may come as any iterable."""
+        given = {name: arguments[name] for name in cls.__struct_fields__ if name in arguments}
+        if (windows_s := given.get("windows_s")) is not None:
+            given["windows_s"] = [(start, end) for start, end in windows_s]
+        if not isinstance(around := given.get("around"), str | None):
+            given["around"] = list(around)
+        return cls(**given)
 
     def __post_init__(self) -> None:
         for start_s, end_s in filter(None, [self.window_s, *(self.windows_s or ())]):
@@ -84,11 +98,11 @@ def _without_limits() -> Config:
 
 def _as_recorded(recording: Recording) -> Config:
     config = config_of(recording)
-    starts = [epoch.get("sorter_start_sample") for epoch in recording.epochs if epoch["cause"] == "sorted"]
-    return (
-        replace(config, sorter={**config.sorter, "start_sample": starts[0]})
-        if config.sorter and starts
-        else config
+    starts = [own.sorter_start_sample for own in recorded(recording, EpochHeader) if own.cause == "sorted"]
+    if not (config.sorter and starts):
+        return config
+    return replace(
+        config, sorter={**config.sorter, "start_sample": None if starts[0] is UNSET else starts[0]}
     )
 
 

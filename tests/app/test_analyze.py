@@ -316,18 +316,18 @@ def test_giving_up_an_archive_stops_the_files_in_progress(monkeypatch):
 
     began, outcomes = threading.Event(), []
 
-    def run(self, path, on_progress, spread):
+    def run(self, path, hooks):
         if path == "quick":
             began.wait(30)
             raise UserError("is empty")
         began.set()
         try:
-            wait_for(lambda: on_progress(0.5))
+            wait_for(lambda: hooks.on_progress(0.5))
         except Exception as error:
             outcomes.append(type(error).__name__)
 
     monkeypatch.setattr(AnalysisPlan, "run", run)
-    rows = _here(["quick", "endless"], AnalysisPlan.of(None, {}), None, jobs=2)
+    rows = _here(["quick", "endless"], AnalysisPlan.of(None, {}, {}), None, jobs=2)
     next(rows)
     rows.close()
     assert outcomes == ["CancelledError"]

@@ -27,37 +27,51 @@ def analyze(
     files: Annotated[list[Path], Argument(help="Voltage, spike times or recorded runs.")],
     file_options: dict[str, Any],
     config: Annotated[Path | None, Option(help="Use this config's detector, limits and rules.")] = None,
-    start: Annotated[float | None, Option(help="The recording's first edge, in seconds.")] = None,
-    end: Annotated[float | None, Option(help="Its last edge; by default the last spike or sample.")] = None,
-    window: Annotated[
-        tuple[float, float] | None, Option(help="Average only between these two times.")
+    # From here to `pairs`, each has the name of its field of `Request`.
+    start_s: Annotated[
+        float | None, Option("--start", help="The recording's first edge, in seconds.")
     ] = None,
-    windows: Annotated[str | None, Option(help="Average over several windows, as in 0:60,120:180.")] = None,
+    end_s: Annotated[
+        float | None, Option("--end", help="Its last edge; by default the last spike or sample.")
+    ] = None,
+    window_s: Annotated[
+        tuple[float, float] | None, Option("--window", help="Average only between these two times.")
+    ] = None,
+    windows_s: Annotated[
+        str | None, Option("--windows", help="Average over several windows, as in 0:60,120:180.")
+    ] = None,
     around: Annotated[
         str | None, Option(help="Put --window around each of: ttl, ttl:LINE, fired, sham, or these times.")
     ] = None,
-    max_silence: Annotated[
-        float | None, Option(help="Leave a train out of intervals longer than this, in seconds; or inf.")
+    max_silence_s: Annotated[
+        float | None,
+        Option("--max-silence", help="Leave a train out of intervals longer than this, in seconds; or inf."),
     ] = None,
-    max_tau: Annotated[
-        float | None, Option(help="Spikes further apart than this, in seconds, never coincide; or inf.")
+    max_tau_s: Annotated[
+        float | None,
+        Option("--max-tau", help="Spikes further apart than this, in seconds, never coincide; or inf."),
     ] = None,
-    mrts: Annotated[str | None, _measures("The minimum relevant time scale in seconds, or auto.")] = None,
+    mrts_s: Annotated[
+        str | None, _measures("The minimum relevant time scale in seconds, or auto.", "--mrts")
+    ] = None,
     rate_independent: Annotated[
-        bool, _measures("Use the rate-independent SPIKE-distance.", "--rate-independent")
-    ] = False,
+        bool | None, _measures("Use the rate-independent SPIKE-distance.", "--rate-independent")
+    ] = None,
     between: Annotated[
         tuple[str, str] | None, _measures("Also compare two subsets, or lists of channels such as 0-7.")
     ] = None,
-    order: Annotated[bool, _measures("Find leaders, followers and their delays.", "--order")] = False,
+    order: Annotated[bool | None, _measures("Find leaders, followers and their delays.", "--order")] = None,
     sync_filter: Annotated[
         float | None,
         _measures("Keep only spikes above this SPIKE-Synchronization, for --order and --save.", "--filter"),
     ] = None,
-    surrogates: Annotated[
-        int | None, _chance("How many, of all the data; 0 for none. By default about 5 s' worth.")
+    n_surrogates: Annotated[
+        int | None,
+        _chance("How many, of all the data; 0 for none. By default about 5 s' worth.", "--surrogates"),
     ] = None,
-    timescale: Annotated[float, _chance("Test only for synchrony finer than this, in seconds.")] = math.inf,
+    timescale_s: Annotated[
+        float, _chance("Test only for synchrony finer than this, in seconds.", "--timescale")
+    ] = math.inf,
     seed: Annotated[int, _chance("Of the surrogates' random lags.")] = 0,
     pairs: Annotated[bool, _chance("Give the values and the chance level of each pair.", "--pairs")] = False,
     as_json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False,
@@ -72,30 +86,10 @@ def analyze(
 ) -> None:
     """Run the pipeline at full speed on one recording or many."""
     gc.set_threshold(100_000)  # Collecting during the imports would take a fifth of a small analysis.
-    from synchroscope._cli.analyze import AnalysisPlan, analyze_one, events, time_scale
-    from synchroscope._cli.analyze import windows as windows_of
+    from synchroscope._cli.analyze import AnalysisPlan, analyze_one
     from synchroscope._cli.archive import analyze_many
 
-    plan = AnalysisPlan.of(
-        config,
-        file_options,
-        start_s=start,
-        end_s=end,
-        window_s=window,
-        max_silence_s=max_silence,
-        max_tau_s=max_tau,
-        windows_s=windows_of(windows),
-        around=events(around),
-        mrts_s=time_scale(mrts),
-        rate_independent=rate_independent or None,
-        between=between,
-        order=order or None,
-        sync_filter=sync_filter,
-        n_surrogates=surrogates,
-        timescale_s=timescale,
-        seed=seed,
-        pairs=pairs,
-    )
+    plan = AnalysisPlan.of(config, file_options, locals())
     if len(files) == 1 and table is None and scheduler is None and by is None:
         analyze_one(files[0], plan, as_json, save, plot)
     elif save or plot:

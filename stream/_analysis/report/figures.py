@@ -21,50 +21,84 @@ from synchroscope.stream._analysis.averages import (
     with_same_trains,
 )
 from synchroscope.stream._analysis.epochs import PassLog
-from synchroscope.stream._analysis.record import deliveries_by_trigger
+from synchroscope.stream._analysis.record import deliveries_by_trigger, recorded
 from synchroscope.stream._analysis.report.effects import Mean
 from synchroscope.stream._analysis.report.overview import Overview
 from synchroscope.stream._analysis.report.style import COLOURS, figure, short
 from synchroscope.stream._analysis.report.trials import GROUPS, Trials, group_of
+from synchroscope.stream._analysis.result import (
+    AnalysisResult,
+    DecisionsResult,
+    Ranking,
+)
 from synchroscope.stream._config.load import Config
+from synchroscope.stream._wire.messages import (
+    BlockHeader,
+    ChanceHeader,
+)
+from synchroscope.stream.recording import Recording
 
 _MOST_LABELS = 12
 
 
 def save_analysis_figure(
-    path: Path, title: str, result: dict[str, Any], log: PassLog, config: Config
+    path: Path, title: str, result: AnalysisResult, log: PassLog, config: Config
 ) -> None:
     """The whole recording, whatever the windows. Only its chance level is theirs."""
-    settings, decisions, order = config.measures, result["decisions"], result["order"]
+    settings, decisions, order = config.measures, result.decisions.shown, result.all_trains.ranking
     segments = whole_segments(log.epochs, settings)
     heights_in = [4.6 + 0.6 * bool(decisions), *[2.2] * bool(segments), *[2.2] * bool(order)]
     with figure([path], sum(heights_in)) as drawn:
         parts = drawn.subfigures(len(heights_in), squeeze=False, height_ratios=heights_in)[:, 0]
         overview = Overview(parts[0], log.epochs, bool(decisions))
-        overview.draw_spikes(order and order["leader_order"])
+        overview.draw_spikes(order.leader_order if order else None)
         overview.draw_measures(settings)
-        for name, level in (result["chance"] or {}).items():
-            overview.profiles[name].axhline(level["mean"], color="#999999", linestyle="--", label="chance")
+        for name, level in (result.all_trains.chance or {}).items():
+            overview.profiles[name].axhline(level.mean, color="#999999", linestyle="--", label="chance")
         overview.draw_legend()
         if decisions:
-            overview.draw_decisions(decisions, _groups(result), ())
+            overview.draw_decisions(decisions, _groups(result.decisions), ())
         parts[0].suptitle(
-            short(title, 80) + f", with its decisions as {result['decisions_source']}" * bool(decisions)
+            short(title, 80) + f", with its decisions as {result.decisions.source}" * bool(decisions)
         )
         if segments:
-            draw_pair_matrices(parts[1], segments, MeasureOptions(**settings.options))
+            _draw_pair_matrices(parts[1], segments, MeasureOptions(**settings.options))
         if order:
-            draw_order(parts[-1], order)
+            _draw_order(parts[-1], order)
 
 
-def _groups(result: dict[str, Any]) -> list[str | None]:
-    if result["decisions_source"] != "recorded":
-        return ["would fire" if own["outcome"] == "fired" else None for own in result["decisions"]]
-    delivered = deliveries_by_trigger(result["deliveries"])
-    return [group_of(own, delivered.get(own.get("trigger_seq"), {})) for own in result["decisions"]]
+def save_run_figures(
+    folder: Path, recording: Recording, config: Config, log: PassLog, trials: Trials, rules: list[str]
+) -> None:
+    def paths(stem: str) -> list[Path]:
+        return [folder / f"{stem}.pdf", folder / f"{stem}.svg"]
+
+    blocks = recorded(recording, BlockHeader)
+    with figure(paths("run"), 5.4) as drawn:
+        overview = Overview(drawn, log.epochs, with_decisions=bool(trials.decisions or blocks))
+        overview.draw_spikes()
+        overview.draw_measures(config.measures)
+        overview.draw_live_chance(map(ChanceHeader.of, recording.messages(["chance"])))
+        overview.draw_legend()
+        if trials.decisions or blocks:
+            overview.draw_decisions(trials.decisions, trials.groups, blocks)
+    if rules:
+        with figure(paths("responses"), 3.2 * len(rules)) as drawn:
+            for part, rule in zip(drawn.subfigures(len(rules), squeeze=False)[:, 0], rules, strict=True):
+                _draw_responses(part, trials, rule)
+    if segments := whole_segments(log.epochs, config.measures):
+        with figure(paths("pairs"), 2.4) as drawn:
+            _draw_pair_matrices(drawn, segments, MeasureOptions(**config.measures.options))
 
 
-def draw_responses(figure: FigureBase, trials: Trials, rule: str) -> None:
+def _groups(decisions: DecisionsResult) -> list[str | None]:
+    if not decisions.are_recorded:
+        return ["would fire" if own.outcome == "fired" else None for own in decisions.shown]
+    delivered = deliveries_by_trigger(decisions.deliveries)
+    return [group_of(own, delivered.get(own.trigger_seq, [])) for own in decisions.shown]
+
+
+def _draw_responses(figure: FigureBase, trials: Trials, rule: str) -> None:
     """Above, each quantity's mean over the trials with its 95 % confidence band. Below, its change."""
     courses, changes = figure.subplots(2, len(QUANTITIES), height_ratios=[3, 2])
     centres_s = (trials.bin_edges_s[:-1] + trials.bin_edges_s[1:]) / 2
@@ -96,7 +130,7 @@ def draw_responses(figure: FigureBase, trials: Trials, rule: str) -> None:
     figure.legend(*changes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(groups))
 
 
-def draw_pair_matrices(figure: FigureBase, segments: list[SetSegment], options: MeasureOptions) -> None:
+def _draw_pair_matrices(figure: FigureBase, segments: list[SetSegment], options: MeasureOptions) -> None:
     """Over the whole of those epochs that have the same trains. Brighter is more synchronous."""
     if note := epochs_left_out(segments):
         figure.supxlabel(note.capitalize(), fontsize=7)
@@ -112,18 +146,18 @@ def draw_pair_matrices(figure: FigureBase, segments: list[SetSegment], options: 
         )
 
 
-def draw_order(figure: FigureBase, order: dict[str, Any]) -> None:
+def _draw_order(figure: FigureBase, order: Ranking) -> None:
     """The order matrix, the latencies and the delays, with the trains from leader to follower."""
     *images, delays = figure.subplots(1, 3)
-    places = np.ix_(order["leader_order"], order["leader_order"])
-    matrices = np.array(order["order_matrix"])[places], 1000 * np.array(order["latency_matrix_s"])[places]
+    places = np.ix_(order.leader_order, order.leader_order)
+    matrices = order.order_matrix[places], 1000 * order.latency_matrix_s[places]
     for axes, matrix, title in zip(images, matrices, ("Net leads of the row", "Latency (ms)"), strict=True):
         reach = np.abs(np.nan_to_num(matrix)).max() or 1.0
-        _draw(axes, matrix, order["leaders"], title, cmap="RdBu_r", vmin=-reach, vmax=reach)
-    delays_ms = 1000 * np.array(order["delays_s"])[order["leader_order"]]
+        _draw(axes, matrix, order.leaders, title, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    delays_ms = 1000 * order.delays_s[order.leader_order]
     delays.plot(delays_ms, range(len(delays_ms)), "k.", markersize=3)
     delays.set(title="Delay of each train", xlabel="ms", ylim=(len(delays_ms) - 0.5, -0.5), box_aspect=1)
-    delays.set_yticks(*_ticks(order["leaders"]), fontsize=6)
+    delays.set_yticks(*_ticks(order.leaders), fontsize=6)
 
 
 def _totals(measure: Measure, segment: SetSegment, options: MeasureOptions) -> Any:

@@ -6,16 +6,22 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from msgspec import UNSET
 from msgspec.structs import asdict
 
 from synchroscope import __version__
 from synchroscope._intervals import length_s
 from synchroscope.stream._analysis.epochs import PassLog
-from synchroscope.stream._analysis.record import Facts, deliveries_by_trigger, recorded
+from synchroscope.stream._analysis.record import deliveries_by_trigger, recorded
 from synchroscope.stream._analysis.report.effects import Effect
 from synchroscope.stream._analysis.report.trials import Trials, guard_s
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._core.rule_settings import RuleSettings
+from synchroscope.stream._wire.messages import (
+    BlockHeader,
+    ControlHeader,
+    DeliveryHeader,
+)
 from synchroscope.stream.recording import Recording
 
 _FRACTION = re.compile(r"\.\d+")
@@ -42,7 +48,7 @@ def methods_text(
         "Recording": _recording(recording, config, log),
         "Measures": _measures(config, "chance" in recording.topics),
         "Closed loop": _closed_loop(recording, config, log),
-        "Changes during the run": map(_change, recorded(recording, "control")),
+        "Changes during the run": map(_change, recorded(recording, ControlHeader)),
         "Trials": _trials(trials) if trials.decisions else (),
         "Change from before to after, with 95 % confidence intervals": map(_effect, effects),
     }
@@ -78,26 +84,26 @@ def _counts(counts: Mapping[str, int]) -> str:
 
 
 def _recording(recording: Recording, config: Config, log: PassLog) -> Iterator[str]:
-    facts, first = log.describe(), log.epochs[0].header
+    coverage, first = log.coverage(), log.epochs[0].header
     yield (
         f"The run began at {_FRACTION.sub('', recording.started or 'an unknown time')} under Synchroscope "
         f"{recording.product_version}, and this report is by version {__version__}. It holds "
-        f"{facts['n_spikes']:,} spikes of up to {facts['n_trains']} trains, over {facts['duration_s']:.1f} s."
+        f"{coverage.n_spikes:,} spikes of up to {coverage.n_trains} trains, over {coverage.duration_s:.1f} s."
     )
     if session := _keys(asdict(config.session)):
         yield f"Session: {session}."
-    if first.get("n_channels"):
-        yield f"{first['n_channels']} channels were sampled at {first['sample_rate_hz']:g} Hz."
+    if first.n_channels:
+        yield f"{first.n_channels} channels were sampled at {first.sample_rate_hz:g} Hz."
         yield f"Spikes were detected online, with {_keys(config.detector)}."
         if config.sorter:
             yield f"They were sorted online, with {_keys(config.sorter)}."
     else:
         yield "The source sent spike times, so no detector of Synchroscope's was used."
-    if len(facts["epochs"]) > 1:
-        causes = Counter(epoch["cause"] for epoch in facts["epochs"])
-        yield (f"It has {len(facts['epochs'])} epochs, each measured apart. Their causes: {_counts(causes)}.")
+    if len(coverage.epochs) > 1:
+        causes = Counter(epoch.cause for epoch in coverage.epochs)
+        yield (f"It has {len(coverage.epochs)} epochs, each measured apart. Their causes: {_counts(causes)}.")
     if log.gaps:
-        yield f"Gaps, by their cause: {_counts(Counter(gap['cause'] for gap in log.gaps))}."
+        yield f"Gaps, by their cause: {_counts(Counter(gap.cause for gap in log.gaps))}."
     if unobserved_s := sum(length_s(epoch.blanked_s) for epoch in log.epochs):
         yield f"{unobserved_s:.3g} s were blanked or not recorded. That time is left out of every average."
     yield from (f"The record is incomplete: {note}." for note in recording.notes)
@@ -132,7 +138,7 @@ def _measures(config: Config, has_chance: bool) -> Iterator[str]:
 
 def _closed_loop(recording: Recording, config: Config, log: PassLog) -> Iterator[str]:
     for rule in config.trigger:
-        outcomes = Counter(own["outcome"] for own in log.decisions if own["name"] == rule.name)
+        outcomes = Counter(own.outcome for own in log.decisions if own.name == rule.name)
         yield (
             f"The {rule.condition} rule {rule.name!r} began with {_rule_keys(rule)}. Its decisions: "
             f"{_counts(outcomes) or 'none'}."
@@ -141,14 +147,14 @@ def _closed_loop(recording: Recording, config: Config, log: PassLog) -> Iterator
         yield f"Safety: {_keys(asdict(config.safety))}."
     if config.blanking.after_ttl_s:
         yield f"Blanking: {_keys(asdict(config.blanking))}."
-    changes = recorded(recording, "block")
-    if blocks := [own for own in changes if own["name"] is not None]:
-        order = ", ".join(f"{own['name']} ({own['mode']}, {own['duration_s']:g} s)" for own in blocks)
+    changes = recorded(recording, BlockHeader)
+    if blocks := [own for own in changes if own.name is not None]:
+        order = ", ".join(f"{own.name} ({own.mode}, {own.duration_s:g} s)" for own in blocks)
         yield f"Blocks, in the order in which they ran: {order}. Schedule: {_keys(asdict(config.schedule))}."
-        if changes[-1]["name"] is not None:
+        if changes[-1].name is not None:
             yield "The run ended within the last of these blocks, before the schedule did."
-    reports = deliveries_by_trigger(recorded(recording, "delivery")).values()
-    if results := Counter(f"{own['result']} at {output}" for each in reports for output, own in each.items()):
+    reports = deliveries_by_trigger(recorded(recording, DeliveryHeader)).values()
+    if results := Counter(f"{own.result} at {own.output}" for each in reports for own in each):
         yield f"Deliveries: {_counts(results)}."
 
 
@@ -162,17 +168,15 @@ def _rule_keys(rule: RuleSettings) -> str:
     return text
 
 
-def _change(change: Facts) -> str:
-    when = (
-        "Before any data"
-        if change["time_s"] is None
-        else f"At {change['time_s']:.3f} s of epoch {change['epoch']}"
-    )
+def _change(change: ControlHeader) -> str:
+    when = "Before any data" if change.time_s is None else f"At {change.time_s:.3f} s of epoch {change.epoch}"
     details = [
-        str(change[key]) for key in ("name", "value", "channels", "text") if change.get(key) is not None
+        str(own)
+        for own in (change.name, change.value, change.channels, change.text)
+        if own not in (None, UNSET)
     ]
-    cause = "" if change.get("cause", "operator") == "operator" else f", by the engine ({change['cause']})"
-    return f"{when}: {' '.join([change['command'], *details])}{cause}."
+    cause = "" if change.cause == "operator" else f", by the engine ({change.cause})"
+    return f"{when}: {' '.join([change.command, *details])}{cause}."
 
 
 def _trials(trials: Trials) -> Iterator[str]:

@@ -13,9 +13,9 @@ from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.epochs import MeasureOptions, ratio
 from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_in
 from synchroscope.stream._analysis.epochs import StoredEpoch
-from synchroscope.stream._analysis.record import Facts
 from synchroscope.stream._analysis.report.style import COLOURS, OTHER_COLOURS, UNOBSERVED, short
 from synchroscope.stream._core.settings import MeasureSettings
+from synchroscope.stream._wire.messages import BlockHeader, ChanceHeader, DecisionHeader
 
 _COLUMNS, _ROWS = 1500, 256
 _FEWEST_BINS, _MOST_BINS = 50, 150  # Between these a bin lasts a second.
@@ -28,12 +28,12 @@ class Overview:
 
     def __init__(self, figure: FigureBase, epochs: Sequence[StoredEpoch], with_decisions: bool) -> None:
         self._epochs = epochs
-        self._offsets_s = {epoch.header["epoch"]: 0.0 for epoch in epochs}
+        self._offsets_s = {epoch.number: 0.0 for epoch in epochs}
         label = "Time (s)"
         if any(later.start_s < earlier.end_s for earlier, later in itertools.pairwise(epochs)):
             starts_s = itertools.accumulate((epoch.end_s - epoch.start_s for epoch in epochs), initial=0.0)
             self._offsets_s = {
-                own.header["epoch"]: at_s - own.start_s for own, at_s in zip(epochs, starts_s, strict=False)
+                own.number: at_s - own.start_s for own, at_s in zip(epochs, starts_s, strict=False)
             }
             label = "Time, with the epochs end to end (s)"
         self._span_s = (
@@ -51,13 +51,13 @@ class Overview:
 
     def draw_spikes(self, order: Sequence[int] | None = None) -> None:
         """The darker, the more spikes. Rows are those of the epoch with the most trains, in `order`."""
-        labels = max((epoch.header["train_labels"] for epoch in self._epochs), key=len)
+        labels = max((epoch.header.train_labels for epoch in self._epochs), key=len)
         labels = [labels[train] for train in order] if order and len(order) == len(labels) else labels
         n_rows, edges_s = min(len(labels), _ROWS), np.linspace(*self._span_s, _COLUMNS + 1)
         counts, is_seen = np.zeros(n_rows * _COLUMNS), np.zeros((n_rows, _COLUMNS), np.bool_)
         for epoch in self._epochs:
             rows, own_s = (
-                _places(epoch.header["train_labels"], labels) * n_rows // len(labels),
+                _places(epoch.header.train_labels, labels) * n_rows // len(labels),
                 edges_s - self._offset_s(epoch),
             )
             for times_s, trains in epoch.blocks(epoch.all_trains, epoch.start_s, epoch.end_s):
@@ -100,17 +100,17 @@ class Overview:
         for name, axes in self.profiles.items():
             axes.set_ylabel(STANDARD[name].title.replace("-", "-\n"))
 
-    def draw_live_chance(self, headers: Iterable[Facts]) -> None:
+    def draw_live_chance(self, headers: Iterable[ChanceHeader]) -> None:
         """The band of the `chance` topic, averaged in the same bins as the measures."""
         edges_s = self._bin_edges_s
         totals = np.zeros((len(STANDARD), len(edges_s) - 1, 2))
         for header in headers:
-            if header["subset"] is None and header["epoch"] in self._offsets_s:
-                span_s = np.array([header["start_s"], header["end_s"]]) + self._offsets_s[header["epoch"]]
+            if header.subset is None and header.epoch in self._offsets_s:
+                span_s = np.array([header.start_s, header.end_s]) + self._offsets_s[header.epoch]
                 overlaps_s = np.diff(edges_s.clip(*span_s))
                 for own, name in zip(totals, STANDARD, strict=True):
-                    if level := header[name]:
-                        own += np.outer(overlaps_s * level.get("chance_weight", 1.0), [level["mean"], 1.0])
+                    if level := header.band(name):
+                        own += np.outer(overlaps_s * level.chance_weight, [level.mean, 1.0])
         for axes, own in zip(self.profiles.values(), totals, strict=True):
             if own.any():
                 axes.stairs(
@@ -118,15 +118,13 @@ class Overview:
                 )
 
     def draw_decisions(
-        self, decisions: Sequence[Facts], groups: Sequence[str | None], blocks: Sequence[Facts]
+        self, decisions: Sequence[DecisionHeader], groups: Sequence[str | None], blocks: Sequence[BlockHeader]
     ) -> None:
         """A row of ticks for each group, or else outcome, over the blocks of the schedule."""
         rows: dict[str, list[float]] = {}
         for own, group in zip(decisions, groups, strict=True):
-            kind = group or (
-                "not delivered" if own["outcome"] == "fired" else own["outcome"].replace("_", " ")
-            )
-            rows.setdefault(kind, []).append(own["decided_s"] + self._offsets_s.get(own["epoch"], math.nan))
+            kind = group or ("not delivered" if own.outcome == "fired" else own.outcome.replace("_", " "))
+            rows.setdefault(kind, []).append(own.decided_s + self._offsets_s.get(own.epoch, math.nan))
         step_s = (self._span_s[1] - self._span_s[0]) / _COLUMNS
         for place, (kind, times_s) in enumerate(rows.items()):
             ticks_s = np.unique(np.rint(np.array(times_s) / step_s)) * step_s
@@ -135,17 +133,17 @@ class Overview:
             range(len(rows)), [f"{kind} ({len(times_s):,})" for kind, times_s in rows.items()]
         )
         self._top.set_ylim(max(len(rows), 1) - 0.5, -0.5)
-        starts_s = [own["time_s"] + self._offsets_s.get(own["epoch"], math.nan) for own in blocks]
-        for own, start_s, end_s in zip(blocks, starts_s, [*starts_s[1:], self._span_s[1]], strict=False):
-            if own["name"] is not None:
-                self._top.axvspan(start_s, end_s, color=COLOURS[_MODES[own["mode"]]], alpha=0.15, linewidth=0)
+        starts_s = [block.time_s + self._offsets_s.get(block.epoch, math.nan) for block in blocks]
+        for block, start_s, end_s in zip(blocks, starts_s, [*starts_s[1:], self._span_s[1]], strict=False):
+            if block.name is not None:
+                self._top.axvspan(start_s, end_s, color=COLOURS[_MODES[block.mode]], alpha=0.15, linewidth=0)
                 if (room := int(110 * (end_s - start_s) / step_s / _COLUMNS)) >= 4:
                     above: dict[str, Any] = {
                         "transform": self._top.get_xaxis_transform(),
                         "ha": "center",
                         "va": "bottom",
                     }
-                    self._top.text((start_s + end_s) / 2, 1.02, short(own["name"], room), **above)
+                    self._top.text((start_s + end_s) / 2, 1.02, short(block.name, room), **above)
 
     def draw_legend(self) -> None:
         lines = {
@@ -157,7 +155,7 @@ class Overview:
         first.legend(lines.values(), lines, ncols=5, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
 
     def _offset_s(self, epoch: StoredEpoch) -> float:
-        return self._offsets_s[epoch.header["epoch"]]
+        return self._offsets_s[epoch.number]
 
 
 def _places(labels: list[str], rows: list[str]) -> Any:

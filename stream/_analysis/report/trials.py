@@ -11,7 +11,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,11 +19,18 @@ from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_in
 from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
-from synchroscope.stream._analysis.record import Facts, deliveries_by_trigger, key_of, recorded, worst_result
+from synchroscope.stream._analysis.record import deliveries_by_trigger, key_of, recorded, worst_result
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.rule_settings import RuleSettings
 from synchroscope.stream._core.settings import MeasureSettings
+from synchroscope.stream._wire.messages import (
+    BlockHeader,
+    DecisionHeader,
+    DeliveryHeader,
+    GapHeader,
+    VolleyHeader,
+)
 from synchroscope.stream.recording import Recording
 
 GROUPS = ("stimulated", "sham", "observed")
@@ -49,24 +55,24 @@ class Trials:
         self.decisions, self.window_s = log.decisions, window_s
         self.rules = {rule.name: rule for rule in config.trigger}
         self.bin_edges_s = np.linspace(-window_s, window_s, 2 * _BINS_A_SIDE + 1)
-        by_trigger = deliveries_by_trigger(recorded(recording, "delivery"))
-        self._deliveries = [by_trigger.get(own.get("trigger_seq", -1), {}) for own in self.decisions]
+        by_trigger = deliveries_by_trigger(recorded(recording, DeliveryHeader))
+        self._deliveries = [by_trigger.get(own.trigger_seq, []) for own in self.decisions]
         self.groups = [group_of(*both) for both in zip(self.decisions, self._deliveries, strict=True)]
-        self._peaks = {key_of(own.header): own.header["value"] for own in recording.messages(["volley"])}
-        self._block_numbers = list(_block_numbers(self.decisions, recorded(recording, "block")))
+        self._peaks = {key_of(own): own.value for own in recorded(recording, VolleyHeader)}
+        self._block_numbers = list(_block_numbers(self.decisions, recorded(recording, BlockHeader)))
         self._unequal_losses: list[str] = []
         means = self._measure(log, config.measures)
         self.before, self.after, self.binned = means[:, :, 0], means[:, :, 1], means[:, :, 2:]
 
     def of(self, rule: str, group: str) -> list[int]:
-        return [i for i, own in enumerate(self.decisions) if own["name"] == rule and self.groups[i] == group]
+        return [i for i, own in enumerate(self.decisions) if own.name == rule and self.groups[i] == group]
 
     def control_of(self, rule: str) -> str:
         """The group that its stimuli are held against. Observed trials stand in where there are no shams."""
         return "sham" if self.of(rule, "sham") else "observed"
 
     def caveats(self) -> Iterator[str]:
-        n_fired = sum(own["outcome"] == "fired" for own in self.decisions)
+        n_fired = sum(own.outcome == "fired" for own in self.decisions)
         if n_lost := n_fired - self.groups.count("stimulated"):
             yield (
                 f"{n_lost:,} of {n_fired:,} triggers were late or failed at some output, and are left out of "
@@ -80,12 +86,10 @@ class Trials:
 
     def _n_overlapping(self) -> int:
         """The trials of a group that have another trial's stimulus within a window of their decision."""
-        stimuli = sorted(
-            (own["epoch"], own["decided_s"]) for own in self.decisions if own["outcome"] == "fired"
-        )
+        stimuli = sorted((own.epoch, own.decided_s) for own in self.decisions if own.outcome == "fired")
         return sum(
-            bisect_right(stimuli, (own["epoch"], own["decided_s"] + self.window_s))
-            - bisect_left(stimuli, (own["epoch"], own["decided_s"] - self.window_s))
+            bisect_right(stimuli, (own.epoch, own.decided_s + self.window_s))
+            - bisect_left(stimuli, (own.epoch, own.decided_s - self.window_s))
             > (group == "stimulated")
             for own, group in zip(self.decisions, self.groups, strict=True)
             if group
@@ -95,30 +99,27 @@ class Trials:
         measures = [f"{name}_{when}" for name in QUANTITIES for when in ("before", "after")]
         write_csv(path, [*_FACTS, *measures], map(self._row, range(len(self.decisions))))
 
-    def _row(self, i: int) -> list[Any]:
+    def _row(self, i: int) -> list[object]:
         own, reports = self.decisions[i], self._deliveries[i]
-        delays_s = [report["delay_s"] for report in reports.values() if report["delay_s"] is not None]
-        facts = own | {
-            "trial": i + 1,
-            "rule": own["name"],
-            "subset": self.rules[own["name"]].subset,
-            "block_number": self._block_numbers[i],
-            "peak_value": self._peaks.get(key_of(own)),
-            "delivery": worst_result(reports.values()),
-            "delivery_delay_s": max(delays_s, default=None),
-            "outputs": "; ".join(f"{output} {report['result']}" for output, report in reports.items()),
-            "group": self.groups[i],
-        }
-        return [*map(facts.get, _FACTS), *np.column_stack([self.before[i], self.after[i]]).ravel().tolist()]
+        return [
+            *(i + 1, own.epoch, own.time_s, own.decided_s, own.name, self.rules[own.name].subset),
+            *(own.block, self._block_numbers[i], own.level, own.value, self._peaks.get(key_of(own))),
+            own.outcome,
+            worst_result(reports),
+            max((report.delay_s for report in reports), default=None),
+            "; ".join(f"{report.output} {report.result}" for report in reports),
+            self.groups[i],
+            *np.column_stack([self.before[i], self.after[i]]).ravel().tolist(),
+        ]
 
     def _measure(self, log: PassLog, settings: MeasureSettings) -> Floats:
         means = np.full((len(self.decisions), len(QUANTITIES), len(self.bin_edges_s) + 1), math.nan)
         places: defaultdict[tuple[str, int], list[int]] = defaultdict(list)
         for i, own in enumerate(self.decisions):
-            places[own["name"], own["epoch"]].append(i)
+            places[own.name, own.epoch].append(i)
         for name, rule in self.rules.items():
             for epoch in self._matched_epochs(name, log, settings):
-                indices = places[name, epoch.header["epoch"]]
+                indices = places[name, epoch.number]
                 if indices and (trains := epoch.train_set(rule.subset, settings)):
                     windows_s = np.concatenate([self._windows_s(self.decisions[i]) for i in indices])
                     totals = totals_in(epoch, trains, windows_s, MeasureOptions(**settings.options))
@@ -129,7 +130,7 @@ class Trials:
     def _matched_epochs(self, rule: str, log: PassLog, settings: MeasureSettings) -> Iterator[StoredEpoch]:
         """The epochs less what was lost, and less what each trial's partner in the other group lost."""
         subsets = settings.subsets_of(self.rules[rule].subset)
-        lost_s = {own.header["epoch"]: _lost_in(own, log.gaps, subsets) for own in log.epochs}
+        lost_s = {own.number: _lost_in(own, log.gaps, subsets) for own in log.epochs}
         control = self.control_of(rule)
         pairs = _partners(stimulated := self.of(rule, "stimulated"), controls := self.of(rule, control))
         trials = sorted(pairs)
@@ -145,60 +146,60 @@ class Trials:
                 )
         borrowed_s = defaultdict(list)
         for i, partner in pairs.items():
-            borrowed_s[self.decisions[i]["epoch"]].append(self.decisions[i]["decided_s"] + after_s[partner])
+            borrowed_s[self.decisions[i].epoch].append(self.decisions[i].decided_s + after_s[partner])
         for epoch in log.epochs:
-            number = epoch.header["epoch"]
+            number = epoch.number
             blanked_s = union(np.concatenate([lost_s[number], *borrowed_s[number]]))
             yield replace(epoch, blanked_s=within(blanked_s, epoch.start_s, epoch.end_s))
 
-    def _windows_s(self, decision: Facts) -> Floats:
+    def _windows_s(self, decision: DecisionHeader) -> Floats:
         """Before, after, and the bins."""
-        reach_s, decided_s = guard_s(self.rules[decision["name"]]), decision["decided_s"]
-        until_s, from_s = decision["time_s"] - reach_s, max(decided_s, decision["time_s"] + reach_s)
+        reach_s, decided_s = guard_s(self.rules[decision.name]), decision.decided_s
+        until_s, from_s = decision.time_s - reach_s, max(decided_s, decision.time_s + reach_s)
         bins_s = decided_s + np.column_stack([self.bin_edges_s[:-1], self.bin_edges_s[1:]])
         return np.vstack([(until_s - self.window_s, until_s), (from_s, from_s + self.window_s), bins_s])
 
 
-def _block_numbers(decisions: list[Facts], blocks: list[Facts]) -> Iterator[int | None]:
+def _block_numbers(decisions: list[DecisionHeader], blocks: list[BlockHeader]) -> Iterator[int | None]:
     """Each decision's block, counted from 1. Its name alone comes again in each round."""
-    starts: defaultdict[str, list[tuple[int, float, int]]] = defaultdict(list)
-    for own in blocks:
-        starts[own["name"]].append((own["epoch"], own["time_s"] - 1e-9, own["index"] + 1))
+    starts: defaultdict[str | None, list[tuple[int, float, int]]] = defaultdict(list)
+    for block in blocks:
+        starts[block.name].append((block.epoch, block.time_s - 1e-9, block.index + 1))
     for own in decisions:
-        named = starts[own["block"]] if own.get("block") else []
-        n_begun = bisect_right(named, (own["epoch"], own["decided_s"], math.inf))
+        named = starts[own.block] if own.block else []
+        n_begun = bisect_right(named, (own.epoch, own.decided_s, math.inf))
         yield named[n_begun - 1][2] if n_begun else None
 
 
-def group_of(decision: Facts, reports: dict[str, Facts]) -> str | None:
+def group_of(decision: DecisionHeader, reports: list[DeliveryHeader]) -> str | None:
     """A trigger that was late or failed at some output may or may not have stimulated, so it has no group."""
-    if decision["outcome"] == "fired":
-        return None if worst_result(reports.values()) in ("late", "failed") else "stimulated"
-    return decision["outcome"] if decision["outcome"] in GROUPS else None
+    if decision.outcome == "fired":
+        return None if worst_result(reports) in ("late", "failed") else "stimulated"
+    return decision.outcome if decision.outcome in GROUPS else None
 
 
-def _lost_in(epoch: StoredEpoch, gaps: Iterable[Facts], subsets: Sequence[str | None]) -> Floats:
+def _lost_in(epoch: StoredEpoch, gaps: Iterable[GapHeader], subsets: Sequence[str | None]) -> Floats:
     """The stretches in which the spikes of these subsets are missing, or are not the cells' own."""
     spoilt_s = [
-        (gap["start_s"], gap["end_s"])
+        (gap.start_s, gap.end_s)
         for gap in gaps
-        if gap["cause"] in _SPOILT
-        and gap["epoch"] == epoch.header["epoch"]
-        and gap.get("subset") in (None, *subsets)
+        if gap.cause in _SPOILT and gap.epoch == epoch.number and gap.subset in (None, *subsets)
     ]
     return within(union([*epoch.blanked_s, *spoilt_s]), epoch.start_s, epoch.end_s)
 
 
-def _lost_after(decisions: Sequence[Facts], lost_s: dict[int, Floats], window_s: float) -> list[Floats]:
+def _lost_after(
+    decisions: Sequence[DecisionHeader], lost_s: dict[int, Floats], window_s: float
+) -> list[Floats]:
     """For decisions in order, what each lost within the window and before the next, counted from itself."""
     found = []
     for own, following in zip(decisions, [*decisions[1:], None], strict=False):
-        end_s = own["decided_s"] + window_s
-        if following and following["epoch"] == own["epoch"]:
-            end_s = min(end_s, following["decided_s"])
-        stretches_s = lost_s.get(own["epoch"], np.empty((0, 2)))
-        first, stop = stretches_s.ravel().searchsorted([own["decided_s"], end_s]) // 2
-        found.append(within(stretches_s[first : stop + 1], own["decided_s"], end_s) - own["decided_s"])
+        end_s = own.decided_s + window_s
+        if following and following.epoch == own.epoch:
+            end_s = min(end_s, following.decided_s)
+        stretches_s = lost_s.get(own.epoch, np.empty((0, 2)))
+        first, stop = stretches_s.ravel().searchsorted([own.decided_s, end_s]) // 2
+        found.append(within(stretches_s[first : stop + 1], own.decided_s, end_s) - own.decided_s)
     return found
 
 

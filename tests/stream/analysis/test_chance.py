@@ -7,6 +7,7 @@ from benchmarks._bursting import bursting
 from synchroscope._cli.result_text import sampling, verdict
 from synchroscope.measures import chance
 from synchroscope.stream import analyze, load_config
+from synchroscope.stream._analysis.result import ChanceResult, SetSurrogates
 from tests.stream.piped import NO_LIMITS
 from tests.support import data
 
@@ -50,10 +51,10 @@ def test_a_small_budget_gives_up_trains_and_then_time_and_says_so(trains, monkey
     monkeypatch.setattr("synchroscope.stream._analysis.chance._BUDGET_S", budget_s)
     monkeypatch.setattr("synchroscope.stream._analysis.chance._SMALLEST_BUDGET_S", 0)
     result = analyze(trains, **EDGES)
-    assert words in sampling(result["surrogates"])
+    assert words in sampling(SetSurrogates(**result["surrogates"]))
     assert result["surrogates"]["n"] == 119
     assert result["chance"]["spike_sync"]["value"] == pytest.approx(result["spike_sync"], rel=0.3)
-    assert not sampling(analyze(trains, **EDGES, n_surrogates=2)["surrogates"])
+    assert not sampling(SetSurrogates(**analyze(trains, **EDGES, n_surrogates=2)["surrogates"]))
 
 
 def test_retinal_waves_are_above_chance_and_below_the_poisson_reference():
@@ -76,4 +77,4 @@ def test_retinal_waves_are_above_chance_and_below_the_poisson_reference():
     ],
 )
 def test_a_level_in_words(value, mean, p, direction, words):
-    assert verdict({"value": value, "mean": mean, "p": p}, direction) == words
+    assert verdict(ChanceResult(value, mean, mean, mean, p), direction) == words

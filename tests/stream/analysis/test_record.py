@@ -1,16 +1,23 @@
 """`analyze` on a run says what happened, and takes no blanking for silence."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
+from msgspec.structs import replace
+from typer.testing import CliRunner
 
 from synchroscope import dashboard
 from synchroscope._cli.analyze import AnalysisPlan, analyze_one
-from synchroscope._cli.result_text import print_result
-from synchroscope.stream import Events, Message, Pipeline, analyze, load_config
+from synchroscope._cli.commands import app
+from synchroscope.stream import Events, Pipeline, analyze, load_config, open_recording
+from synchroscope.stream._wire.messages import UNMEASURED, DeliveryHeader, GapHeader
 from synchroscope.stream.triggers._conditions.replay import stimulus_times_s
 from tests.stream.analysis.recorded import recorded
 from tests.stream.piped import VOLLEY, blocks, firing
 
+NO_CHANCE = AnalysisPlan.of(None, {}, {"n_surrogates": 0})
 VOLLEYS_S = np.arange(0.7, 6)
 
 
@@ -23,8 +30,7 @@ def outcomes(decisions):
 
 
 def delivery(trigger, result):
-    header = {"trigger_seq": trigger, "output": "ttl", "result": result, "delay_s": None}
-    return Message("delivery", header)
+    return DeliveryHeader("volley", trigger, 0.0, 0.0, "ttl", result, 0.001, "").message()
 
 
 def test_the_record_is_shown_and_a_recomputation_is_labelled(tmp_path, capsys):
@@ -34,11 +40,12 @@ def test_the_record_is_shown_and_a_recomputation_is_labelled(tmp_path, capsys):
     result = analyze(run, n_surrogates=0)
     assert outcomes(result["decisions"]) == ["fired", "stale", *["fired"] * 4]
     assert outcomes(result["recomputed_decisions"]) == ["fired"] * 6
-    print_result(result)
+    analyze_one(run, NO_CHANCE, False, None, None)
     text = capsys.readouterr().out
     assert all(words in text for words in ("as recorded", "5 fired, volley: 1 stale", "ttl: 1 failed"))
 
-    print_result(analyze(run, load_config({"trigger": [VOLLEY | {"max_total": 2}]}), n_surrogates=0))
+    config = load_config({"trigger": [VOLLEY | {"max_total": 2}]})
+    analyze_one(run, replace(NO_CHANCE, config_toml=config.to_toml()), False, None, None)
     text = capsys.readouterr().out
     assert "none of these was sent" in text
     assert "recomputed: volley: 2 fired" in text
@@ -107,6 +114,27 @@ def test_the_saved_page_is_told_of_a_trigger_that_failed(tmp_path, monkeypatch):
     run = recorded(tmp_path / "runs", {"trigger": [VOLLEY]}, [first, *rest, delivery(2, "failed")])
     shown = []
     monkeypatch.setattr(dashboard, "save_report", lambda _, messages, *__, **___: shown.extend(messages))
-    analyze_one(run, AnalysisPlan.of(None, {}, n_surrogates=0), False, None, tmp_path / "page.html")
+    analyze_one(run, NO_CHANCE, False, None, tmp_path / "page.html")
     topics = [own.topic for own in shown if own.topic in ("decision", "delivery")]
     assert topics == ["decision"] * 3 + ["delivery"] + ["decision"] * 3
+
+
+def test_a_gap_in_the_published_profiles_alone_changes_nothing(tmp_path, monkeypatch):
+    def outputs(name, gaps):
+        steps = volleys()
+        run = recorded(tmp_path / name, {"trigger": [VOLLEY]}, [*steps[:3], *gaps, *steps[3:]])
+        monkeypatch.chdir(run.rename(run.with_name("run")).parent)
+        commands = ["analyze run --surrogates 3", "analyze run --surrogates 3 --json", "report run paper"]
+        printed = [
+            CliRunner().invoke(app, command.split(), catch_exceptions=False).stdout
+            for command in (*commands, "calibrate run --json")
+        ]
+        files = [
+            Path("paper", name).read_text("utf-8") for name in ("trials.csv", "effects.csv", "methods.txt")
+        ]
+        assert len(open_recording("run").table("gap")) == len(gaps)
+        return printed, re.sub(r"began at \S+", "", "".join(files))
+
+    monkeypatch.setattr("synchroscope.stream._analysis.report.run_report.save_run_figures", lambda *_: None)
+    gap = GapHeader(1.0, 3.0, UNMEASURED, "the measures stalled").message()
+    assert outputs("stalled", [gap]) == outputs("whole", [])

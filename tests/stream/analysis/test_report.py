@@ -8,9 +8,10 @@ import pytest
 from scipy import stats
 
 from synchroscope._cli.report import report_run
-from synchroscope.stream import Events, Message, UserError
+from synchroscope.stream import Events, UserError
 from synchroscope.stream._analysis.report import run_report
 from synchroscope.stream._core.items import Artifact
+from synchroscope.stream._wire.messages import DeliveryHeader
 from tests.stream.analysis.recorded import recorded
 from tests.stream.piped import VOLLEY, blocks, firing
 
@@ -20,7 +21,7 @@ RULE = VOLLEY | {"name": "=rule", "sham_share": 0.5, "sham_balance": 2, "seed": 
 
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
-    monkeypatch.setattr(run_report, "_draw", lambda *_: None)
+    monkeypatch.setattr(run_report, "save_run_figures", lambda *_: None)
 
 
 def reported(folder, steps=(), tables=None, spikes=SPIKES, ahead=()):
@@ -59,7 +60,7 @@ def test_each_trial_has_pyspikes_values_and_the_effects_are_scipys(tmp_path):
 def test_a_trigger_that_was_not_delivered_is_no_stimulus(tmp_path, capsys):
     results = ["confirmed", "late", "failed", "unconfirmed"]
     steps = [
-        Message("delivery", {"trigger_seq": seq, "output": "ttl", "result": result, "delay_s": 0.001})
+        DeliveryHeader("=rule", seq, 0.0, 0.0, "ttl", result, 0.001, "").message()
         for seq, result in enumerate(results)
     ]
     fired = [own for own in reported(tmp_path, steps)[0] if own["outcome"] == "fired"]
