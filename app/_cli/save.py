@@ -15,7 +15,7 @@ from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import Message, decode, encode
 from synchroscope.stream._wire.messages import EpochHeader
-from synchroscope.stream.recording._export.csv_tables import write_topic
+from synchroscope.stream.recording._export import write_topic
 
 _SIZES = struct.Struct("<3Q")
 _SUMMARY = "summary.json"

@@ -33,7 +33,7 @@ from synchroscope.stream._wire.messages import (
     NoticeHeader,
     Table,
 )
-from synchroscope.stream.recording._trains import UNOBSERVED
+from synchroscope.stream.recording._reader import UNOBSERVED
 
 _SPIKE = np.dtype([("time_s", "<f8"), ("train", "<i2")])
 _SPIKES_A_BLOCK = 2**14

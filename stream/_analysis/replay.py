@@ -13,7 +13,7 @@ from synchroscope.stream._pipeline.pipeline import ReplayPipeline
 from synchroscope.stream._pipeline.stages import FLAGGED_UPSTREAM
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import ClosedHeader, ControlHeader, EpochHeader, GapHeader
-from synchroscope.stream._wire.to_items import item_of
+from synchroscope.stream._wire.rig import item_of
 from synchroscope.stream.files._options import choose_epoch
 from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._folder import UNRECORDED
