@@ -16,10 +16,7 @@ from synchroscope.stream._core.rule_settings import RuleSettings
 from synchroscope.stream._pipeline.history import TOPICS
 from synchroscope.stream._pipeline.pipeline import BaselinePipeline
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import (
-    NoticeHeader,
-    Status,
-)
+from synchroscope.stream._wire.messages import NoticeHeader, Status
 from synchroscope.stream.client import Control
 from synchroscope.stream.files import FileOptions, open_file
 from synchroscope.stream.recording import open_recording

@@ -10,11 +10,7 @@ from msgspec.structs import asdict
 from synchroscope._cli.terminal import counted, counts, number, printable, say
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._core.errors import listed
-from synchroscope.stream._wire.messages import (
-    LoopStatus,
-    RuleStatus,
-    Status,
-)
+from synchroscope.stream._wire.messages import LoopStatus, RuleStatus, Status
 from synchroscope.stream.client import Control, UserError
 from synchroscope.stream.client._control import disarm_engine
 

@@ -26,10 +26,7 @@ from synchroscope.measures._catalog import STANDARD
 from synchroscope.stream._config.load import Config, load_config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._engine.engine import Engine
-from synchroscope.stream._wire.messages import (
-    Health,
-    Status,
-)
+from synchroscope.stream._wire.messages import Health, Status
 from synchroscope.stream.recording import open_recording
 
 _REFRESH_S = 0.2
@@ -111,24 +108,20 @@ def _stop_if_it_fails(process: subprocess.Popen[str], engine: Engine) -> None:
 
 def _stop_on_signals(engine: Engine) -> None:
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-        number = getattr(signal, name, None)
-        is_under_nohup = name == "SIGHUP" and number and signal.getsignal(number) is signal.SIG_IGN
-        if number and not is_under_nohup:
-            signal.signal(number, lambda *_: engine.stop())
+        kind = getattr(signal, name, None)
+        is_under_nohup = name == "SIGHUP" and kind and signal.getsignal(kind) is signal.SIG_IGN
+        if kind and not is_under_nohup:
+            signal.signal(kind, lambda *_: engine.stop())
 
 
 def _free_port(host: str, port: int, setting: str) -> int:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        with socket.create_server(
-            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
-        ) as probe:
+        with socket.create_server((host, port), family=family) as probe:
             return int(probe.getsockname()[1])
     except OSError as error:
-        cause = (
-            "is in use"
-            if error.errno == errno.EADDRINUSE
-            else f"cannot be used ({os.strerror(error.errno or 0)})"
-        )
+        code = error.errno or 0
+        cause = "is in use" if code == errno.EADDRINUSE else f"cannot be used ({os.strerror(code)})"
         raise UserError(f"port {port} on {host} {cause}; give the page another with {setting}") from None
 
 

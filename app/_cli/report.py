@@ -10,6 +10,7 @@ from synchroscope.stream.recording import export, open_recording
 
 if TYPE_CHECKING:  # Only `report` needs the measures, and `export` does not wait for them.
     from synchroscope.stream._analysis.report.effects import Effect
+
 _BY_SUFFIX = {".nwb": "nwb", ".txt": "pyspike"}
 
 

@@ -25,15 +25,10 @@ from synchroscope.measures._chance.epochs import (
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.stream._analysis.epochs import Rise, StoredEpoch, TrainSet
 from synchroscope.stream._analysis.request import Request
-from synchroscope.stream._analysis.result import (
-    ByMeasure,
-    WindowResult,
-)
+from synchroscope.stream._analysis.result import ByMeasure, WindowResult
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.settings import MeasureSettings
-from synchroscope.stream._wire.messages import (
-    DecisionHeader,
-)
+from synchroscope.stream._wire.messages import DecisionHeader
 
 EVENTS = re.compile(r"ttl(:\d+)?|(fired|sham)(:.+)?")
 _EVERY_EPOCH = -1

@@ -16,11 +16,7 @@ from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.epochs import EpochSpikes, TimeFrame, row_totals
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.stream._analysis.notes import LATE_START
-from synchroscope.stream._analysis.result import (
-    Coverage,
-    EpochResult,
-    HeaderList,
-)
+from synchroscope.stream._analysis.result import Coverage, EpochResult, HeaderList
 from synchroscope.stream._core.settings import MeasureSettings, Members
 from synchroscope.stream._core.train_map import Selection
 from synchroscope.stream._wire.format import Message

@@ -27,12 +27,12 @@ from synchroscope.stream.files._guard import optional
 from synchroscope.stream.files._probe import POSITIONS, phy_probe
 
 Times = NDArray[np.float64]
+Progress = Callable[[float], None]
 
 _NEAR_S = 0.0015
 _CONTROL_SHIFT_S = 0.037
 _TRIED_SPIKES = 100
 _MIN_AGREEMENT = 1.5  # Times what the same spikes reach when they are shifted.
-Progress = Callable[[float], None]
 _CHUNK_S = 0.1
 _SAME_SPIKE_S = 0.0015  # Sorters differ in the point of a waveform that they call its time.
 _TRIED_VALUES = 120_000_000

@@ -3,25 +3,16 @@
 import tomllib
 from typing import Any
 
-from synchroscope.stream._analysis.record import (
-    blanking_of,
-    config_of,
-    n_unlike,
-    recorded,
-)
-from synchroscope.stream._analysis.result import (
-    DecisionsResult,
-)
+from synchroscope.stream._analysis.record import blanking_of, config_of, n_unlike
+from synchroscope.stream._analysis.result import DecisionsResult
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._config.notes import notes_on_spike_input
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.settings import channel_set
 from synchroscope.stream._core.train_map import numbering_notes, unmatched_exclusions
-from synchroscope.stream._wire.messages import (
-    EpochHeader,
-)
 from synchroscope.stream.files import SpikeFile, VoltageFile
 from synchroscope.stream.recording import Recording
+from synchroscope.stream.recording._reader import epochs_of
 
 LATE_START = "late_start"
 _NOT_REPEATED = (
@@ -40,7 +31,7 @@ def notes_on_recorded_spikes(config: Config, recording: Recording) -> list[str]:
         own = config_of(recording)
     except UserError as error:
         return [f"the recorded spikes are used, whatever [detector] and [sorter] say; {error}"]
-    epochs = recorded(recording, EpochHeader)
+    epochs = epochs_of(recording)
     if not any(epoch.n_channels for epoch in epochs):
         notes = notes_on_spike_input(config)
     elif changed := _detection_changes(config, own):

@@ -5,19 +5,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
-from synchroscope.stream._analysis.result import (
-    DecisionsResult,
-    H,
-    HeaderList,
-)
+from synchroscope.stream._analysis.result import DecisionsResult, H, HeaderList
 from synchroscope.stream._config.load import Config, parse_config
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import (
     UNMEASURED,
-    ClosedHeader,
     DecisionHeader,
     DeliveryHeader,
-    EpochHeader,
     EventsHeader,
     GapHeader,
     VolleyHeader,
@@ -35,11 +29,6 @@ def config_of(recording: Recording) -> Config:
 
 def recorded(recording: Recording, kind: type[H]) -> list[H]:
     return [kind.of(message) for message in recording.messages([kind.topic])]
-
-
-def epochs_of(recording: Recording) -> list[tuple[EpochHeader, float]]:
-    """Each with its end, also in a run that was cut short."""
-    return [(EpochHeader.parse(epoch), ClosedHeader.parse(epoch).end_s) for epoch in recording.epochs]
 
 
 def describe_decisions(

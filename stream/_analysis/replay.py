@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from msgspec.structs import replace
 
-from synchroscope.stream._analysis.record import epochs_of, messages_with_blanking
+from synchroscope.stream._analysis.record import messages_with_blanking
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._core.items import Artifact, End, Notice, SpikeBlock, Trains
 from synchroscope.stream._pipeline.epoch import NO_SPIKES
@@ -17,6 +17,7 @@ from synchroscope.stream._wire.rig import item_of
 from synchroscope.stream.files._options import choose_epoch
 from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._folder import UNRECORDED
+from synchroscope.stream.recording._reader import epochs_of
 
 _TOPICS = ("epoch", "spikes", "events", "control", "closed")
 _SENT_AT_THEIR_START = ("blanked", "shared_noise")
@@ -31,8 +32,8 @@ class Replay:
     def __init__(self, recording: Recording, only_epoch: int | None, as_run: bool) -> None:
         epochs = epochs_of(recording)
         if only_epoch is not None and epochs:
-            epochs = [epochs[choose_epoch([str(own.epoch) for own, _ in epochs], only_epoch)]]
-        self.duration_s = sum(end_s - own.start_s for own, end_s in epochs)
+            epochs = [epochs[choose_epoch([str(own.epoch) for own in epochs], only_epoch)]]
+        self.duration_s = sum(own.end_s - own.start_s for own in epochs)
         which = "" if len(epochs) == len(recording.epochs) else f"epoch {only_epoch} of "
         self.description = f"the spikes of {which}a recorded run"
         self._recording = recording

@@ -8,15 +8,13 @@ from typing import Annotated, Any, Literal, Self
 from msgspec import UNSET, Meta, Struct
 from msgspec.structs import asdict, replace
 
-from synchroscope.stream._analysis.record import config_of, recorded
+from synchroscope.stream._analysis.record import config_of
 from synchroscope.stream._config.arguments import convert
 from synchroscope.stream._config.load import Config, load_config
 from synchroscope.stream._core.errors import UserError, nearest
 from synchroscope.stream._core.settings import Index, Limit, MeasureSettings, Share
-from synchroscope.stream._wire.messages import (
-    EpochHeader,
-)
 from synchroscope.stream.recording import Recording
+from synchroscope.stream.recording._reader import epochs_of
 
 _CHANNELS = re.compile(r"\d+(-\d+)?|unit:.+")
 _MEASURE_KEYS: dict[str, Any] = {
@@ -98,7 +96,7 @@ def _without_limits() -> Config:
 
 def _as_recorded(recording: Recording) -> Config:
     config = config_of(recording)
-    starts = [own.sorter_start_sample for own in recorded(recording, EpochHeader) if own.cause == "sorted"]
+    starts = [own.sorter_start_sample for own in epochs_of(recording) if own.cause == "sorted"]
     if not (config.sorter and starts):
         return config
     return replace(

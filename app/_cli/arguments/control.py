@@ -13,9 +13,8 @@ commands = typer.Typer()
 RuleName = Annotated[str | None, Argument(help="One rule; all by default.")]
 Channels = Annotated[list[str], Argument(help="Numbers and ranges, such as 3,8-15.")]
 Yes = Annotated[bool, Option("--yes", "-y", help="Do not ask, even if it would fire far more often.")]
-_MAY_BEGIN_WITH_A_DASH = {
-    "ignore_unknown_options": True
-}  # A margin or a level in millivolts can be negative.
+# A margin or a level in millivolts can be negative.
+_MAY_BEGIN_WITH_A_DASH = {"ignore_unknown_options": True}
 
 
 @commands.command()

@@ -8,14 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from synchroscope._cli.arguments.common import (
-    Child,
-    ConfigFile,
-    Duration,
-    NoBrowser,
-    Port,
-    with_file_flags,
-)
+from synchroscope._cli.arguments.common import Child, ConfigFile, Duration, NoBrowser, Port, with_file_flags
 from synchroscope._cli.terminal import say
 from synchroscope.stream._core.errors import UserError, nearest
 from synchroscope.stream._core.limits import ENGINE_ADDRESS

@@ -7,13 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from synchroscope._cli.arguments.common import (
-    Child,
-    ConfigFile,
-    ControlAddress,
-    Duration,
-    with_file_flags,
-)
+from synchroscope._cli.arguments.common import Child, ConfigFile, ControlAddress, Duration, with_file_flags
 
 commands = typer.Typer()
 RigAddress = Annotated[str | None, Option(help="Where to bind; by default the protocol's port on loopback.")]

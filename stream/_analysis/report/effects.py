@@ -12,7 +12,7 @@ from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.averages import QUANTITIES
 from synchroscope.stream._analysis.report.trials import GROUPS, Trials
 
-CONTRAST = "stimulated minus sham"
+_CONTRAST = "stimulated minus sham"
 
 
 class Effect(NamedTuple):
@@ -72,7 +72,7 @@ def effects_of(trials: Trials) -> Iterator[Effect]:
     for rule in trials.rules:
         means = {group: Mean.of(changes[own]) for group in GROUPS if (own := trials.of(rule, group))}
         if {"stimulated", "sham"} <= means.keys():
-            means[CONTRAST] = means["stimulated"].minus(means["sham"])
+            means[_CONTRAST] = means["stimulated"].minus(means["sham"])
         for i, measure in enumerate(QUANTITIES):
             for group, mean in means.items():
                 change, reach = float(mean.value[i]), float(mean.reach[i])

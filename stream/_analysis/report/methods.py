@@ -17,11 +17,7 @@ from synchroscope.stream._analysis.report.effects import Effect
 from synchroscope.stream._analysis.report.trials import Trials, guard_s
 from synchroscope.stream._config.load import Config
 from synchroscope.stream._core.rule_settings import RuleSettings
-from synchroscope.stream._wire.messages import (
-    BlockHeader,
-    ControlHeader,
-    DeliveryHeader,
-)
+from synchroscope.stream._wire.messages import BlockHeader, ControlHeader, DeliveryHeader
 from synchroscope.stream.recording import Recording
 
 _FRACTION = re.compile(r"\.\d+")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import IO
 
 from synchroscope.stream._analysis.epochs import PassLog
-from synchroscope.stream._analysis.record import config_of, epochs_of, messages_with_blanking
+from synchroscope.stream._analysis.record import config_of, messages_with_blanking
 from synchroscope.stream._analysis.report.effects import Effect, effects_of
 from synchroscope.stream._analysis.report.figures import save_run_figures
 from synchroscope.stream._analysis.report.methods import methods_text
@@ -14,6 +14,7 @@ from synchroscope.stream._analysis.report.trials import Trials
 from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream.recording import Recording
+from synchroscope.stream.recording._reader import epochs_of
 
 
 def write_report(
@@ -37,15 +38,14 @@ def write_report(
         write_csv(folder / "effects.csv", Effect._fields, effects)
         (folder / "methods.txt").write_text(methods_text(recording, config, log, trials, effects), "utf-8")
         report(0.4)
-        save_run_figures(
-            folder, recording, config, log, trials, list(dict.fromkeys(own.rule for own in effects))
-        )
+        rules = list(dict.fromkeys(own.rule for own in effects))
+        save_run_figures(folder, recording, config, log, trials, rules)
     return effects, list(trials.caveats())
 
 
 def _gather(recording: Recording, file: IO[bytes]) -> PassLog:
     """A run that was cut short lacks its last `closed`, so each epoch is closed where the recording says."""
-    log, ends_s = PassLog(file), {own.epoch: end_s for own, end_s in epochs_of(recording)}
+    log, ends_s = PassLog(file), {own.epoch: own.end_s for own in epochs_of(recording)}
     is_open = False
 
     def close() -> None:
