@@ -40,8 +40,8 @@ from synchroscope.stream._wire.messages import (
 )
 from synchroscope.stream.client import Message
 
-MAX_BYTES = 96 * 2**20
-MAX_EPOCHS = 10_000
+_MAX_BYTES = 96 * 2**20
+_MAX_EPOCHS = 10_000
 _LONGEST_BREAK_S = 30.0  # Longer breaks, and jumps back, are drawn `_SEAM_S` long.
 _SEAM_S = 0.25
 _ROUTINE_GAPS = ("blanked", "shared_noise", UNMEASURED)  # No data was lost in these.
@@ -55,7 +55,7 @@ NO_STATUS = Status(state="waiting")
 class PageHistory:
     """Holds the latest `max_bytes` of rows, or with a `spill` all of them."""
 
-    def __init__(self, spill: Spill | None = None, max_bytes: int = MAX_BYTES) -> None:
+    def __init__(self, spill: Spill | None = None, max_bytes: int = _MAX_BYTES) -> None:
         self.epochs: list[AxisEpoch] = []
         self.status = NO_STATUS
         self.marks = Marks(spill)
@@ -190,7 +190,7 @@ class PageHistory:
         self._next_seq.clear()
         self._add_events()
         if self._spill is None:
-            del self.epochs[:-MAX_EPOCHS]
+            del self.epochs[:-_MAX_EPOCHS]
 
     def _add_events(self) -> None:
         """A rig sends an edge before the data that holds it, and so before the epoch that the data opens."""

@@ -21,7 +21,7 @@ from synchroscope.stream._wire.messages import (
 )
 
 T = TypeVar("T")
-MAX_NAMES = 256
+_MAX_NAMES = 256
 UNDELIVERED = ("failed", "late")
 _MAX_REMARKS = 10_000
 _MAX_TEXTS = 20
@@ -154,6 +154,6 @@ class Notices:
 
 def _index(items: list[T], item: T) -> int:
     """An item's place in a list that it joins if there is room; otherwise -1."""
-    if item not in items and len(items) < MAX_NAMES:
+    if item not in items and len(items) < _MAX_NAMES:
         items.append(item)
     return items.index(item) if item in items else -1

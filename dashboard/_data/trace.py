@@ -12,7 +12,7 @@ from synchroscope.dashboard._data.pixel_columns import Columns, Envelope, Grid
 from synchroscope.dashboard._data.row_store import POINTS, Rows
 from synchroscope.stream._wire.messages import SpikesHeader, TraceHeader
 
-MAX_UNITS = 6  # The page has a colour for each.
+_MAX_UNITS = 6  # The page has a colour for each.
 _SHOWN_S, _SHOWN_SAMPLES = 1.0, 2500  # Whichever is longer: a slow signal such as EEG gets more time.
 _WAVEFORM_S, _WAVEFORM_SAMPLES = 0.0024, 60
 _WAVEFORMS_PER_UNIT = 20
@@ -94,7 +94,7 @@ class ChannelTrace:
             shown = np.flatnonzero((at >= 0) & (at < len(uv)))[-_MAX_DETECTIONS:]
             sources["detections"] = {"x": spikes["time_s"][shown] - end_s, "y": uv[at[shown]]}
             self._cut(spikes, uv, at, lags)
-        units = sorted(self._waveforms)[:MAX_UNITS]
+        units = sorted(self._waveforms)[:_MAX_UNITS]
         lags_ms = (1000 * lags / self._rate_hz).astype(np.float32)
         for slot, train in enumerate(units):
             cuts = np.pad(self._waveforms[train], ((0, 0), (0, 1)), constant_values=np.nan)
@@ -122,7 +122,7 @@ class ChannelTrace:
 
 
 def blank_sources() -> dict[str, Columns]:
-    lines = ("trace", "detections", *(f"unit{slot}" for slot in range(MAX_UNITS)))
+    lines = ("trace", "detections", *(f"unit{slot}" for slot in range(_MAX_UNITS)))
     return {"levels": {"x": [], "low": [], "high": []}} | {name: {"x": [], "y": []} for name in lines}
 
 

@@ -8,7 +8,7 @@ from synchroscope.dashboard._data.marks import Mark, Marks
 from synchroscope.dashboard._data.pixel_columns import Columns, Floats, Grid
 from synchroscope.dashboard._data.row_store import Rows
 
-TTL_LANE = "TTL rises"
+_TTL_LANE = "TTL rises"
 _MAX_LINES = 60  # More marks than this would hide the data, so only their symbols are drawn.
 _MAX_LANES = 12
 _MAX_LABELS, _MAX_LABEL_LENGTH = 12, 48
@@ -65,7 +65,7 @@ def lane_names(history: PageHistory) -> list[str]:
     rules = list(dict.fromkeys(rules + [name for kind, name in history.marks.names if kind is not Mark.TTL]))
     if len(rules) > _MAX_LANES:
         rules[_MAX_LANES - 1 :] = ["other rules"]
-    return rules + [TTL_LANE] * any(kind is Mark.TTL for kind, _ in history.marks.names)
+    return rules + [_TTL_LANE] * any(kind is Mark.TTL for kind, _ in history.marks.names)
 
 
 def lane_range(lanes: list[str]) -> tuple[float, float]:
