@@ -16,7 +16,8 @@ from synchroscope._cli.commands import app
 from synchroscope.stream import UserError, Voltage, load_config
 from synchroscope.stream._core.items import End, Probe, SpikeBlock
 from synchroscope.stream._outputs.kinds import output_warnings
-from synchroscope.stream._wire.format import Message, encode
+from synchroscope.stream._wire.format import encode
+from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream.client import Sender
 from synchroscope.stream.sources._kinds import open_source
 from tests.live import tables, write_config
@@ -182,7 +183,7 @@ def test_the_evoked_story_answers_an_engines_trigger(stand_in):
     with bound(zmq.XPUB, engine) as publisher:
         stand_in("simulate", *story, "--address", rig, "--engine", engine)
         publisher.recv()
-        publisher.send_multipart(encode(Message("trigger", {"decided_s": 0.2})))
+        publisher.send_multipart(encode(TriggerHeader("volley", 0.2, 0.2, 1.0, 0.0).message()))
         with closing(open_source({"kind": "zmq", "address": rig})) as source:
             items = read_until(source, lambda items: only(End, items))
     samples = np.concatenate([chunk.samples for chunk in only(Voltage, items)])
