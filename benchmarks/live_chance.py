@@ -1,16 +1,17 @@
 """The live chance level on real recordings and its cost, and whether calibrated levels keep their budget."""
 
 import time
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from benchmarks._report import DATA, Report
 from synchroscope.stream import Message, Pipeline, load_config, open_file
-from synchroscope.stream._pipeline.pipeline import BaselinePipeline
+from synchroscope.stream._loop.loop import Loop
+from synchroscope.stream._rules.baseline import observed_epochs
+from synchroscope.stream._rules.calibration import Calibration
 from synchroscope.stream.sources._played.playback import spike_blocks
-from synchroscope.stream.triggers._baseline import observed_epochs
-from synchroscope.stream.triggers._calibration import Calibration
 from tests.stream.piped import blocks, firing
 
 _RECORDINGS = {
@@ -22,9 +23,9 @@ _VOLLEY = {"name": "volley", "kind": "volley", "above": 0.7}
 _N_FRESH = 10
 
 
-def _run(tables: dict[str, Any], items: list[Any], kind: type[Pipeline] = Pipeline) -> list[Message]:
+def _run(tables: dict[str, Any], items: list[Any], make: Any = Pipeline) -> list[Message]:
     heard: list[Message] = []
-    with kind(load_config(tables), heard.append) as pipeline:
+    with closing(make(load_config(tables), heard.append)) as pipeline:
         for item in items:
             pipeline.update(item)
         pipeline.finish()
@@ -68,7 +69,7 @@ def _budgets(recordings: dict[str, list[Any]]) -> None:
     rng = np.random.default_rng(1)
     for title, items in recordings.items():
         config = load_config({"trigger": [_VOLLEY]})
-        (epoch,) = observed_epochs(_run({"trigger": [_VOLLEY]}, items, BaselinePipeline), config.measures)
+        (epoch,) = observed_epochs(_run({"trigger": [_VOLLEY]}, items, Loop.for_baseline), config.measures)
         n_trains, length_s = epoch.train_map.n_trains, epoch.duration_s
         for budget in (0.2, 2.0):
             chosen = Calibration(config.trigger[0], config.measures, config.chance, [epoch], budget).choose()[
@@ -80,7 +81,7 @@ def _budgets(recordings: dict[str, list[Any]]) -> None:
                 lags_s = rng.uniform(0, config.chance.timescale_s, n_trains)
                 order = np.argsort(times_s := (epoch.times_s + lags_s[epoch.trains]) % length_s)
                 shifted = blocks((times_s[order], epoch.trains[order]), n_trains, length_s, 60)
-                heard = _run({"trigger": [_VOLLEY | {"above": chosen.level}]}, shifted, BaselinePipeline)
+                heard = _run({"trigger": [_VOLLEY | {"above": chosen.level}]}, shifted, Loop.for_baseline)
                 n_decisions += sum(own.topic == "decision" for own in heard)
             fresh = 60 * n_decisions / _N_FRESH / length_s
             report.row(

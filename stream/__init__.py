@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from synchroscope.stream._analysis.analyze import analyze
-    from synchroscope.stream._config.load import Config, load_config
+    from synchroscope.stream._config import Config, load_config
     from synchroscope.stream._core.errors import UserError
     from synchroscope.stream._core.items import Break, Events, SpikeBlock, Voltage
     from synchroscope.stream._engine.engine import Engine
-    from synchroscope.stream._pipeline.pipeline import Pipeline
+    from synchroscope.stream._loop.pipeline import Pipeline
     from synchroscope.stream._wire.format import Message
     from synchroscope.stream.files import FileOptions, open_file
     from synchroscope.stream.recording import open_recording
@@ -41,8 +41,8 @@ _HOMES = (
     "sources._played.simulator",
     "recording",
     "files",
-    "_config.load",
-    "_pipeline.pipeline",
+    "_config",
+    "_loop.pipeline",
     "_engine.engine",
     "_analysis.analyze",
 )

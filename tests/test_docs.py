@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from docs.scripts import keys
-from synchroscope.stream._config.load import parse_config
+from synchroscope.stream._config import parse_config
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

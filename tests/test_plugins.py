@@ -9,8 +9,8 @@ import tomllib
 import pytest
 
 from synchroscope.stream import Pipeline, UserError, analyze, load_config, open_recording
+from synchroscope.stream._rules.kinds.plug_in import CONDITIONS
 from synchroscope.stream.plugins import Candidate
-from synchroscope.stream.triggers._conditions.kinds import CONDITION_KINDS
 from tests.live import command, write_config
 from tests.stream.piped import blocks, firing, outcomes, piped, warnings
 from tests.support import ROOT, free_address
@@ -67,8 +67,8 @@ class EverySpike:
 @pytest.fixture
 def rule(monkeypatch):
     offer = type("Offers", (), {"names": {"every"}})
-    monkeypatch.setattr(CONDITION_KINDS, "_offered", offer)
-    monkeypatch.setitem(CONDITION_KINDS._loaded, "every", EverySpike)
+    monkeypatch.setattr(CONDITIONS, "_offered", offer)
+    monkeypatch.setitem(CONDITIONS._loaded, "every", EverySpike)
     return {"name": "own", "kind": "every", "above": 1, "armed": True, "lockout_s": 0.5}
 
 

@@ -23,10 +23,10 @@ from synchroscope.stream._analysis.passes import as_text
 from synchroscope.stream._analysis.record import deliveries_by_trigger
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import AnalysisResult, DecisionsResult
-from synchroscope.stream._config.load import load_config, parse_config
+from synchroscope.stream._config import load_config, parse_config
 from synchroscope.stream._core.errors import UserError, listed, require
 from synchroscope.stream._core.text import read_text
-from synchroscope.stream._pipeline.warm_up import warm_up_profiles
+from synchroscope.stream._loop.warm_up import warm_up_profiles
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import ClosedHeader, TriggerHeader
 from synchroscope.stream.files import FileOptions, SpikeFile

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,13 @@ from msgspec import UNSET, Struct, UnsetType, to_builtins
 from msgspec.structs import replace
 
 from synchroscope._cli.terminal import counted, say, say_table
-from synchroscope.stream._config.load import Config, load_config, parse_config
+from synchroscope.stream._config import Config, load_config, parse_config
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._core.rule_settings import RuleSettings
-from synchroscope.stream._pipeline.history import TOPICS
-from synchroscope.stream._pipeline.pipeline import BaselinePipeline
+from synchroscope.stream._loop.loop import Loop
+from synchroscope.stream._observers.previews import TOPICS
+from synchroscope.stream._rules.baseline import ObservedEpoch, observed_epochs
+from synchroscope.stream._rules.calibration import Calibration, Rates
+from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import NoticeHeader, Status
 from synchroscope.stream.client import Control
@@ -22,8 +25,6 @@ from synchroscope.stream.files import FileOptions, open_file
 from synchroscope.stream.recording import open_recording
 from synchroscope.stream.recording._folder import is_recording
 from synchroscope.stream.sources._played.playback import file_items, starts_late
-from synchroscope.stream.triggers._baseline import ObservedEpoch, observed_epochs
-from synchroscope.stream.triggers._calibration import Calibration, Rates
 
 _DEFAULT_BUDGET = 1.0
 _CHUNK_S = 0.2
@@ -62,10 +63,10 @@ def baseline_of_file(path: Path, options: dict[str, Any], config_path: Path | No
     _require_rules(config)
     heard: list[Message] = []
     file = open_file(path, FileOptions(**options))
-    with BaselinePipeline(config, heard.append) as pipeline:
+    with closing(Loop.for_baseline(config, heard.append)) as loop:
         for item in file_items(file, _CHUNK_S):
-            pipeline.update(item)
-        pipeline.finish()
+            loop.update(item)
+        loop.finish()
     notices = (NoticeHeader.of(message) for message in heard if message.topic == "notice")
     return config, heard, file.notes + [notice.text for notice in notices]
 
@@ -145,9 +146,9 @@ def _calibrate(
     per_minute: float | None,
     notes: list[str],
 ) -> _RuleLevels:
-    if not rule.is_on_a_measure:
+    if not rule.has_range:
         notes.append(
-            f"trigger {rule.name!r}: a rule of the kind {rule.condition} has no range of levels to try"
+            f"trigger {rule.name!r}: a rule of the kind {rule.kind_name} has no range of levels to try"
         )
         return _RuleLevels()
     budget = budget or rule.max_chance_per_minute or _DEFAULT_BUDGET
@@ -175,7 +176,7 @@ def _show(rule: RuleSettings, result: _RuleLevels, per_minute: float | None) -> 
     if not result.present or result.n_surrogates is UNSET:
         return
     say()
-    say(f"trigger {rule.name!r} ({rule.condition}), against {counted(result.n_surrogates, 'surrogate')}")
+    say(f"trigger {rule.name!r} ({rule.kind_name}), against {counted(result.n_surrogates, 'surrogate')}")
     rows = [(str(rule.level_key), "a minute", "by chance", "")]
     is_strict_first = rule.rises if not rule.margin_from else rule.level > 0
     for rates in sorted(

@@ -10,14 +10,17 @@ from msgspec.structs import replace
 
 from synchroscope._cli.terminal import counted, limits, progress, say
 from synchroscope.detectors import ChannelState
-from synchroscope.stream._config.load import Config, load_config
+from synchroscope.stream._config import Config, load_config
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.items import End, SpikeBlock, Voltage
-from synchroscope.stream._core.rule_settings import RuleSettings
 from synchroscope.stream._core.spike_queue import Floats
+from synchroscope.stream._loop.loop import Loop
+from synchroscope.stream._loop.warm_up import warm_up
 from synchroscope.stream._outputs.kinds import output_warnings
-from synchroscope.stream._pipeline.pipeline import BaselinePipeline
-from synchroscope.stream._pipeline.warm_up import warm_up
+from synchroscope.stream._rules.baseline import chance_count, observed_epochs
+from synchroscope.stream._rules.calibration import Calibration
+from synchroscope.stream._rules.kind import RuleSettings
+from synchroscope.stream._rules.rule import long_block_warning
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import (
     UNMEASURED,
@@ -30,20 +33,10 @@ from synchroscope.stream._wire.messages import (
 )
 from synchroscope.stream._wire.sockets import check_bind_address
 from synchroscope.stream.sources._kinds import check_source, diagnosis, open_source
-from synchroscope.stream.triggers._baseline import observed_epochs
-from synchroscope.stream.triggers._calibration import Calibration
-from synchroscope.stream.triggers._chance import chance_count, reach_warning
-from synchroscope.stream.triggers._rule import long_block_warning
 
 _PATIENCE_S = 5.0
 _MOST_ROWS = 16
 _FINEST_PER_MINUTE = 6.0  # What the surrogates resolve well, so that a check stays quick.
-_KINDS = {
-    "volley": "a volley rule: it fires on single volleys",
-    "causal": "a rule on the causal SPIKE-distance",
-    "average": "a rule on an average: it trails the spikes, and does not fire on single volleys",
-    "replay": "a replay of an earlier run's stimulus times",
-}
 _BEFORE_UNITS = (
     "the sorter has yet to learn, so the trains, subsets and figures below hold only until units begin; "
     "set sorter.model to check with units"
@@ -84,7 +77,7 @@ def check_config(path: Path, seconds: float) -> None:
         raise UserError(f"{path}: {error}") from None
     say(f"{path} is valid; {limits(config.measures.max_silence_s, config.measures.max_tau_s)}")
     for rule in config.trigger:
-        say(f"{_title(rule)} is {_KINDS.get(rule.condition, 'a rule of the kind ' + rule.condition)}")
+        say(f"{_title(rule)} is {rule.summary}")
     for text in warnings:
         say(f"warning: {text}")
     if not seconds:
@@ -138,7 +131,7 @@ def _title(rule: RuleSettings) -> str:
 def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, LoopStatus]:
     with (
         closing(open_source(config.source)) as source,
-        BaselinePipeline(config, heard.add, lambda: 0.0) as pipeline,
+        closing(Loop.for_baseline(config, heard.add, is_live=True)) as loop,
     ):
         deadline_s, ended = time.monotonic() + max(seconds, _PATIENCE_S), False
         while time.monotonic() < deadline_s and heard.seconds < seconds and not ended:
@@ -149,12 +142,13 @@ def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, Loop
                     heard.block_sizes.append(len(item.samples))
                 ended |= isinstance(item, End)
                 try:
-                    pipeline.update(item)
+                    loop.update(item)
                 except UserError as error:
                     heard.warnings[f"skipped a message: {error}"] += 1
-        pipeline.finish()
-        heard.diagnosis, heard.mending_config = diagnosis(source), pipeline.mending_config()
-        return source.description, LoopStatus.parse(pipeline.status())
+        loop.finish()
+        detection, heard.diagnosis = loop.voltage.detection, diagnosis(source)
+        heard.mending_config = detection.mending_config() if detection else None
+        return source.description, loop.status()
 
 
 def _rounded(value: float, digits: int = 3) -> str:
@@ -205,7 +199,7 @@ def _report_rules(
             say(f"{_title(rule)}: {estimate}")
         if shortfall := calibration.shortfall():
             say(f"note: trigger {rule.name!r}: too little was heard: {shortfall}, with --seconds")
-        if warning := reach_warning(rule, own_hz):
+        if warning := rule.out_of_reach(own_hz):
             say(f"warning: trigger {rule.name!r}: {warning}")
 
 

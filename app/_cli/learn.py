@@ -6,7 +6,7 @@ from typing import Any
 from synchroscope._cli.terminal import counted, number, progress, say, say_table
 from synchroscope.stream._analysis.learning import UnitReport, learn_from, open_labels, take_positions
 from synchroscope.stream._analysis.record import config_of
-from synchroscope.stream._config.load import load_config
+from synchroscope.stream._config import load_config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream.files import FileOptions, SpikeFile, open_file
 from synchroscope.stream.recording import open_recording

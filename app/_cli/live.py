@@ -23,7 +23,7 @@ from rich.text import Text
 from synchroscope._cli.children import child
 from synchroscope._cli.terminal import counted, counts, limits, number, printable, say
 from synchroscope.measures._catalog import STANDARD
-from synchroscope.stream._config.load import Config, load_config
+from synchroscope.stream._config import Config, load_config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._engine.engine import Engine
 from synchroscope.stream._wire.messages import Health, Status

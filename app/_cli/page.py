@@ -78,7 +78,7 @@ def _analyzed(
     from synchroscope._cli.save import MessageFile
     from synchroscope.stream._analysis.analyze import Hooks, carry_out
     from synchroscope.stream._analysis.request import Request
-    from synchroscope.stream._config.load import load_config
+    from synchroscope.stream._config import load_config
     from synchroscope.stream.files import FileOptions
 
     stored = MessageFile(file)

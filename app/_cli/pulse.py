@@ -9,7 +9,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from synchroscope._cli.terminal import say
-from synchroscope.stream._config.load import Config, load_config
+from synchroscope.stream._config import Config, load_config
 from synchroscope.stream._core.errors import UserError, listed, nearest
 from synchroscope.stream._core.items import (
     Break,
@@ -22,10 +22,10 @@ from synchroscope.stream._core.items import (
     SpikeBlock,
     Voltage,
 )
+from synchroscope.stream._loop.pipeline import Pipeline
+from synchroscope.stream._loop.warm_up import warm_up
 from synchroscope.stream._outputs.kinds import open_output, output_warnings
 from synchroscope.stream._outputs.thread import OutputThread
-from synchroscope.stream._pipeline.pipeline import Pipeline
-from synchroscope.stream._pipeline.warm_up import warm_up
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream._wire.spikeglx import SYNC_BIT

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple, get_type_hints
 
 from synchroscope.detectors.sorting import Trainer
-from synchroscope.stream._config import load
-from synchroscope.stream._config.arguments import keywords
-from synchroscope.stream._core.rule_settings import BlockSettings, RuleSettings
-from synchroscope.stream._core.settings import FeatureSettings
+from synchroscope.stream import _config
+from synchroscope.stream._core.arguments import keywords
+from synchroscope.stream._core.settings import BlockSettings, FeatureSettings
+from synchroscope.stream._rules.kind import RuleSettings
+from synchroscope.stream._rules.kinds import RULE_KINDS
 
 PAGE = Path(__file__).parents[1] / "keys.md"
 _INTRODUCTION = """# Config keys
@@ -19,7 +20,6 @@ This page lists every key of a [config](configuration.md) with its default. `pyt
 writes it from the code. A *required* key must be given if its table is present. A key that is *not set* is
 off, or its value is worked out from the stream. The linked pages say what the keys mean.
 """
-_FORMER_NAMES = ("rate_hz", *load._FORMER_SORTER_KEYS)
 _SOURCE_PAGES = {
     "zmq": "configuration",
     "file": "configuration",
@@ -40,23 +40,30 @@ class Table(NamedTuple):
 
 def _defaults(*classes: type, without: Collection[str] = ()) -> dict[str, Any]:
     found = {name: p.default for cls in classes for name, p in keywords(cls).items()}
-    return {name: default for name, default in found.items() if name not in (*without, *_FORMER_NAMES)}
+    return {name: default for name, default in found.items() if name not in (*without, "rate_hz")}
 
 
 def tables() -> Iterator[Table]:
-    for kind, cls in load.SOURCE_KINDS.items():
+    for kind, cls in _config.SOURCE_KINDS.items():
         yield Table(f'`[source]` with `kind = "{kind}"`', _SOURCE_PAGES.get(kind, "rigs"), _defaults(cls))
-    for kind, cls in load.DETECTOR_KINDS.items():
-        defaults = _defaults(cls, without=load._FROM_THE_STREAM)
+    for kind, cls in _config.DETECTOR_KINDS.items():
+        defaults = _defaults(cls, without=_config._FROM_THE_STREAM)
         yield Table(f'`[detector]` with `kind = "{kind}"`', "detectors", defaults)
-    yield Table("`[sorter]`", "sorting", _defaults(load.SorterSettings, Trainer))
-    for name, cls in get_type_hints(load.Config).items():
+    yield Table(
+        "`[sorter]`",
+        "sorting",
+        _defaults(_config.SorterSettings, Trainer, without=_config._FORMER_SORTER_KEYS),
+    )
+    for name, cls in get_type_hints(_config.Config).items():
         if hasattr(cls, "__struct_fields__"):
             yield Table(f"`[{name}]`", _SETTINGS_PAGES.get(name, "configuration"), _defaults(cls))
     yield Table("`[features]`", "wire", _defaults(FeatureSettings))
-    yield Table("`[[trigger]]`", "closed-loop", _defaults(RuleSettings))
+    yield Table("`[[trigger]]`", "closed-loop", _defaults(RuleSettings, without=["unused"]))
+    for kind, cls in RULE_KINDS.items():
+        defaults = _defaults(cls, without=RuleSettings.__struct_fields__)
+        yield Table(f'`[[trigger]]` with `kind = "{kind}"`', "closed-loop", defaults)
     yield Table("`[[block]]`", "closed-loop", _defaults(BlockSettings))
-    for name, cls in load.OUTPUT_KINDS.items():
+    for name, cls in _config.OUTPUT_KINDS.items():
         yield Table(f"`[{name}]`", "outputs", _defaults(cls))
 
 
@@ -67,7 +74,7 @@ def _shown(default: Any) -> str:
 
 
 def text() -> str:
-    config = load.load_config()
+    config = _config.load_config()
     source, detector = config.source["kind"], config.detector["kind"]
     lines = [_INTRODUCTION, f"The default `kind` of source is `{source}`, and that of detector `{detector}`."]
     for table in tables():

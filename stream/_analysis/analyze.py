@@ -20,7 +20,7 @@ from synchroscope.stream._analysis.passes import AnalysisInput
 from synchroscope.stream._analysis.record import describe_decisions
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import AnalysisResult, SetResult
-from synchroscope.stream._config.load import Config
+from synchroscope.stream._config import Config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import SpikesHeader

@@ -18,10 +18,10 @@ from synchroscope.detectors.sorting._baseline.spool import capacity
 from synchroscope.detectors.sorting._collection import VoltageCollection, collection_for
 from synchroscope.detectors.sorting._options import LearningOptions
 from synchroscope.detectors.sorting._quality import accuracy, refractory_violations
-from synchroscope.stream._config.load import Config, load_config
+from synchroscope.stream._config import Config, load_config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Probe, Voltage
-from synchroscope.stream._pipeline.voltage_input import VoltageInput
+from synchroscope.stream._loop.inputs import VoltageInput
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
 from synchroscope.stream.files._guard import optional
 from synchroscope.stream.files._probe import POSITIONS, phy_probe

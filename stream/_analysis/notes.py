@@ -5,8 +5,7 @@ from typing import Any
 
 from synchroscope.stream._analysis.record import blanking_of, config_of, n_unlike
 from synchroscope.stream._analysis.result import DecisionsResult
-from synchroscope.stream._config.load import Config
-from synchroscope.stream._config.notes import notes_on_spike_input
+from synchroscope.stream._config import Config, notes_on_spike_input
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.settings import channel_set
 from synchroscope.stream._core.train_map import numbering_notes, unmatched_exclusions

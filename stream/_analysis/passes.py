@@ -14,10 +14,10 @@ from synchroscope.stream._analysis.notes import LATE_START, notes_on_config, not
 from synchroscope.stream._analysis.record import blanking_of
 from synchroscope.stream._analysis.replay import Replay
 from synchroscope.stream._analysis.request import Request
-from synchroscope.stream._config.load import Config
+from synchroscope.stream._config import Config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Artifact, Item, Notice, Voltage
-from synchroscope.stream._pipeline.pipeline import Pipeline
+from synchroscope.stream._loop.pipeline import Pipeline
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import EpochHeader, GapHeader
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
@@ -132,7 +132,7 @@ def _replays(options: FileOptions, has_edges: bool) -> bool:
 
 
 def _lean(config: Config) -> Config:
-    rules_need_chance = any(rule.chance_margin is not None for rule in config.trigger)
+    rules_need_chance = any(rule.margin_from == "chance" for rule in config.trigger)
     return replace(
         config,
         measures=replace(config.measures, causal=False, order=False),

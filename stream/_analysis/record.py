@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from synchroscope.stream._analysis.result import DecisionsResult, H, HeaderList
-from synchroscope.stream._config.load import Config, parse_config
+from synchroscope.stream._config import Config, parse_config
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import (
     UNMEASURED,

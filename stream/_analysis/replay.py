@@ -1,16 +1,18 @@
-"""A recorded run's spikes through the pipeline again."""
+"""A recorded run's spikes through the loop again."""
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import closing
 
 from msgspec.structs import replace
 
 from synchroscope.stream._analysis.record import messages_with_blanking
-from synchroscope.stream._config.load import Config
+from synchroscope.stream._config import Config, with_drawn_seeds
+from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Artifact, End, Notice, SpikeBlock, Trains
-from synchroscope.stream._pipeline.epoch import NO_SPIKES
-from synchroscope.stream._pipeline.pipeline import ReplayPipeline
-from synchroscope.stream._pipeline.stages import FLAGGED_UPSTREAM
+from synchroscope.stream._loop.epoch import NO_SPIKES
+from synchroscope.stream._loop.loop import FLAGGED_UPSTREAM, Loop
+from synchroscope.stream._observers.observers import Observers
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import ClosedHeader, ControlHeader, EpochHeader, GapHeader
 from synchroscope.stream._wire.rig import item_of
@@ -54,17 +56,19 @@ class Replay:
             # They are taken from the record, since spikes cannot give the band power.
             config, topics = replace(config, features=None), (*topics, "features")
         self._epoch = 0
-        with ReplayPipeline(config, pass_on) as pipeline:
+        config = with_drawn_seeds(config)
+        observers = Observers(config, is_live=False)
+        with closing(Loop(config, pass_on, observers.take, follow_source=False)) as loop:
             for note in notes:
-                pipeline.update(Notice(note))
+                loop.update(Notice(note))
             if self._as_run:
-                pipeline.pass_over_absent_rules()
-            for message in self._feed(pipeline, messages_with_blanking(self._recording, topics)):
+                _pass_over_absent_rules(loop)
+            for message in self._feed(loop, messages_with_blanking(self._recording, topics)):
                 pass_on(message)
-            pipeline.finish()
+            loop.finish()
 
-    def _feed(self, pipeline: ReplayPipeline, messages: Iterator[Message]) -> Iterator[Message]:
-        """Yields the recorded messages that the pipeline does not make again."""
+    def _feed(self, loop: Loop, messages: Iterator[Message]) -> Iterator[Message]:
+        """Yields the recorded messages that the loop does not make again."""
         distrusted = _distrusted(self._recording)
         trains = resume_s = None
         for message in messages:
@@ -73,36 +77,52 @@ class Replay:
                 if self._only_epoch is not None and epoch.epoch > self._only_epoch:
                     return
                 if trains:  # An end forgets the blanking, and TTL edges come ahead of the first data.
-                    pipeline.update(End())
+                    loop.update(End())
                 self._epoch, self._cause, resume_s = epoch.epoch, epoch.cause, None
                 trains = Trains(epoch.train_channels, epoch.train_labels, epoch.train_positions_um)
                 start_s = epoch.start_s
-                pipeline.update(SpikeBlock(*NO_SPIKES[:2], epoch.n_trains, start_s, start_s, trains=trains))
+                loop.update(SpikeBlock(*NO_SPIKES[:2], epoch.n_trains, start_s, start_s, trains=trains))
                 for artifact in distrusted.get(epoch.epoch, ()):
-                    pipeline.update(artifact)
+                    loop.update(artifact)
             elif message.topic == "closed":
-                pipeline.update(End(ClosedHeader.of(message).end_s))
+                loop.update(End(ClosedHeader.of(message).end_s))
             elif message.topic == "gap":
                 gap = GapHeader.of(message)
                 if gap.cause in _SENT_AT_THEIR_START:
-                    pipeline.update(Artifact(gap.start_s, gap.end_s, gap.cause, gap.subset))
+                    loop.update(Artifact(gap.start_s, gap.end_s, gap.cause, gap.subset))
                     continue
                 if gap.cause == UNRECORDED:  # Not silence: go on in a new epoch after the hole.
-                    pipeline.update(End())
+                    loop.update(End())
                     self._cause, resume_s = UNRECORDED, gap.end_s
                 elif gap.detail == FLAGGED_UPSTREAM:  # Live, too, it was known only from here on.
-                    pipeline.update(Artifact(gap.start_s, gap.end_s, ""))
+                    loop.update(Artifact(gap.start_s, gap.end_s, ""))
                 yield message
             elif message.topic == "features":
                 yield message
             elif message.topic == "control":
                 if self._as_run or ControlHeader.of(message).command == "start":
-                    pipeline.repeat(message.header)
+                    _repeat(loop, ControlHeader.of(message))
             elif isinstance(item := item_of(message), SpikeBlock):
-                pipeline.update(replace(item, from_s=resume_s, trains=trains))
+                loop.update(replace(item, from_s=resume_s, trains=trains))
                 resume_s = None
             elif item:
-                pipeline.update(item)
+                loop.update(item)
+
+
+def _pass_over_absent_rules(loop: Loop) -> None:
+    """For the run's own rules, whose decisions are in the record."""
+    for rule in loop.config.trigger:
+        try:
+            rule.check_at_hand()
+        except UserError as error:
+            loop.well.rule_set.idle.add(rule.name)
+            loop.outbox.warn(f"trigger {rule.name!r} is shown only as recorded: {error}")
+
+
+def _repeat(loop: Loop, change: ControlHeader) -> None:
+    """A trip happens again by itself. Thresholds and exclusions are in the recorded spikes already."""
+    if change.cause != "trip":
+        loop.well.change(change)
 
 
 def _distrusted(recording: Recording) -> dict[int, list[Artifact]]:

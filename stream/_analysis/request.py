@@ -9,8 +9,8 @@ from msgspec import UNSET, Meta, Struct
 from msgspec.structs import asdict, replace
 
 from synchroscope.stream._analysis.record import config_of
-from synchroscope.stream._config.arguments import convert
-from synchroscope.stream._config.load import Config, load_config
+from synchroscope.stream._config import Config, load_config
+from synchroscope.stream._core.arguments import convert
 from synchroscope.stream._core.errors import UserError, nearest
 from synchroscope.stream._core.settings import Index, Limit, MeasureSettings, Share
 from synchroscope.stream.recording import Recording

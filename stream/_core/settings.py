@@ -14,6 +14,7 @@ Limit = Annotated[float, Meta(gt=0)]  # May be inf.
 Span = Annotated[float, Meta(ge=0, le=86_400)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 Index = Annotated[int, Meta(ge=0)]
+PerMinute = Annotated[int, Meta(ge=0, le=10**6)]
 Channels = tuple[Index | str, ...]
 
 _UNIT = "unit:"
@@ -132,6 +133,35 @@ class RecordSettings(Struct, frozen=True):
 class BlankingSettings(Struct, frozen=True):
     after_ttl_s: Span = 0.0
     ttl_lines: tuple[Index, ...] | None = None
+
+
+class SafetySettings(Struct, frozen=True):
+    trip_per_minute: PerMinute | None = None
+    lockout_s: Span = 0.0
+    disarm_on_restart: bool = False
+    disarm_on_record_failure: bool = False
+
+
+class BlockSettings(Struct, frozen=True):
+    name: str
+    duration_s: Annotated[float, Meta(gt=0, le=10**7)]
+    mode: Literal["observe", "stimulate", "sham"]
+    once: bool = False
+
+    def __post_init__(self) -> None:
+        check_name(self.name, "the block name")
+
+
+class ScheduleSettings(Struct, frozen=True):
+    repeat: Annotated[int, Meta(ge=1, le=10_000)] = 1
+    shuffle: bool = False
+    seed: Index | None = None
+    start: Literal["data", "command", "ttl"] = "data"
+    ttl_line: Index | None = None
+
+    def __post_init__(self) -> None:
+        if (self.start == "ttl") != (self.ttl_line is not None):
+            raise UserError('schedule.start = "ttl" and schedule.ttl_line go together; set both or neither')
 
 
 class ProbeSettings(Struct, frozen=True):

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Collection, Mapping, Set
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -115,17 +114,6 @@ class TrainMap:
             self.subsets[name] = Selection(sorted(first ^ second), self.n_trains, first - second)
         else:
             self.warnings.append(f"{name!r} has no train on one side, so it has no profiles or triggers")
-
-    def describe(self) -> dict[str, Any]:
-        """Its part of the `epoch` header."""
-        positions_um = self.trains.positions_um
-        return {
-            "n_trains": self.n_trains,
-            "train_channels": self.channels,
-            "train_labels": self.labels,
-            "train_positions_um": positions_um and [positions_um[i] for i in self.kept.members],
-            "subsets": {name: own.members.tolist() for name, own in self.subsets.items() if name is not None},
-        }
 
 
 def numbered_trains(n_trains: int) -> Units:

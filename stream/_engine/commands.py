@@ -1,30 +1,35 @@
 """What each request on the control socket does."""
 
+import time
 import uuid
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import TypeVar
 
-from synchroscope.stream._config.load import Config
 from synchroscope.stream._core.errors import UserError, nearest
-from synchroscope.stream._engine.control_server import Request
+from synchroscope.stream._engine.control_server import ControlRequest, Handler, Reply
 from synchroscope.stream._engine.outputs import Outputs
-from synchroscope.stream._engine.status import Reporter
-from synchroscope.stream._pipeline.pipeline import EnginePipeline
+from synchroscope.stream._loop.loop import Loop
+from synchroscope.stream._loop.pipeline import Operator, preview_level, preview_threshold
+from synchroscope.stream._observers.previews import History
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import Status
 
 # The loop sends each page itself, so one must take about a millisecond.
 _PAGE_MESSAGES = 100
 _PAGE_BYTES = 2**20
 _MOST_HISTORIES = 4
 _REPLY_KEYS = ("rules", "threshold", "time_s", "sample", "tripped", "disarmed_by", "excluded", "block")
+_PREVIEW_WAIT_S = 1.5  # A client gives up after 2 s.
 
 _T = TypeVar("_T")
 
 
-def _calling(method: Callable[..., _T], *needs: str) -> Callable[[Request], _T]:
+def _calling(method: Callable[..., _T], *needs: str) -> Callable[[ControlRequest], _T]:
     """Calls `method` with these keys of a request."""
 
-    def call(request: Request) -> _T:
+    def call(request: ControlRequest) -> _T:
         arguments = [getattr(request, key) for key in needs]
         if None in arguments:
             raise UserError(f"{request.command} needs {' and '.join(needs)}")
@@ -34,66 +39,108 @@ def _calling(method: Callable[..., _T], *needs: str) -> Callable[[Request], _T]:
 
 
 class Commands:
+    """`describe` gives the status, and `announce` also publishes it."""
+
     def __init__(
-        self, config: Config, pipeline: EnginePipeline, outputs: Outputs, reporter: Reporter
+        self,
+        loop: Loop,
+        history: History,
+        outputs: Outputs,
+        describe: Callable[[], Status],
+        announce: Callable[[], Status],
     ) -> None:
-        self._config, self._pipeline, self._outputs, self._reporter = config, pipeline, outputs, reporter
+        self._loop, self._past, self._outputs, self._announce = loop, history, outputs, announce
+        self._operator = operator = Operator(loop)
+        self._previews = ThreadPoolExecutor(1, "synchroscope-previews")
         self._disarm_id: str | None = None
         self._histories: dict[str, list[Message]] = {}
-        self._changes: dict[str, Callable[[Request], list[str]]] = {
-            "arm": self._arm,
-            "disarm": self._disarm,
-            "level": _calling(pipeline.set_level, "name", "value"),
-            "threshold": _calling(pipeline.set_threshold, "value"),
-            "exclude": _calling(pipeline.exclude, "channels"),
-            "include": _calling(pipeline.include, "channels"),
-            "note": _calling(pipeline.note, "text"),
-            "start": _calling(pipeline.start_blocks),
-        }
-        preview_level = _calling(pipeline.preview_level, "name", "value")
-        preview_threshold = _calling(pipeline.preview_threshold, "value")
-        self._questions: dict[str, Callable[[Request], dict[str, Any]]] = {
+        warning_on_threshold = _calling(partial(preview_threshold, loop), "value")
+        self._handlers: dict[str, Handler] = {
+            "arm": self._changing(self._arm),
+            "disarm": self._changing(self._disarm),
+            "level": _calling(self._set_level, "name", "value"),
+            "threshold": self._changing(_calling(operator.set_threshold, "value")),
+            "exclude": self._changing(_calling(operator.exclude, "channels")),
+            "include": self._changing(_calling(operator.include, "channels")),
+            "note": self._changing(_calling(operator.note, "text")),
+            "start": self._changing(_calling(operator.start_blocks)),
             "ping": lambda _: {},
-            "status": lambda _: {"status": reporter.describe()},
+            "status": lambda _: {"status": describe()},
             "history": self._history,
-            "preview_level": lambda request: {"warning": preview_level(request)},
-            "preview_threshold": lambda request: {"warning": preview_threshold(request)},
+            "preview_level": _calling(self._preview_level, "name", "value"),
+            "preview_threshold": lambda request: {"warning": warning_on_threshold(request)},
         }
 
-    def handle(self, request: Request) -> dict[str, Any]:
-        if question := self._questions.get(request.command):
-            return question(request)
-        if request.command not in self._changes:
-            advice = nearest(request.command, [*self._changes, *self._questions])
+    def handle(self, request: ControlRequest) -> Generator[None, None, Reply] | Reply:
+        if request.command not in self._handlers:
+            advice = nearest(request.command, self._handlers)
             raise UserError(f"the command {request.command!r:.40} is unknown; {advice}")
-        warnings = self._changes[request.command](request)
-        status = self._reporter.send()
-        return {key: status[key] for key in _REPLY_KEYS} | {"warnings": warnings}
+        return self._handlers[request.command](request)
 
-    def _arm(self, request: Request) -> list[str]:
+    def close(self) -> None:
+        self._previews.shutdown(wait=False, cancel_futures=True)
+
+    def _changing(self, change: Callable[[ControlRequest], list[str]]) -> Handler:
+        return lambda request: self._changed(change(request))
+
+    def _changed(self, warnings: list[str]) -> Reply:
+        status = self._announce()
+        return {key: getattr(status, key) for key in _REPLY_KEYS} | {"warnings": warnings}
+
+    def _set_level(self, name: str, level: float) -> Generator[None, None, Reply]:
+        """The level holds at once. Only the reply waits for the preview."""
+        preview = preview_level(self._loop, self._past, name, level)
+        reply = self._changed(self._operator.set_level(name, level))
+        if warning := (yield from self._warning_of(preview)):
+            self._loop.outbox.warn(warning)
+            self._outputs.status_is_outdated = True
+            reply["warnings"] = [warning]
+        return reply
+
+    def _preview_level(self, name: str, level: float) -> Generator[None, None, Reply]:
+        return {"warning": (yield from self._warning_of(preview_level(self._loop, self._past, name, level)))}
+
+    def _warning_of(self, preview: Callable[[], str | None] | None) -> Generator[None, None, str | None]:
+        """A preview can take a tenth of a second, so it has a thread of its own."""
+        if preview is None:
+            return None
+        future, deadline_s = self._previews.submit(preview), time.monotonic() + _PREVIEW_WAIT_S
+        while not future.done() and time.monotonic() < deadline_s:
+            yield
+        if future.cancel() or not future.done():
+            cause = f"it took over {_PREVIEW_WAIT_S:g} s"
+        elif (error := future.exception()) is None:
+            return future.result()
+        else:
+            cause = f"{type(error).__name__}: {error!s:.200}"
+        return (
+            f"the new level could not be tried on the last seconds ({cause}), so it may fire far more often"
+        )
+
+    def _arm(self, request: ControlRequest) -> list[str]:
         if failure := self._outputs.forbidding_failure:
             raise UserError(
                 f"recording is failing ({failure}), and safety.disarm_on_record_failure is set; "
                 "make room on the disk, wait until recording works again, and then arm"
             )
         self._disarm_id = None
-        return self._pipeline.arm(request.name)
+        return self._operator.arm(request.name)
 
-    def _disarm(self, request: Request) -> list[str]:
+    def _disarm(self, request: ControlRequest) -> list[str]:
         """One disarm comes both as a datagram and as a request, and is recorded once."""
         if request.id is not None and request.id == self._disarm_id:
             return []
-        warnings = self._pipeline.disarm(request.name)
+        warnings = self._operator.disarm(request.name)
         self._disarm_id = request.id
         return warnings
 
-    def _history(self, request: Request) -> dict[str, Any]:
+    def _history(self, request: ControlRequest) -> Reply:
         """A page of the history as it was at the first request, which has no `id`."""
-        reply: dict[str, Any] = {"id": request.id}
+        reply: Reply = {"id": request.id}
         if request.id is None:
-            reply = {"id": uuid.uuid4().hex, "config_toml": self._config.to_toml()}
+            reply = {"id": uuid.uuid4().hex, "config_toml": self._loop.config.to_toml()}
             self._histories = dict(list(self._histories.items())[1 - _MOST_HISTORIES :])
-            self._histories[reply["id"]] = self._pipeline.history()
+            self._histories[reply["id"]] = self._past.messages()
         if (history := self._histories.get(reply["id"])) is None or request.first < 0:
             raise UserError("the engine no longer holds that history; ask for it again")
         page, n_bytes = [], 0

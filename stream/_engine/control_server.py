@@ -2,7 +2,7 @@
 
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Any, Literal
 
 import msgspec
@@ -20,7 +20,7 @@ _MOST_UNREAD_REPLIES = 16
 _POLLIN = int(zmq.POLLIN)
 
 
-class Request(msgspec.Struct):
+class ControlRequest(msgspec.Struct):
     v: Literal[1]
     command: str
     name: str | None = None
@@ -32,8 +32,11 @@ class Request(msgspec.Struct):
     deadline_s: float | None = None
 
 
-Handler = Callable[[Request], dict[str, Any]]
-"""Returns the keys of the reply. Those under `messages` follow it, as three frames each."""
+Reply = dict[str, Any]
+"""The keys of a reply. Those under `messages` follow it, as three frames each."""
+
+Handler = Callable[[ControlRequest], Generator[None, None, Reply] | Reply]
+"""A generator is advanced once in each turn of the loop, until it returns the reply."""
 
 
 class _OnlyKey:
@@ -62,6 +65,7 @@ class ControlServer:
         self._poller = zmq.Poller()
         self._poller.register(self._socket, zmq.POLLIN)
         self._authenticator = None
+        self._deferred: list[tuple[list[bytes], Generator[None, None, Reply]]] = []
         if keys:
             from zmq.auth.thread import ThreadAuthenticator
 
@@ -94,9 +98,13 @@ class ControlServer:
 
     def answer(self, handle: Handler) -> None:
         """Answer all waiting requests, the disarms last, so that no arm that waited with one undoes it."""
+        if self._deferred:
+            deferred, self._deferred = self._deferred, []
+            for sender, steps in deferred:
+                self._advance(sender, steps)
         if not self.is_asked:
             return
-        waiting: list[tuple[list[bytes], Request | str]] = []
+        waiting: list[tuple[list[bytes], ControlRequest | str]] = []
         for inbox in self._inboxes:
             requests = map(_parsed, read_datagrams(inbox, self._keys, _MOST_AT_ONCE))
             waiting += [([], request) for request in requests if _is_disarm(request)]
@@ -108,10 +116,19 @@ class ControlServer:
                 body = frames.index(b"") + 1
                 waiting.append((frames[:body], _parsed(frames[body])))
         for sender, request in sorted(waiting, key=lambda entry: _is_disarm(entry[1])):
-            reply = _reply(request, handle)
+            self._advance(sender, _reply(request, handle))
+
+    def _advance(self, sender: list[bytes], steps: Generator[None, None, Reply]) -> None:
+        try:
+            next(steps)
+        except StopIteration as end:
             if sender:
-                tables = [frame for message in reply.pop("messages", ()) for frame in encode(message)]
-                self._socket.send_multipart([*sender, msgspec.json.encode({"v": VERSION, **reply}), *tables])
+                tables = [frame for message in end.value.pop("messages", ()) for frame in encode(message)]
+                self._socket.send_multipart(
+                    [*sender, msgspec.json.encode({"v": VERSION, **end.value}), *tables]
+                )
+        else:
+            self._deferred.append((sender, steps))
 
     def close(self) -> None:
         for inbox in self._inboxes:
@@ -122,19 +139,19 @@ class ControlServer:
         self._context.term()
 
 
-def _parsed(body: bytes) -> Request | str:
+def _parsed(body: bytes) -> ControlRequest | str:
     """The request, or what is wrong with it."""
     try:
-        return msgspec.json.decode(body, type=Request)
+        return msgspec.json.decode(body, type=ControlRequest)
     except (ValueError, RecursionError) as error:
         return str(error)
 
 
-def _is_disarm(request: Request | str) -> bool:
-    return isinstance(request, Request) and request.command == "disarm"
+def _is_disarm(request: ControlRequest | str) -> bool:
+    return isinstance(request, ControlRequest) and request.command == "disarm"
 
 
-def _reply(request: Request | str, handle: Handler) -> dict[str, Any]:
+def _reply(request: ControlRequest | str, handle: Handler) -> Generator[None, None, Reply]:
     try:
         if isinstance(request, str):
             raise UserError(request)
@@ -144,6 +161,8 @@ def _reply(request: Request | str, handle: Handler) -> dict[str, Any]:
             and not _is_disarm(request)
         ):
             raise UserError("the request came after its deadline and changed nothing; send it again")
-        return {"ok": True, **handle(request), "clock_s": time.monotonic()}
+        reply = handle(request)
+        keys = reply if isinstance(reply, dict) else (yield from reply)
+        return {"ok": True, **keys, "clock_s": time.monotonic()}
     except ValueError as error:
         return {"ok": False, "error": str(error)}

@@ -1,24 +1,30 @@
 """The engine: opening its parts in order, running them, and closing them."""
 
+import gc
+import sys
 import threading
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any, Self
 
-from synchroscope.stream._config.load import Config, with_drawn_seeds
+import msgspec
+
+from synchroscope.stream._config import Config, with_drawn_seeds
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._core.items import Notice
 from synchroscope.stream._engine.control_server import ControlServer
 from synchroscope.stream._engine.log import log
-from synchroscope.stream._engine.loop import Loop
 from synchroscope.stream._engine.outputs import Outputs
-from synchroscope.stream._engine.pauses import without_pauses
+from synchroscope.stream._engine.run import Run
 from synchroscope.stream._outputs.kinds import output_warnings
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.sockets import sockets_in
 from synchroscope.stream.sources._kinds import open_source
 
 _INTERRUPTIBLE_S = 0.1  # Windows delivers Ctrl-C only between waits.
+_SWITCH_INTERVAL_S = 0.0002  # No other thread may keep the loop waiting for the GIL.
+
+_lock = threading.Lock()
+_intervals_s: list[float] = []  # What each running engine found. The first is the program's own.
 
 
 class Engine:
@@ -33,7 +39,7 @@ class Engine:
         self._config = with_drawn_seeds(config)
         self._on_trigger = on_trigger
         self._stopping = False
-        self._loop: Loop | None = None
+        self._run: Run | None = None
         self._settled = threading.Event()  # It is reading its source, or never will.
         self._thread: threading.Thread | None = None
         self._error: BaseException | None = None
@@ -41,7 +47,8 @@ class Engine:
     @property
     def status(self) -> dict[str, Any]:
         """The latest `status` header, for any thread to read. It is empty before the engine runs."""
-        return self._loop.reporter.latest if self._loop else {}
+        latest = self._run.latest_status if self._run else None
+        return dict(msgspec.to_builtins(latest.header)) if latest else {}
 
     def stop(self) -> None:
         """Have `run` take in what is queued, for up to two seconds, finalize the profiles and return.
@@ -62,9 +69,10 @@ class Engine:
             server = stack.enter_context(closing(ControlServer(config.control.address)))
             outputs = Outputs(config, self._on_trigger, stack)
             server.take_datagrams_at(outputs.publisher.address)
-            loop = self._loop = Loop(config, server, outputs, lambda: self._stopping)
-            stack.enter_context(loop.pipeline)
-            loop.compile()
+            run = self._run = stack.enter_context(
+                closing(Run(config, server, outputs, lambda: self._stopping))
+            )
+            run.compile()
             if self._stopping:
                 return
             # The I/O thread that brought a chunk is still warm when its trigger has to leave.
@@ -72,18 +80,16 @@ class Engine:
                 source = stack.enter_context(closing(open_source(config.source)))
             outputs.stimulate = getattr(source, "stimulate", None)
             outputs.start_recording()
-            stack.callback(loop.finish)
+            stack.callback(run.finish)
             for text in warnings:
-                loop.pipeline.update(Notice(text))
-            loop.reporter.source = source.description
+                run.loop.outbox.warn(text)
+            run.source_description = source.description
             if on_ready:
                 on_ready()
             stack.enter_context(without_pauses())
-            loop.reporter.state = "waiting"
-            loop.reporter.send()
-            log.info("ready; publishing on %s; waiting for %s", outputs.publisher.address, source.description)
+            run.announce_ready()
             self._settled.set()
-            loop.run(source, once)
+            run.follow(source, once)
 
     def __enter__(self) -> Self:
         self._check_unused()
@@ -110,7 +116,7 @@ class Engine:
             raise self._error
 
     def _check_unused(self) -> None:
-        if self._loop:
+        if self._run:
             raise UserError("this engine has run already; make a new one")
 
     def _run_in_background(self) -> None:
@@ -122,3 +128,19 @@ class Engine:
             self._error = error
         finally:
             self._settled.set()
+
+
+@contextmanager
+def without_pauses() -> Iterator[None]:
+    """Keep the interpreter from pausing the loop. It holds until the process's last engine stops."""
+    with _lock:
+        _intervals_s.append(sys.getswitchinterval())
+        sys.setswitchinterval(min(_SWITCH_INTERVAL_S, _intervals_s[0]))
+        gc.freeze()  # A full collection over the libraries' objects would stall the loop for 50 ms.
+    try:
+        yield
+    finally:
+        with _lock:
+            sys.setswitchinterval(_intervals_s.pop())
+            if not _intervals_s:
+                gc.unfreeze()

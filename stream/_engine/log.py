@@ -3,16 +3,26 @@
 import logging
 import time
 from collections import Counter
-from typing import Any
 
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import (
+    BlockHeader,
+    ControlHeader,
+    DecisionHeader,
+    DeliveryHeader,
+    EpochHeader,
+    GapHeader,
+    Header,
+    NoticeHeader,
+    typed,
+)
 
 log = logging.getLogger("synchroscope")
 
 _BURST = 10
 _PER_SECOND = 1.0
 
-_Entry = tuple[int, str] | None  # A level and a text.
+LOGGED_TOPICS = frozenset({"notice", "gap", "control", "epoch", "block", "decision", "delivery"})
 
 
 class Throttle:
@@ -36,65 +46,37 @@ class Throttle:
 
 def log_message(message: Message, throttle: Throttle) -> None:
     """The operator's own changes and each automatic disarm are always shown."""
-    if entry := _ENTRIES[message.topic](message.header):
+    if entry := _entry(typed(message)):
         level, text = entry
         is_unlimited = message.topic == "control" or level == logging.ERROR
         if shown := text if is_unlimited else throttle.admit(message.topic, text):
             log.log(level, "%s", shown)
 
 
-def _notice(header: dict[str, Any]) -> _Entry:
-    return logging.ERROR if header.get("kind") == "disarmed" else logging.WARNING, header["text"]
-
-
-def _gap(header: dict[str, Any]) -> _Entry:
-    if header["cause"] in ("blanked", "shared_noise"):  # One is routine, and the other has its own warning.
-        return None
-    span = f"from {header['start_s']:.4f} s to {header['end_s']:.4f} s"
-    return logging.WARNING, f"{header['cause']} {span}: {header['detail']}"
-
-
-def _control(header: dict[str, Any]) -> _Entry:
-    words = [header.get(key) for key in ("command", "name", "value", "channels", "text")]
-    if header["time_s"] is not None:
-        words += ["at", f"{header['time_s']} s" if header["sample"] is None else f"sample {header['sample']}"]
-    return logging.INFO, " ".join(str(word) for word in words if word is not None)
-
-
-def _epoch(header: dict[str, Any]) -> _Entry:
-    return (
-        logging.INFO,
-        f"epoch {header['epoch']}: {header['n_trains']} trains from {header['start_s']:.3f} s",
-    )
-
-
-def _block(header: dict[str, Any]) -> _Entry:
-    if header["name"] is None:
-        return logging.INFO, f"the schedule is over at {header['time_s']:.3f} s; nothing fires from now on"
-    return logging.INFO, f"block {header['name']!r} ({header['mode']}) from {header['time_s']:.3f} s"
-
-
-def _decision(header: dict[str, Any]) -> _Entry:
-    if header["outcome"] not in ("stale", "limit"):
-        return None
-    trigger = f"trigger {header['name']!r} at {header['decided_s']:.3f} s"
-    return logging.WARNING, f"{trigger} was not sent: {header['outcome']}"
-
-
-def _delivery(header: dict[str, Any]) -> _Entry:
-    if header["result"] not in ("late", "failed"):
-        return None
-    trigger = f"trigger {header['name']!r} at {header['decided_s']:.3f} s"
-    return logging.WARNING, f"{header['output']}: {trigger}: {header['result']}; {header['detail']}"
-
-
-_ENTRIES = {
-    "notice": _notice,
-    "gap": _gap,
-    "control": _control,
-    "epoch": _epoch,
-    "block": _block,
-    "decision": _decision,
-    "delivery": _delivery,
-}
-LOGGED_TOPICS = frozenset(_ENTRIES)
+def _entry(header: Header | None) -> tuple[int, str] | None:
+    """Its level and its text."""
+    match header:
+        case NoticeHeader():
+            return logging.ERROR if header.kind == "disarmed" else logging.WARNING, header.text
+        # Blanking is routine, and shared noise has its own warning.
+        case GapHeader() if header.cause not in ("blanked", "shared_noise"):
+            span = f"from {header.start_s:.4f} s to {header.end_s:.4f} s"
+            return logging.WARNING, f"{header.cause} {span}: {header.detail}"
+        case ControlHeader():
+            words = [header.command, header.name, header.value, header.channels or None, header.text or None]
+            if header.time_s is not None:
+                words += ["at", f"{header.time_s} s" if header.sample is None else f"sample {header.sample}"]
+            return logging.INFO, " ".join(str(word) for word in words if word is not None)
+        case EpochHeader():
+            return logging.INFO, f"epoch {header.epoch}: {header.n_trains} trains from {header.start_s:.3f} s"
+        case BlockHeader(name=None):
+            return logging.INFO, f"the schedule is over at {header.time_s:.3f} s; nothing fires from now on"
+        case BlockHeader():
+            return logging.INFO, f"block {header.name!r} ({header.mode}) from {header.time_s:.3f} s"
+        case DecisionHeader(outcome="stale" | "limit"):
+            trigger = f"trigger {header.name!r} at {header.decided_s:.3f} s"
+            return logging.WARNING, f"{trigger} was not sent: {header.outcome}"
+        case DeliveryHeader(result="late" | "failed"):
+            trigger = f"trigger {header.name!r} at {header.decided_s:.3f} s"
+            return logging.WARNING, f"{header.output}: {trigger}: {header.result}; {header.detail}"
+    return None

@@ -1,24 +1,32 @@
-"""Everywhere that an engine's messages go."""
+"""Everywhere that an engine's messages go: its socket, the outputs, the record and the log."""
 
+import re
+import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any
 
-import msgspec
+import zmq
+from zmq.utils.monitor import recv_monitor_message
 
-from synchroscope.stream._config.load import Config
+from synchroscope.stream._config import Config
 from synchroscope.stream._engine.log import LOGGED_TOPICS, Throttle, log, log_message
-from synchroscope.stream._engine.publisher import Publisher
 from synchroscope.stream._outputs.kinds import open_output
 from synchroscope.stream._outputs.thread import OutputThread
 from synchroscope.stream._outputs.user_code import CallbackOutput
-from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import DeliveryHeader
+from synchroscope.stream._wire.format import Message, encode
+from synchroscope.stream._wire.messages import DeliveryHeader, Health, SubscribersHeader
+from synchroscope.stream._wire.sockets import bind, open_socket
 from synchroscope.stream.recording._recorder import Recorder
 
 _RECORD = "record"
 _RECORDED_FROM_THE_START = ("control", "notice")  # A rule can be armed while the kernels compile.
+# For each subscriber: over a minute. One that falls further behind sees it in `seq`.
+_QUEUE_MESSAGES = 50_000
+_FLUSH_MS = 3000
+_MAX_CHANGES = 100
+_MORE = int(zmq.SNDMORE)
 
 
 class Outputs:
@@ -83,7 +91,7 @@ class Outputs:
     def deliveries(self) -> list[DeliveryHeader]:
         return [header for output in self._reporting.values() for header in output.deliveries()]
 
-    def health(self) -> dict[str, Any]:
+    def health(self) -> dict[str, Health]:
         """Also logs what has changed."""
         outputs: dict[str, OutputThread | Recorder] = {
             **self._reporting,
@@ -99,7 +107,7 @@ class Outputs:
                 self._dropped[name] = health.dropped
                 if text := self._throttle.admit(f"{name} drops", f"{_lost(name, health.dropped)} so far"):
                     log.warning("%s", text)
-        return {name: msgspec.structs.asdict(health) for name, health in found.items()}
+        return found
 
     def close_outputs(self) -> None:
         """They then have their last deliveries to report."""
@@ -119,3 +127,56 @@ class Outputs:
 
 def _lost(name: str, count: int) -> str:
     return f"{name}: {count} not {'recorded' if name == _RECORD else 'delivered'}"
+
+
+class Publisher:
+    """Never blocks. It sees subscriptions, so that traces cost nothing until somebody asks for them."""
+
+    def __init__(self, address: str) -> None:
+        self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._socket = open_socket(zmq.XPUB, self.context)
+        self._socket.sndhwm = _QUEUE_MESSAGES
+        self._socket.maxmsgsize = 4096  # Only subscriptions come in.
+        self._socket.xpub_verbose = True
+        self._monitor = self._socket.get_monitor_socket(zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
+        try:
+            self.address = bind(self._socket, address, "publish.address")
+        except ValueError:
+            self._monitor.close(0)
+            self.context.term()
+            raise
+        self.traced: list[int] = []
+        self._n_subscribers = 0
+
+    def send(self, message: Message) -> None:
+        topic, header, payload = encode(message)
+        self._socket.send(topic, _MORE)
+        self._socket.send(header, _MORE)
+        self._socket.send(payload)
+
+    def someone_joined(self) -> bool:
+        """Whether somebody has subscribed to the status since the last call. Also updates `traced`."""
+        joined = False
+        for _ in range(_MAX_CHANGES):
+            if self._socket.getsockopt(zmq.EVENTS) != zmq.POLLIN | zmq.POLLOUT:
+                break
+            change = self._socket.recv()
+            subscribes, topic = change[:1] == b"\1", change[1:]
+            joined |= subscribes and b"status".startswith(topic)
+            if trace := re.fullmatch(rb"trace/(0|[1-9]\d{0,4})/", topic):
+                others = [channel for channel in self.traced if channel != int(trace[1])]
+                self.traced = [int(trace[1]), *others] if subscribes else others
+        return joined
+
+    def comings_and_goings(self) -> Iterator[SubscribersHeader]:
+        """One for each connection that has begun or ended since the last call."""
+        while self._monitor.poll(0):
+            joined = recv_monitor_message(self._monitor)["event"] == zmq.EVENT_ACCEPTED
+            self._n_subscribers += 1 if joined else -1
+            yield SubscribersHeader("joined" if joined else "left", self._n_subscribers, time.time())
+
+    def close(self) -> None:
+        self._socket.disable_monitor()
+        self._monitor.close(0)
+        self._socket.close(_FLUSH_MS)
+        self.context.term()

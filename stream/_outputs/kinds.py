@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from synchroscope.stream._core.plugins import Kinds
+from synchroscope.stream._core.arguments import Kinds
 from synchroscope.stream._core.settings import BlankingSettings
 from synchroscope.stream._outputs.base import BaseOutput, Output
 from synchroscope.stream._outputs.intan import IntanOutput

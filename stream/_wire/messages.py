@@ -23,7 +23,7 @@ DeliveryResult = Literal["confirmed", "unconfirmed", "late", "failed"]
 class Header(Struct, frozen=True, kw_only=True):
     """The outbox fills in `epoch` and `seq`. A topic that ends in / goes on with a name."""
 
-    topic: ClassVar[str]
+    topic: ClassVar[str] = "a message"
     epoch: int = 0
     seq: int | UnsetType = UNSET
 

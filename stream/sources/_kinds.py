@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from synchroscope.stream._core.arguments import Kinds
 from synchroscope.stream._core.items import Source
-from synchroscope.stream._core.plugins import Kinds
 from synchroscope.stream._wire.sockets import sockets_unconnected
 from synchroscope.stream.sources._falcon import FalconSource
 from synchroscope.stream.sources._intan import IntanSource

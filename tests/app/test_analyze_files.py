@@ -9,7 +9,7 @@ import pytest
 from scipy.io import savemat
 
 from synchroscope.stream import Simulator, UserError, Voltage, analyze, load_config, open_file
-from synchroscope.stream._pipeline.pipeline import Pipeline
+from synchroscope.stream._loop.pipeline import Pipeline
 from synchroscope.stream.sources._played.playback import file_items
 from tests.app.test_analyze import MEASURES, analyzed, invoke, saved
 from tests.stream.analysis.recorded import recorded

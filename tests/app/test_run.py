@@ -247,7 +247,7 @@ def test_it_starts_with_a_read_only_install_and_home(tmp_path):
         import os, sys
         from synchroscope.measures import CausalSpikeDistance
         from synchroscope.stream import Engine, load_config
-        from synchroscope.stream._pipeline import warm_up
+        from synchroscope.stream._loop import warm_up
         assert not any(os.access(p, os.W_OK) for p in (os.path.dirname(warm_up.__file__), os.environ["HOME"]))
         warm_up._rehearse = lambda _: iter([CausalSpikeDistance(2) and None])
         engine = Engine(load_config(sys.argv[1]))

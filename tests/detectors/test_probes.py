@@ -7,7 +7,7 @@ import pytest
 
 from synchroscope.detectors import AdaptiveThreshold, SharedSpikes
 from synchroscope.stream import Simulator
-from synchroscope.stream._pipeline.signal_health import SignalHealth
+from synchroscope.stream._loop.signal_health import SignalHealth
 from synchroscope.stream.sources._played.stories import Story, background, cells_along_a_probe
 from tests.detectors.signals import RATE, add_spike, cells, noise, run, shared_signal, with_gains
 

@@ -3,8 +3,8 @@ import math
 import pytest
 
 from synchroscope.stream import UserError, load_config
-from synchroscope.stream._config.load import parse_config
-from synchroscope.stream._pipeline.warm_up import warm_up
+from synchroscope.stream._config import parse_config
+from synchroscope.stream._loop.warm_up import warm_up
 from synchroscope.stream.sources._channels import chosen_channels
 from tests.support import ROOT
 

@@ -5,7 +5,7 @@ import pytest
 
 from synchroscope.stream import Simulator, UserError, load_config
 from synchroscope.stream._core.items import End, Malformed
-from synchroscope.stream._pipeline.pipeline import Pipeline
+from synchroscope.stream._loop.pipeline import Pipeline
 from synchroscope.stream._wire.rig import parse
 from tests.live import engine_thread, tables
 from tests.stream.piped import (

@@ -66,7 +66,7 @@ def test_arming_while_the_engine_compiles_is_in_the_record(tmp_path, monkeypatch
             control.arm()
         yield
 
-    monkeypatch.setattr("synchroscope.stream._engine.loop.warm_up", arm)
+    monkeypatch.setattr("synchroscope.stream._engine.run.warm_up", arm)
     with engine_thread(config) as heard, rig_for(config) as rig:
         send(rig, blocks(firing(8, 0, 0, [1.5]), 8, 2, 1.0))
         heard.until("trigger")

@@ -8,7 +8,7 @@ import pytest
 
 from synchroscope.stream import Engine, load_config
 from synchroscope.stream._engine import engine as _engine
-from synchroscope.stream._engine import loop
+from synchroscope.stream._engine import run as _run
 from synchroscope.stream.client import Sender
 from tests.live import Heard, tables
 from tests.stream.piped import (
@@ -25,9 +25,9 @@ def stopped(monkeypatch):
     """Runs an engine that is told to stop as it is about to take its first message."""
 
     def run(config, rig):
-        heard, engine, take = Heard(), Engine(load_config(config)), loop.Intake.take
+        heard, engine, take = Heard(), Engine(load_config(config)), _run.Run._take_data
         monkeypatch.setattr(_engine.Outputs, "send", lambda _, message: heard.append(message))
-        monkeypatch.setattr(loop.Intake, "take", lambda *arguments: engine.stop() or take(*arguments))
+        monkeypatch.setattr(_run.Run, "_take_data", lambda *arguments: engine.stop() or take(*arguments))
         engine.run(on_ready=rig)
         return heard
 
@@ -35,8 +35,8 @@ def stopped(monkeypatch):
 
 
 def test_a_stop_takes_in_what_is_queued_and_fires_nothing(stopped, monkeypatch):
-    monkeypatch.setattr(loop, "_DRAIN_S", 100)
-    monkeypatch.setattr(loop, "_DRAINED_AFTER_S", 0.3)
+    monkeypatch.setattr(_run, "_DRAIN_S", 100)
+    monkeypatch.setattr(_run, "_DRAINED_AFTER_S", 0.3)
     config, spikes = tables(trigger=[{**VOLLEY, "max_lag_s": np.inf}]), firing(8, 0, 0, [1.5, 2.5, 3.5])
     items = [*blocks(spikes, 8, 2, 2.0), *blocks(spikes, 8, 4, 0.01, after_s=2)]
     with Sender(config["source"]["address"]) as rig:
@@ -58,7 +58,7 @@ def test_a_rig_that_goes_on_cannot_keep_the_engine_from_stopping(stopped, monkey
             time.sleep(0.005 if is_backlog or timeout_s else 0)
             return [next(pending)] if is_backlog or timeout_s else []
 
-    monkeypatch.setattr(loop, "_DRAIN_S", 0.1 if is_backlog else 100)
+    monkeypatch.setattr(_run, "_DRAIN_S", 0.1 if is_backlog else 100)
     monkeypatch.setattr(_engine, "open_source", lambda _: Rig())
     heard = stopped(tables(), None)
     end_s = heard.headers("end")[0]["end_s"]

@@ -9,8 +9,8 @@ import pytest
 from synchroscope.stream import Engine, Simulator, load_config
 from synchroscope.stream._core.items import End
 from synchroscope.stream._engine import engine as _engine
-from synchroscope.stream._engine import interlocks, loop
-from synchroscope.stream._engine.lag import LagMeter
+from synchroscope.stream._engine import run as _run
+from synchroscope.stream._engine.meters import LagMeter
 from synchroscope.stream.client import Subscriber
 from tests.live import Heard, engine_thread, tables
 from tests.stream.piped import VOLLEY, blocks, firing
@@ -50,6 +50,9 @@ def scripted(monkeypatch):
             def perf_counter(self):
                 return self.now_s
 
+            def sleep(self, _):
+                pass
+
             def read(self, _):
                 self.now_s, item = next(self.steps, (self.now_s, "stop"))
                 if item == "stop":
@@ -60,8 +63,8 @@ def scripted(monkeypatch):
                 pass
 
         rig = Rig()
-        monkeypatch.setattr(interlocks, "STALL_S", stall_s)
-        monkeypatch.setattr(loop, "time", rig)
+        monkeypatch.setattr(_run, "STALL_S", stall_s)
+        monkeypatch.setattr(_run, "time", rig)
         monkeypatch.setattr(_engine, "open_source", lambda _: rig)
         monkeypatch.setattr(_engine.Outputs, "send", lambda _, message: heard.append(message))
         engine.run()
@@ -103,7 +106,7 @@ def test_a_stall_of_more_than_a_few_seconds_disarms_before_the_backlog(scripted,
     script = (
         on_time(items[:100]) + at(2 + stall_s, items[100 : 100 + n_late]) + on_time(items[100 + n_late :])
     )
-    heard = scripted(script, interlocks.STALL_S)
+    heard = scripted(script, _run.STALL_S)
     assert (outcomes(heard)[0], outcomes(heard)[-1]) == ("fired", afterwards)
     changes = [(change["command"], change["cause"], change["time_s"]) for change in heard.headers("control")]
     assert changes == [("disarm", "stall", 2.0)] * (afterwards == "disarmed")

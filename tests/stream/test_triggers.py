@@ -3,7 +3,7 @@ import pytest
 
 from synchroscope.stream import Events, Pipeline, Simulator, UserError, load_config
 from synchroscope.stream._core.items import Break, End
-from synchroscope.stream.triggers._chance import chance_count, reach_warning
+from synchroscope.stream._rules.baseline import chance_count
 from tests.live import Heard
 from tests.stream.piped import VOLLEY, blocks, chunks, decisions, firing, piped, whole
 from tests.support import wait_for
@@ -210,8 +210,8 @@ def test_the_chance_rate_and_the_reach_of_a_rule():
     wide, narrow = (chance_count(rule, config.measures, np.full(32, 10.0)) for rule in config.trigger)
     assert 50 < wide[0] < 200
     assert narrow == (0, 600)
-    assert reach_warning(config.trigger[0], np.repeat([10.0, 0.0], [23, 9])) is None
-    assert "out of reach" in reach_warning(config.trigger[0], np.repeat([10.0, 0.0], [22, 10]))
+    assert config.trigger[0].out_of_reach(np.repeat([10.0, 0.0], [23, 9])) is None
+    assert "out of reach" in config.trigger[0].out_of_reach(np.repeat([10.0, 0.0], [22, 10]))
 
 
 def rises(*times_s):

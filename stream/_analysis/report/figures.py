@@ -27,7 +27,7 @@ from synchroscope.stream._analysis.report.overview import Overview
 from synchroscope.stream._analysis.report.style import COLOURS, figure, short
 from synchroscope.stream._analysis.report.trials import GROUPS, Trials, group_of
 from synchroscope.stream._analysis.result import AnalysisResult, DecisionsResult, Ranking
-from synchroscope.stream._config.load import Config
+from synchroscope.stream._config import Config
 from synchroscope.stream._wire.messages import BlockHeader, ChanceHeader
 from synchroscope.stream.recording import Recording
 

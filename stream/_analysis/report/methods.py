@@ -14,18 +14,13 @@ from synchroscope._intervals import length_s
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.record import deliveries_by_trigger, recorded
 from synchroscope.stream._analysis.report.effects import Effect
-from synchroscope.stream._analysis.report.trials import Trials, guard_s
-from synchroscope.stream._config.load import Config
-from synchroscope.stream._core.rule_settings import RuleSettings
+from synchroscope.stream._analysis.report.trials import Trials
+from synchroscope.stream._config import Config
+from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._wire.messages import BlockHeader, ControlHeader, DeliveryHeader
 from synchroscope.stream.recording import Recording
 
 _FRACTION = re.compile(r"\.\d+")
-_CONDITION_KEYS = {
-    "volley": ("max_tau_s", "leader"),
-    "causal": ("hold_s", "hysteresis", "min_rate_hz", "min_active_share"),
-    "average": ("measure", "window_s", "hold_s", "hysteresis", "min_rate_hz", "min_active_share"),
-}
 _RULE_KEYS = (
     "subset",
     "lockout_s",
@@ -136,7 +131,7 @@ def _closed_loop(recording: Recording, config: Config, log: PassLog) -> Iterator
     for rule in config.trigger:
         outcomes = Counter(own.outcome for own in log.decisions if own.name == rule.name)
         yield (
-            f"The {rule.condition} rule {rule.name!r} began with {_rule_keys(rule)}. Its decisions: "
+            f"The {rule.kind_name} rule {rule.name!r} began with {_rule_keys(rule)}. Its decisions: "
             f"{_counts(outcomes) or 'none'}."
         )
     if config.trigger:
@@ -155,9 +150,8 @@ def _closed_loop(recording: Recording, config: Config, log: PassLog) -> Iterator
 
 
 def _rule_keys(rule: RuleSettings) -> str:
-    keys = (rule.level_key, *_CONDITION_KEYS.get(rule.condition, ("options",)), *_RULE_KEYS)
-    values = asdict(rule) | {"window_s": rule.average_s}
-    text = _keys({key: values[key] for key in keys if key})
+    level = {rule.level_key: rule.level} if rule.level_key else {}
+    text = _keys({**level, **rule.stated_keys(), **{key: getattr(rule, key) for key in _RULE_KEYS}})
     if rule.sham_share:
         shams = _keys({"sham_share": rule.sham_share, "sham_balance": rule.sham_balance})
         text += f", {shams}, seed = {rule.seed or 0}"
@@ -181,9 +175,9 @@ def _trials(trials: Trials) -> Iterator[str]:
         f"the event that met the rule, and after is the {trials.window_s:g} s from the decision on."
     )
     for rule in trials.rules.values():
-        if guard_s(rule):
+        if rule.guard_s:
             yield (
-                f"For {rule.name!r}, both leave out the volley itself: {1000 * guard_s(rule):g} ms "
+                f"For {rule.name!r}, both leave out the volley itself: {1000 * rule.guard_s:g} ms "
                 "on either side."
             )
     yield (

@@ -20,9 +20,8 @@ from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_in
 from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
 from synchroscope.stream._analysis.record import deliveries_by_trigger, key_of, recorded, worst_result
-from synchroscope.stream._config.load import Config
+from synchroscope.stream._config import Config
 from synchroscope.stream._core.csv import write_csv
-from synchroscope.stream._core.rule_settings import RuleSettings
 from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._wire.messages import (
     BlockHeader,
@@ -41,11 +40,6 @@ _FACTS = (
     *("peak_value", "outcome", "delivery", "delivery_delay_s", "outputs", "group"),
 )
 _SPOILT = ("artifact", "bridged", "shared_noise")
-
-
-def guard_s(rule: RuleSettings) -> float:
-    """How far the volley that made a decision reaches. It belongs neither before nor after."""
-    return min(rule.max_tau_s, 0.1) if rule.is_instant else 0.0
 
 
 class Trials:
@@ -154,7 +148,7 @@ class Trials:
 
     def _windows_s(self, decision: DecisionHeader) -> Floats:
         """Before, after, and the bins."""
-        reach_s, decided_s = guard_s(self.rules[decision.name]), decision.decided_s
+        reach_s, decided_s = self.rules[decision.name].guard_s, decision.decided_s
         until_s, from_s = decision.time_s - reach_s, max(decided_s, decision.time_s + reach_s)
         bins_s = decided_s + np.column_stack([self.bin_edges_s[:-1], self.bin_edges_s[1:]])
         return np.vstack([(until_s - self.window_s, until_s), (from_s, from_s + self.window_s), bins_s])

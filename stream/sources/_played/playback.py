@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Break, End, Item, Notice, SpikeBlock, Trains, Voltage
 from synchroscope.stream._core.train_map import named_units
+from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
 from synchroscope.stream.sources._played.simulator import Simulator
 from synchroscope.stream.sources._played.stories import StoryName
@@ -191,4 +192,4 @@ class SimulatorSource(PlayedSource):
 
     def stimulate(self, trigger: dict[str, Any]) -> None:
         """Take a trigger's header. The stimulus is given at the moment of the decision."""
-        self._simulator.stimulate(trigger["decided_s"])
+        self._simulator.stimulate(TriggerHeader.parse(trigger).decided_s)

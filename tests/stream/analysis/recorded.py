@@ -1,7 +1,8 @@
 """Recorded runs that are made without an engine."""
 
 from synchroscope.stream import Message, Pipeline, Voltage, load_config
-from synchroscope.stream._config.load import with_drawn_seeds
+from synchroscope.stream._config import with_drawn_seeds
+from synchroscope.stream._wire.messages import typed
 from synchroscope.stream.recording._recorder import Recorder
 
 
@@ -18,7 +19,7 @@ def recorded(folder, tables, steps, lag_s=None, raw=False, keeps=lambda _: True)
     with Pipeline(config, emit, lag_s) as pipeline:
         for step in steps:
             if isinstance(step, Message):
-                pipeline._stages.out.send(step.topic, **step.header)
+                pipeline._loop.outbox.send(typed(step))
             elif callable(step):
                 step(pipeline)
             else:

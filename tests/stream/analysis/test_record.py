@@ -12,8 +12,8 @@ from synchroscope import dashboard
 from synchroscope._cli.analyze import AnalysisPlan, analyze_one
 from synchroscope._cli.commands import app
 from synchroscope.stream import Events, Pipeline, analyze, load_config, open_recording
+from synchroscope.stream._rules.kinds.replay import stimulus_times_s
 from synchroscope.stream._wire.messages import UNMEASURED, DeliveryHeader, GapHeader
-from synchroscope.stream.triggers._conditions.replay import stimulus_times_s
 from tests.stream.analysis.recorded import recorded
 from tests.stream.piped import VOLLEY, blocks, firing
 
@@ -133,7 +133,9 @@ def test_a_gap_in_the_published_profiles_alone_changes_nothing(tmp_path, monkeyp
             Path("paper", name).read_text("utf-8") for name in ("trials.csv", "effects.csv", "methods.txt")
         ]
         assert len(open_recording("run").table("gap")) == len(gaps)
-        return printed, re.sub(r"began at \S+", "", "".join(files))
+        text = re.sub(r"began at \S+", "", "".join(printed + files))
+        # The record joins its spikes at other places, which moves the last bit of a running mean.
+        return re.sub(r"\d\.\d{13,}", lambda number: f"{float(number[0]):.12f}", text)
 
     monkeypatch.setattr("synchroscope.stream._analysis.report.run_report.save_run_figures", lambda *_: None)
     gap = GapHeader(1.0, 3.0, UNMEASURED, "the measures stalled").message()

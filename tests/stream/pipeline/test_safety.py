@@ -14,7 +14,7 @@ from synchroscope.stream import (
     Voltage,
     load_config,
 )
-from synchroscope.stream._config.load import with_drawn_seeds
+from synchroscope.stream._config import with_drawn_seeds
 from synchroscope.stream._core.items import Artifact, Trains
 from tests.live import Heard
 from tests.stream.piped import VOLLEY, blocks, chunks, decisions, firing, outcomes, piped, warnings, whole

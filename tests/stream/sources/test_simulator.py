@@ -38,7 +38,7 @@ def test_shared_noise_takes_the_place_of_the_volleys():
 
 def test_a_stimulus_evokes_a_volley_in_the_samples_and_the_truth():
     source = SimulatorSource(8, story="evoked", rate_hz=0, chunk_s=0.4, speed=0)
-    source.stimulate({"time_s": 0.098, "decided_s": 0.1})
+    source.stimulate({"name": "volley", "time_s": 0.098, "decided_s": 0.1, "value": 1, "sent_unix_s": 0})
     (chunk,) = source.read(1.0)
     troughs = (chunk.samples[10:] - chunk.samples[:-10]).argmin(axis=0) / RATE
     np.testing.assert_allclose(troughs, 0.232, atol=0.004)

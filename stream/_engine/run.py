@@ -1,0 +1,306 @@
+"""The loop against the wall clock: reading the source, the interlocks, and the status."""
+
+import math
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import closing
+from typing import Literal
+
+from msgspec.structs import asdict
+
+from synchroscope.stream._config import Config
+from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.items import Break, End, Holding, Item, Source, SpikeBlock, Voltage
+from synchroscope.stream._engine.commands import Commands
+from synchroscope.stream._engine.control_server import ControlServer
+from synchroscope.stream._engine.log import Throttle, log
+from synchroscope.stream._engine.meters import LagMeter, LoadMeter
+from synchroscope.stream._engine.outputs import Outputs
+from synchroscope.stream._loop.loop import Loop
+from synchroscope.stream._loop.warm_up import warm_up
+from synchroscope.stream._observers.previews import History
+from synchroscope.stream._observers.thread import ObserverThread
+from synchroscope.stream._rules.rule import long_block_warning
+from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import Status
+from synchroscope.stream.sources._played.playback import PlayedSource
+
+STALL_S = 3.0  # `synchroscope disarm` waits longer, so an engine that never heard it disarms all the same.
+_FRESH_S = 0.002
+_PAUSE_S = 0.25
+_WAKING_S = 0.05  # For ZeroMQ's thread, which was paused too, to hand over what came meanwhile.
+
+_CHORES_S = 0.02
+_STATUS_S = 0.5
+_COLLECT_S = 0.002
+_AWAKE_S = 0.002
+_SILENT_S = 1.0
+_DRAIN_S = 2.0
+_DRAIN_READ_S = 0.01
+_DRAINED_AFTER_S = 0.05  # Of waiting in all. A live rig always has more, but the engine waits for it.
+
+
+class Run:
+    """Call `compile`, `announce_ready`, `follow`, `finish` and `close` in turn, on one thread."""
+
+    def __init__(
+        self, config: Config, server: ControlServer, outputs: Outputs, is_stopping: Callable[[], bool]
+    ) -> None:
+        history, self._observers = History(config), ObserverThread(config)
+        self.loop = Loop(config, outputs.send, history.before(self._observers.take), self._lag_s)
+        self.source_description = ""
+        self.latest_status: Message | None = None
+        """It is replaced, never changed, so any thread may read it."""
+        self._commands = Commands(self.loop, history, outputs, self._status, self._send_status)
+        self._config, self._server, self._outputs, self._is_stopping = config, server, outputs, is_stopping
+        self._id = uuid.uuid4().hex
+        self._state: Literal["compiling", "waiting", "running", "behind"] = "compiling"
+        self._compiled: float | None = None
+        self._once = self._has_ended = False
+        self._lag, self._load, self._throttle = LagMeter(), LoadMeter(), Throttle()
+        self._worst_lag_s = 0.0  # Since the last status.
+        self._n_bad_messages = 0
+        self._data_at_s = self._silent_at_s = self._chores_at_s = self._status_at_s = -math.inf
+        self._checked_at_s = math.inf
+        self._warns_of_long_blocks = bool(config.trigger)
+        self._model_kept: object = None
+
+    def compile(self) -> None:
+        """A second thread has the sockets meanwhile, since the compiler can hold this one for seconds."""
+        done = threading.Event()
+
+        def keep_alive() -> None:
+            self._send_status()
+            while not done.wait(_CHORES_S):
+                self._server.answer(self._commands.handle)
+                self._do_chores(time.perf_counter())
+
+        thread = threading.Thread(target=keep_alive, name="synchroscope-compiling")
+        thread.start()
+        try:
+            with closing(warm_up(self._config)) as steps:
+                for share in steps:
+                    if share is not None and self._compiled is None:
+                        log.info("compiling the kernels for this computer; later starts take seconds")
+                    self._compiled = share
+                    if self._is_stopping():
+                        break
+        finally:
+            self._compiled = None
+            done.set()
+            thread.join()
+
+    def announce_ready(self) -> None:
+        self._state = "waiting"
+        self._send_status()
+        address = self._outputs.publisher.address
+        log.info("ready; publishing on %s; waiting for %s", address, self.source_description)
+
+    def follow(self, source: Source, once: bool) -> None:
+        """Until it is stopping, or with `once` until the source's first end."""
+        self._once, self._load, read_at_s = once, LoadMeter(), time.perf_counter()
+        while not (self._has_ended or self._is_stopping()):
+            self._check_interlocks(time.perf_counter())
+            items = self._read(source)
+            now_s = time.perf_counter()
+            turn_s, read_at_s = now_s - read_at_s, now_s
+            if turn_s > 2 * _CHORES_S:
+                self._lag.away(turn_s - 2 * _CHORES_S)
+            elif not items and turn_s > _CHORES_S / 2:
+                self._lag.idle()
+            self._take(items, now_s)
+            if now_s - self._data_at_s >= _CHORES_S:  # No more is coming for now.
+                self.loop.flush()
+            self._end_turn(now_s)
+        if not (self._has_ended or isinstance(source, PlayedSource)):
+            self._drain(source)
+        if isinstance(source, Holding):
+            self._take(source.finish(), time.perf_counter())
+
+    def finish(self) -> None:
+        """Finalize the profiles, and record what the outputs say as they close."""
+        self.loop.finish()
+        while self._observers.is_busy:
+            self.loop.outbox.send_observed(self._observers.collect(_CHORES_S))
+        self._state = "waiting"
+        self._send_status()
+        self._outputs.close_outputs()
+        self._send_deliveries()
+        self._outputs.close_record()
+        self._send_status()
+
+    def close(self) -> None:
+        self._commands.close()
+        self._observers.close()
+        self.loop.close()
+
+    # Reading
+
+    def _read(self, source: Source) -> list[Item]:
+        if self._observers.is_outrun:  # Data that comes faster than real time can wait, and so loses nothing.
+            self.loop.outbox.send_observed(self._observers.collect(_COLLECT_S))
+            return []
+        # Poll for a moment if a trigger is near. Waking, with cold caches, takes longer than deciding.
+        while self._expects_trigger and time.perf_counter() < self._data_at_s + _AWAKE_S:
+            if items := source.read(0):
+                return items
+        return source.read(_COLLECT_S if self._observers.is_busy else _CHORES_S)
+
+    @property
+    def _expects_trigger(self) -> bool:
+        well = self.loop.well
+        return well.epoch is not None and well.epoch.expects_decision and well.is_armed
+
+    def _drain(self, source: Source) -> None:
+        give_up_at_s, waited_s = time.perf_counter() + _DRAIN_S, 0.0
+        while waited_s < _DRAINED_AFTER_S and not self._has_ended:
+            if not (items := source.read(0)):
+                asked_s = time.perf_counter()
+                items = source.read(_DRAIN_READ_S)
+                waited_s += min(time.perf_counter() - asked_s, _DRAIN_READ_S) if items else _DRAIN_READ_S
+            now_s = time.perf_counter()
+            self._take(items, now_s)
+            self._end_turn(now_s)
+            if now_s > give_up_at_s and not self._has_ended:
+                until_s = self.loop.outbox.position().time_s
+                rest = "it" if until_s is None else f"what came after {until_s:.3f} s"
+                self.loop.outbox.warn(f"stopped with input still queued; {rest} is left out")
+                return
+
+    def _take(self, items: list[Item], read_at_s: float) -> None:
+        for item in items:
+            # This costs the way to a trigger nothing where the last check has only just been.
+            if (now_s := time.perf_counter()) - self._checked_at_s > _FRESH_S:
+                self._check_interlocks(now_s)
+            if isinstance(item, Voltage | SpikeBlock):
+                self._take_data(item, read_at_s)
+            elif self._accepts(item) and isinstance(item, End | Break):
+                self._lag.restart()
+            self._has_ended |= self._once and isinstance(item, End)
+
+    def _take_data(self, item: Voltage | SpikeBlock, read_at_s: float) -> None:
+        if isinstance(item, Voltage):
+            length_s = len(item.samples) / item.sample_rate_hz
+            until_s = item.first_sample / item.sample_rate_hz + length_s
+        else:
+            length_s, until_s = 0.0, item.until_s
+        self._lag.offer(until_s, read_at_s)
+        if not self._accepts(item):
+            return
+        self._worst_lag_s = max(self._worst_lag_s, self._lag.accept(self._load.is_saturated))
+        self._data_at_s, self._silent_at_s = read_at_s, read_at_s + _SILENT_S + length_s
+        if self._outputs.recorder and isinstance(item, Voltage):
+            self._outputs.recorder.send_voltage(item, self.loop.outbox.epoch)
+
+    def _accepts(self, item: Item) -> bool:
+        try:
+            self.loop.update(item)
+        except UserError as error:
+            self._n_bad_messages += 1
+            self._warn("bad message", f"skipped a message: {error}")
+            return False
+        return True
+
+    def _warn(self, kind: str, text: str) -> None:
+        """At a limited rate for each kind."""
+        if shown := self._throttle.admit(kind, text):
+            self.loop.outbox.warn(shown)
+
+    # Interlocks
+
+    def _check_interlocks(self, now_s: float) -> None:
+        """Before any decision come the operator's requests, and the engine's own reasons to disarm."""
+        away_s, self._checked_at_s = now_s - self._checked_at_s, now_s
+        if away_s > _PAUSE_S and self.loop.well.is_armed:
+            time.sleep(_WAKING_S)
+        self._server.answer(self._commands.handle)
+        if away_s > STALL_S:
+            self._disarm("stall", f"the engine stalled for {away_s:.1f} s")
+        elif failure := self._outputs.forbidding_failure:
+            self._disarm("recording", f"recording failed ({failure})")
+
+    def _disarm(self, cause: str, reason: str) -> None:
+        if self.loop.well.is_armed:
+            log.error("%s", reason)
+            self.loop.well.disarm(cause)
+            self._send_status()
+
+    def _lag_s(self, depth_s: float) -> float:
+        """Endless where nothing may fire, so that every decision is stale, even for a rule with no limit."""
+        now_s = time.perf_counter()
+        away_s = now_s - self._checked_at_s  # The engine can be paused while it judges a chunk.
+        may_have_missed_a_disarm = away_s > _PAUSE_S and (away_s > STALL_S or self._server.is_asked)
+        if self._has_ended or self._is_stopping() or may_have_missed_a_disarm:
+            return math.inf
+        return self._lag.lag_s(now_s, depth_s)
+
+    # The status, and all else that is published besides the loop's results
+
+    def _end_turn(self, read_at_s: float) -> None:
+        self.loop.outbox.send_observed(self._observers.collect(self._observers.features_wait_s))
+        if read_at_s >= self._chores_at_s:
+            self._chores_at_s = read_at_s + _CHORES_S
+            self._do_chores(read_at_s)
+        self._load.turn_ends(read_at_s)
+
+    def _do_chores(self, now_s: float) -> None:
+        before, outputs, outbox = self._state, self._outputs, self.loop.outbox
+        self._send_deliveries()
+        if before != "compiling":
+            self._update_state(now_s)
+        for change in outputs.publisher.comings_and_goings():
+            outbox.send(change)
+        joined = outputs.publisher.someone_joined()
+        if (detection := self.loop.voltage.detection) and self.loop.voltage.is_open:
+            is_shedding = self._state == "behind" or self._load.is_saturated  # Display work goes first.
+            for trace in detection.traces([] if is_shedding else outputs.publisher.traced):
+                outbox.send(*trace)
+        if joined or self._state != before or outputs.status_is_outdated or now_s >= self._status_at_s:
+            self._status_at_s = now_s + _STATUS_S
+            self._send_status()
+        model = (
+            detection.sorting.model if detection and detection.sorting and detection.sorting.sorter else None
+        )
+        if outputs.recorder and model and model is not self._model_kept:
+            self._model_kept = model
+            outputs.recorder.attach(f"sorter-epoch-{outbox.epoch}.npz", model.save)
+
+    def _update_state(self, now_s: float) -> None:
+        before, rules = self._state, self._config.trigger
+        is_behind = self._worst_lag_s > min((rule.max_lag_s for rule in rules), default=0.1)
+        self._state = "waiting" if now_s > self._silent_at_s else "behind" if is_behind else "running"
+        if self._state == "behind" != before:
+            self._warn("behind", f"{self._worst_lag_s:.2f} s behind the source; stale decisions are not sent")
+        elif self._state == "waiting" != before:
+            log.info("no data; waiting for %s", self.source_description)
+        if self._warns_of_long_blocks and (text := long_block_warning(rules, self._lag.block_s)):
+            self._warns_of_long_blocks = False
+            self.loop.outbox.warn(text)
+
+    def _send_deliveries(self) -> None:
+        for delivery in self._outputs.deliveries():
+            self.loop.outbox.send(delivery)
+
+    def _status(self) -> Status:
+        return Status(
+            **asdict(self.loop.status()),
+            state=self._state,
+            compiled=self._compiled,
+            run=self._id,
+            source=self.source_description,
+            lag_s=self._worst_lag_s,
+            load=self._load.load,
+            bad_messages=self._n_bad_messages,
+            sinks=self._outputs.health(),
+            publish_address=self._outputs.publisher.address,
+            control_address=self._server.address,
+        )
+
+    def _send_status(self) -> Status:
+        status = self._status()
+        self._worst_lag_s = self._lag.latest_s if self._state == "behind" else 0.0
+        self._outputs.status_is_outdated = False
+        self.latest_status = self.loop.outbox.send(status)
+        return status

@@ -1,0 +1,265 @@
+"""How voltage, spikes and TTL edges join into epochs. A missing stretch is never read as silence."""
+
+import math
+import time
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
+
+from synchroscope.stream._config import Config, notes_on_spike_input
+from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.items import End, Events, Probe, SpikeBlock, Trains, Voltage
+from synchroscope.stream._core.limits import MAX_CHANNELS, MAX_RATE_HZ, MAX_SAMPLE
+from synchroscope.stream._core.settings import BlankingSettings, channel_set
+from synchroscope.stream._core.spike_stream import SpikeStream
+from synchroscope.stream._core.train_map import TrainMap, Units, numbered_trains, unmatched_exclusions
+from synchroscope.stream._loop.detection import Detected, Detection
+from synchroscope.stream._loop.detector_setup import format_of
+from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Epoch, Opening
+from synchroscope.stream._wire.messages import GapHeader
+
+_MAX_BRIDGE_S = 0.002  # About one spike's width, and less than any cell's refractory period.
+_DTYPES = {np.dtype(name) for name in ("int16", "uint16", "float32", "float64")}
+_MAX_STEP_S = 100_000.0  # One message must not ask for unbounded work on the causal distance's grid.
+_MAX_TIME_S = 1e10
+_LATE_EDGE_S = 1.0
+_EDGES_WAIT_S = 0.5
+
+
+class Discontinuity(Struct, frozen=True):
+    """Data that does not follow on.
+
+    With `bridge`, these made-up samples fill the `gap` and the epoch goes on. Otherwise an epoch with
+    this `cause` begins: `gap` lies between it and the last, and `missed` is what came before the engine.
+    """
+
+    cause: str
+    gap: GapHeader | None = None
+    missed: GapHeader | None = None
+    bridge: NDArray[Any] | None = None
+
+
+class VoltageInput:
+    """`detection` belongs to the latest format, and outlives its epochs."""
+
+    def __init__(self, config: Config, live: bool) -> None:
+        self.detection: Detection | None = None
+        self.is_open = False
+        self.threshold: float | None = None
+        """Set while running; it outlives the detector that it was set on."""
+        self.probe: Probe | None = None
+        self._config = config
+        self._live = live
+
+    def take_probe(self, probe: Probe) -> None:
+        """It holds from the next chunk on. A source may repeat it, which changes nothing."""
+        old = self.probe
+        if not (
+            old
+            and np.array_equal(old.positions_um, probe.positions_um)
+            and (old.shanks, old.adc_groups) == (probe.shanks, probe.adc_groups)
+        ):
+            self.probe = probe
+
+    def check(self, voltage: Voltage) -> Detection:
+        """Refuse a chunk before it changes anything, or return the stage that it will go through."""
+        samples = voltage.samples
+        if not isinstance(samples, np.ndarray) or samples.ndim != 2 or samples.dtype not in _DTYPES:
+            raise UserError(
+                "a chunk must be an int16, uint16, float32 or float64 array of (samples, channels)"
+            )
+        if not abs(voltage.first_sample) < MAX_SAMPLE:
+            raise UserError(f"first_sample is {voltage.first_sample}; the limit is 2**53")
+        if voltage.first_sample != int(voltage.first_sample):
+            raise UserError(f"first_sample is {voltage.first_sample}; give a whole number of samples")
+        form = format_of(voltage, self.probe)
+        if self.detection and self.detection.form == form:
+            return self.detection
+        n_channels, rate_hz, uv_per_unit = form[:3]
+        if not (
+            0 < n_channels <= MAX_CHANNELS and 1 <= rate_hz <= MAX_RATE_HZ and 0 < uv_per_unit < math.inf
+        ):
+            raise UserError(
+                f"a chunk has {n_channels} channels at {rate_hz} Hz and {uv_per_unit} uV a unit; send 1 to "
+                f"{MAX_CHANNELS} channels at 1 to {MAX_RATE_HZ:.0f} Hz with a positive scale"
+            )
+        try:
+            return Detection(self._config, form, self._live)
+        except ValueError as error:
+            raise UserError(
+                f"the config does not fit {n_channels} channels at {rate_hz:g} Hz: {error}"
+            ) from None
+
+    def discontinuity(self, voltage: Voltage, detection: Detection, cause: str) -> Discontinuity | None:
+        """None if the chunk follows on. `cause` names the epoch, should none be open."""
+        old, first_sample = self.detection, int(voltage.first_sample)
+        if self.is_open and old is detection and first_sample == detection.next_sample:
+            return None
+        start_s = first_sample / voltage.sample_rate_hz
+        if not (old and self.is_open):
+            is_late = cause == "start" and first_sample > 0 and self._live
+            detail = f"the stream was at sample {first_sample} when it began here"
+            return Discontinuity(
+                cause, missed=GapHeader(0.0, start_s, "late_start", detail) if is_late else None
+            )
+        end_s, missing = old.next_sample / old.form.sample_rate_hz, first_sample - old.next_sample
+        if old is not detection:
+            gap = GapHeader(end_s, max(end_s, start_s), "format", f"now {detection.form}")
+        elif missing < 0:
+            detail = f"the sample counter went back from {old.next_sample} to {first_sample}"
+            gap = GapHeader(end_s, end_s, "restart", detail)
+        elif missing > _MAX_BRIDGE_S * old.form.sample_rate_hz:
+            gap = GapHeader(end_s, start_s, "lost", f"{missing} samples never came", missing)
+        else:
+            gap = GapHeader(
+                end_s, start_s, "bridged", f"{missing} missing samples were interpolated", missing
+            )
+            return Discontinuity(gap.cause, gap, bridge=_line(old.last_row, voltage.samples[0], missing))
+        return Discontinuity(gap.cause, gap)
+
+    def begin(self, detection: Detection, first_sample: int) -> None:
+        if self.detection and self.detection is not detection:
+            self.detection.close()
+        self.detection, self.is_open = detection, True
+        detection.begin(first_sample, self.threshold)
+
+    def finish(self, end_s: float | None) -> tuple[float, GapHeader | None]:
+        """Where the open epoch ends. An `end_s` past that means that the tail was lost."""
+        assert self.detection
+        self.is_open = False
+        rate_hz, stop = self.detection.form.sample_rate_hz, self.detection.next_sample
+        if end_s is None or (missing := round(min(max(stop, end_s * rate_hz), MAX_SAMPLE)) - stop) <= 0:
+            return stop / rate_hz, None
+        return stop / rate_hz, GapHeader(
+            stop / rate_hz, end_s, "lost", f"the last {missing} samples never came", missing
+        )
+
+
+def _line(before: NDArray[Any], after: NDArray[Any], n_between: int) -> NDArray[Any]:
+    """In the samples' own type, since that says where their zero lies."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        line = np.linspace(before.astype(np.float64), after.astype(np.float64), n_between + 2)[1:-1]
+        return (line if after.dtype.kind == "f" else line.round()).astype(after.dtype)
+
+
+class Admitted(NamedTuple):
+    """A block that passed the checks of its `stream`. With a `discontinuity`, it is that stream's first."""
+
+    spikes: Detected
+    stream: SpikeStream
+    discontinuity: Discontinuity | None = None
+
+
+class SpikeInput:
+    def __init__(self, config: Config, live: bool) -> None:
+        self.stream: SpikeStream | None = None
+        """That of the open epoch."""
+        self._stated: Trains | None = None  # What the source last said of its trains. It need not repeat it.
+        self._settings = config.measures
+        self._live = live
+        self._notes = notes_on_spike_input(config)
+
+    def admit(self, block: SpikeBlock, cause: str) -> Admitted:
+        """A refused block changes nothing. `cause` names the epoch, should none be open."""
+        old = stream = self.stream
+        change = (old.break_before(block) or self._change_of_trains(block)) if old else None
+        try:
+            if stream is None or change:
+                stream = SpikeStream(block)
+                train_map = self._map_trains(block.trains or numbered_trains(block.n_trains))
+            gate = stream.gate
+            self._check_step(gate.until_s, block.until_s)
+            times_s, trains = gate.admit(block.time_s, block.train, block.until_s)
+        except ValueError as error:
+            raise UserError(f"spikes refused: {error}") from None
+        self._stated = block.trains or self._stated
+        batch = NO_SPIKES
+        if n := len(times_s):
+            batch = Batch(times_s, trains, np.full(n, -1, np.int32), np.full(n, np.nan, np.float32))
+        if stream is old:
+            return Admitted(Detected(batch, gate.until_s), stream)
+        if old and change:
+            found = Discontinuity(
+                change[0], GapHeader(old.gate.until_s, max(old.gate.until_s, gate.start_s), *change)
+            )
+        elif cause == "start" and gate.start_s > block.start_s:
+            missed = GapHeader(block.start_s, gate.start_s, "late_start", "spikes came before the engine")
+            found = Discontinuity(cause, missed=missed)
+        else:
+            found = Discontinuity(cause)
+        opening = Opening(train_map, gate.start_s, found.cause, (block.n_trains, str(self._stated)))
+        return Admitted(Detected(batch, gate.until_s, opening), stream, found)
+
+    def finish(self, end: End) -> tuple[float, GapHeader | None]:
+        """Where the open epoch ends, and what was lost after that."""
+        assert self.stream
+        until_s, lost = self.stream.gate.until_s, None
+        if end.from_s is not None and end.from_s > until_s:
+            end_s, lost = (
+                until_s,
+                GapHeader(until_s, end.from_s, "lost", "the last spike messages never came"),
+            )
+        else:
+            end_s = until_s if end.end_s is None else max(until_s, end.end_s)
+            self._check_step(until_s, end_s)
+        self.stream = None
+        return end_s, lost
+
+    def _change_of_trains(self, block: SpikeBlock) -> tuple[str, str] | None:
+        if block.trains and self._stated and block.trains != self._stated:
+            return "format", "the trains now have other names, channels or positions"
+        return None
+
+    def _map_trains(self, trains: Trains) -> TrainMap:
+        train_map = TrainMap(trains, self._settings)
+        if self._live:  # A replayed run's config did apply, when its spikes were detected.
+            train_map.warnings += self._notes
+            if not isinstance(trains, Units):
+                excluded = channel_set(self._settings.exclude, "measures.exclude")
+                train_map.warnings += unmatched_exclusions(excluded, set().union(*trains.channels))
+        return train_map
+
+    def _check_step(self, from_s: float, until_s: float) -> None:
+        if self._live and (until_s - from_s > _MAX_STEP_S or max(abs(from_s), abs(until_s)) > _MAX_TIME_S):
+            raise UserError(
+                f"one message goes from {from_s:g} s to {until_s:g} s; send start_s, "
+                f"steps under {_MAX_STEP_S:.0f} s and times under {_MAX_TIME_S:g} s"
+            )
+
+
+class TtlEdges:
+    """Edges come ahead of their data, so they are held until it is clear which epoch they belong to."""
+
+    def __init__(self) -> None:
+        self.held: deque[Events] = deque()
+        self._held_since_s = 0.0
+
+    def hold(self, events: Events) -> None:
+        time_s, line, state = np.array(events.time_s), np.array(events.line), np.array(events.state)
+        if not (time_s.ndim == 1 and time_s.shape == line.shape == state.shape and np.isfinite(time_s).all()):
+            raise UserError("events refused: give a finite time, a line and a state for each")
+        if not self.held:
+            self._held_since_s = time.monotonic()
+        self.held.append(Events(time_s, line, state))
+
+    @property
+    def are_overdue(self) -> bool:
+        return time.monotonic() - self._held_since_s > _EDGES_WAIT_S
+
+    def belong_to(self, epoch: Epoch | None) -> bool:
+        """Edges far behind the watermark announce a counter that has gone back."""
+        if epoch is None:
+            return False
+        earliest_s = epoch.until_s - min(_LATE_EDGE_S, (epoch.until_s - epoch.start_s) / 2)
+        return all((events.time_s >= earliest_s).all() for events in self.held)
+
+
+def blanked_by(events: Events, blanking: BlankingSettings) -> list[tuple[float, float]]:
+    """The stretches after the rising edges, in which spikes are dropped."""
+    if not blanking.after_ttl_s:
+        return []
+    rises = (events.state > 0) & (blanking.ttl_lines is None or np.isin(events.line, blanking.ttl_lines))
+    return [(rise_s, rise_s + blanking.after_ttl_s) for rise_s in events.time_s[rises].tolist()]

@@ -1,0 +1,287 @@
+"""The way of an item, from top to bottom: join, detect and sort, and on to the well that decides."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from msgspec import UNSET
+from msgspec.structs import asdict, replace
+from numpy.typing import NDArray
+
+from synchroscope.stream._config import Config, with_drawn_seeds
+from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.items import (
+    Artifact,
+    Break,
+    End,
+    Events,
+    Item,
+    Notice,
+    Probe,
+    SpikeBlock,
+    Voltage,
+)
+from synchroscope.stream._loop.detection import Detection
+from synchroscope.stream._loop.epoch import Batch, Opening, facts_before_data
+from synchroscope.stream._loop.inputs import Discontinuity, SpikeInput, TtlEdges, VoltageInput, blanked_by
+from synchroscope.stream._loop.outbox import Observe, Outbox, Position
+from synchroscope.stream._loop.well import REASONS_TO_DISARM, Lag, Well
+from synchroscope.stream._observers.profiles import switched_on
+from synchroscope.stream._rules.schedule import Schedule
+from synchroscope.stream._wire.format import Message, make_table
+from synchroscope.stream._wire.messages import (
+    UNMEASURED,
+    EndHeader,
+    EventsHeader,
+    GapHeader,
+    LoopStatus,
+    LoopTimes,
+    UnsortedHeader,
+)
+from synchroscope.stream._wire.news import ChanceRatesHeader, ValuesHeader
+
+FLAGGED_UPSTREAM = "flagged upstream"
+_NO_LOST_DATA = ("artifact", "blanked", "shared_noise", "late_start", "break", UNMEASURED)
+
+
+class Loop:
+    """Items in, messages out. A live rig, a played file, `analyze` and `calibrate` all go through it.
+
+    With no `observe`, nothing is measured. A loop that does not `follow_source`, as for a recorded run whose
+    epochs say nothing of restarts, does not disarm at a break.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        emit: Callable[[Message], None],
+        observe: Observe | None,
+        lag_s: Lag | None = None,
+        follow_source: bool = True,
+    ) -> None:
+        self.config = config
+        self.voltage = VoltageInput(config, live=lag_s is not None)
+        self.spikes = SpikeInput(config, live=lag_s is not None)
+        self.outbox = Outbox(emit, observe, self._position)
+        self._schedule = Schedule(config.block, config.schedule)
+        self.well = Well(config, self._schedule, self.outbox, lag_s)
+        self._is_live, self._follows_source = lag_s is not None, follow_source
+        self._edges = TtlEdges()
+        self._cause = "start"  # Of the next epoch, if its own data gives none.
+        self._has_ended = False
+        self._n_unsorted = 0
+        self._decided_in_s: deque[float] = deque(maxlen=500)
+
+    @classmethod
+    def for_baseline(cls, config: Config, emit: Callable[[Message], None], is_live: bool = False) -> "Loop":
+        """Gives the spikes and gaps that a config's rules would see. It measures and fires nothing."""
+        config = replace(config, trigger=tuple(rule.observing() for rule in config.trigger), features=None)
+        return cls(with_drawn_seeds(config), emit, None, (lambda _: 0.0) if is_live else None)
+
+    def update(self, item: Item) -> None:
+        """A refused item raises UserError and changes nothing."""
+        started_s = time.perf_counter()
+        match item:
+            case Voltage():
+                self._take_voltage(item)
+            case SpikeBlock():
+                self._take_spikes(item)
+            case Events():
+                self._edges.hold(item)
+                if self.well.latest is None or self._edges.belong_to(self.well.epoch):
+                    self._release_edges()
+            case Artifact():
+                subset = item.subset if item.subset in (self.config.measures.subsets or ()) else None
+                self.well.flag(
+                    GapHeader(item.start_s, item.end_s, item.cause, FLAGGED_UPSTREAM, subset=subset)
+                )
+            case Probe():
+                self.voltage.take_probe(item)
+            case Break():
+                self._take_break(item)
+            case End():
+                self._end(item)
+            case Notice():
+                self.outbox.warn(item.text, item.kind)
+            case _:
+                raise UserError(getattr(item, "cause", "give the pipeline a Voltage, a SpikeBlock or Events"))
+        self._decided_in_s.append(time.perf_counter() - started_s)
+        if (epoch := self.well.epoch) and epoch.is_due:
+            self.well.flush()
+
+    def flush(self) -> None:
+        """No item is coming for now. Data that does not come must not keep TTL edges out of the record."""
+        self.well.flush()
+        if self._edges.are_overdue:
+            self._release_edges()
+
+    def finish(self, end_s: float | None = None) -> None:
+        if self._has_ended:
+            self._release_edges()
+        else:
+            self._end(End(end_s))
+
+    def close(self) -> None:
+        if self.voltage.detection:
+            self.voltage.detection.close()
+
+    # Join
+
+    def _take_voltage(self, voltage: Voltage) -> None:
+        detection = self.voltage.check(voltage)
+        if not len(voltage.samples):
+            return
+        if self.spikes.stream:
+            self._break("format", "voltage took the place of spikes")
+        if found := self.voltage.discontinuity(voltage, detection, self._cause):
+            if found.gap and found.bridge is not None:
+                self.well.flag(found.gap)
+                self._detect(detection, found.bridge)
+            else:
+                self._finish(End(), found.gap)
+                self.voltage.begin(detection, int(voltage.first_sample))
+                self._begin(found, detection.opening(detection.first_sample, found.cause))
+        self._release_edges()
+        self._detect(detection, voltage.samples)
+
+    def _take_spikes(self, block: SpikeBlock) -> None:
+        spikes, stream, found = self.spikes.admit(block, self._cause)
+        if found and spikes.opening:
+            self._finish(End(), found.gap)
+            self._begin(found, spikes.opening)
+            self.spikes.stream = stream
+        self._release_edges()
+        self.well.decide(spikes.batch, spikes.until_s)
+
+    def _take_break(self, item: Break) -> None:
+        if self.well.epoch:
+            self._release_edges()
+        self._break("break", item.cause)
+        if item.changes_channels and self.well.is_armed:
+            self.well.disarm("channels")
+
+    def _release_edges(self) -> None:
+        while self._edges.held:
+            events = self._edges.held.popleft()
+            self.well.flush()
+            self.outbox.send(EventsHeader(), make_table("events", asdict(events), len(events.time_s)))
+            for start_s, end_s in blanked_by(events, self.config.blanking):
+                self.well.flag(GapHeader(start_s, end_s, "blanked", "after a TTL edge"))
+            self.well.rule_set.take_edges(events)
+
+    def _begin(self, found: Discontinuity, opening: Opening) -> None:
+        if self._follows_source:
+            self.well.check_source(opening)
+        is_first, self._has_ended = self.well.latest is None, False
+        self.well.open(opening)
+        self.well.publish_gap(found.missed)
+        for text in self.well.arming_warnings() if is_first and self._is_live else ():
+            self.outbox.warn(text)
+
+    def _break(self, cause: str, detail: str) -> None:
+        if epoch := self.well.epoch:
+            self._finish(End())
+            self.well.evidence.forget()
+            self.well.publish_gap(GapHeader(epoch.until_s, epoch.until_s, cause, detail))
+            self._cause = cause
+
+    def _end(self, end: End) -> None:
+        self._release_edges()
+        self._finish(end)
+        self.well.evidence.forget()
+        self._cause, self._has_ended = "start", True
+        end_s = self.well.latest.until_s if self.well.latest else UNSET
+        self.outbox.send(EndHeader(end_s, end_s))
+
+    def _finish(self, end: End, gap: GapHeader | None = None) -> None:
+        """End the open input, if there is one, and then say what `gap` follows it."""
+        lost = None
+        if self.spikes.stream:
+            end_s, lost = self.spikes.finish(end)
+            self.well.close(end_s)
+        elif self.voltage.is_open and (detection := self.voltage.detection):
+            self._detect(detection, None)
+            end_s, lost = self.voltage.finish(end.end_s)
+            self.well.close(end_s)
+        self.well.publish_gap(lost or gap)
+
+    # Detect and sort
+
+    def _detect(self, detection: Detection, columns: NDArray[Any] | None) -> None:
+        """None ends the stretch. What only that brings to light is too late to act on."""
+        well, samples = self.well, None if columns is None else detection.form.by_channel(columns)
+        spikes = detection.detect(samples)
+        flagged, suspect_since_s = detection.flagged(spikes)
+        for gap in flagged:
+            well.flag(gap)
+        last_watched_s = well.epoch.until_s if samples is None and well.epoch else math.inf
+        for found in detection.sort(samples, spikes):
+            if found.opening:
+                well.open(found.opening)
+            well.evidence.suspect_from(suspect_since_s)
+            well.evidence.watch_until(last_watched_s)
+            well.decide(found.batch, found.until_s)
+            if found.unsorted:
+                self._send_unsorted(found.unsorted)
+        if columns is not None:
+            detection.last_row = columns[-1].copy()
+        detection.review(spikes, is_last=samples is None)
+        while detection.warnings:
+            notice = detection.warnings.pop(0)
+            self.outbox.warn(notice.text, notice.kind)
+
+    def _send_unsorted(self, batch: Batch) -> None:
+        columns = batch._asdict()
+        n_spikes = len(columns.pop("train"))
+        self._n_unsorted += n_spikes
+        self.outbox.send(UnsortedHeader(), make_table("unsorted", columns, n_spikes))
+
+    # Status
+
+    def _position(self) -> Position:
+        detection = self.voltage.detection if self.voltage.is_open else None
+        latest = self.well.latest
+        return Position(latest.until_s if latest else None, detection.next_sample if detection else None)
+
+    def status(self) -> LoopStatus:
+        config, well, outbox, detection = self.config, self.well, self.outbox, self.voltage.detection
+        detector = detection.built_in if detection else None
+        facts = well.latest.header if well.latest else facts_before_data(config.measures)
+        time_s, sample = self._position()
+        schedule, block = self._schedule.status(well.rule_set.elapsed_s())
+        loop_s = sorted(self._decided_in_s) or [math.nan]
+        names = (own.name for own in switched_on(config.measures) if own.has_frontier and well.latest)
+        values, rates = (outbox.for_status.get(kind.topic) for kind in (ValuesHeader, ChanceRatesHeader))
+        by_chance = ChanceRatesHeader.of(rates).per_minute if rates else {}
+        return LoopStatus(
+            **asdict(replace(facts, epoch=outbox.epoch)),
+            n_spikes=well.n_spikes,
+            blanked_spikes=well.n_blanked_spikes,
+            lost_samples=outbox.lost_samples,
+            gaps=sum(n for cause, n in outbox.n_gaps.items() if cause not in _NO_LOST_DATA),
+            artifacts=outbox.n_gaps["artifact"],
+            shared_noise=outbox.n_gaps["shared_noise"],
+            unsorted_spikes=self._n_unsorted,
+            warnings=list(outbox.warnings),
+            shared_spikes=outbox.shared_spikes,
+            time_s=time_s,
+            sample=sample,
+            tripped=REASONS_TO_DISARM["trip"] if well.disarmed_by == "trip" else None,
+            disarmed_by=well.disarmed_by,
+            schedule=schedule,
+            block=block,
+            until_s=time_s,
+            values=ValuesHeader.of(values).values if values else dict.fromkeys(names, math.nan),
+            rules=[rule.status(by_chance.get(rule.settings.name)) for rule in well.rule_set.rules],
+            excluded=sorted(well.excluded),
+            session=config.session,
+            loop_s=LoopTimes(loop_s[len(loop_s) // 2], loop_s[-1]),
+            detector=config.detector["kind"] if detection else None,
+            threshold=float(detector.threshold) if detector else None,
+            threshold_unit=detector.threshold_unit if detector else None,
+            noise_uv=detector.noise.tolist() if detector else [],
+            channel_faults=int(detector.faults.sum()) if detector else 0,
+            channel_states=detector.flags.tolist() if detector else [],
+        )

@@ -1,0 +1,107 @@
+"""Where every message leaves the loop: numbered, counted, in order, and passed to the observers."""
+
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from synchroscope.stream._observers.observers import OBSERVED
+from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import GapHeader, Header, NoticeHeader, Table, TriggerHeader
+from synchroscope.stream._wire.news import UNPUBLISHED
+
+Observe = Callable[[Message], Iterable[Message]]
+"""Gives the observers a message, and returns those of theirs that are ready. They return each `closed`."""
+
+
+class Position(NamedTuple):
+    """The watermark, and for voltage the next sample."""
+
+    time_s: float | None
+    sample: int | None
+
+
+class Outbox:
+    """An epoch's last profiles can come after the next has begun, so all that follows them is held.
+
+    Only a trigger is never held.
+    """
+
+    def __init__(
+        self, emit: Callable[[Message], None], observe: Observe | None, position: Callable[[], Position]
+    ) -> None:
+        self.epoch = 0
+        self.position = position
+        self.n_gaps: Counter[str] = Counter()
+        """By cause."""
+        self.lost_samples = 0
+        self.warnings: deque[str] = deque(maxlen=8)
+        self.shared_spikes: str | None = None
+        self.for_status: dict[str, Message] = {}
+        """The latest of each unpublished topic of the observers, in this epoch."""
+        self._emit, self._observe = emit, observe
+        self._n_sent: defaultdict[str, int] = defaultdict(int)
+        self._held: deque[list[Message]] = deque()
+
+    def next_epoch(self) -> None:
+        self.epoch += 1
+        self.for_status = {}
+
+    def send_trigger(self, trigger: TriggerHeader) -> int:
+        """Returns its `seq`."""
+        return self._publish(self._addressed(trigger))
+
+    def send(self, header: Header, table: Table | None = None, topic: str | None = None) -> Message:
+        if isinstance(header, GapHeader):
+            self._count(header)
+        message = self._addressed(header, table, topic)
+        if message.topic == "closed" and self._observe:
+            self._held.append([])
+        elif message.topic not in UNPUBLISHED:
+            (self._held[-1].append if self._held else self._publish)(message)
+        if self._observe and message.topic in OBSERVED:
+            self.send_observed(self._observe(message))
+        return message
+
+    def warn(self, text: str, kind: str | None = None) -> None:
+        self.send(self._kept(NoticeHeader(text, kind)))
+
+    def send_observed(self, messages: Iterable[Message]) -> None:
+        """The observers' own. They belong before all that is held, and `closed` lets that go."""
+        for message in messages:
+            if message.topic in UNPUBLISHED:
+                if Header.of(message).epoch == self.epoch:
+                    self.for_status[message.topic] = message
+                continue
+            if message.topic == "notice":
+                message = self._kept(NoticeHeader.of(message)).message()
+            elif message.topic == "gap":
+                self._count(GapHeader.of(message))
+            self._publish(message)
+            for held in self._held.popleft() if message.topic == "closed" else ():
+                self._publish(held)
+
+    def _addressed(self, header: Header, table: Table | None = None, topic: str | None = None) -> Message:
+        message = header.message(table, topic)
+        message.header["epoch"] = self.epoch
+        return message
+
+    def _publish(self, message: Message) -> int:
+        message.header["seq"] = seq = self._n_sent[message.topic]
+        self._n_sent[message.topic] += 1
+        self._emit(message)
+        return seq
+
+    def _count(self, gap: GapHeader) -> None:
+        self.n_gaps[gap.cause] += 1
+        self.lost_samples += gap.lost_samples
+
+    def _kept(self, notice: NoticeHeader) -> NoticeHeader:
+        outdated = notice.text
+        if notice.kind == "shared_spikes":
+            outdated, self.shared_spikes = self.shared_spikes or notice.text, notice.text
+        if outdated in self.warnings:
+            self.warnings.remove(outdated)
+        self.warnings.append(notice.text)
+        return replace(notice, time_s=self.position().time_s)

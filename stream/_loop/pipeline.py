@@ -1,0 +1,180 @@
+"""The changes that an operator can make to a loop, and the loop as other programs embed it."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self
+
+import msgspec
+
+from synchroscope.detectors import Detector
+from synchroscope.stream._config import Config, with_drawn_seeds
+from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.items import Item
+from synchroscope.stream._core.settings import channel_set
+from synchroscope.stream._core.train_map import TrainMap
+from synchroscope.stream._loop.detector_setup import make_detector
+from synchroscope.stream._loop.loop import Loop
+from synchroscope.stream._observers.observers import Observers
+from synchroscope.stream._observers.previews import History, threshold_warning
+from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import ControlHeader
+
+_LONGEST_NOTE = 2000
+
+
+class Operator:
+    """Each change is checked, made and published, and returns what the operator should be told."""
+
+    def __init__(self, loop: Loop) -> None:
+        self._loop, self._well = loop, loop.well
+
+    def arm(self, name: str | None = None) -> list[str]:
+        """Arm one rule, or all."""
+        self._well.change(ControlHeader("arm", name))
+        return self._told(self._well.arming_warnings(name))
+
+    def disarm(self, name: str | None = None) -> list[str]:
+        """Disarm one rule, or all."""
+        self._well.change(ControlHeader("disarm", name))
+        return []
+
+    def set_level(self, name: str, level: float) -> list[str]:
+        """Change a rule's `above`, `below`, `margin` or `chance_margin`."""
+        (rule,) = self._well.rule_set.named(name)
+        rule.settings.check_level(level)
+        self._well.change(ControlHeader("level", rule.settings.name, level))
+        return []
+
+    def set_threshold(self, threshold: float) -> list[str]:
+        """Change the detector's threshold from the next sample on."""
+        warning = preview_threshold(self._loop, threshold)
+        try:
+            _detector(self._loop).threshold = threshold
+        except ValueError as error:
+            raise UserError(str(error)) from None
+        self._loop.voltage.threshold = threshold
+        self._well.change(ControlHeader("threshold", value=threshold))
+        return self._told([warning])
+
+    def exclude(self, channels: Iterable[int | str]) -> list[str]:
+        """Leave out the trains that have any of these channels, such as `[3, "8-15"]`, in a new epoch."""
+        return self._select("exclude", channels)
+
+    def include(self, channels: Iterable[int | str]) -> list[str]:
+        """Undo an `exclude`, in a new epoch."""
+        return self._select("include", channels)
+
+    def note(self, text: str) -> list[str]:
+        """Put a remark into the record."""
+        if not 0 < len(text.strip()) <= _LONGEST_NOTE or text != text.encode(errors="replace").decode():
+            raise UserError(f"give a note of 1 to {_LONGEST_NOTE} characters of text")
+        self._well.change(ControlHeader("note", text=text))
+        return []
+
+    def start_blocks(self) -> list[str]:
+        """Begin a schedule that is waiting. It arms nothing."""
+        self._well.change(ControlHeader("start"))
+        is_idle = self._loop.config.trigger and not self._well.is_armed
+        return self._told(["the schedule has begun, and no rule is armed" if is_idle else None])
+
+    def _told(self, remarks: Iterable[str | None]) -> list[str]:
+        told = list(filter(None, remarks))
+        for text in told:
+            self._loop.outbox.warn(text)
+        return told
+
+    def _select(self, command: str, channels: Iterable[int | str]) -> list[str]:
+        if (epoch := self._well.latest) is None:
+            raise UserError(f"no data has come yet, so there is nothing to {command}; use measures.exclude")
+        if not (named := channel_set([channels] if isinstance(channels, str) else channels, command)):
+            raise UserError(f"name the channels to {command}")
+        self._well.select(command, named)
+        return self._told(self._effects(epoch.train_map, self._well.selected(epoch.opening.train_map)))
+
+    def _effects(self, before: TrainMap, after: TrainMap) -> Iterator[str]:
+        yield f"{after.n_trains} trains are measured, in place of {before.n_trains}"
+        for rule in self._well.rule_set.rules:
+            old, new = (own.subsets.get(rule.settings.subset) for own in (before, after))
+            if (old and old.size) == (new and new.size):
+                continue
+            if new is None or new.size < 2:
+                yield f"trigger {rule.settings.name!r} has too few trains left, and cannot fire"
+            elif effect := rule.settings.change_of_trains(rule.level, old, new):
+                yield f"trigger {rule.settings.name!r} {effect}"
+
+
+class Pipeline(Operator):
+    """Detects, measures and decides, and calls `emit` with each message as soon as it exists.
+
+    For live data pass `lag_s`, which returns how late the newest item is. Decisions past a rule's
+    `max_lag_s` are then stale, and the pipeline never waits for a sorter to learn.
+    A refused item or change raises UserError and changes nothing. A change holds from the present
+    watermark on, and returns what the operator should be told, which is also published.
+    """
+
+    def __init__(
+        self, config: Config, emit: Callable[[Message], None], lag_s: Callable[[], float] | None = None
+    ) -> None:
+        config = with_drawn_seeds(config)
+        self._history = History(config)
+        observe = self._history.before(Observers(config, is_live=lag_s is not None).take)
+        super().__init__(Loop(config, lambda own: emit(_copy(own)), observe, lag_s and (lambda _: lag_s())))
+
+    def update(self, item: Item) -> None:
+        """Triggers go out in this call; spikes and profiles once `measures.interval_s` has gathered."""
+        self._loop.update(item)
+
+    def flush(self) -> None:
+        """Send whatever has gathered."""
+        self._loop.flush()
+
+    def finish(self, end_s: float | None = None) -> None:
+        """Finalize the profiles with their edge rules. Another stream may follow."""
+        self._loop.finish(end_s)
+
+    def set_level(self, name: str, level: float) -> list[str]:
+        """Change a rule's `above`, `below`, `margin` or `chance_margin`."""
+        preview = preview_level(self._loop, self._history, name, level)
+        return super().set_level(name, level) + self._told([preview() if preview else None])
+
+    def status(self) -> dict[str, Any]:
+        """The part of the `status` header that follows from the data."""
+        return {key: value for key, value in self._loop.status().as_dict().items() if key != "epoch"}
+
+    def close(self) -> None:
+        """Stop a sorter that is still learning."""
+        self._loop.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def preview_level(loop: Loop, history: History, name: str, level: float) -> Callable[[], str | None] | None:
+    """What works out the warning on a new level, if one can be due."""
+    (rule,) = loop.well.rule_set.named(name)
+    rule.settings.check_level(level)
+    return history.preview(rule.settings, rule.level, level) if rule.armed else None
+
+
+def preview_threshold(loop: Loop, threshold: float) -> str | None:
+    detector = _detector(loop)
+    is_on_noise = loop.config.detector["kind"] != "intracellular"
+    return threshold_warning(detector, threshold) if is_on_noise and loop.well.is_armed else None
+
+
+def _detector(loop: Loop) -> Detector:
+    """The one at work, or between streams one like the next."""
+    if (detection := loop.voltage.detection) is None or loop.spikes.stream:
+        raise UserError("no voltage is coming in, so there is no threshold to change")
+    detector = detection.detector if loop.voltage.is_open else make_detector(loop.config, detection.form)
+    if not isinstance(detector, Detector):
+        raise UserError("a plug-in's detector has no threshold that can be changed; change its config")
+    return detector
+
+
+def _copy(message: Message) -> Message:
+    """The observers read a message after the user's code has had it."""
+    table = None if message.table is None else message.table.copy()
+    return Message(message.topic, msgspec.to_builtins(message.header), table)

@@ -1,0 +1,279 @@
+"""One preparation: its evidence and blanking, its rules and their safety, and its epochs."""
+
+import time
+from collections.abc import Callable, Hashable, Iterable
+
+import numpy as np
+from msgspec import UNSET
+from msgspec.structs import replace
+
+from synchroscope.stream._config import Config
+from synchroscope.stream._core.errors import UserError, listed
+from synchroscope.stream._core.items import Artifact
+from synchroscope.stream._core.train_map import TrainMap
+from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Epoch, Opening
+from synchroscope.stream._loop.outbox import Outbox
+from synchroscope.stream._rules.evidence import Evidence
+from synchroscope.stream._rules.level import READING
+from synchroscope.stream._rules.rule import Safety
+from synchroscope.stream._rules.rule_set import Decision, Failure, RuleSet
+from synchroscope.stream._rules.schedule import Schedule
+from synchroscope.stream._wire.format import make_table
+from synchroscope.stream._wire.messages import (
+    ClosedHeader,
+    ControlHeader,
+    DecisionHeader,
+    GapHeader,
+    TriggerHeader,
+)
+from synchroscope.stream._wire.news import ReadingsHeader
+
+Lag = Callable[[float], float]
+"""How late a decision is that lies so far before the watermark. Only live data has a lag."""
+
+REASONS_TO_DISARM = {
+    "trip": "one more trigger would have passed safety.trip_per_minute",
+    "restart": "the source began again",
+    "channels": "the channels changed, so a rule could now act on other tissue",
+    "stall": "the engine stalled, and may have missed a disarm",
+    "recording": "the run could not be recorded",
+    "condition": "its condition failed",
+}
+_RESTARTS = ("start", "restart", "break", "format")
+
+
+class Well:
+    """Takes spikes, and sends decisions. It shares only the schedule and the outbox with anything else.
+
+    Spikes that have gathered go out before any message that changes their meaning, so that a record replays
+    in the order in which it happened.
+    """
+
+    def __init__(self, config: Config, schedule: Schedule, outbox: Outbox, lag_s: Lag | None) -> None:
+        self.evidence = Evidence()
+        self.safety = Safety(config.safety)
+        self.rule_set = RuleSet(
+            config.trigger, config.measures, config.chance, self.evidence, self.safety, schedule
+        )
+        self.epoch: Epoch | None = None
+        self.latest: Epoch | None = None
+        """The open epoch, or else the last one."""
+        self.excluded: frozenset[int] = frozenset()
+        """The channels that the operator has left out. A train is left out whole if any of its own is."""
+        self.disarmed_by: str | None = None
+        """The cause of the engine's own last disarm, until the operator arms again."""
+        self.n_spikes = self.n_blanked_spikes = 0
+        self._config, self._outbox, self._lag_s = config, outbox, lag_s
+        self._channels: Hashable = None
+
+    # Epochs
+
+    def open(self, opening: Opening) -> None:
+        """Begin an epoch, after closing any that is open at that time."""
+        if self.epoch:
+            self.close(opening.start_s)
+        if not (is_first := self.latest is None):
+            self._outbox.next_epoch()
+        train_map = self.selected(opening.train_map)
+        self.rule_set.begin(train_map, opening.start_s)
+        self.epoch = self.latest = Epoch(opening, train_map, self._config, self.evidence)
+        self._outbox.send(self.epoch.header)
+        self._publish_blanked([] if is_first else self.evidence.blanked_after(opening.start_s), "it goes on")
+        for text in train_map.warnings:
+            if text not in self._outbox.warnings:
+                self._outbox.warn(text)
+
+    def close(self, end_s: float) -> None:
+        """Rules do not see the tail, which only the end made known."""
+        epoch = self.epoch
+        assert epoch
+        watched_until_s = self.evidence.watched_until_s(epoch.until_s)
+        for decision in self.rule_set.cancel_delayed(end_s):
+            self._publish_decision(decision, 0.0)
+        self._gather(epoch, NO_SPIKES, end_s)
+        self.flush()
+        if epoch.bins and (last_bin := epoch.bins.close(end_s)):
+            self._outbox.send(*last_bin)
+        self._outbox.send(ClosedHeader(end_s, watched_until_s))
+        self.epoch = None
+
+    def selected(self, whole: TrainMap) -> TrainMap:
+        """Less the excluded channels, which lapse if in this stream they would leave nothing."""
+        if self.excluded and all(not self.excluded.isdisjoint(own) for own in whole.channels):
+            self.excluded = frozenset()
+            whole.warnings.append("the excluded channels are all that is left, so they count again")
+        return TrainMap(whole.trains, self._config.measures, self.excluded) if self.excluded else whole
+
+    def select(self, command: str, channels: frozenset[int]) -> None:
+        """`exclude` or `include` some channels, in a new epoch."""
+        assert self.latest
+        opening = self.latest.opening
+        if command == "include":
+            if others := sorted(channels - self.excluded):
+                raise UserError(
+                    f"channel {listed(others)} was not excluded during this run; "
+                    "one that the config leaves out comes back only with a new run"
+                )
+            self.excluded -= channels
+        elif absent := sorted(channels.difference(*opening.train_map.channels)):
+            raise UserError(f"no train has channel {listed(absent)}; channels count from 0")
+        elif sum((self.excluded | channels).isdisjoint(own) for own in opening.train_map.channels) < 2:
+            raise UserError("that would leave fewer than two trains; exclude fewer channels, or disarm")
+        else:
+            self.excluded |= channels
+        self.change(ControlHeader(command, channels=sorted(channels)))
+        if self.epoch:
+            self.open(opening.moved_to(self.epoch.until_s, "selection"))
+
+    # Decisions
+
+    def flag(self, gap: GapHeader) -> None:
+        """Take note of a stretch that rules must not act on. With no cause, it is not published."""
+        if gap.cause == "blanked":
+            self._publish_blanked(self.evidence.blank(gap.start_s, gap.end_s), gap.detail)
+        else:
+            self.evidence.flag(Artifact(gap.start_s, gap.end_s, gap.cause, gap.subset))
+            self.publish_gap(gap if gap.cause else None)
+
+    def decide(self, batch: Batch, until_s: float) -> None:
+        epoch = self.epoch
+        assert epoch
+        batch = epoch.renumbered(batch)
+        results = self.rule_set.update(batch.time_s, batch.train, until_s)
+        for result in results:
+            if isinstance(result, Decision):
+                lag_s = self._lag_s(until_s - result.candidate.decided_s) if self._lag_s else 0.0
+                self._publish_decision(result, lag_s)
+        for result in results:
+            name = result.rule.settings.name
+            if isinstance(result, Failure):
+                self._outbox.warn(f"the condition of trigger {name!r} failed: {result.cause}", "condition")
+                self.disarm("condition", name)
+            elif isinstance(result, Decision):
+                epoch.has_fresh_decision = True
+                self._publish_blanked(result.blanked, f"after trigger {name!r}")
+                if result.outcome == "tripped":
+                    self.disarm("trip")
+            else:
+                epoch.readings[name] += result.readings
+        for block in self.rule_set.block_changes():
+            self._outbox.send(block)
+        if (blanked := self.evidence.is_blanked(batch.time_s)) is not None:
+            self.n_blanked_spikes += int(blanked.sum())
+            batch = batch.where(~blanked)
+        self._gather(epoch, batch, until_s)
+
+    def _publish_decision(self, decision: Decision, lag_s: float) -> None:
+        """This is the only step of a rule that looks at the wall clock. The trigger goes first."""
+        rule, candidate, outcome = decision.rule, decision.candidate, decision.outcome
+        if outcome in ("fired", "sham") and lag_s >= rule.settings.max_lag_s:
+            outcome = "stale"
+        cause = rule.settings.name, candidate.time_s, candidate.decided_s, candidate.value
+        sent_unix_s = seq = None
+        if outcome == "fired":
+            seq = self._outbox.send_trigger(TriggerHeader(*cause, sent_unix_s := time.time()))
+            rule.fired += 1
+        rule.delay_s = candidate.decided_s - candidate.time_s
+        level = rule.level if rule.settings.level_key else None
+        self._outbox.send(
+            DecisionHeader(*cause, sent_unix_s, outcome, rule.delay_s, decision.block, level, seq)
+        )
+
+    # Arming, and other changes
+
+    @property
+    def is_armed(self) -> bool:
+        return any(rule.armed for rule in self.rule_set.rules)
+
+    def change(self, change: ControlHeader) -> None:
+        """Make a change to the rules, if it is one, and publish it. A replay comes this way too."""
+        if change.command in ("arm", "disarm"):
+            for rule in self.rule_set.named(change.name):
+                rule.set_armed(change.command == "arm")
+            if change.command == "arm" or change.cause != "operator":
+                self.disarmed_by = None if change.command == "arm" else change.cause
+        elif change.command == "level" and change.value is not None:
+            self.rule_set.named(change.name)[0].level = change.value
+        elif change.command == "start":
+            self.rule_set.start_schedule()
+        self.flush()
+        time_s, sample = self._outbox.position()
+        self._outbox.send(replace(change, time_s=time_s, sample=sample, seq=UNSET))
+
+    def disarm(self, cause: str, name: str | None = None) -> None:
+        """For one of the engine's own `REASONS_TO_DISARM`."""
+        self.change(ControlHeader("disarm", name, cause=cause))
+        alarm = "TRIPPED: " if cause == "trip" else ""
+        what = "all rules are" if name is None else f"trigger {name!r} is"
+        text = f"{alarm}{what} DISARMED because {REASONS_TO_DISARM[cause]}; check the set-up, then arm again"
+        self._outbox.warn(text, "disarmed")
+
+    def check_source(self, opening: Opening) -> None:
+        """Disarm if the data after a break in the source may come from other tissue, or from a new start."""
+        before, self._channels = self._channels, opening.channels
+        if before is None or not self.is_armed:
+            return
+        if before != opening.channels:
+            self.disarm("channels")
+        elif self._config.safety.disarm_on_restart and opening.cause in _RESTARTS:
+            self.disarm("restart")
+
+    def arming_warnings(self, name: str | None = None) -> list[str]:
+        """On the rules that are armed, or on one of them."""
+        found = []
+        armed = [rule for rule in self.rule_set.rules if rule.armed and name in (None, rule.settings.name)]
+        for rule in armed:
+            settings = rule.settings
+            caps = self._config.safety.trip_per_minute, settings.max_per_minute, settings.max_total
+            if all(cap is None for cap in caps):
+                found.append(
+                    f"trigger {settings.name!r} is armed with no cap on how often it fires; "
+                    "set safety.trip_per_minute"
+                )
+            if rule.is_spent:
+                found.append(f"trigger {settings.name!r} has used up its max_total, so it sends nothing")
+            if settings.name in self.rule_set.failed:
+                found.append(
+                    f"the condition of trigger {settings.name!r} has failed, so it decides nothing until the "
+                    "next epoch; mend the plug-in, and start a new run"
+                )
+        if armed and self.safety.trip.is_reached(self.rule_set.elapsed_s()):
+            found.append(
+                "the last minute is still at safety.trip_per_minute, so a trigger now would trip again"
+            )
+        return found
+
+    # Spikes on their way out
+
+    def flush(self) -> None:
+        """Send the spikes that have gathered, after what the rules read from them."""
+        if not ((epoch := self.epoch) and (taken := epoch.take())):
+            return
+        header, batch = taken
+        self.n_spikes += len(batch.time_s)
+        while epoch.readings:
+            name, readings = epoch.readings.popitem()
+            self._outbox.send(ReadingsHeader(name), np.array(readings, READING))
+        self._outbox.send(header, make_table("spikes", batch._asdict(), len(batch.time_s)))
+
+    def publish_gap(self, gap: GapHeader | None) -> None:
+        if gap:
+            self.flush()
+            self._outbox.send(gap)
+
+    def _gather(self, epoch: Epoch, batch: Batch, until_s: float) -> None:
+        """The measures stop at each edge of a bin of features, so that what they know there is fixed."""
+        while epoch.bins and (end_s := epoch.bins.end_s) <= until_s:
+            early = batch.time_s < end_s
+            epoch.add(batch.where(early), end_s)
+            batch = batch.where(~early)
+            if whole_bin := epoch.bins.close(end_s):
+                self._outbox.send(*whole_bin)
+            self.flush()
+        epoch.add(batch, until_s)
+
+    def _publish_blanked(self, stretches: Iterable[tuple[float, float]], detail: str) -> None:
+        """Spikes before the watermark are out, so blanking that is asked for late begins there."""
+        for start_s, end_s in stretches:
+            if end_s > (start_s := max(start_s, self.epoch.until_s if self.epoch else start_s)):
+                self.publish_gap(GapHeader(start_s, end_s, "blanked", detail))

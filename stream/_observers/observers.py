@@ -1,0 +1,178 @@
+"""All observers of a run: from the loop's messages to theirs. One that fails costs only its own output."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache, partial
+
+from msgspec.structs import replace
+
+from synchroscope.stream._config import Config
+from synchroscope.stream._core.items import Trains
+from synchroscope.stream._core.spike_queue import NO_TIMES, NO_TRAINS, Floats, Ints
+from synchroscope.stream._core.train_map import TrainMap
+from synchroscope.stream._observers.chance import ChanceLevel
+from synchroscope.stream._observers.features import Features
+from synchroscope.stream._observers.profiles import MeasureSet
+from synchroscope.stream._observers.runaway import RunawayTrains
+from synchroscope.stream._rules.kind import RuleSettings
+from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import (
+    UNMEASURED,
+    ClosedHeader,
+    ControlHeader,
+    EpochHeader,
+    GapHeader,
+    NoticeHeader,
+    SpikesHeader,
+)
+from synchroscope.stream._wire.news import BinHeader, News, Observer, ReadingsHeader, ValuesHeader
+
+OBSERVED = frozenset(
+    {"epoch", "spikes", "closed", "gap", "decision", "control", BinHeader.topic, ReadingsHeader.topic}
+)
+
+_REVIEW_S = 0.1 - 1e-9
+_FIRST_REST_S, _LONGEST_REST_S = 1.0, 60.0
+
+
+class Observers:
+    """Takes the messages of the topics in `OBSERVED`, in order. It returns each `closed` after its last word.
+
+    Where `is_live`, an observer's exception is reported and its output has a gap. A file can be analyzed
+    again, so there it is raised.
+    """
+
+    def __init__(self, config: Config, is_live: bool, levels: Mapping[str, float] | None = None) -> None:
+        self._config, self._is_live = config, is_live
+        self._levels = {rule.name: rule.level for rule in config.trigger} | dict(levels or {})
+        self._epoch: _EpochObservers | None = None
+        self._others: list[Message] = []
+
+    def take(self, message: Message) -> Iterator[Message]:
+        if message.topic == "epoch":
+            self._others = [] if self._epoch else self._others  # Blanking can precede the first.
+            self._epoch = _EpochObservers(self._config, EpochHeader.of(message), self._is_live)
+        elif message.topic == "control":
+            self._levels = self._levels | level_change(message)
+        elif message.topic == "spikes" and (table := message.table) is not None:
+            until_s = SpikesHeader.of(message).until_s
+            yield from self._observe(table["time_s"].copy(), table["train"].copy(), until_s, False)
+        elif message.topic == "closed":
+            yield from self._observe(NO_TIMES, NO_TRAINS, ClosedHeader.of(message).end_s, True)
+            yield message
+        else:
+            self._others.append(message)
+
+    def _observe(self, times_s: Floats, trains: Ints, until_s: float, is_last: bool) -> Iterator[Message]:
+        epoch, others, self._others = self._epoch, self._others, []
+        assert epoch
+        for message in epoch.update(
+            News(times_s, trains, epoch.until_s, until_s, self._levels, others, is_last)
+        ):
+            message.header["epoch"] = epoch.number
+            yield message
+
+
+def level_change(control: Message) -> dict[str, float]:
+    change = ControlHeader.of(control)
+    return (
+        {change.name: change.value}
+        if change.command == "level" and change.name and change.value is not None
+        else {}
+    )
+
+
+class _EpochObservers:
+    """The measures see all news at once. The others are in no hurry, and get it with the profiles in it."""
+
+    def __init__(self, config: Config, epoch: EpochHeader, is_live: bool) -> None:
+        self.number = epoch.epoch
+        self.until_s = self._frontier_s = epoch.start_s
+        self._unreviewed: list[News] = []
+        trains = Trains(epoch.train_channels, epoch.train_labels)
+        train_map = cache(partial(TrainMap, trains, config.measures))
+
+        def rule_values(rule: RuleSettings, start_s: float) -> Observer | None:
+            own = train_map().subsets.get(rule.subset)
+            return rule.make_observer(config.measures, own, start_s) if own and own.size > 1 else None
+
+        guard = partial(_Guarded, is_live=is_live)
+        self._measures = guard("the measures", lambda start_s: _Measures(config, train_map(), start_s))
+        self._reviews = [
+            *(
+                guard(f"the values of trigger {own.name!r}", partial(rule_values, own))
+                for own in config.trigger
+            ),
+            guard("the watch for runaway trains", lambda start_s: RunawayTrains(train_map(), start_s)),
+        ]
+        if config.chance.enabled:
+            self._reviews += [
+                guard("the chance level", lambda start_s: ChanceLevel(config, train_map(), start_s))
+            ]
+
+    def update(self, news: News) -> Iterator[Message]:
+        self.until_s, frontier_s = news.until_s, self._frontier_s
+        yield from (measured := self._measures.update(news, frontier_s))
+        if measured and measured[-1].topic == ValuesHeader.topic:
+            self._frontier_s = ValuesHeader.of(measured[-1]).frontier_s
+        self._unreviewed.append(replace(news, messages=[*news.messages, *measured]))
+        if news.is_last or news.until_s - self._unreviewed[0].from_s >= _REVIEW_S:
+            news, self._unreviewed = News.joined(self._unreviewed), []
+            for review in self._reviews:
+                yield from review.update(news, min(frontier_s, news.from_s))
+
+
+class _Measures:
+    """The profiles of all trains and of each subset, after the features of a bin that ends here."""
+
+    def __init__(self, config: Config, train_map: TrainMap, start_s: float) -> None:
+        self._sets = [
+            MeasureSet(name, own, start_s, config.measures) for name, own in train_map.subsets.items()
+        ]
+        self._features = config.features and Features(
+            train_map, self._sets[0].names, config.features.window_s, start_s
+        )
+
+    def update(self, news: News) -> Iterable[Message]:
+        if news.is_last:
+            profiles = [message for own in self._sets for message in own.finish(news.until_s)]
+        else:
+            spikes = news.times_s, news.trains, news.until_s
+            profiles = [message for own in self._sets for message in own.update(*spikes)]
+        # What only the epoch's end made final was not known in its last bin.
+        features = self._features.update(news, () if news.is_last else profiles) if self._features else ()
+        values = ValuesHeader(self._sets[0].values(), min(own.frontier_s for own in self._sets))
+        return [*features, *profiles, values.message()]
+
+
+class _Guarded:
+    """Makes an observer when news comes. After a failure it makes another, each time after a longer rest."""
+
+    def __init__(self, title: str, make: Callable[[float], Observer | None], is_live: bool) -> None:
+        self._title, self._make, self._is_live = title, make, is_live
+        self._observer: Observer | None = None
+        self._due_s, self._rest_s = -math.inf, _FIRST_REST_S
+        self._gap: GapHeader | None = None
+
+    def update(self, news: News, frontier_s: float) -> list[Message]:
+        """Its output is whole up to `frontier_s`, unless it is resting."""
+        messages = []
+        try:
+            if news.from_s >= self._due_s:
+                messages += self._end_gap(news.from_s)
+                frontier_s = news.from_s if messages else frontier_s
+                self._observer, self._due_s = self._make(news.from_s), math.inf
+            messages += list(self._observer.update(news)) if self._observer else []
+        except Exception as error:
+            if not self._is_live:
+                raise
+            cause = f"{self._title} failed ({type(error).__name__}: {error!s:.200})"
+            self._observer, self._gap = None, GapHeader(frontier_s, math.inf, UNMEASURED, cause)
+            self._due_s, self._rest_s = news.until_s + self._rest_s, min(2 * self._rest_s, _LONGEST_REST_S)
+            text = f"{cause}; the spikes and the triggers go on, and analyze can compute it from the record"
+            messages.append(NoticeHeader(text, "observer").message())
+        return messages + (self._end_gap(news.until_s) if news.is_last else [])
+
+    def _end_gap(self, end_s: float) -> list[Message]:
+        gap, self._gap = self._gap, None
+        return [replace(gap, end_s=end_s).message()] if gap else []

@@ -1,0 +1,148 @@
+"""The recent past of a run with rules, and whether a change would make an armed rule fire far more often."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import numpy as np
+from msgspec.structs import replace
+
+from synchroscope.detectors import Detector
+from synchroscope.stream._config import Config
+from synchroscope.stream._observers.profiles import joined
+from synchroscope.stream._rules.baseline import DecisionCounter, observed_epochs
+from synchroscope.stream._rules.kind import RuleSettings
+from synchroscope.stream._rules.level import Reading
+from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import SpikesHeader, Table
+from synchroscope.stream._wire.news import ReadingsHeader
+
+_MOST_SPIKES = 1_000_000
+_MOST_MESSAGES = 5000
+_MOST_READINGS = 3000
+_PIECE_S = 1.0
+_PREVIEW_S, _PREVIEW_SPIKES, _PREVIEW_MESSAGES = 30.0, 30_000, 60  # The operator waits for a preview.
+_SHORTEST_S = 1.0
+_FAR_MORE = 3
+_NOISE_CYCLES_A_SAMPLE = 1 / 15
+_FEW_FALSE_SPIKES_HZ = 5.0
+
+TOPICS = ("epoch", "spikes", "gap")
+
+
+class History:
+    """Up to a million spikes, or over an hour, in pieces of a second; and this epoch's last readings."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._readings: defaultdict[str, deque[Table]] = defaultdict(lambda: deque(maxlen=_MOST_READINGS))
+        self._messages: deque[Message] = deque()
+        self._piece: list[tuple[SpikesHeader, Table]] = []
+        self._first_epoch: Message | None = None
+        self._n_spikes = 0
+
+    def before(
+        self, observe: Callable[[Message], Iterable[Message]]
+    ) -> Callable[[Message], Iterable[Message]]:
+        """`observe`, with each message kept here first if the run has rules."""
+
+        def keep_and_observe(message: Message) -> Iterable[Message]:
+            self._add(message)
+            return observe(message)
+
+        return keep_and_observe if self._config.trigger else observe
+
+    def _add(self, message: Message) -> None:
+        if message.topic == "spikes" and message.table is not None:
+            self._piece.append((header := SpikesHeader.of(message), message.table))
+            if header.until_s - self._piece[0][0].from_s >= _PIECE_S:
+                self._end_piece()
+        elif message.topic == ReadingsHeader.topic and message.table is not None:
+            self._readings[ReadingsHeader.of(message).name].append(message.table)
+        elif message.topic in TOPICS:
+            if message.topic == "epoch":
+                self._end_piece()
+                self._readings.clear()
+            self._keep(message)
+
+    def messages(self) -> list[Message]:
+        """They begin with an `epoch`, and its spikes begin at their own `from_s`."""
+        self._end_piece()
+        return [*filter(None, [self._first_epoch]), *self._messages]
+
+    def preview(self, rule: RuleSettings, old: float, new: float) -> Callable[[], str | None] | None:
+        """What works out the warning on an armed rule's new level, in any thread; None if none can be due."""
+        step = abs(old) - abs(new) if rule.rises or rule.margin_from else new - old
+        if not (rule.has_range and step > 0):
+            return None
+        is_large = step >= old / 2 if rule.rises else step >= abs(old)
+        past = self.messages(), list(self._readings[rule.name])
+        return partial(_level_warning, self._config, *past, rule, old, new, is_large)
+
+    def _end_piece(self) -> None:
+        if piece := self._piece:
+            self._piece, table = [], joined([table for _, table in piece])
+            self._n_spikes += len(table)
+            self._keep(replace(piece[-1][0], from_s=piece[0][0].from_s).message(table))
+
+    def _keep(self, message: Message) -> None:
+        self._messages.append(message)
+        while len(self._messages) > _MOST_MESSAGES or (
+            self._n_spikes > _MOST_SPIKES and len(self._messages) > 1
+        ):
+            oldest = self._messages.popleft()
+            self._n_spikes -= 0 if oldest.table is None else len(oldest.table)
+            if oldest.topic == "epoch":
+                self._first_epoch = oldest
+
+
+def _level_warning(
+    config: Config,
+    messages: list[Message],
+    readings: list[Table],
+    rule: RuleSettings,
+    old: float,
+    new: float,
+    is_large: bool,
+) -> str | None:
+    """From the decisions that both levels make on the last seconds."""
+    place = max((i for i, own in enumerate(messages) if own.topic == "epoch"), default=len(messages))
+    latest = messages[place : place + 1] + messages[place + 1 :][-_PREVIEW_MESSAGES:]
+    epoch = next(observed_epochs(latest, config.measures), None)
+    epoch = epoch and epoch.last(_PREVIEW_S, _PREVIEW_SPIKES)
+    change = f"at {new:g} in place of {old:g}, the armed trigger {rule.name!r}"
+    if epoch is None or epoch.duration_s < _SHORTEST_S:
+        return f"{change} may fire far more often; there is too little data to tell" if is_large else None
+    recent = map(Reading._make, joined(readings)[-_MOST_READINGS:].tolist() if readings else ())
+    counter = DecisionCounter(
+        rule, config.measures, config.chance, epoch, [own for own in recent if own.now_s >= epoch.start_s]
+    )
+    n_old, n_new = counter.count(old), counter.count(new)
+    # Outside the lock-outs, since those hold down the count of a rule that already fires often.
+    old_hz, new_hz = (n / max(epoch.duration_s - n * rule.lockout_s, _SHORTEST_S) for n in (n_old, n_new))
+    if n_new < _FAR_MORE or new_hz < _FAR_MORE * old_hz:
+        return None
+    return f"{change} would have fired {n_new} times in the last {epoch.duration_s:.0f} s, and not {n_old}"
+
+
+def threshold_warning(detector: Detector, threshold: float) -> str | None:
+    """From how often Gaussian noise crosses both thresholds, by Rice's formula."""
+    noise_uv = detector.noise
+    if not (noise_uv > 0).any() or not 0 < threshold < detector.threshold:
+        return None
+    channel = int(np.argmin(np.abs(noise_uv - np.median(noise_uv[noise_uv > 0]))))
+    levels_uv = [abs(level) for level in detector.levels(channel) if math.isfinite(level)]
+    if levels_uv:
+        old = min(levels_uv) / noise_uv[channel]
+        new = old * threshold / detector.threshold
+    else:  # A threshold on energy is in squares of the noise.
+        old, new = math.sqrt(detector.threshold), math.sqrt(threshold)
+    cycles_hz = detector.sample_rate_hz * _NOISE_CYCLES_A_SAMPLE
+    old_hz, new_hz = (cycles_hz * math.exp(-(sigmas**2) / 2) for sigmas in (old, new))
+    if new_hz < max(_FEW_FALSE_SPIKES_HZ, _FAR_MORE * old_hz):
+        return None
+    return (
+        f"a threshold of {threshold:g} is {new:.2g} times the noise, which alone then gives each channel "
+        f"very roughly {new_hz:.0f} spikes a second, so the armed rules may fire far more often"
+    )

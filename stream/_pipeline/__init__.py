@@ -1,1 +1,0 @@
-"""From a source's items to messages, with no sockets."""

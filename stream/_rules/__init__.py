@@ -1,0 +1,1 @@
+"""Rules: from spikes to decisions, on the sample clock."""

@@ -1,0 +1,63 @@
+"""The kinds of rule by their name, and the `[[trigger]]` tables as rules of those kinds."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from synchroscope.stream._core.arguments import arguments, check_table, convert, keywords
+from synchroscope.stream._core.errors import UserError, nearest
+from synchroscope.stream._core.settings import MeasureSettings
+from synchroscope.stream._rules.kind import RuleSettings
+from synchroscope.stream._rules.kinds.average import AverageRule
+from synchroscope.stream._rules.kinds.causal import CausalRule
+from synchroscope.stream._rules.kinds.plug_in import CONDITIONS, PlugInRule
+from synchroscope.stream._rules.kinds.replay import ReplayRule
+from synchroscope.stream._rules.kinds.volley import VolleyRule
+
+# A table with no `kind` is of the first that it implies.
+RULE_KINDS: dict[str, type[RuleSettings]] = {
+    kind.title: kind for kind in (VolleyRule, CausalRule, AverageRule, ReplayRule)
+}
+
+
+def rule_of(table: object, for_replay: bool = False) -> RuleSettings:
+    owners = {key: kind for kind in reversed(RULE_KINDS.values()) for key in keys_of(kind)}
+    given = check_table(table, owners, "trigger")
+    kind = _kind_of(given, for_replay)
+    own = keys_of(kind)
+    values = arguments(kind, {key: given[key] for key in own if key in given}, "trigger", ["unused"])
+    unused = dict.fromkeys(key for key in owners if key not in own)
+    for key in unused:
+        if key in kind.ignores:
+            others = [other for other in keywords(owners[key]) if other != key]
+            unused |= arguments(owners[key], {key: given[key]} if key in given else {}, "trigger", others)
+        elif given.get(key) not in (None, {}):
+            titles = " or ".join(title for title, other in RULE_KINDS.items() if key in keys_of(other))
+            advice = kind.advice.get(key, f"{key} is only for a rule of the kind {titles}; take that key out")
+            raise UserError(f"trigger {values['name']!r}: {advice}")
+    return kind(**values, unused=unused).checked()
+
+
+def keys_of(kind: type[RuleSettings]) -> list[str]:
+    return [key for key in kind.__struct_fields__ if key != "unused"]
+
+
+def _kind_of(table: Mapping[str, Any], for_replay: bool) -> type[RuleSettings]:
+    title = convert(table.get("kind"), str | None, "trigger.kind")
+    if title is None:
+        return next(kind for kind in RULE_KINDS.values() if kind.is_implied(table))
+    if not (title in RULE_KINDS or for_replay or title in CONDITIONS):
+        raise UserError(f"trigger.kind {title!r} is unknown; {nearest(title, [*RULE_KINDS, *CONDITIONS])}")
+    return RULE_KINDS.get(title, PlugInRule)
+
+
+def check_rules(rules: Sequence[RuleSettings], measures: MeasureSettings) -> None:
+    names, subsets = [rule.name for rule in rules], [*(measures.subsets or ()), *(measures.between or ())]
+    for rule in rules:
+        if names.count(rule.name) > 1:
+            raise UserError(f"two triggers are named {rule.name!r}; rename one")
+        if rule.subset is not None and rule.subset not in subsets:
+            fault: str | None = f"{rule.subset!r} is not in measures.subsets; {nearest(rule.subset, subsets)}"
+        else:
+            fault = rule.misfit(measures)
+        if fault:
+            raise UserError(f"trigger {rule.name!r}: {fault}")

@@ -1,0 +1,256 @@
+"""All rules of a well together: from spikes to decisions, and the blanking that follows them."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from synchroscope.stream._core.errors import UserError, nearest
+from synchroscope.stream._core.items import Events
+from synchroscope.stream._core.settings import (
+    ChanceSettings,
+    MeasureSettings,
+    SafetySettings,
+    ScheduleSettings,
+)
+from synchroscope.stream._core.spike_queue import NO_TIMES, NO_TRAINS, Floats, Ints
+from synchroscope.stream._core.train_map import Selection, TrainMap
+from synchroscope.stream._rules.evidence import LONG_PAUSE_S, Candidate, Delay, Evidence, Verdict
+from synchroscope.stream._rules.kind import ConditionError, RuleContext, RuleSettings
+from synchroscope.stream._rules.level import LevelCondition, Reading
+from synchroscope.stream._rules.rule import Rule, Safety
+from synchroscope.stream._rules.schedule import Schedule
+from synchroscope.stream._wire.messages import BlockHeader
+
+# A decision's blanking opens this much later, so within any shorter slice of spikes none can blank another.
+# No stimulus comes sooner: the detector's watermark trails the newest sample by more.
+_BLANK_DELAY_S = 0.0005
+
+
+class Decision(Struct, frozen=True):
+    """What a rule made of a candidate, on the sample clock alone. Delivery may still find it stale.
+
+    `blanked` has the stretches that it added to the blanking.
+    """
+
+    rule: Rule
+    candidate: Candidate
+    outcome: str
+    block: str | None
+    blanked: list[tuple[float, float]]
+
+
+class Readings(Struct, frozen=True):
+    """The values that a rule compared with its level."""
+
+    rule: Rule
+    readings: list[Reading]
+
+
+class Failure(Struct, frozen=True):
+    """A rule whose condition broke, and which decides nothing more in this epoch."""
+
+    rule: Rule
+    cause: str
+
+
+Result = Decision | Readings | Failure
+
+
+class Watch:
+    """One rule's condition at work in one epoch."""
+
+    def __init__(self, rule: Rule, trains: Selection, context: RuleContext) -> None:
+        self.rule, self._trains, self._context = rule, trains, context
+        self._condition = rule.settings.make_condition(context)
+        self._delay_s = rule.settings.stimulus_delay_s
+        self.delayed: deque[Candidate] = deque()
+
+    @property
+    def readings(self) -> list[Reading]:
+        """Those of the latest update, for a rule on a level."""
+        return self._condition.readings if isinstance(self._condition, LevelCondition) else []
+
+    def update(self, times_s: Floats, trains: Ints, until_s: float) -> Sequence[Candidate]:
+        """The candidates that are due. A delayed one is judged when its stimulus would go out."""
+        found = self._condition.update(*self._trains.pick(times_s, trains), until_s, self.rule.level)
+        if not self._delay_s:
+            return found
+        due = []
+        for candidate in found:
+            if self.verdict(candidate) == "sound":
+                delay = Delay(candidate.decided_s, self.rule.n_armings)
+                self.delayed.append(replace(candidate, decided_s=delay.since_s + self._delay_s, _delay=delay))
+            else:
+                due.append(candidate)
+        while self.delayed and self.delayed[0].decided_s <= until_s:
+            due.append(self.delayed.popleft())
+        return due
+
+    def verdict(self, candidate: Candidate) -> Verdict:
+        """A stimulus that was already due, or is whatever the spikes do, is never void: it goes on record."""
+        settings, context = self.rule.settings, self._context
+        verdict = context._evidence.verdict(candidate, context._subsets, settings.falls_in_silence)
+        return (
+            "artifact" if verdict == "void" and (settings.is_due_regardless or candidate._delay) else verdict
+        )
+
+
+class RuleSet:
+    """With no `safety` and no `schedule`, as when a rule is tried out, each rule has only its own limits."""
+
+    def __init__(
+        self,
+        rules: Sequence[RuleSettings],
+        limits: MeasureSettings,
+        chance: ChanceSettings,
+        evidence: Evidence,
+        safety: Safety | None = None,
+        schedule: Schedule | None = None,
+    ) -> None:
+        self.rules = [Rule(settings) for settings in rules]
+        self._evidence = evidence
+        self._safety = safety or Safety(SafetySettings())
+        self._schedule = schedule or Schedule((), ScheduleSettings())
+        self.watches: list[Watch] = []
+        self.idle: set[str] = set()  # The names of rules that can be armed and changed, but watch nothing.
+        self.failed: set[str] = set()  # Those whose condition has broken in this epoch.
+        self._limits, self._chance = limits, chance
+        self._rules_blank = any(rule.blank_s for rule in rules)
+        self._blanks_hide_levels = self._rules_blank and not all(rule.is_instant for rule in rules)
+        self._start_s = self._until_s = self._elapsed_before_s = 0.0
+        self._has_begun = self._started_by_edge = False
+
+    def begin(self, train_map: TrainMap, start_s: float) -> None:
+        self._elapsed_before_s = self.elapsed_s()
+        if not self._has_begun and self._started_by_edge:  # The edge came before its clock was known.
+            self._schedule.origin_s = (self._schedule.origin_s or 0.0) - start_s
+        self._has_begun = True
+        self._evidence.begin(start_s, self._until_s)
+        self._start_s = self._until_s = start_s
+        self.watches, self.failed = [], set()
+        for rule in self.rules:
+            settings = rule.settings
+            trains = train_map.subsets.get(settings.subset)
+            if trains and trains.size > 1 and settings.name not in self.idle:
+                shared = self._limits, self._chance, self._evidence, trains.sides, self._schedule_start_s
+                context = RuleContext(trains.size, start_s, settings.rises, settings, *shared)
+                self.watches.append(Watch(rule, trains, context))
+
+    def elapsed_s(self, time_s: float | None = None) -> float:
+        """A time of this epoch, or else its watermark, on the run's clock: the epochs laid end to end."""
+        return self._elapsed_before_s + ((self._until_s if time_s is None else time_s) - self._start_s)
+
+    def _time_s(self, elapsed_s: float) -> float:
+        return self._start_s + (elapsed_s - self._elapsed_before_s)
+
+    def _schedule_start_s(self) -> float | None:
+        return None if self._schedule.origin_s is None else self._time_s(self._schedule.origin_s)
+
+    def start_schedule(self) -> None:
+        if not self._schedule.blocks:
+            raise UserError("the engine has no schedule; add [[block]] tables to its config")
+        if self._schedule.origin_s is not None:
+            raise UserError("the schedule has begun already; start a new run to repeat it")
+        self._schedule.origin_s = self.elapsed_s()
+
+    def take_edges(self, events: Events) -> None:
+        """The first rise on its line starts a schedule that waits for one."""
+        if self._schedule.origin_s is None and self._schedule.settings.start == "ttl":
+            rises_s = events.time_s[(events.state > 0) & (events.line == self._schedule.settings.ttl_line)]
+            if len(rises_s):
+                self._schedule.origin_s = self.elapsed_s(float(rises_s.min()))
+                self._started_by_edge = True
+
+    def block_changes(self) -> list[BlockHeader]:
+        """The blocks that have begun since the last call."""
+        return self._schedule.changes(self.elapsed_s(), self._time_s)
+
+    def update(self, times_s: Floats, trains: Ints, until_s: float) -> list[Result]:
+        """Decide up to the watermark, on the spikes that are not blanked."""
+        if not len(times_s):
+            return self._wait(until_s)
+        if not self._rules_blank and self._evidence.is_blanked(times_s) is None:
+            return self._decide(times_s, trains, until_s)
+        results = []
+        first = 0
+        while first < len(times_s):
+            results += self._wait(float(times_s[first]))
+            reach_s = times_s[first] + _BLANK_DELAY_S if self._rules_blank else math.inf
+            part = slice(first, max(first + 1, int(times_s.searchsorted(reach_s))))
+            blanked = self._evidence.is_blanked(times_s[part])
+            kept = slice(None) if blanked is None else ~blanked
+            first = part.stop
+            results += self._decide(times_s[part][kept], trains[part][kept], float(times_s[first - 1]))
+        return results + self._wait(until_s)
+
+    def _wait(self, until_s: float) -> list[Result]:
+        """Go on with no spike. Conditions must hear of a decision's blanking before it has become long."""
+        results = []
+        while self._blanks_hide_levels and (step_s := self._until_s + LONG_PAUSE_S) < until_s:
+            results += self._decide(NO_TIMES, NO_TRAINS, step_s)
+        return results + self._decide(NO_TIMES, NO_TRAINS, until_s)
+
+    def _decide(self, times_s: Floats, trains: Ints, until_s: float) -> list[Result]:
+        self._until_s = until_s
+        results: list[Result] = []
+        proposed = []
+        for watch in self.watches:
+            try:
+                for candidate in watch.update(times_s, trains, until_s):
+                    proposed.append((candidate, watch))
+            except ConditionError as error:
+                self.watches = [other for other in self.watches if other is not watch]
+                self.failed.add(watch.rule.settings.name)
+                results.append(Failure(watch.rule, str(error)))
+            if readings := watch.readings:
+                results.append(Readings(watch.rule, readings))
+        if len(proposed) > 1:
+            proposed.sort(key=lambda pair: pair[0].decided_s)
+        for candidate, watch in proposed:
+            if decision := self.judge(candidate, watch):
+                results.append(decision)
+        return results
+
+    def cancel_delayed(self, end_s: float) -> list[Decision]:
+        """A stimulus that is still waiting when its epoch ends is not sent, and goes on record there."""
+        block, _ = self._schedule.over(self.elapsed_s(end_s), self.elapsed_s(end_s))
+        return [
+            Decision(watch.rule, replace(candidate, decided_s=end_s), outcome, block, [])
+            for watch in self.watches
+            for candidate in watch.delayed
+            if (outcome := watch.rule.withhold(candidate, self.elapsed_s(candidate.decided_s), "cancelled"))
+        ]
+
+    def judge(self, candidate: Candidate, watch: Watch) -> Decision | None:
+        rule, now_s = watch.rule, self.elapsed_s(candidate.decided_s)
+        if (verdict := watch.verdict(candidate)) == "void":
+            return None
+        since_s = self.elapsed_s(candidate._delay.since_s) if candidate._delay else now_s
+        block, mode = self._schedule.over(since_s, now_s)
+        if verdict == "sound":
+            outcome = rule.judge(candidate, now_s, mode, self._safety)
+        else:
+            outcome = rule.withhold(candidate, now_s, verdict)
+        if outcome is None and rule.settings.is_due_regardless:
+            outcome = "locked_out" if verdict == "sound" else verdict
+        blanked = []
+        if outcome in ("fired", "sham") and rule.settings.blank_s:  # Shams too, to stay comparable.
+            opens_s = candidate.decided_s + _BLANK_DELAY_S
+            blanked = self._evidence.blank(opens_s, opens_s + rule.settings.blank_s)
+        elif outcome == "tripped":
+            for each in self.rules:
+                each.armed = False
+        return Decision(rule, candidate, outcome, block, blanked) if outcome else None
+
+    def named(self, name: str | None) -> list[Rule]:
+        """One rule, or all for None."""
+        if not self.rules:
+            raise UserError("the engine has no trigger rules; add a [[trigger]] table to its config")
+        chosen = [rule for rule in self.rules if name in (None, rule.settings.name)]
+        if not chosen:
+            names = [rule.settings.name for rule in self.rules]
+            raise UserError(f"no trigger is named {name!r}; {nearest(str(name), names)}")
+        return chosen

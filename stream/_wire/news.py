@@ -1,0 +1,79 @@
+"""What observers are given: the published messages, and a few that never leave the engine."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Protocol, TypeVar
+
+import numpy as np
+from msgspec import Struct
+
+from synchroscope.stream._core.spike_queue import Floats, Ints
+from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import Header, Table
+
+_H = TypeVar("_H", bound=Header)
+
+
+class ReadingsHeader(Header, frozen=True):
+    """From the loop. The table has the values that a rule compared with its level."""
+
+    topic = "readings"
+    name: str
+
+
+class BinHeader(Header, frozen=True):
+    """From the loop, just before the spikes that end a bin of features. The table is power by channel."""
+
+    topic = "bin"
+    start_s: float
+    end_s: float
+    marks: list[str]
+
+
+class ValuesHeader(Header, frozen=True):
+    """For the status: the measures over the epoch so far. All profiles are out up to `frontier_s`."""
+
+    topic = "values"
+    values: dict[str, float | None]
+    frontier_s: float
+
+
+class ChanceRatesHeader(Header, frozen=True):
+    """For the status: how often each rule would fire by chance."""
+
+    topic = "rates"
+    per_minute: dict[str, float | None]
+
+
+UNPUBLISHED = frozenset(kind.topic for kind in (ReadingsHeader, BinHeader, ValuesHeader, ChanceRatesHeader))
+
+
+class News(Struct, frozen=True):
+    """The spikes from `from_s` up to the watermark `until_s`, and the other messages that came with them.
+
+    `levels` are the rules' levels by name. News that `is_last` reaches the end of its epoch.
+    """
+
+    times_s: Floats
+    trains: Ints
+    from_s: float
+    until_s: float
+    levels: Mapping[str, float]
+    messages: Sequence[Message]
+    is_last: bool
+
+    @classmethod
+    def joined(cls, parts: Sequence["News"]) -> "News":
+        times_s = np.concatenate([part.times_s for part in parts])
+        trains = np.concatenate([part.trains for part in parts])
+        messages, last = [message for part in parts for message in part.messages], parts[-1]
+        return cls(times_s, trains, parts[0].from_s, last.until_s, last.levels, messages, last.is_last)
+
+    def of(self, kind: type[_H]) -> Iterator[tuple[_H, Table | None]]:
+        """The header and the table of each message of one topic."""
+        return ((kind.of(own), own.table) for own in self.messages if own.topic == kind.topic)
+
+
+class Observer(Protocol):
+    """Something that no trigger waits for. It is made for an epoch, and made anew if it fails."""
+
+    def update(self, news: News) -> Iterable[Message]: ...

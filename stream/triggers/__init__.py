@@ -1,1 +1,0 @@
-"""Trigger rules: from spikes to decisions, on the sample clock."""
