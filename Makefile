@@ -10,7 +10,7 @@ FILES := $(sort $(shell find $(FOLDERS) -type f -not -path '*/__pycache__/*'))
 LINKED := .venv/linked-$(firstword $(shell echo $(FILES) | cksum))
 export NUMBA_CACHE_DIR ?= $(CURDIR)/.venv/numba-cache
 
-.PHONY: demo test lint docs wheels benchmark install
+.PHONY: demo test quick lint docs wheels benchmark install
 
 demo: $(LINKED)
 	$(BIN)/synchroscope demo $(ARGS)
@@ -22,6 +22,10 @@ install: $(LINKED) .venv/needs-all
 # One worker more than two cores, since many tests wait on a process or a page.
 test: install .venv/group-test
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup $(ARGS)
+
+# It lists its longest tests. If it nears a minute, mark those as slow.
+quick: install .venv/group-test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow" --durations 5 $(ARGS)
 
 lint: install .venv/group-lint
 	$(BIN)/ruff check .

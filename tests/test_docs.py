@@ -25,6 +25,7 @@ def pages_with(language):
     )
 
 
+@pytest.mark.slow
 @pages_with("python")
 def test_the_python_examples_print_what_their_comments_show(page, tmp_path):
     code = "\n".join(blocks(page, "python"))

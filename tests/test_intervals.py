@@ -68,6 +68,7 @@ def test_an_edge_that_is_missing_sets_no_limit(seed):
         assert intervals.shared([own, ((math.nan, 5.5),)]) == intervals.shared([own, ((-math.inf, 5.5),)])
 
 
+@pytest.mark.slow
 def test_a_growing_set_answers_as_a_search_of_all_its_intervals_does(seed):
     random = np.random.default_rng(seed)
     for rows in draws(seed, range(21)):

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from synchroscope import _jit, _numba_support
 
 ENTRY = """
@@ -29,6 +31,7 @@ def twice():
 PROGRAM = "from synchroscope.entry import answer; print(answer(), sum(answer.stats.cache_hits.values()))"
 
 
+@pytest.mark.slow
 def test_a_kernel_is_compiled_again_after_an_edit_to_what_it_inlines_and_only_then(tmp_path):
     package = tmp_path / "synchroscope"
     (package / "parts").mkdir(parents=True)

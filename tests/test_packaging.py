@@ -3,11 +3,14 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from tests.support import ROOT
 
 FOLDERS = ("app", "configs", "dashboard", "detectors", "measures", "stream")
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_file_of_the_source_and_no_other(tmp_path):
     for folder in FOLDERS:
         shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))

@@ -16,6 +16,7 @@ from tests.stream.piped import blocks, firing, outcomes, piped, warnings
 from tests.support import ROOT, free_address
 
 
+@pytest.mark.slow
 def test_the_example_installs_and_runs_with_one_part_of_each_kind(tmp_path):
     source = shutil.copytree(ROOT / "examples" / "plugin", tmp_path / "plugin")
     install = [

@@ -47,6 +47,7 @@ def test_other_output_is_noticed(printed):
         compare("a 1.5\n...\nc 2\n", printed, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["recording", "closed-loop", "probe"])
 def test_the_commands_print_what_the_tutorial_shows(name, tmp_path):
     left_running = []

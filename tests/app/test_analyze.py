@@ -48,6 +48,7 @@ def saved(folder, text, name="trains.txt"):
     return folder / name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -61,6 +62,7 @@ def test_pyspikes_files_give_its_values(name, expected):
     assert result["max_silence_s"] is result["max_tau_s"] is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("train", "note"), [("1 2 2 3", "repeated"), ("3 1 2", "sorted")])
 def test_an_untidy_file_is_tidied_with_a_note(tmp_path, train, note):
     path = saved(tmp_path, f"{train}\n1.1 2.5\n")
@@ -135,6 +137,7 @@ def test_a_spike_on_an_epochs_end_counts_in_one_of_two_adjacent_windows(tmp_path
         assert not any("no spikes" in note for note in result["notes"])
 
 
+@pytest.mark.slow
 def test_profiles_and_a_plot_are_saved_and_never_overwritten(tmp_path):
     path = saved(tmp_path, "time,unit\n1,=a\n2,=a\n3,=a\n1.1,b\n2.5,b\n", "units.csv")
     result = analyzed(path, "--end", 4, "--save", tmp_path / "out", "--plot", tmp_path / "plot.html")
@@ -147,6 +150,7 @@ def test_profiles_and_a_plot_are_saved_and_never_overwritten(tmp_path):
         invoke("analyze", path, "--plot", tmp_path / "plot.html")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("suffix", "start"), [("svg", b"<?xml"), ("html", b"<!doctype html")])
 def test_a_plot_follows_its_suffix_and_takes_unix_times(tmp_path, suffix, start):
     path = saved(tmp_path, "1700000001 1700000002 1700000003\n1700000001.1 1700000002.5\n")
@@ -219,6 +223,7 @@ def test_edges_crop_voltage_and_a_config_lists_its_decisions(tmp_path):
         analyze(tmp_path / "rig.npy", start_s=np.nan, options=options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind"), VOLTAGE_FILES, ids=[name.split("/")[-1] for name, _ in VOLTAGE_FILES]
 )
@@ -281,6 +286,7 @@ def test_two_trains_of_one_name_keep_their_counts(tmp_path):
     assert (result["labels"], result["spike_counts"]) == (["a", "a", "b"], [3, 2, 1])
 
 
+@pytest.mark.slow
 def test_a_name_from_another_code_page_reaches_every_output(tmp_path):
     try:
         path = saved(tmp_path, "1 2 3\n1.1 2.5\n", "pr\udcfcf.txt")
@@ -350,11 +356,13 @@ def assert_archive_table(result, table):
     assert (bool(good["error"]), bool(bad["error"])) == (False, True)
 
 
+@pytest.mark.slow
 def test_one_bad_file_does_not_stop_an_archive(tmp_path, archive):
     table = tmp_path / "all.csv"
     assert_archive_table(command("analyze", *archive, "--end", 4, "--table", table, "--jobs", 2), table)
 
 
+@pytest.mark.slow
 def test_an_archive_on_a_dask_cluster(tmp_path, archive):
     address, table = f"tcp://127.0.0.1:{free_port()}", tmp_path / "all.csv"
     dask = {"prefix": [sys.executable, "-m", "dask"], "cwd": tmp_path}

@@ -131,6 +131,7 @@ def test_a_recorded_run_keeps_the_probe_and_its_export_is_read(tmp_path):
     assert exported["n_spikes"] == original["n_spikes"] > 0
 
 
+@pytest.mark.slow
 def test_odd_times_and_configs_get_words_and_no_traceback(tmp_path):
     path = saved(tmp_path, rows("unit,time\n", *enumerate(np.add(train, 1.7e9) for train in ABC)))
     config = saved(tmp_path, "[measures]\nexclude = [9000]\n", "a.toml")
@@ -170,6 +171,7 @@ def test_a_runs_voltage_is_one_sweep_across_an_exclusion_and_says_what_is_not_re
     assert all(words in " ".join(result["notes"]) for words in ("exclusions", "stimulus artifacts"))
 
 
+@pytest.mark.slow
 def test_the_page_of_an_analysis_names_the_leaders(tmp_path):
     starts = np.arange(1.0, 21.0)
     (path := tmp_path / "a.csv").write_text(rows("unit,time\n", ("<b>", starts + 0.002), ("c", starts)))

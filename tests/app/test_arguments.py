@@ -22,6 +22,7 @@ def test_help_shows_no_type_for_a_switch(command):
     assert "bool" not in text.lower()
 
 
+@pytest.mark.slow
 def test_help_waits_for_no_heavy_library():
     code = "import sys, synchroscope._cli.commands; print({'numpy', 'numba', 'zmq'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-P", "-c", code], text=True).strip() == "set()"

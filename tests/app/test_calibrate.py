@@ -38,6 +38,7 @@ def shifted(spikes, duration_s, seed):
     return times[order], trains[order]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "key", "lowest"), [(VOLLEY, "above", 0.0), (AVERAGE, "below", 3.0)])
 def test_a_calibrated_level_keeps_its_budget_on_fresh_surrogates(tmp_path, rule, key, lowest):
     spikes = bursting(40, 60, 0)
@@ -81,6 +82,7 @@ def test_a_config_with_no_rule_is_refused(tmp_path):
         calibrated(*baseline(tmp_path, firing(8, 10, 5)))
 
 
+@pytest.mark.slow
 def test_a_running_engine_and_its_record_serve_as_the_baseline(tmp_path):
     source = {
         "kind": "simulator",
@@ -99,6 +101,7 @@ def test_a_running_engine_and_its_record_serve_as_the_baseline(tmp_path):
     assert live["rules"]["volley"]["present"]["per_minute"] == pytest.approx(60, rel=0.12)
 
 
+@pytest.mark.slow
 def test_a_baseline_whose_trains_changed_counts_from_the_change_and_tells_of_its_triggers(tmp_path):
     config = tables(trigger=[VOLLEY | {"armed": True, "max_lag_s": np.inf}], record={"enabled": False})
     with engine_thread(config) as heard, Sender(config["source"]["address"]) as rig:

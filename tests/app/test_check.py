@@ -102,6 +102,7 @@ def test_a_level_can_be_negative(monkeypatch):
     assert asked == [("sustained", -0.1)]
 
 
+@pytest.mark.slow
 def test_where_channels_share_spikes_it_prints_a_config_that_mends_it(tmp_path):
     simulator = Simulator(32, story="probe")
     next(simulator.chunks(3, 3)).samples.tofile(tmp_path / "probe.bin")

@@ -29,6 +29,7 @@ def kernels(tmp_path, monkeypatch):
     return importlib.import_module(name)
 
 
+@pytest.mark.slow
 def test_what_the_workers_compile_is_loaded_here_though_another_step_fails(kernels):
     with pytest.raises(CacheMiss), from_cache_only():
         kernels.cached(1)

@@ -42,6 +42,7 @@ def volley_at(time_s):
     return blocks(firing(8, 0, 0, [time_s]), 8, time_s + 0.5, 1.0, after_s=time_s - 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGSTOP")
 def test_a_disarm_during_a_short_stall_comes_before_the_queued_data(tmp_path, monkeypatch, patient):
     """The rule takes any lag, and the stall is too short to disarm by itself."""
@@ -67,6 +68,7 @@ def test_a_disarm_during_a_short_stall_comes_before_the_queued_data(tmp_path, mo
     assert [change["cause"] for change in heard.headers("control")] == ["operator"] * 4
 
 
+@pytest.mark.slow
 def test_an_experiment_is_run_from_the_terminal_and_recorded(tmp_path, patient):
     config = tables(
         trigger=[{**PATIENT, "armed": False}],
@@ -98,6 +100,7 @@ def test_an_experiment_is_run_from_the_terminal_and_recorded(tmp_path, patient):
     assert changes["text"][4] == "drug in"
 
 
+@pytest.mark.slow
 def test_a_level_that_would_fire_far_more_often_asks_first_at_a_terminal(patient):
     pty, config = pytest.importorskip("pty"), tables(trigger=[PATIENT])
     with engine_thread(config) as heard, rig_for(config) as rig:
@@ -130,6 +133,7 @@ def test_a_threshold_in_the_noise_warns_while_a_rule_is_armed(patient):
         assert "may fire far more often" in typed(config, "threshold", "0.5")
 
 
+@pytest.mark.slow
 def test_the_status_says_how_often_each_rule_would_fire_by_chance(patient):
     config = tables(trigger=[{**PATIENT, "above": 0.2}], chance={"timescale_s": 1})
     with engine_thread(config) as heard, rig_for(config) as rig:
@@ -141,6 +145,7 @@ def test_the_status_says_how_often_each_rule_would_fire_by_chance(patient):
     assert int(shown[2]) == pytest.approx(4 * int(shown[1]), rel=0.25)  # These trains are independent.
 
 
+@pytest.mark.slow
 def test_a_full_disk_disarms_if_asked_to_and_fails_the_run(tmp_path, patient):
     (disk := tmp_path / "disk").mkdir()
     config = tables(

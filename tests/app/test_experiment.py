@@ -28,6 +28,7 @@ def succeeds(*arguments):
     return result.stdout
 
 
+@pytest.mark.slow
 def test_the_report_finds_the_evoked_volley_after_stimuli_and_not_after_shams(tmp_path):
     config = tables(
         source={"kind": "simulator", "story": "evoked", "n_channels": 12, "speed": 10, "chunk_s": 0.02},

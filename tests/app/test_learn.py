@@ -36,6 +36,7 @@ def baseline(tmp_path_factory):
     return folder / "voltage.npy", phy, {"positions_um": simulator.probe.positions_um.tolist()}, trains
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_labels", [False, True])
 def test_a_learned_model_gives_the_cells_and_their_synchrony(baseline, tmp_path, has_labels):
     voltage, phy, detector, trains = baseline
@@ -61,6 +62,7 @@ def test_nothing_is_overwritten_and_spikes_are_no_baseline(baseline, tmp_path):
         invoke("learn", phy, "--output", tmp_path / "units.npz")
 
 
+@pytest.mark.slow
 def test_labels_bring_their_positions_and_the_model_needs_none_later(baseline, tmp_path):
     voltage, phy, detector, trains = baseline
     phy, model = shutil.copytree(phy, tmp_path / "phy"), tmp_path / "units.npz"

@@ -88,6 +88,7 @@ def test_the_safe_order_of_the_plugins_is_given(page):
     assert "Falcon Output, then Network Events" in (ROOT / page).read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "keys", "findings"),
     [
@@ -111,6 +112,7 @@ def test_check_diagnoses_a_stand_in_with_the_shipped_config(kind, keys, findings
     assert not re.search("warning: (lost|bridged)|spike rates 0, 0, 0", text), text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("protocol", "step_uv"), [("spikeglx", 0.195), ("intan", 0.195), ("zmq", 0)])
 def test_a_played_file_arrives_whole(protocol, step_uv, stand_in, tmp_path):
     samples = np.random.default_rng(0).normal(0, 100, (128 * 50, 3)).astype(np.float32)
@@ -124,6 +126,7 @@ def test_a_played_file_arrives_whole(protocol, step_uv, stand_in, tmp_path):
     assert {chunk.sample_rate_hz for chunk in only(Voltage, items)} == {20_000}
 
 
+@pytest.mark.slow
 def test_play_keeps_the_names_of_channels(stand_in, tmp_path):
     edfio = pytest.importorskip("edfio")
     wave = np.sin(np.arange(256.0))
@@ -135,6 +138,7 @@ def test_play_keeps_the_names_of_channels(stand_in, tmp_path):
     assert {chunk.channel_names for chunk in only(Voltage, items)} == {("Cz", "O1")}
 
 
+@pytest.mark.slow
 def test_play_sends_a_stretch_of_spike_times_and_voltage_only_whole(stand_in, tmp_path):
     (spikes := tmp_path / "spikes.txt").write_text("99.5 100.5 101.25 103.5\n100.75 101.5\n")
     stand_in(
@@ -166,6 +170,7 @@ def test_a_simulated_probe_sends_its_positions_first(stand_in):
     assert (type(first), first.positions_um.shape) == (Probe, (8, 2))
 
 
+@pytest.mark.slow
 def test_the_evoked_story_answers_an_engines_trigger(stand_in):
     rig, engine = free_address(), free_address()
     story = [
@@ -232,6 +237,7 @@ def wired_back(board, line):
             thread.join()
 
 
+@pytest.mark.slow
 def test_a_pulse_that_is_wired_back_times_the_loop_on_the_rigs_clock(tmp_path, monkeypatch):
     with Board(tmp_path / "tty", {b"T": b"K"}) as board, wired_back(board, 3) as source:
         config = serial_config(tmp_path, board, source)
@@ -270,6 +276,7 @@ print(thread.is_alive(), reads, flush=True)
 """
 
 
+@pytest.mark.slow
 def test_a_child_ends_with_its_parent_and_never_blocks_in_a_read():
     command = [sys.executable, "-c", WATCHER]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as child:

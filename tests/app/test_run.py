@@ -30,6 +30,8 @@ from tests.stream.piped import NO_LIMITS, VOLLEY, assert_equals_pyspike, chunks,
 from tests.stream.wired import rig_for, send
 from tests.support import ROOT, data, free_port, wait_for
 
+pytestmark = pytest.mark.slow
+
 RECORD = {"folder": "runs"}
 PATIENT_COMMAND = """if True:
     import runpy

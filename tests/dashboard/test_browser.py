@@ -8,7 +8,7 @@ from tests.dashboard import rig
 from tests.dashboard.rig import lit_pixels, state, until
 from tests.support import wait_for
 
-pytestmark = pytest.mark.xdist_group("browser")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("browser")]
 
 
 @pytest.fixture(scope="module")

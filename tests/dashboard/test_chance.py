@@ -31,6 +31,7 @@ def sync_reading(history, end_s, window_s):
     return reading(history, drawn(history, end_s, window_s, history.epochs[0].n_trains), "spike_sync")
 
 
+@pytest.mark.slow
 def test_network_bursts_read_as_above_chance_and_independent_bursts_do_not(bursts):
     history = history_of(bursts)
     found = sync_reading(history, 160, 100)

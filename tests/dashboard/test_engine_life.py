@@ -2,6 +2,7 @@
 
 from urllib.parse import urlsplit
 
+import pytest
 from playwright.sync_api import expect
 
 from synchroscope.stream.client import Sender
@@ -11,6 +12,7 @@ from tests.dashboard.streams import poisson
 from tests.support import free_address
 
 
+@pytest.mark.slow
 def test_one_page_through_an_engines_life_and_then_its_recording(browser, tmp_path):
     address, rig_address = free_address(), free_address()
     tables = f'source.address = "{rig_address}"\ntrigger = [{{name = "volley", above = 0.9}}]'

@@ -12,7 +12,7 @@ from tests.dashboard.rig import until
 from tests.dashboard.streams import poisson
 from tests.support import free_address, wait_for
 
-pytestmark = pytest.mark.xdist_group("experiment")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("experiment")]
 N_TRAINS = 12
 TABLES = """
 source.address = "{source}"

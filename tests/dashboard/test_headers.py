@@ -50,6 +50,7 @@ def test_headers_with_few_keys_or_loose_types_give_the_same_picture(messages, he
     np.testing.assert_equal(found, expected)
 
 
+@pytest.mark.slow
 def test_a_header_that_lacks_what_the_page_needs_is_left_out_with_a_note(messages, tmp_path):
     odd = [Message("decision", {"name": "r"}), Message("features", {}), Message("gap", {"cause": "break"})]
     shown = recorded_strip([*messages, *odd])

@@ -13,7 +13,7 @@ from tests.dashboard import rig
 from tests.dashboard.rig import lit_pixels, until
 from tests.dashboard.streams import bursting_epoch, poisson_epoch, published
 
-pytestmark = pytest.mark.xdist_group("report")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("report")]
 
 
 def test_the_report_has_the_analysis_values_its_subsets_and_the_pair_matrices(browser, tmp_path):

@@ -110,6 +110,7 @@ def test_who_has_control(host, token, offered, has_control):
     assert (not Access(host, token).refusal(offered)) == has_control
 
 
+@pytest.mark.slow
 def test_a_page_without_the_token_sees_everything_and_changes_nothing(engine):
     with serving(engine.address, token="open sesame") as url:
         bare = url.partition("?")[0]
@@ -128,6 +129,7 @@ def test_a_page_without_the_token_sees_everything_and_changes_nothing(engine):
         control.disarm()
 
 
+@pytest.mark.slow
 def test_a_stalled_engine_is_disarmed_when_it_resumes(engine):
     process = psutil.Process(engine.process.pid)
     with serving(engine.address) as url:
@@ -140,6 +142,7 @@ def test_a_stalled_engine_is_disarmed_when_it_resumes(engine):
         wait_for(lambda: not rig.status(engine.address)["rules"][0]["armed"])
 
 
+@pytest.mark.slow
 def test_bad_requests_are_refused_and_the_page_goes_on(engine):
     async def scenario(url):
         async with Page(url) as page:
@@ -158,6 +161,7 @@ def test_bad_requests_are_refused_and_the_page_goes_on(engine):
         asyncio.run(scenario(url))
 
 
+@pytest.mark.slow
 def test_other_sites_are_refused():
     async def scenario(url):
         port = urlsplit(url).port
@@ -183,6 +187,7 @@ def test_other_sites_are_refused():
         asyncio.run(scenario(url))
 
 
+@pytest.mark.slow
 def test_a_stalled_page_holds_up_nobody_and_resumes_at_the_present(engine):
     async def scenario(url):
         async with Page(url) as other, Page(url) as stalled:
@@ -199,6 +204,7 @@ def test_a_stalled_page_holds_up_nobody_and_resumes_at_the_present(engine):
         asyncio.run(scenario(url))
 
 
+@pytest.mark.slow
 def test_fifty_closed_tabs_leave_nothing_behind(engine):
     async def visit(url, channel):
         async with Page(url) as page:
@@ -225,6 +231,7 @@ def test_no_more_traces_are_asked_for_than_an_engine_sends():
     feed.close()
 
 
+@pytest.mark.slow
 def test_a_recording_that_breaks_off_shows_what_it_has_and_says_so():
     def messages():
         yield from published(poisson_epoch(3, 10, 0, 4))
@@ -240,6 +247,7 @@ def test_a_recording_that_breaks_off_shows_what_it_has_and_says_so():
         asyncio.run(scenario(url))
 
 
+@pytest.mark.slow
 def test_a_spike_file_is_served_between_the_given_edges(tmp_path):
     (tmp_path / "spikes.txt").write_text("101.1 102.3 103.2 103.6\n101.2 102.5\n100.4 101.7 103.3\n")
 
@@ -263,6 +271,7 @@ def test_mistakes_get_one_line():
         serve([], port=0)
 
 
+@pytest.mark.slow
 def test_the_page_is_opened_in_the_users_browser(tmp_path, monkeypatch):
     browser = tmp_path / "browser"
     browser.write_text(f'#!/bin/sh\necho "$1" > "{tmp_path}/asked"; mv "{tmp_path}/asked" "{tmp_path}/url"\n')

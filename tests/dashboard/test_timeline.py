@@ -139,6 +139,7 @@ def test_a_restarted_engine_opens_a_new_epoch_though_it_was_joined_late(status_c
     assert history.end_s - history.epochs[1].offset_s == 4
 
 
+@pytest.mark.slow
 def test_ten_thousand_updates_leave_rows_and_pictures_bounded():
     opening, first = (m for m in published(poisson_epoch(3, 20, 0, 0.1)) if m.topic in ("epoch", "spikes"))
     history, timeline = history_of([opening], max_bytes=2**20), None

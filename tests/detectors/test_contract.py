@@ -35,6 +35,7 @@ def test_every_kind_has_a_case():
     assert {case.kind for case in CASES.values()} == set(DETECTORS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_channels", [5, 35])
 def test_any_chunking_gives_the_same_output(case, n_channels):
     x = troubled(case, n_channels)
@@ -51,6 +52,7 @@ def test_any_chunking_gives_the_same_output(case, n_channels):
         np.testing.assert_array_equal(detector.noise, whole.noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("waveforms", [False, True])
 def test_the_watermark_is_true_and_the_delay_short(case, waveforms):
     x, detector = troubled(case, 5), case.make(waveforms=waveforms)

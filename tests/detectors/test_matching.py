@@ -52,6 +52,7 @@ def model():
     return learn(detector.update(volleys(8, 0)[0]), detector)
 
 
+@pytest.mark.slow
 def test_units_learned_from_volleys_take_new_volleys_apart(model):
     voltage, truth = volleys(5, 1)
     assert (model.labelling, model.n_units) == ("matching", 3)
@@ -59,6 +60,7 @@ def test_units_learned_from_volleys_take_new_volleys_apart(model):
     assert len(tetrode().update(voltage)) < 0.8 * sum(map(len, truth))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [7, 30, 451, 60_000])
 def test_the_cuts_do_not_matter(model, size):
     voltage, _ = volleys(2, 2)
@@ -76,6 +78,7 @@ def test_a_spike_is_out_within_4_ms_and_never_behind_the_watermark(model):
     assert n_found >= 15
 
 
+@pytest.mark.slow
 def test_templates_follow_drift(model):
     moved = 0.45 * CELLS + 0.55 * np.roll(CELLS, 1, axis=1)
     voltage, truth = volleys(30, 4, lambda share: CELLS + share * (moved - CELLS))
@@ -96,6 +99,7 @@ def taking_turns(seconds, seed, cells):
     return voltage, truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.5, 1.0])
 def test_a_cell_that_drifts_towards_a_smaller_one_does_not_go_on_firing_it(share):
     large, small = np.array([[300, 150, 40, 20], [0, 20, 60, 50]])
@@ -133,6 +137,7 @@ def test_voltage_that_skips_is_refused(model):
         sorter.update(third)
 
 
+@pytest.mark.slow
 def test_the_locusts_large_units_are_single_cells():
     """Each of these two cells stands clear of all others by one peak on one wire."""
     voltage = np.fromfile(data("locust-tetrode/locust_trial_01.raw"), "<i2").reshape(-1, 4)

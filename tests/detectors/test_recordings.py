@@ -72,6 +72,7 @@ def test_zero_crossings_match_an_offline_computation(eeg, direction, steps):
     np.testing.assert_array_equal(found[clear], expected[clear])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sign", "flip"), [("positive", 1), ("negative", -1)])
 def test_extrema_match_an_offline_computation(eeg, sign, flip):
     x, y = eeg[0], flip * eeg[1]

@@ -16,6 +16,7 @@ def suggestions(trains, rate, n_calls=1):
     return shared.suggested_groups()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [10_000, 30_000])
 @pytest.mark.parametrize("n_calls", [1, 500])
 def test_trains_that_see_one_cell_are_grouped(rate, n_calls):

@@ -66,6 +66,7 @@ def model(detector):
     return learn(three_units(detector)[0], detector)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labelling", ["template", "svm"])
 @pytest.mark.parametrize("clustering", ["em", "superparamagnetic"])
 @pytest.mark.parametrize("features", ["pca", "haar"])
@@ -111,6 +112,7 @@ def test_the_scale_does_not_matter(detector, scale):
     assert np.array_equal(Sorter(learn(spikes, detector), detector).update(spikes).train, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", ["pca", "haar"])
 @pytest.mark.parametrize("clustering", ["em", "superparamagnetic"])
 def test_noiseless_waveforms_with_a_dead_wire_and_a_nan(detector, features, clustering):
@@ -132,6 +134,7 @@ def test_too_few_spikes_stay_unsorted_and_say_why(detector, n):
     assert np.array_equal(sorter.update(three_units(detector, 9)[0]).train, np.zeros(9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labelling", ["template", "svm"])
 def test_trains_run_over_groups_of_different_widths(labelling):
     detector = detector_for(6)
@@ -169,6 +172,7 @@ def test_outliers_stay_unsorted_and_move_no_template(detector, model):
     assert np.array_equal(sorter.update(fresh).train, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labelling", ["template", "svm"])
 def test_templates_follow_drift_alike_for_any_chunking(detector, labelling, tmp_path):
     """The first unit ends up where the second began."""
@@ -261,6 +265,7 @@ def test_units_from_voltage_through_the_detector():
     assert np.mean(later.train == truth[np.rint((later.sample - 5000) / 300).astype(int)]) > 0.99
 
 
+@pytest.mark.slow
 def test_locust_units_keep_a_refractory_period():
     voltage = np.fromfile(data("locust-tetrode/locust_trial_01.raw"), "<i2").reshape(-1, 4)
     detector = detector_for(rate_hz=15_000.0)

@@ -41,6 +41,7 @@ def model():
     return learn(three_units(detector)[0], detector, labelling="svm")
 
 
+@pytest.mark.slow
 def test_the_child_learns_what_learn_does_for_any_chunking(tmp_path):
     detectors = detector_for(5), detector_for(5)
     spikes, _ = three_units(detectors[0], 600, trains=np.arange(600) % 100 == 0)
@@ -58,6 +59,7 @@ def test_the_child_learns_what_learn_does_for_any_chunking(tmp_path):
     assert file_contents(model, tmp_path) == file_contents(learn(spikes, detectors[0], **options), tmp_path)
 
 
+@pytest.mark.slow
 def test_the_child_copes_with_no_spikes():
     detector, trainer = detector_for(), Trainer()
     trainer.collect(detector.finish(), detector)
@@ -76,6 +78,7 @@ def test_the_sample_is_bounded_and_even():
     assert abs(np.histogram(kept, 5, (0, 5000))[0] - 100).max() < 30
 
 
+@pytest.mark.slow
 def test_a_killed_child_leaves_the_stream_unsorted(started):
     wait_for(learners)[0].kill()
     model = started.wait()
@@ -83,6 +86,7 @@ def test_a_killed_child_leaves_the_stream_unsorted(started):
     assert Sorter(model, detector_for()).train_labels == ("g0",)
 
 
+@pytest.mark.slow
 def test_a_child_that_cannot_start_leaves_the_stream_unsorted(monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "executable", str(tmp_path / "gone"))
     detector, trainer = detector_for(), Trainer()
@@ -91,6 +95,7 @@ def test_a_child_that_cannot_start_leaves_the_stream_unsorted(monkeypatch, tmp_p
     assert "learning failed" in trainer.wait().notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("running", [False, True])
 def test_close_leaves_no_child(started, running):
     if running:
@@ -133,6 +138,7 @@ sys.stdin.read()
 """
 
 
+@pytest.mark.slow
 def test_the_parent_stays_light_and_its_child_dies_with_it(model, tmp_path):
     model.save(tmp_path / "model")
     command = [sys.executable, "-c", PARENT, tmp_path / "model"]
@@ -151,6 +157,7 @@ def test_the_parent_stays_light_and_its_child_dies_with_it(model, tmp_path):
     wait_for(ended)
 
 
+@pytest.mark.slow
 def test_calls_out_of_order_are_refused(started):
     detector, trainer = detector_for(), Trainer()
     with pytest.raises(ValueError, match="call collect"):
@@ -199,6 +206,7 @@ def test_a_missing_extra_is_named(monkeypatch, module):
         Trainer(features="haar")
 
 
+@pytest.mark.slow
 def test_a_saved_model_labels_alike(model, tmp_path):
     model.save(str(tmp_path / "units"))
     loaded, detector = SorterModel.load(tmp_path / "units"), detector_for()
@@ -207,6 +215,7 @@ def test_a_saved_model_labels_alike(model, tmp_path):
     assert file_contents(loaded, tmp_path) == file_contents(model, tmp_path)
 
 
+@pytest.mark.slow
 def test_save_overwrites_only_when_told(model, tmp_path):
     path = tmp_path / "units"
     path.write_text("precious")
@@ -220,6 +229,7 @@ def test_save_overwrites_only_when_told(model, tmp_path):
         model.save(tmp_path / "nowhere" / "units")
 
 
+@pytest.mark.slow
 def test_missing_foreign_and_damaged_files_are_refused(model, tmp_path):
     path = tmp_path / "units.npz"
     with pytest.raises(ValueError, match="cannot be read"):
@@ -234,6 +244,7 @@ def test_missing_foreign_and_damaged_files_are_refused(model, tmp_path):
             SorterModel.load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [

@@ -28,6 +28,7 @@ def run(causal, stream, end):
     return np.concatenate([np.c_[part.time_s, part.value, part.n_active] for part in parts])
 
 
+@pytest.mark.slow
 def test_rows_match_the_definition_however_the_stream_is_cut():
     rng = np.random.default_rng(0)
     for _ in range(120):

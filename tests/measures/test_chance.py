@@ -116,6 +116,7 @@ def test_spikes_in_coarse_bins_are_no_synchrony():
     assert min(getattr(result, name).p for name in NAMES) > 0.05
 
 
+@pytest.mark.slow
 def test_the_one_dependent_pair_is_discovered():
     trains = trains_of(8, n_trains=4)
     trains[3] = trains[1][trains[1] < 19.9] + 0.001

@@ -106,6 +106,7 @@ def test_instances_in_two_threads_do_not_meet(make):
     assert_equal(results, [rest(make(100), call)] * 4)
 
 
+@pytest.mark.slow
 def test_nothing_compiles_or_loads_after_construction():
     script = """
 import numpy as np

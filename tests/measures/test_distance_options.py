@@ -31,6 +31,7 @@ def random_options(rng, kind, n_trains):
     return rng.choice([math.inf, 0.375, 1.0]), options
 
 
+@pytest.mark.slow
 @kinds
 def test_every_cut_gives_the_definition_exactly_when_the_rule_holds(kind):
     rng = np.random.default_rng(0)
@@ -55,6 +56,7 @@ def test_every_cut_gives_the_definition_exactly_when_the_rule_holds(kind):
         assert_array_equal(measure.matrix(), whole.matrix())
 
 
+@pytest.mark.slow
 @kinds
 def test_no_future_changes_what_is_out(kind):
     rng, n_checked = np.random.default_rng(1), 0

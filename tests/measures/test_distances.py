@@ -32,6 +32,7 @@ def average(rows):
     return np.average(rows[:, 2:4].mean(axis=1), weights=lengths) if len(rows) else math.nan
 
 
+@pytest.mark.slow
 @kinds
 @limits
 def test_agrees_with_the_definition(kind, limit):
@@ -47,6 +48,7 @@ def test_agrees_with_the_definition(kind, limit):
         assert measure.frontier_s == end
 
 
+@pytest.mark.slow
 @kinds
 @limits
 def test_every_cut_gives_the_same_bits(kind, limit):
@@ -63,6 +65,7 @@ def test_every_cut_gives_the_same_bits(kind, limit):
             assert_array_equal(measure.value, whole.value)
 
 
+@pytest.mark.slow
 @kinds
 @limits
 def test_segments_come_exactly_when_their_rule_holds(kind, limit):
@@ -80,6 +83,7 @@ def test_segments_come_exactly_when_their_rule_holds(kind, limit):
             assert until - measure.frontier_s <= 2 * limit
 
 
+@pytest.mark.slow
 @kinds
 @limits
 def test_no_future_changes_what_is_out(kind, limit):
@@ -101,6 +105,7 @@ def test_no_future_changes_what_is_out(kind, limit):
     assert n_checked > 100
 
 
+@pytest.mark.slow
 @kinds
 @pytest.mark.parametrize("limit", [math.inf, 0.5])
 def test_unequal_rates_over_a_long_stream(kind, limit):

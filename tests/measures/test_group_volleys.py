@@ -35,6 +35,7 @@ def volleys(watch, stream):
     return [row for call in stream for row in watch.update(*call)]
 
 
+@pytest.mark.slow
 def test_adaptive_crossings_and_volleys_match_the_definition_however_the_stream_is_cut():
     rng, total = np.random.default_rng(0), 0
     for _ in range(100):
@@ -84,6 +85,7 @@ def expected_volleys(trains, level, end, width_s, leader, **options):
     return rows
 
 
+@pytest.mark.slow
 def test_group_volleys_match_the_definition_however_the_stream_is_cut():
     rng, totals = np.random.default_rng(1), dict.fromkeys([None, 0, 1], 0)
     for _ in range(300):

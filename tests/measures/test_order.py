@@ -44,6 +44,7 @@ def run(trains, start, watermarks, rng=None, **options):
         yield rows.concatenate([*(measure.update(*call) for call in stream), measure.finish(watermarks[-1])])
 
 
+@pytest.mark.slow
 def test_rows_values_and_matrices_match_the_definition_however_the_stream_is_cut():
     rng = np.random.default_rng(0)
     for _ in range(250):
@@ -67,6 +68,7 @@ def test_rows_values_and_matrices_match_the_definition_however_the_stream_is_cut
             assert (sync.value, math.isnan(order.value)) == (1, True)
 
 
+@pytest.mark.slow
 def test_rows_and_kept_spikes_come_in_the_first_call_that_their_rules_allow():
     rng = np.random.default_rng(1)
     for _ in range(120):

@@ -42,6 +42,7 @@ def test_with_no_limits_a_pair_gives_the_papers_formulas(r):
     assert astuple(poisson_reference([3 * r, 3], 1e4, 1e4)) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limits", LIMITS)
 @pytest.mark.parametrize(
     "rates",

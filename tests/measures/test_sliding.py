@@ -54,6 +54,7 @@ def test_sliding_mean_refuses_bad_times():
         sliding.update(Segments.concatenate([]), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("limit", [math.inf, 0.5])
 def test_sliding_matrix_covers_exactly_its_span(name, limit):

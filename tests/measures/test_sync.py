@@ -32,6 +32,7 @@ def by_spike(rows):
     return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pairs", [True, False])
 def test_rows_match_the_definition_however_the_stream_is_cut(pairs):
     rng = np.random.default_rng(pairs)
@@ -44,6 +45,7 @@ def test_rows_match_the_definition_however_the_stream_is_cut(pairs):
             assert by_spike(rows) == expected
 
 
+@pytest.mark.slow
 def test_value_and_matrix_match_pyspike():
     rng = np.random.default_rng(2)
     for _ in range(300):
@@ -83,6 +85,7 @@ def test_no_future_changes_a_row():
             assert out.items() <= sync_values(whole, future[-1] - ticks[0], cap).items()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [math.inf, 0.05])
 def test_a_long_stream_with_dead_and_slow_trains_matches_the_definition(cap):
     trains = poisson_trains(np.random.default_rng(5), [0, 0.05, 0.3, 2, 10, 30, 30], 80)

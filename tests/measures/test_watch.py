@@ -50,6 +50,7 @@ def feed(watch, stream):
     return rows
 
 
+@pytest.mark.slow
 def test_crossings_match_the_definition_however_the_stream_is_cut():
     rng = np.random.default_rng(0)
     total = 0
@@ -66,6 +67,7 @@ def test_crossings_match_the_definition_however_the_stream_is_cut():
     assert total > 2000
 
 
+@pytest.mark.slow
 def test_a_new_level_applies_after_the_watermark():
     rng = np.random.default_rng(1)
     for _ in range(150):
@@ -80,6 +82,7 @@ def test_a_new_level_applies_after_the_watermark():
         assert rows == expected_rows(trains, cap, ticks[-1], lambda t, c=change, x=levels: x[int(t > c)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("level", "cap"), [(0.7, 0.01), (0.15, 0.01), (0.4, math.inf)])
 def test_the_spikes_reported_are_those_whose_final_value_reaches_the_level(level, cap):
     rng = np.random.default_rng(2)
@@ -138,6 +141,7 @@ def test_memory_is_flat():
     assert max(sizes[150:]) < 1.2 * max(sizes[:30])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_trains", [2, 5, 40, 150])
 def test_the_volley_watch_gives_the_first_crossing_of_each_volley(n_trains):
     rng, total = np.random.default_rng(n_trains), 0

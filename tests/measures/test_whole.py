@@ -25,6 +25,7 @@ def close(actual, expected, atol=1e-12):
     assert_allclose(actual, expected, rtol=0, atol=atol)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_ways_to_distances")
 def test_agrees_with_pyspike_on_a_grid_with_ties():
     for seed in range(150):
@@ -103,6 +104,7 @@ def test_windows_add_up():
     close(np.sum(parts, axis=0)[:2] / 10, triple(trains, 0, 10)[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [math.inf, 0.5])
 @pytest.mark.usefixtures("both_ways_to_distances")
 def test_windowed_matrices_agree_with_the_definition(limit):

@@ -37,6 +37,7 @@ def comparable_cases(seed, n_cases):
             yield rng, (trains, start, end), [pyspike.SpikeTrain(train, (start, end)) for train in trains]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_ways_to_distances")
 def test_everything_agrees_with_pyspike():
     for rng, recording, theirs in comparable_cases(0, 60):
@@ -65,6 +66,7 @@ def test_everything_agrees_with_pyspike():
             assert times.tolist() == train.spikes.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_ways_to_distances")
 def test_several_windows_and_instants_agree_with_pyspike():
     for rng, recording, theirs in comparable_cases(1, 25):

@@ -58,6 +58,7 @@ def test_a_missing_part_of_the_surface_is_noticed():
     assert not any(map(holds, gone))
 
 
+@pytest.mark.slow
 @each("release", RELEASES)
 def test_every_config_key_is_still_known(release):
     def is_known(table, kind, key):
@@ -95,6 +96,7 @@ def test_a_recording_opens_whole(run):
     assert {topic: len(recording.table(topic)) for topic in recording.topics} == expected(run)["rows"]
 
 
+@pytest.mark.slow
 @each("run", RUNS)
 def test_a_recording_gives_the_same_analysis(run):
     result, then = analyze(run), expected(run)
@@ -133,6 +135,7 @@ def tables_of(run):
     return tomllib.loads((run / "config.toml").read_text("utf-8")) | {"sorter": {"enabled": False}}
 
 
+@pytest.mark.slow
 @each("run", RUNS)
 def test_topics_keep_their_header_keys_and_table_fields(run):
     items = list(Simulator(n_channels=8, story="volleys").chunks(0.1, 6))
@@ -143,6 +146,7 @@ def test_topics_keep_their_header_keys_and_table_fields(run):
     assert_nothing_is_gone(then, now)
 
 
+@pytest.mark.slow
 @each("run", RUNS)
 def test_the_engine_keeps_the_header_keys_of_its_own_topics(run, tmp_path):
     then = Heard(message for message in open_recording(run).messages() if message.topic in ENGINE_TOPICS)
@@ -160,6 +164,7 @@ def test_the_engine_keeps_the_header_keys_of_its_own_topics(run, tmp_path):
     assert_nothing_is_gone(then, now)
 
 
+@pytest.mark.slow
 @each("run", RUNS)
 def test_a_recording_exports(run, tmp_path):
     export(open_recording(run), tmp_path / "tables", "csv")

@@ -28,6 +28,7 @@ def samples():
     return whole(Simulator(4, story="volleys", rate_hz=15), 2.0)
 
 
+@pytest.mark.slow
 def test_a_burst_through_a_short_queue_is_accounted_for():
     config = tables(source={"address": free_address(), "queue_messages": 10})
     chunk = np.random.default_rng(0).integers(-99, 99, (300, 16), np.int16)
@@ -56,6 +57,7 @@ def test_a_late_start_is_reported_and_the_engine_outlives_its_source(samples):
     assert heard.subscriber.lost == 0
 
 
+@pytest.mark.slow
 def test_the_engine_connects_again_after_an_oversized_message(samples, monkeypatch):
     config = tables()
     with Sender(config["source"]["address"]) as rig:
@@ -90,6 +92,7 @@ def test_one_engines_spikes_are_anothers_input(samples):
     assert_equals_pyspike(heard)
 
 
+@pytest.mark.slow
 def test_an_upstream_artifact_that_came_too_late_is_as_late_in_the_replay(tmp_path):
     config = tables(trigger=[PATIENT], record={"folder": str(tmp_path)})
     items = blocks(firing(8, 0, 0, [1.5, 2.5, 3.5]), 8, 4, 1.0)
@@ -103,6 +106,7 @@ def test_an_upstream_artifact_that_came_too_late_is_as_late_in_the_replay(tmp_pa
     assert replayed(tmp_path) == decisions(heard)
 
 
+@pytest.mark.slow
 def test_a_stuck_callback_does_not_hold_the_loop():
     config, release = tables(trigger=[PATIENT]), threading.Event()
     with engine_thread(config, on_trigger=lambda _: release.wait()) as heard, rig_for(config) as rig:
@@ -115,6 +119,7 @@ def test_a_stuck_callback_does_not_hold_the_loop():
     assert health["dropped"] >= 300 - 257
 
 
+@pytest.mark.slow
 def test_a_trace_comes_only_on_request_and_holds_the_detections():
     config = tables(source={"kind": "simulator", "n_channels": 4, "rate_hz": 50, "speed": 0.9})
     config["trigger"] = [{**PATIENT, "armed": False}]

@@ -53,6 +53,7 @@ def samples():
     return whole(Simulator(4, story="volleys", rate_hz=15), 2.0)
 
 
+@pytest.mark.slow
 def test_malformed_messages_are_counted_and_leave_the_stream_alone(samples, caplog):
     config, items = tables(), chunks(samples, 3000)
     with engine_thread(config) as heard, rig_for(config) as rig:
@@ -68,6 +69,7 @@ def test_malformed_messages_are_counted_and_leave_the_stream_alone(samples, capl
     assert 0 < caplog.text.count("skipped a message") < 5 * len(MALFORMED)
 
 
+@pytest.mark.slow
 def test_fuzzed_messages_are_taken_or_refused_and_never_crash():
     rng = np.random.default_rng(0)
     odd = [

@@ -27,6 +27,7 @@ from tests.support import wait_for
 KEY = "correct horse battery staple"
 
 
+@pytest.mark.slow
 def test_control_changes_a_running_engine_and_the_callback_hears_triggers():
     config, called = tables(trigger=[{**PATIENT, "armed": False}]), queue.Queue()
     items = chunks(whole(Simulator(16, story="volleys"), 4.0), 3000)
@@ -58,6 +59,7 @@ def test_control_changes_a_running_engine_and_the_callback_hears_triggers():
     assert [round(called.get(timeout=30).header["time_s"], 1) for _ in range(2)] == [2.5, 3.5]
 
 
+@pytest.mark.slow
 def test_arming_while_the_engine_compiles_is_in_the_record(tmp_path, monkeypatch):
     config = tables(trigger=[{**PATIENT, "armed": False}], record={"folder": str(tmp_path)})
 
@@ -80,6 +82,7 @@ def test_control_beyond_loopback_needs_a_key(monkeypatch):
         Engine(load_config(tables(control={"address": "tcp://0.0.0.0:*"}))).run()
 
 
+@pytest.mark.slow
 def test_only_the_key_opens_a_guarded_control_socket(monkeypatch):
     monkeypatch.setenv("SYNCHROSCOPE_CONTROL_KEY", KEY)
     with engine_thread(tables(trigger=[{**VOLLEY, "armed": False}])) as heard:
@@ -99,6 +102,7 @@ def test_only_the_key_opens_a_guarded_control_socket(monkeypatch):
             assert control.arm()["rules"][0]["armed"]
 
 
+@pytest.mark.slow
 def test_previews_change_nothing_and_the_history_comes_whole_through_its_pages(tmp_path, monkeypatch):
     monkeypatch.setattr("synchroscope.stream._engine.commands._PAGE_MESSAGES", 3)
     config = tables(trigger=[{**PATIENT, "sham_share": 0.5}], record={"folder": str(tmp_path)})

@@ -19,6 +19,8 @@ from tests.stream.piped import blocks, chunks, firing, whole
 from tests.stream.wired import PATIENT, rig_for, send
 from tests.support import ROOT, free_port, wait_for
 
+pytestmark = pytest.mark.slow
+
 # Loading a kernel from the cache counts too, so this holds whether the cache is empty or not.
 WATCHED_ENGINE = """if True:
     import sys

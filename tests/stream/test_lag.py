@@ -144,6 +144,7 @@ def test_a_new_stream_does_not_inherit_the_lag_of_one_long_gone(scripted):
     assert outcomes(scripted(late + idle(3, 4) + on_time(volleys(3), 4.0))) == ["fired", "fired"]
 
 
+@pytest.mark.slow
 def test_an_engine_that_is_behind_sheds_its_traces_and_keeps_its_spikes():
     config, pending, done = tables(), Simulator(4).chunks(0.001), threading.Event()
     with (

@@ -12,6 +12,7 @@ from tests.stream.wired import rig_for, send
 from tests.support import free_address, wait_for
 
 
+@pytest.mark.slow
 def test_two_engines_merged_equal_one():
     samples = whole(Simulator(8, story="volleys", rate_hz=10), 3.0)
     halves = [tables(), tables()]
@@ -93,6 +94,7 @@ def test_a_stalled_engine_is_reported_left_out_and_taken_back(merged, clock):
     np.testing.assert_array_equal(heard.table("spikes", 1)["time_s"], alone[(alone > 4) & (alone <= 8.25)])
 
 
+@pytest.mark.slow
 def test_an_engine_that_was_left_out_is_merged_again_after_a_restart_and_cannot_hold_up_the_end(
     merged, clock
 ):

@@ -40,6 +40,7 @@ def test_the_simulator_does_not_depend_on_its_chunks():
     np.testing.assert_array_equal(np.concatenate(pieces), whole(Simulator(3), 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [7, 300, 90_000])
 def test_any_chunking_gives_the_same_results(samples, size):
     assert_same_results(piped({}, chunks(samples, size)), piped({}, chunks(samples, 1000)))
@@ -160,6 +161,7 @@ def test_wires_that_share_a_cell_are_pointed_out():
     assert notices[0].endswith("detector.groups = [[1, 3]]")
 
 
+@pytest.mark.slow
 def test_units_become_the_trains_at_a_fixed_sample():
     samples = whole(Simulator(4, story="poisson", rate_hz=30), 9.0)
     config = {"detector": {"groups": [[0, 1], [2, 3]]}, "sorter": {"train_s": 6.0, "learn_s": 0.5}}

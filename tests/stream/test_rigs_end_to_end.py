@@ -20,6 +20,7 @@ max_lag_s = inf
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "sender_type"), [("open-ephys", OpenEphysSender), ("falcon", FalconSender)])
 def test_each_volley_pulses_the_line_and_reaches_the_broker(kind, sender_type, tmp_path):
     with ExitStack() as stack:

@@ -29,6 +29,7 @@ def outcomes(heard):
     return [header["outcome"] for header in heard.headers("decision")]
 
 
+@pytest.mark.slow
 def test_each_volley_in_voltage_fires_once_within_milliseconds():
     heard = run([VOLLEY], Simulator(32, story="volleys").chunks(0.02, 32.0))
     delays_s = np.array([t["decided_s"] for t in heard.headers("trigger") if t["time_s"] > 1]) - np.arange(
@@ -39,6 +40,7 @@ def test_each_volley_in_voltage_fires_once_within_milliseconds():
     assert np.median(delays_s) < 0.005
 
 
+@pytest.mark.slow
 def test_ten_minutes_of_independent_firing_fire_nothing():
     heard = run(
         [VOLLEY, {**VOLLEY, "name": "wide", "max_tau_s": 0.5}], blocks(firing(32, 600, 10), 32, 600, 5.0)
@@ -94,6 +96,7 @@ def test_hysteresis_stops_chatter():
     assert names.count("calm") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block_s", [0.0031, 20.0])
 def test_decisions_and_blanking_do_not_depend_on_the_blocks(block_s):
     rules = [{**VOLLEY, "blank_s": 0.03, "sham_share": 0.3, "seed": 0, "lockout_s": 0.25}, *LEVEL_RULES]
@@ -103,6 +106,7 @@ def test_decisions_and_blanking_do_not_depend_on_the_blocks(block_s):
     assert one.table("spikes").tobytes() == other.table("spikes").tobytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_silence_s", [0.5, 2.0, np.inf])
 @pytest.mark.parametrize("rate_hz", [3, 10, 40])
 def test_silence_never_triggers(rate_hz, max_silence_s):
@@ -170,6 +174,7 @@ def test_a_bad_change_is_refused(name, level):
         run([VOLLEY], [lambda pipeline: pipeline.set_level(name, level)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blank_s", [0.0, 0.005])
 def test_a_stimulus_after_each_trigger_gives_no_spike_and_no_second_trigger(blank_s):
     samples = whole(Simulator(32, story="volleys", rate_hz=0), 4.0)
@@ -229,6 +234,7 @@ def test_a_ttl_at_the_onset_of_a_sweep_belongs_to_that_sweep_and_blanks_it(betwe
         assert 0.505 <= times_s[times_s > 0.005][0] < 0.55
 
 
+@pytest.mark.slow
 def test_a_ttl_that_no_data_follows_is_not_lost():
     heard = Heard()
     with Pipeline(load_config({}), heard.append) as pipeline:
@@ -240,6 +246,7 @@ def test_a_ttl_that_no_data_follows_is_not_lost():
     assert heard.table("events")["time_s"].tolist() == [2.5, 2.6]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blank_s", [0.05, 0.3, 1.0])
 def test_blanking_makes_no_distance_fire_and_leaves_it_free_to_afterwards(blank_s):
     rules = [
@@ -265,6 +272,7 @@ def test_synchrony_that_begins_in_the_lock_out_and_outlasts_it_fires_at_its_end(
     assert second["decided_s"] - first["decided_s"] == pytest.approx(10.01, abs=0.011)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holds", [False, True], ids=["zeros", "held"])
 def test_a_dropout_on_all_channels_is_an_artifact_and_no_shared_silence(holds):
     samples = whole(Simulator(32, story="poisson", rate_hz=10), 6.0)

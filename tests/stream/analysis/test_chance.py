@@ -23,6 +23,7 @@ def trains():
     ]
 
 
+@pytest.mark.slow
 def test_each_set_has_the_level_that_the_library_gives(trains):
     config = load_config({"measures": {**NO_LIMITS, "subsets": {"a": ["0-3"], "b": ["4-7"]}}})
     result = analyze(trains[:8], config, **EDGES, between=("a", "b"), n_surrogates=39, timescale_s=2, seed=3)
@@ -43,6 +44,7 @@ def test_no_surrogates_give_no_level(trains):
     assert analyze(trains[:3], n_surrogates=0)["chance"] is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("budget_s", "words"),
     [(0.39, "36 of the 40 trains, drawn at random"), (0.1, "drawn at random, and 30 % of the time")],

@@ -56,6 +56,7 @@ def test_overlapping_windows_count_once_together_and_each_alone():
     )
 
 
+@pytest.mark.slow
 def test_the_simulated_waves_order_and_delays_are_recovered_from_its_voltage():
     simulator = Simulator(12, story="wave", seed=3)
     options = FileOptions(sample_rate_hz=30_000, uv_per_unit=0.195)

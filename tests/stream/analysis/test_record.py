@@ -80,6 +80,7 @@ def test_the_operators_changes_and_drawn_shams_are_repeated(tmp_path):
     assert result["notes"] == ["the trains change, so what concerns single pairs is of epochs 0, 2"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_gaps", [True, False], ids=["now", "as the first release recorded it"])
 def test_blanking_is_not_taken_for_synchrony(tmp_path, has_gaps):
     spikes, edges_s = firing(32, 15, 20), np.arange(1.0, 15)
@@ -119,6 +120,7 @@ def test_the_saved_page_is_told_of_a_trigger_that_failed(tmp_path, monkeypatch):
     assert topics == ["decision"] * 3 + ["delivery"] + ["decision"] * 3
 
 
+@pytest.mark.slow
 def test_a_gap_in_the_published_profiles_alone_changes_nothing(tmp_path, monkeypatch):
     def outputs(name, gaps):
         steps = volleys()

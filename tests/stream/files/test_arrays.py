@@ -148,6 +148,7 @@ def test_missing_paths_and_empty_folders(tmp_path):
     assert "holds no recording" in refusal(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["flat", "open-ephys", "blackrock"])
 def test_memory_does_not_follow_the_length(tmp_path, kind):
     size, options = 2**27, {}

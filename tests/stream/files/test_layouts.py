@@ -111,6 +111,7 @@ def matlab(rng, folder, known):
     return folder / "a.mat", [{}], answer, is_whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", [spike_rows, grid, matlab])
 def test_the_right_trains_or_a_question(tmp_path, layout):
     n_read = 0

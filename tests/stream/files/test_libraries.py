@@ -120,6 +120,7 @@ def test_the_wells_and_pieces_of_multi_channel_systems(tmp_path):
     assert (played.numbers[999:1001].tolist(), played.file.channel_names) == ([999, 20000], ["11", "31"])
 
 
+@pytest.mark.slow
 def test_a_recording_of_two_segments(tmp_path, si):
     recording = si.NumpyRecording([SAMPLES[:1200], SAMPLES[1200:]], 20000.0)
     recording.set_channel_gains(0.5)
@@ -133,6 +134,7 @@ def test_a_recording_of_two_segments(tmp_path, si):
         assert (played.file.probe.positions_um == positions).all()
 
 
+@pytest.mark.slow
 def test_a_sorting_keeps_its_names_ratings_and_segments(tmp_path, si):
     samples = [np.rint(np.multiply(train, 30000)).astype(int) for train in ABC]
     segments = [dict(zip(["pyr", "int", "junk"], own, strict=True)) for own in (samples, samples[::-1])]
@@ -175,6 +177,7 @@ def test_trials_in_neos_annotations():
     assert list(trains(open_file([mixed], options)).values()) == [A, B]
 
 
+@pytest.mark.slow
 def test_pynapples_objects():
     with warnings.catch_warnings(action="ignore"):
         import pynapple as nap

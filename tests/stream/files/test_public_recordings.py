@@ -25,6 +25,7 @@ def neo_values(reader):
     return reader.rescale_signal_raw_to_float(np.concatenate(parts), "float64", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "reader", "uv_per_unit", "shape"),
     [

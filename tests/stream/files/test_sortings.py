@@ -45,6 +45,7 @@ def test_units_are_read_while_all_were_observed(tmp_path, nwb):
     assert (list(trains(spikes).values()), spikes.end_s) == ([A, B], 4)
 
 
+@pytest.mark.slow
 def test_ratings_trials_and_positions_of_units_in_a_processing_module(tmp_path, nwb):
     group = nwb.create_electrode_group("shank", "test", "unknown", nwb.create_device("probe"))
     for depth in (0.0, 20.0, 40.0):

@@ -160,6 +160,7 @@ def test_both_table_readers_agree_to_the_last_bit(saved):
     assert trains(open_file(saved(text))) == trains(open_file(saved(text + "# end\n"))) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "is_streamed"),
     [
@@ -181,6 +182,7 @@ def test_a_long_table_is_read_in_blocks(saved, monkeypatch, change, is_streamed)
     assert trains(open_file(path, FileOptions(epoch=0))) == expected
 
 
+@pytest.mark.slow
 def test_a_small_file_imports_nothing_heavy(saved):
     heavy = {"numba", "scipy", "pyarrow", "pandas", "neo", "h5py", "probeinterface", "zmq", "bokeh"}
     code = (

@@ -212,6 +212,7 @@ def test_bdf_status_channel_gives_edges(tmp_path):
     assert played.edges == [(300, 1, 1), (400, 1, 0)]
 
 
+@pytest.mark.slow
 def test_nwb_series_and_units(tmp_path):
     nwb = pynwb.NWBFile("test", "test", datetime(2020, 1, 1, tzinfo=UTC))
     group = nwb.create_electrode_group("shank", "test", "unknown", nwb.create_device("probe"))

@@ -45,6 +45,7 @@ def test_a_summary_is_each_measures_mean_over_its_last_window():
     assert result == {"epoch": 1, "window_s": 2, "subsets": {}, "spike_sync": {"mean": 0, "until_s": 0.2}}
 
 
+@pytest.mark.slow
 def test_triggers_summaries_and_a_retained_status(tmp_path):
     with broker(tmp_path, port := free_port()):
         with listener(port) as heard, patient_output(port, prefix="lab/rig 1") as output:
@@ -66,6 +67,7 @@ def test_the_status_is_made_of_keys_of_the_engines():
     assert set(_STATUS_KEYS) <= set(Status.__struct_fields__)
 
 
+@pytest.mark.slow
 def test_it_outlives_the_broker_and_delivers_nothing_late(tmp_path):
     with patient_output(port := free_port()) as output:
         for outage in (1, 2):
@@ -79,6 +81,7 @@ def test_it_outlives_the_broker_and_delivers_nothing_late(tmp_path):
                 assert [message["name"] for message in wait_for(lambda: heard(TRIGGER))] == ["fresh"]
 
 
+@pytest.mark.slow
 def test_a_frozen_broker_is_noticed(tmp_path):
     with broker(tmp_path, port := free_port()) as process, patient_output(port) as output:
         with listener(port) as heard:
@@ -91,6 +94,7 @@ def test_a_frozen_broker_is_noticed(tmp_path):
         wait_for(lambda: not output.health().problem)
 
 
+@pytest.mark.slow
 def test_a_stop_that_meets_an_acknowledgement_is_still_clean(tmp_path, monkeypatch):
     monkeypatch.setattr("synchroscope.stream._outputs.mqtt_session._STATUS_S", 0)
     with broker(tmp_path, port := free_port(), "allow_anonymous true\nset_tcp_nodelay true"):
@@ -102,6 +106,7 @@ def test_a_stop_that_meets_an_acknowledgement_is_still_clean(tmp_path, monkeypat
             assert wait_for(lambda: heard(STATUS)) == [{"v": 1, "state": "stopped"}]
 
 
+@pytest.mark.slow
 def test_a_killed_engine_leaves_its_will(tmp_path):
     port = free_port()
     code = (
@@ -119,6 +124,7 @@ def test_a_killed_engine_leaves_its_will(tmp_path):
             assert wait_for(lambda: heard(STATUS)) == [{"v": 1, "state": "offline"}]
 
 
+@pytest.mark.slow
 def test_tls_with_certificates_and_a_password(tmp_path, monkeypatch):
     cert, key, passwords = (str(tmp_path / name) for name in ("cert.pem", "key.pem", "passwords"))
     request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"
@@ -194,6 +200,7 @@ def test_a_summary_leaves_out_blanking_and_shared_noise():
     assert [result["subsets"][name]["spike_sync"]["mean"] for name in "ab"] == [0, 0.5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rights", "result"),
     [
@@ -215,6 +222,7 @@ def test_an_access_list_decides_the_result(rights, result, tmp_path):
         assert ("access list" in output.health().problem) == (result == "failed")
 
 
+@pytest.mark.slow
 def test_a_stated_client_id_is_used(tmp_path):
     settings = "allow_anonymous true\nclientid_prefixes lab-"
     with broker(tmp_path, port := free_port(), settings):

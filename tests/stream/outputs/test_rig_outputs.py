@@ -57,6 +57,7 @@ def test_spikeglx_raises_and_lowers_its_line(release, low, high):
     assert results(output, 1) == ["confirmed"]
 
 
+@pytest.mark.slow
 def test_spikeglx_is_kept_awake_and_its_line_is_lowered_after_a_stall(monkeypatch):
     monkeypatch.setattr("synchroscope.stream._outputs.spikeglx._KEEP_ALIVE_S", 0.05)
     with SpikeGlx() as server, opened("spikeglx", address=server.address, line=0) as output:
@@ -70,6 +71,7 @@ def test_spikeglx_is_kept_awake_and_its_line_is_lowered_after_a_stall(monkeypatc
         assert set(server.asked("NIDOSET")[n_before:]) == {"NIDOSET Dev1/port0/line0 0"}
 
 
+@pytest.mark.slow
 def test_spikeglx_is_reached_again_after_its_idle_time_out(monkeypatch):
     monkeypatch.setattr("synchroscope.stream._outputs.spikeglx._KEEP_ALIVE_S", 0.3)
     with SpikeGlx() as server:
@@ -89,6 +91,7 @@ def test_a_device_that_spikeglx_refuses_is_explained():
         assert results(output, 1) == ["failed"]
 
 
+@pytest.mark.slow
 def test_intan_shares_its_one_connection_and_says_when_a_key_does_nothing():
     with (
         Rhx() as rhx,
@@ -106,6 +109,7 @@ def test_intan_shares_its_one_connection_and_says_when_a_key_does_nothing():
         assert rhx.pressed == ["f1", "f2"]
 
 
+@pytest.mark.slow
 def test_no_key_is_pressed_late_when_rhx_wakes():
     with Rhx(runmode="Run") as rhx, closing(IntanSource(rhx.address)) as source:
         with opened("intan", address=rhx.address, max_delay_s=0.05) as output:

@@ -2,6 +2,8 @@ import subprocess
 import time
 from contextlib import closing
 
+import pytest
+
 from synchroscope.stream._outputs.kinds import open_output
 from tests.stream.outputs.board import Board
 from tests.stream.outputs.reports import reports, results, trigger
@@ -24,6 +26,7 @@ def test_each_rule_sends_its_bytes_and_a_reply_confirms_them(tmp_path):
         assert board.received == b"T\xff\n"
 
 
+@pytest.mark.slow
 def test_nothing_is_kept_for_a_board_that_is_away_or_starting(tmp_path):
     board = Board(tmp_path / "tty")
     with opened("serial", board, boot_s=0.3) as output:
@@ -38,6 +41,7 @@ def test_nothing_is_kept_for_a_board_that_is_away_or_starting(tmp_path):
                 assert wait_for(lambda board=board: board.received) == b"T"
 
 
+@pytest.mark.slow
 def test_a_pulse_pal_gets_no_trigger_that_it_would_keep(tmp_path):
     with Board(tmp_path / "tty", HANDSHAKE) as board:
         with opened("pulse_pal", board, train_s=0.4, channel=3, channels={"burst": 1}) as output:
@@ -89,6 +93,7 @@ int main() {
 """
 
 
+@pytest.mark.slow
 def test_the_example_sketch_times_its_own_pulse_and_keeps_no_trigger(tmp_path):
     (tmp_path / "board.cpp").write_text(ARDUINO)
     sketch = ROOT / "examples" / "arduino" / "trigger"

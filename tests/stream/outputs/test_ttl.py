@@ -50,6 +50,7 @@ def test_a_high_line_drops_its_own_triggers_only_and_closing_lowers_it():
         assert output.health().dropped == 1
 
 
+@pytest.mark.slow
 def test_nothing_is_kept_for_an_absent_plugin_and_each_return_lowers_the_line():
     address = free_address()
     with patient_output(address, line=3, reply_timeout_s=2) as output:
@@ -68,6 +69,7 @@ def test_nothing_is_kept_for_an_absent_plugin_and_each_return_lowers_the_line():
                 assert results(output, 1) == ["confirmed"]
 
 
+@pytest.mark.slow
 def test_a_missed_reply_is_recovered_from_and_what_queued_behind_it_is_dropped():
     with (
         NetworkEvents(free_address()) as plugin,
@@ -113,6 +115,7 @@ def test_a_wrong_echo_is_explained_and_nothing_rises(plugin_keys, output_keys, a
     assert not any(state for _, state in plugin.commands)
 
 
+@pytest.mark.slow
 def test_the_zmq_interface_on_the_port_is_explained():
     address = free_address()
     with bound(zmq.PUB, address), patient_output(address) as output:
@@ -157,6 +160,7 @@ def test_a_late_answer_is_recorded_as_late():
     assert report.as_dict().items() >= expected.items()
 
 
+@pytest.mark.slow
 def test_all_lines_are_lowered_when_acquisition_resumes():
     with (
         NetworkEvents(free_address()) as plugin,

@@ -52,6 +52,7 @@ def test_it_does_not_depend_on_the_cuts():
     assert windows(coarse)[-1]["chance_per_minute"]["volley"] is not None
 
 
+@pytest.mark.slow
 def test_independent_bursting_cells_stay_within_the_band():
     heard = piped({"measures": {"causal": False}}, blocks(bursting(16, 640, 1), 16, 640, 10))
     for name in MEASURES:
@@ -62,6 +63,7 @@ def test_independent_bursting_cells_stay_within_the_band():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "span_s", "times_chance"),
     [
@@ -98,6 +100,7 @@ def test_a_rules_chance_rate_follows_the_rates_and_warns_past_its_budget():
     assert len(warnings(heard, "max_chance_per_minute")) == 1
 
 
+@pytest.mark.slow
 def test_a_margin_from_chance_finds_bursting_cells_that_the_poisson_one_misses():
     times, trains = bursting(16, 60, 2)
     together = firing(16, 0, 0, np.add.outer(np.arange(50, 54, 1.0), [0, 0.3]).ravel(), 0.002)

@@ -151,6 +151,7 @@ def rehearse(seed, duration_s, rules, reference):
     return sections
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "reference"), [(0, None), (1, "median"), (2, "regression")])
 def test_an_hour_of_faults_fires_volley_rules_only_on_volleys(seed, reference):
     sections = rehearse(seed, 1200, [VOLLEY, VOLLEY | {"name": "area", "subset": "area"}], reference)

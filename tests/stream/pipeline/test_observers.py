@@ -256,6 +256,7 @@ def test_a_preview_that_does_not_come_is_a_warning(stall, monkeypatch, cause):
         assert cause in control.preview_level("volley", 0.6)
 
 
+@pytest.mark.slow
 def test_a_source_that_is_faster_than_real_time_waits_for_the_measures_and_loses_nothing(tmp_path):
     np.savez(path := tmp_path / "spikes.npz", time_s=(spikes := firing(64, 120, 20))[0], train=spikes[1])
     config = tables(

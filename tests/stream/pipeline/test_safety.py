@@ -37,6 +37,7 @@ def test_a_shipped_rule_states_its_kind_and_has_the_shared_limits(path):
         assert config.safety.disarm_on_restart
 
 
+@pytest.mark.slow
 def test_a_loop_that_answers_its_own_response_trips():
     rig, heard = Simulator(16, 10_000, story="evoked"), Heard()
 
@@ -157,6 +158,7 @@ def test_shams_with_no_seed_differ_from_run_to_run_and_repeat_from_the_drawn_one
     assert first == again != second
 
 
+@pytest.mark.slow
 def test_a_pipeline_fed_by_another_does_not_take_its_blanking_for_silence():
     rises_s = 2 + 1.3 * np.arange(14)
     edges = Events(rises_s, np.zeros(14, int), np.ones(14, int))

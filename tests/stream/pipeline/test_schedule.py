@@ -152,6 +152,7 @@ def test_a_schedule_that_cannot_run_is_refused(config, cause):
         load_config(config)
 
 
+@pytest.mark.slow
 def test_an_earlier_runs_stimuli_are_replayed_whatever_the_spikes_do_and_obey_the_trip(tmp_path):
     source = {"kind": "simulator", "n_channels": 12, "story": "volleys", "speed": 0, "duration_s": 5}
     rule = VOLLEY | {"max_lag_s": np.inf}

@@ -64,6 +64,7 @@ def test_pyspike_text(recording, tmp_path):
         assert (trains(ours), ours.start_s, ours.end_s) == (TRAINS, 0, 0.12)
 
 
+@pytest.mark.slow
 def test_nwb(recording, tmp_path):
     path = export(recording, tmp_path / "run.nwb", "nwb")
     assert pynwb.validate(path=path) == []
@@ -103,6 +104,7 @@ def test_pyspike_text_leaves_out_blanked_time(session, tmp_path):
     assert [sum(map(len, trains(part).values())) for part in parts] == [4, 5]
 
 
+@pytest.mark.slow
 def test_nwb_holds_the_experiment_and_has_no_critical_finding(session, tmp_path):
     path = export(session, tmp_path / "run.nwb", "nwb")
     assert list(nwbinspector.inspect_nwbfile(path, importance_threshold="CRITICAL")) == []
@@ -129,6 +131,7 @@ def test_nwb_holds_the_experiment_and_has_no_critical_finding(session, tmp_path)
         assert module["unheard_of"]["is_odd"][:].tolist() == [True]
 
 
+@pytest.mark.slow
 def test_a_trigger_before_its_epoch_changes_no_export(recording, tmp_path):
     messages = list(story())
     second = [message for message in messages if message.topic == "trigger"][1]
@@ -144,6 +147,7 @@ def test_a_trigger_before_its_epoch_changes_no_export(recording, tmp_path):
         assert io.read().processing["synchrony"]["trigger"]["time_s"][:].tolist() == [0.04, 1.04]
 
 
+@pytest.mark.slow
 def test_unmeasured_time_was_still_observed(tmp_path):
     gap = GapHeader(0.07, 0.1, UNMEASURED, "the measures stalled").message()
     recording = open_recording(record(tmp_path, [*experiment(), gap]))
@@ -167,11 +171,13 @@ def test_nwb_moves_no_epoch_that_abuts_the_one_before(tmp_path):
         assert io.read().epochs["offset_s"][:].tolist() == [0, 1, 1, 1]
 
 
+@pytest.mark.slow
 def test_the_command_names_the_file_that_it_wrote(recording, tmp_path, capsys):
     export_run(recording.path, tmp_path / "session", "NWB")
     assert capsys.readouterr().out == f"wrote {tmp_path / 'session.nwb'}\n"
 
 
+@pytest.mark.slow
 def test_nwb_of_a_run_without_spikes_is_valid(tmp_path):
     assert pynwb.validate(path=export(record(tmp_path, [opening(0)]), tmp_path / "run", "nwb")) == []
 

@@ -146,6 +146,7 @@ def test_version_1_stays_readable(tmp_path):
         open_recording(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["spikes.arrows", "epoch.arrows", "closed.json", "manifest.json"])
 def test_a_file_cut_at_any_byte_opens_and_invents_no_silence(tmp_path, name):
     file = record(tmp_path, [m for m in story(4) if m.topic in ("epoch", "spikes", "closed")]) / name
@@ -204,6 +205,7 @@ print(next(steps) - recorder.health().dropped)
 """
 
 
+@pytest.mark.slow
 def test_a_killed_process_leaves_a_run_that_opens(tmp_path):
     with subprocess.Popen([sys.executable, "-c", ENGINE + "run_until(bool)", tmp_path], cwd=ROOT) as engine:
         try:
@@ -217,6 +219,7 @@ def test_a_killed_process_leaves_a_run_that_opens(tmp_path):
     assert_no_false_silence(recording)
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_reported_and_recording_resumes(tmp_path):
     pytest.importorskip("resource")
     command = [sys.executable, "-B", "-c", ENGINE + FULL_DISK, tmp_path]
@@ -252,6 +255,7 @@ print(recording.table("spikes")["time_s"][-1], recording.table("gap")["start_s"]
 """
 
 
+@pytest.mark.slow
 def test_a_disk_that_stays_full_costs_no_decision_and_the_loss_is_stated(tmp_path):
     output = subprocess.check_output(
         [*on_a_small_disk(tmp_path), sys.executable, "-c", ENGINE + STAYS_FULL, tmp_path], cwd=ROOT, text=True
@@ -275,6 +279,7 @@ def test_a_decision_is_written_without_waiting_for_the_next_round(tmp_path, monk
     assert not (recorder.path / "reserve.jsonl").exists()
 
 
+@pytest.mark.slow
 def test_a_stalled_disk_overflows_into_a_recorded_hole(tmp_path, monkeypatch):
     monkeypatch.setattr(_recorder, "_MAX_QUEUED_BYTES", 10_000)
     stalled, free = threading.Event(), threading.Event()
@@ -322,6 +327,7 @@ def test_sending_never_raises(tmp_path, message):
     assert (len(recording.table("spikes")), recording.notes) == (24, ["1 messages could not be recorded"])
 
 
+@pytest.mark.slow
 def test_a_run_outlives_the_recorders_thread_and_says_so(tmp_path, monkeypatch):
     config = tables(trigger=[PATIENT], record={"folder": str(tmp_path)})
     items = blocks(firing(8, 0, 0, [1.5, 2.5, 3.5]), 8, 4, 1.0)

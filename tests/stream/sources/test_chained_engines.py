@@ -38,6 +38,7 @@ def relayed(kind, *runs, **keys):
         return read_until(source, lambda items: only(End, items))
 
 
+@pytest.mark.slow
 @KINDS
 def test_blanking_in_the_first_engine_is_no_synchrony_to_the_second(kind):
     ttls_s = np.arange(3.0, 17.0)

@@ -37,6 +37,7 @@ def samples_in(items, names):
     return numbers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rig", "channels", "names", "rate_hz"),
     [
@@ -72,6 +73,7 @@ def test_a_wrapped_index_goes_on_a_jump_is_a_gap_and_a_step_back_a_new_run():
         assert [type(item) for item in only(Break | Voltage, read_to(source, 128))] == [Break, Voltage]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("removed", [None, "a-000.tcpdataoutputenabled"])
 def test_outputs_that_the_operator_changes_disarm_and_are_set_again(removed):
     with Rhx() as rhx, closing(IntanSource(rhx.address, channels=[0])) as source:
@@ -87,6 +89,7 @@ def test_outputs_that_the_operator_changes_disarm_and_are_set_again(removed):
         assert samples_in(read_to(source, 384), ["A-000"]) == list(range(256, 384))
 
 
+@pytest.mark.slow
 def test_the_sockets_are_drained_while_the_loop_and_the_commands_stall(monkeypatch):
     monkeypatch.setattr("synchroscope.stream.sources._threaded._MAX_BYTES", 2**20)
     monkeypatch.setattr("synchroscope.stream._wire.intan._TIMEOUT_S", 0.3)
@@ -105,6 +108,7 @@ def test_the_sockets_are_drained_while_the_loop_and_the_commands_stall(monkeypat
         read_until(source, lambda _: rhx.blocks_per_write == 1)  # On the same connection.
 
 
+@pytest.mark.slow
 def test_spikes_become_trains_on_the_clock_of_the_waveforms():
     with Rhx("3.5.0") as rhx, closing(IntanSource(rhx.address, "spikes", ["B-000", "A-001"])) as source:
         connected(rhx, source)
@@ -128,6 +132,7 @@ def test_spikes_become_trains_on_the_clock_of_the_waveforms():
     assert not any(own.endswith("enabled") for own in rhx.enabled if not own.startswith("digital"))
 
 
+@pytest.mark.slow
 def test_it_goes_on_when_the_program_has_been_restarted():
     first, second = Rhx(), Rhx("3.5.0")
     second.commands.port = first.commands.port
@@ -145,6 +150,7 @@ def test_it_goes_on_when_the_program_has_been_restarted():
     assert samples_in(items, ["A-000"]) == list(range(128))
 
 
+@pytest.mark.slow
 def test_what_stands_in_the_way_is_explained():
     rhx = Rhx()
     with closing(IntanSource(rhx.address, channels=["C-000"])) as source:

@@ -29,6 +29,7 @@ def run_isolated(scenario, folder):
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_with_real_outlets(tmp_path):
     """Side by side, since they mostly wait for searches."""
     scenarios = ["gap_and_restart", "choosing_a_stream", "shipped_config", "vanishing_sender"]

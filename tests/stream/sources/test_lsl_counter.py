@@ -49,6 +49,7 @@ def test_exact_timestamps_give_exact_gaps(pull):
     np.testing.assert_array_equal(number(stamp(1000, 10)[kept], 1000, pull), kept)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_gap_is_found_through_jitter_and_drift(seed):
     kept = np.delete(np.arange(20_000), range(8000, 8100))

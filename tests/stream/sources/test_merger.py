@@ -166,6 +166,7 @@ def random_run(rng, bench):
     return sent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", ["AB", "ABC"])
 def test_in_any_order_each_spike_is_merged_once_or_reported_and_nothing_is_invented(names):
     for seed in range(60):

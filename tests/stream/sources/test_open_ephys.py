@@ -74,6 +74,7 @@ def test_a_stream_too_short_to_learn_from_is_used_or_reported(n_blocks, ending):
         assert starts(items, [0, 1]) == [0, 10, 20, 30]
 
 
+@pytest.mark.slow
 def test_the_source_gives_up_its_two_held_blocks_once_it_is_idle():
     address = free_address()
     with closing(OpenEphysSource(address, heartbeat=False)) as source, bound(zmq.XPUB, address) as socket:
@@ -172,6 +173,7 @@ def test_a_bad_message_is_named_and_leaves_the_open_block_alone(frames, cause):
     assert starts([block], [0, 1]) == [0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [None, [0, 1]])
 def test_fuzzed_messages_never_raise_and_the_stream_recovers(channels):
     rng, rig, decoder = np.random.default_rng(1), ZmqInterface(), OpenEphysDecoder(channels)
@@ -191,6 +193,7 @@ def test_bad_settings_are_refused(keys):
         OpenEphysSource(**keys)
 
 
+@pytest.mark.slow
 def test_a_burst_far_past_the_default_queues_survives_and_so_does_a_restart():
     address, channels = free_address(), list(range(384))
     with closing(OpenEphysSource(address, channels, heartbeat=False)) as source:
@@ -218,6 +221,7 @@ def _bind_neighbours(stack):
         return None
 
 
+@pytest.mark.slow
 def test_heartbeats_go_to_the_next_port_and_need_no_reply():
     with ExitStack() as stack:
         data, heartbeats = wait_for(lambda: _bind_neighbours(stack))
@@ -232,6 +236,7 @@ def test_heartbeats_go_to_the_next_port_and_need_no_reply():
         assert starts(read_until(source, len), [0]) == [0]
 
 
+@pytest.mark.slow
 def test_network_events_on_the_data_port_is_reported_and_outlived():
     address = free_address()
     with closing(OpenEphysSource(address, [0], heartbeat=False)) as source:

@@ -37,6 +37,7 @@ def says(source, words):
     return read_until(source, lambda items: any(words in notice.text for notice in only(Notice, items)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rig", "channels"),
     [
@@ -75,6 +76,7 @@ def test_missed_samples_and_those_that_are_gone_leave_gaps():
         assert samples_in(advance(server, source, 300_050)) == list(range(300_000, 300_050))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["cut", "stall", "low memory", "nonsense"])
 def test_a_fault_in_a_reply_loses_nothing(fault, monkeypatch):
     monkeypatch.setattr("synchroscope.stream.sources._spikeglx._REPLY_S", 0.3)
@@ -89,6 +91,7 @@ def test_a_fault_in_a_reply_loses_nothing(fault, monkeypatch):
     assert not only(Break | End, items)
 
 
+@pytest.mark.slow
 def test_it_waits_for_the_program_and_follows_its_runs():
     port = free_port()
     with closing(SpikeGlxSource(f"127.0.0.1:{port}")) as source:

@@ -6,6 +6,7 @@ from tests.stream.sources.drifting_probes import RATE_HZ, Bench, probe, volleys
 from tests.stream.sources.plugins import only
 
 
+@pytest.mark.slow
 def test_probes_that_drift_by_20_ppm_stay_within_a_tenth_of_a_millisecond_for_an_hour():
     def wandering(true_s):
         return true_s * (1 + 20e-6) + 0.0123 + 3e-4 * np.sin(true_s / 100)
