@@ -16,7 +16,7 @@ _MAX_WAITING = 256
 _MAX_WAIT_S = 3600.0
 
 
-class _Pending(NamedTuple):
+class _QueuedTrigger(NamedTuple):
     """A trigger that was queued at `queued_s`, on `time.perf_counter`, and may wait for `limit_s`."""
 
     trigger: TriggerHeader
@@ -102,7 +102,7 @@ class OutputThread:
             elif is_closed:
                 return
 
-    def _deliver(self, pending: _Pending) -> None:
+    def _deliver(self, pending: _QueuedTrigger) -> None:
         try:
             receipt = self._output.deliver(pending.trigger, pending.queued_s + pending.limit_s)
         except Exception as error:
@@ -134,12 +134,12 @@ class TriggerQueue:
         self.is_closed = False
         self._name = name
         self._changed = threading.Condition()
-        self._waiting: list[_Pending] = []
-        self._taken: _Pending | None = None
+        self._waiting: list[_QueuedTrigger] = []
+        self._taken: _QueuedTrigger | None = None
         self._reports: list[DeliveryHeader] = []
 
     def put(self, trigger: TriggerHeader, limit_s: float) -> None:
-        pending = _Pending(trigger, time.perf_counter(), limit_s)
+        pending = _QueuedTrigger(trigger, time.perf_counter(), limit_s)
         with self._changed:
             if self.is_closed:
                 self._drop(pending, "not sent: the engine was stopping")
@@ -149,7 +149,7 @@ class TriggerQueue:
                 self._waiting.append(pending)
                 self._changed.notify()
 
-    def take(self, timeout_s: float) -> _Pending | None:
+    def take(self, timeout_s: float) -> _QueuedTrigger | None:
         """The oldest trigger that is still in time. `settle` it before taking the next."""
         with self._changed:
             if not (self._waiting or self.is_closed) and timeout_s > 0:
@@ -194,11 +194,11 @@ class TriggerQueue:
             else:
                 self._drop(pending, f"not sent: the output was not ready within {pending.limit_s:g} s")
 
-    def _drop(self, pending: _Pending, detail: str) -> None:
+    def _drop(self, pending: _QueuedTrigger, detail: str) -> None:
         self.dropped += 1
         self._report(pending, "failed", detail, time.perf_counter())
 
-    def _report(self, pending: _Pending, result: DeliveryResult, detail: str, at_s: float) -> None:
+    def _report(self, pending: _QueuedTrigger, result: DeliveryResult, detail: str, at_s: float) -> None:
         trigger = pending.trigger
         report = DeliveryHeader(
             name=trigger.name,

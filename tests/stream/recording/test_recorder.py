@@ -78,6 +78,22 @@ def test_rows_keep_what_their_own_header_says_about_them(tmp_path):
     assert values["value"][values["name"] == "b"].tolist() == list(range(12))
 
 
+@pytest.mark.parametrize(
+    ("topic", "columns"),
+    [
+        ("trigger", "name time_s decided_s value sent_unix_s seq"),
+        ("decision", "name time_s decided_s value sent_unix_s outcome delay_s level block"),
+        ("volley", "name time_s decided_s value"),
+        ("gap", "start_s end_s cause detail lost_samples"),
+        ("closed", "end_s"),
+        ("subscribers", "change count unix_s"),
+        ("status", "state"),
+    ],
+)
+def test_the_columns_that_follow_from_a_headers_type_keep_their_places(tmp_path, topic, columns):
+    assert open_recording(record(tmp_path, [])).table(topic).dtype.names == ("epoch", *columns.split())
+
+
 def test_plain_arrow_reads_the_streams(tmp_path):
     read = pa.ipc.open_stream((record(tmp_path, story()) / "spikes.arrows").read_bytes()).read_all()
     assert (read.column_names, len(read)) == (["epoch", "time_s", "train", "channel", "amplitude"], 24)
