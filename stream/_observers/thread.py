@@ -23,7 +23,7 @@ _WORKING_S = 0.1
 _FEATURES_WAIT_S = 0.0015
 
 
-class _Pending(NamedTuple):
+class _Handed(NamedTuple):
     """`at_s` is on the loop's own clock, and `stream_s` is how much data had come by then."""
 
     message: Message
@@ -43,7 +43,7 @@ class ObserverThread:
         self._config = config
         self._observers = Observers(config, is_live=True)
         self._unstarted: list[Message] = []
-        self._pending: deque[_Pending] = deque()
+        self._pending: deque[_Handed] = deque()
         self._inbox: SimpleQueue[tuple[Observers, list[Message]] | None] = SimpleQueue()
         # None says that they are done with one message.
         self._results: SimpleQueue[tuple[Observers, Message | BaseException | None]] = SimpleQueue()
@@ -104,7 +104,7 @@ class ObserverThread:
             if message.topic == "spikes":
                 spikes = SpikesHeader.of(message)
                 self._stream_s += spikes.until_s - spikes.from_s
-            self._pending.append(_Pending(message, self._clock_s, self._stream_s))
+            self._pending.append(_Handed(message, self._clock_s, self._stream_s))
         self._inbox.put((self._observers, self._unstarted))
         self._unstarted = []
 
