@@ -6,31 +6,15 @@ Light clients read it, so it must not load numba. A measure's class is imported 
 import importlib
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from synchroscope.measures._groups import Between
 
 _SEGMENTS = [("start_s", "<f8"), ("end_s", "<f8"), ("y_start", "<f8"), ("y_end", "<f8"), ("n_active", "<i4")]
 _SPIKES = [("time_s", "<f8"), ("train", "<i4"), ("value", "<f8")]
-
-
-class Stream(Protocol):
-    """A measure at work. Its rows have a length, and an array for each field of the row type."""
-
-    def update(self, times_s: ArrayLike, trains: ArrayLike, until_s: float) -> Any: ...
-    def finish(self, end_s: float) -> Any: ...
-
-
-class ProfileStream(Stream, Protocol):
-    """A measure whose rows become final some time after their spikes."""
-
-    @property
-    def value(self) -> float: ...
-    @property
-    def frontier_s(self) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -54,7 +38,7 @@ class Measure:
 
     @property
     def has_frontier(self) -> bool:
-        """Whether it is a `ProfileStream`, and so also has a pair matrix."""
+        """Whether its rows become final after their spikes. It then has `value`, `frontier_s` and pairs."""
         return self.weighting != "grid"
 
     def dtype(self, is_between: bool = False) -> np.dtype[np.void]:

@@ -21,12 +21,13 @@ class Shifts:
     So a surrogate has each train's own number of spikes in that time, and the data's blanked stretches.
     """
 
-    def __init__(self, part: EpochSpikes) -> None:
+    def __init__(self, part: EpochSpikes, finest_s: float = 0.0) -> None:
+        """Surrogates lie on the spikes' own grid, unless that is finer than `finest_s`."""
         frame = part.frame
         order = np.argsort(part.trains, kind="stable")
         self._times_s, self._trains = part.times_s[order], part.trains[order]
         self._frame = frame
-        self._step_s = _grid_step_s(part)
+        self._step_s = step_s if (step_s := _grid_step_s(part)) >= finest_s else 0.0
         self._origin_s = float(part.times_s[0]) if self._step_s else 0.0
         span_s = _span_s(part)
         moves = contain(half_open(span_s, frame.end_s), self._times_s)
@@ -40,12 +41,11 @@ class Shifts:
         self._clock = SplicedClock(span_s)
         self._readings_s = self._clock.read(self._times_s[self._moving])
 
-    def draw(self, timescale_s: float, random: np.random.Generator) -> EpochSpikes:
-        """One surrogate, whose lags range over `timescale_s`."""
+    def draw(self, timescale_s: float, random: np.random.Generator, earliest: float = -0.5) -> EpochSpikes:
+        """One surrogate, whose lags range over `timescale_s`, from `earliest` times that on."""
         period_s = self._clock.length_s
-        lags_s = self._on_grid(
-            random.uniform(-0.5, 0.5, self._frame.n_trains) * min(timescale_s, period_s), 0
-        )
+        shares = random.uniform(earliest, earliest + 1, self._frame.n_trains)
+        lags_s = self._on_grid(shares * min(timescale_s, period_s), 0)
         readings_s = self._readings_s + (lags_s % period_s)[self._trains[self._moving]]
         readings_s -= period_s * (readings_s >= period_s)
         times_s = self._times_s.copy()

@@ -23,6 +23,7 @@ from synchroscope.stream._wire.messages import EpochHeader, GapHeader, SpikesHea
 from synchroscope.stream.recording._folder import UNRECORDED
 
 _SPIKES_A_BLOCK = 5000
+_FINEST_GRID_S = 1e-4  # Bins make a rule fire more often by chance, but a rig's samples are too fine to.
 _LONGEST_S, _SHORTEST_S = 600, 20  # Of Poisson trains.
 _WORK = 1e9  # Spikes times trains: about a second or two.
 
@@ -49,13 +50,13 @@ class ObservedEpoch(Struct, frozen=True):
         return replace(self, start_s=start_s, times_s=self.times_s[first:], trains=self.trains[first:])
 
     def shifter(self, timescale_s: float) -> Callable[[np.random.Generator], "ObservedEpoch"]:
-        """What draws its surrogates. They keep the flagged stretches where those were."""
+        """What draws its surrogates. Each train is delayed, as live, and the flagged stretches stay."""
         whole_s = np.array([[self.start_s, self.end_s]])
         frame = TimeFrame(self.train_map.n_trains, self.start_s, self.end_s, np.empty((0, 2)), whole_s)
-        shifts = Shifts(EpochSpikes(frame, self.times_s, self.trains.astype(np.int64)))
+        shifts = Shifts(EpochSpikes(frame, self.times_s, self.trains.astype(np.int64)), _FINEST_GRID_S)
 
         def surrogate(random: np.random.Generator) -> ObservedEpoch:
-            drawn = shifts.draw(timescale_s, random)
+            drawn = shifts.draw(timescale_s, random, earliest=0.0)
             return replace(self, times_s=drawn.times_s, trains=drawn.trains)
 
         return surrogate
