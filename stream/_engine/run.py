@@ -103,6 +103,9 @@ class Run:
         self._once, self._load, read_at_s = once, LoadMeter(), time.perf_counter()
         while not (self._has_ended or self._is_stopping()):
             self._check_interlocks(time.perf_counter())
+            if self._observers.is_outrun:  # Data that comes faster than real time can wait.
+                self._end_turn(time.perf_counter(), _COLLECT_S)
+                continue
             items = self._read(source)
             now_s = time.perf_counter()
             turn_s, read_at_s = now_s - read_at_s, now_s
@@ -139,10 +142,7 @@ class Run:
     # Reading
 
     def _read(self, source: Source) -> list[Item]:
-        if self._observers.is_outrun:  # Data that comes faster than real time can wait, and so loses nothing.
-            self.loop.outbox.send_observed(self._observers.collect(_COLLECT_S))
-            return []
-        # Poll for a moment if a trigger is near. Waking, with cold caches, takes longer than deciding.
+        """Poll for a moment if a trigger is near. Waking, with cold caches, takes longer than deciding."""
         while self._expects_trigger and time.perf_counter() < self._data_at_s + _AWAKE_S:
             if items := source.read(0):
                 return items
@@ -238,8 +238,8 @@ class Run:
 
     # The status, and all else that is published besides the loop's results
 
-    def _end_turn(self, read_at_s: float) -> None:
-        self.loop.outbox.send_observed(self._observers.collect(self._observers.features_wait_s))
+    def _end_turn(self, read_at_s: float, wait_s: float = 0.0) -> None:
+        self.loop.outbox.send_observed(self._observers.collect(wait_s or self._observers.features_wait_s))
         if read_at_s >= self._chores_at_s:
             self._chores_at_s = read_at_s + _CHORES_S
             self._do_chores(read_at_s)
