@@ -97,7 +97,7 @@ class Config(Struct, frozen=True):
         tables = _without_none(msgspec.to_builtins(self))
         outputs = tables.pop("outputs")
         for rule in tables["trigger"]:
-            rule |= rule.pop("unused")
+            rule |= {key: value for key, value in rule.pop("unused") if value is not None}
         return msgspec.toml.encode({"version": _VERSION, **tables, **outputs}).decode()
 
 

@@ -90,12 +90,11 @@ class Commands:
     def _set_level(self, name: str, level: float) -> Generator[None, None, Reply]:
         """The level holds at once. Only the reply waits for the preview."""
         preview = preview_level(self._loop, self._past, name, level)
-        reply = self._changed(self._operator.set_level(name, level))
+        self._operator.set_level(name, level)
+        position = self._loop.outbox.position()
         if warning := (yield from self._warning_of(preview)):
             self._loop.outbox.warn(warning)
-            self._outputs.status_is_outdated = True
-            reply["warnings"] = [warning]
-        return reply
+        return self._changed([warning] if warning else []) | position._asdict()
 
     def _preview_level(self, name: str, level: float) -> Generator[None, None, Reply]:
         return {"warning": (yield from self._warning_of(preview_level(self._loop, self._past, name, level)))}

@@ -99,9 +99,7 @@ class ControlServer:
     def answer(self, handle: Handler) -> None:
         """Answer all waiting requests, the disarms last, so that no arm that waited with one undoes it."""
         if self._deferred:
-            deferred, self._deferred = self._deferred, []
-            for sender, steps in deferred:
-                self._advance(sender, steps)
+            self.answer_deferred()
         if not self.is_asked:
             return
         waiting: list[tuple[list[bytes], ControlRequest | str]] = []
@@ -117,6 +115,13 @@ class ControlServer:
                 waiting.append((frames[:body], _parsed(frames[body])))
         for sender, request in sorted(waiting, key=lambda entry: _is_disarm(entry[1])):
             self._advance(sender, _reply(request, handle))
+
+    def answer_deferred(self) -> bool:
+        """Send the replies that have become ready. Returns whether others are still to come."""
+        deferred, self._deferred = self._deferred, []
+        for sender, steps in deferred:
+            self._advance(sender, steps)
+        return bool(self._deferred)
 
     def _advance(self, sender: list[bytes], steps: Generator[None, None, Reply]) -> None:
         try:

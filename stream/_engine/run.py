@@ -124,6 +124,8 @@ class Run:
 
     def finish(self) -> None:
         """Finalize the profiles, and record what the outputs say as they close."""
+        while self._server.answer_deferred():
+            time.sleep(_COLLECT_S)
         self.loop.finish()
         while self._observers.is_busy:
             self.loop.outbox.send_observed(self._observers.collect(_CHORES_S))

@@ -83,12 +83,15 @@ def _options(settings: MeasureSettings) -> dict[str, Any]:
 class Epoch:
     """Gathers spikes that the rules have seen, until the observers and subscribers are due to get them."""
 
-    def __init__(self, opening: Opening, train_map: TrainMap, config: Config, evidence: Evidence) -> None:
+    def __init__(
+        self, number: int, opening: Opening, train_map: TrainMap, config: Config, evidence: Evidence
+    ) -> None:
         """`train_map` is the opening's, less what the operator has excluded."""
         self.opening, self.train_map = opening, train_map
         self.start_s = self.until_s = self._taken_s = start_s = opening.start_s
         positions_um = train_map.trains.positions_um
         self.header = EpochHeader(
+            epoch=number,
             start_s=start_s,
             cause=opening.cause,
             n_trains=train_map.n_trains,

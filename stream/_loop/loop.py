@@ -104,7 +104,7 @@ class Loop:
             case End():
                 self._end(item)
             case Notice():
-                self.outbox.warn(item.text, item.kind)
+                self.outbox.warn(str(item.text), item.kind)
             case _:
                 raise UserError(getattr(item, "cause", "give the pipeline a Voltage, a SpikeBlock or Events"))
         self._decided_in_s.append(time.perf_counter() - started_s)
@@ -158,7 +158,7 @@ class Loop:
     def _take_break(self, item: Break) -> None:
         if self.well.epoch:
             self._release_edges()
-        self._break("break", item.cause)
+        self._break("break", str(item.cause))
         if item.changes_channels and self.well.is_armed:
             self.well.disarm("channels")
 
@@ -256,7 +256,7 @@ class Loop:
         values, rates = (outbox.for_status.get(kind.topic) for kind in (ValuesHeader, ChanceRatesHeader))
         by_chance = ChanceRatesHeader.of(rates).per_minute if rates else {}
         return LoopStatus(
-            **asdict(replace(facts, epoch=outbox.epoch)),
+            **asdict(facts),
             n_spikes=well.n_spikes,
             blanked_spikes=well.n_blanked_spikes,
             lost_samples=outbox.lost_samples,

@@ -8,11 +8,20 @@ from msgspec.structs import replace
 
 from synchroscope.stream._observers.observers import OBSERVED
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import GapHeader, Header, NoticeHeader, Table, TriggerHeader
+from synchroscope.stream._wire.messages import (
+    EpochHeader,
+    GapHeader,
+    Header,
+    NoticeHeader,
+    Table,
+    TriggerHeader,
+)
 from synchroscope.stream._wire.news import UNPUBLISHED
 
 Observe = Callable[[Message], Iterable[Message]]
 """Gives the observers a message, and returns those of theirs that are ready. They return each `closed`."""
+
+_OF_THE_ENGINE = ("status", "delivery", "subscribers")
 
 
 class Position(NamedTuple):
@@ -25,7 +34,7 @@ class Position(NamedTuple):
 class Outbox:
     """An epoch's last profiles can come after the next has begun, so all that follows them is held.
 
-    Only a trigger is never held.
+    A trigger is never held, and the engine's own messages only once they speak of a later epoch.
     """
 
     def __init__(
@@ -43,10 +52,7 @@ class Outbox:
         self._emit, self._observe = emit, observe
         self._n_sent: defaultdict[str, int] = defaultdict(int)
         self._held: deque[list[Message]] = deque()
-
-    def next_epoch(self) -> None:
-        self.epoch += 1
-        self.for_status = {}
+        self._holds_an_epoch = False
 
     def send_trigger(self, trigger: TriggerHeader) -> int:
         """Returns its `seq`."""
@@ -55,11 +61,15 @@ class Outbox:
     def send(self, header: Header, table: Table | None = None, topic: str | None = None) -> Message:
         if isinstance(header, GapHeader):
             self._count(header)
+        elif isinstance(header, EpochHeader):
+            self.epoch, self.for_status, self._holds_an_epoch = header.epoch, {}, bool(self._held)
         message = self._addressed(header, table, topic)
         if message.topic == "closed" and self._observe:
+            self._holds_an_epoch &= bool(self._held)
             self._held.append([])
         elif message.topic not in UNPUBLISHED:
-            (self._held[-1].append if self._held else self._publish)(message)
+            is_held = self._held and (self._holds_an_epoch or message.topic not in _OF_THE_ENGINE)
+            (self._held[-1].append if is_held else self._publish)(message)
         if self._observe and message.topic in OBSERVED:
             self.send_observed(self._observe(message))
         return message

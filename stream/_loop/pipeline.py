@@ -41,7 +41,7 @@ class Operator:
         """Change a rule's `above`, `below`, `margin` or `chance_margin`."""
         (rule,) = self._well.rule_set.named(name)
         rule.settings.check_level(level)
-        self._well.change(ControlHeader("level", rule.settings.name, level))
+        self._well.change(ControlHeader("level", rule.settings.name, float(level)))
         return []
 
     def set_threshold(self, threshold: float) -> list[str]:
@@ -52,7 +52,7 @@ class Operator:
         except ValueError as error:
             raise UserError(str(error)) from None
         self._loop.voltage.threshold = threshold
-        self._well.change(ControlHeader("threshold", value=threshold))
+        self._well.change(ControlHeader("threshold", value=float(threshold)))
         return self._told([warning])
 
     def exclude(self, channels: Iterable[int | str]) -> list[str]:

@@ -43,7 +43,7 @@ _RESTARTS = ("start", "restart", "break", "format")
 
 
 class Well:
-    """Takes spikes, and sends decisions. It shares only the schedule and the outbox with anything else.
+    """Takes spikes, and sends decisions. With other wells it would share only the schedule.
 
     Spikes that have gathered go out before any message that changes their meaning, so that a record replays
     in the order in which it happened.
@@ -72,13 +72,12 @@ class Well:
         """Begin an epoch, after closing any that is open at that time."""
         if self.epoch:
             self.close(opening.start_s)
-        if not (is_first := self.latest is None):
-            self._outbox.next_epoch()
+        number = self.latest.header.epoch + 1 if self.latest else 0
         train_map = self.selected(opening.train_map)
         self.rule_set.begin(train_map, opening.start_s)
-        self.epoch = self.latest = Epoch(opening, train_map, self._config, self.evidence)
+        self.epoch = self.latest = Epoch(number, opening, train_map, self._config, self.evidence)
         self._outbox.send(self.epoch.header)
-        self._publish_blanked([] if is_first else self.evidence.blanked_after(opening.start_s), "it goes on")
+        self._publish_blanked(self.evidence.blanked_after(opening.start_s) if number else [], "it goes on")
         for text in train_map.warnings:
             if text not in self._outbox.warnings:
                 self._outbox.warn(text)

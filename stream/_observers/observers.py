@@ -169,7 +169,7 @@ class _Guarded:
             cause = f"{self._title} failed ({type(error).__name__}: {error!s:.200})"
             self._observer, self._gap = None, GapHeader(frontier_s, math.inf, UNMEASURED, cause)
             self._due_s, self._rest_s = news.until_s + self._rest_s, min(2 * self._rest_s, _LONGEST_REST_S)
-            text = f"{cause}; the spikes and the triggers go on, and analyze can compute it from the record"
+            text = f"{cause}; the spikes and the triggers go on"
             messages.append(NoticeHeader(text, "observer").message())
         return messages + (self._end_gap(news.until_s) if news.is_last else [])
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Protocol, Self
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from synchroscope.stream._core.errors import UserError
@@ -67,14 +67,12 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
     sham_share: Share = 0.0
     sham_balance: Annotated[int, Meta(ge=2, le=1000)] | None = None
     seed: Index | None = None
-    unused: dict[str, Any] = field(default_factory=dict)
+    unused: tuple[tuple[str, Any], ...] = ()
 
     def __post_init__(self) -> None:
         check_name(self.name, "the trigger name")
         if self.level_keys and sum(getattr(self, key) is not None for key in self.level_keys) != 1:
-            raise UserError(
-                f"trigger {self.name!r} needs exactly one of above, below and margin, or else chance_margin"
-            )
+            raise UserError(f"trigger {self.name!r} needs {self._level_choice}")
         if fault := self.fault() or self._fault_of_shams():
             raise UserError(f"trigger {self.name!r}: {fault}")
         if self.level_key:
@@ -84,8 +82,8 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
 
         def __getattr__(self, key):
             """Programs read any key of any rule in a `Config`. Our own code may not, so mypy is not told."""
-            if key in self.unused:
-                return self.unused[key]
+            if key in (unused := dict(self.unused)):
+                return unused[key]
             raise AttributeError(key)
 
     # Its keys
@@ -135,6 +133,10 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
     @property
     def level_key(self) -> str | None:
         return next((key for key in self.level_keys if getattr(self, key) is not None), None)
+
+    @property
+    def _level_choice(self) -> str:
+        return f"exactly one level: {' or '.join(self.level_keys)}"
 
     @property
     def level(self) -> float:

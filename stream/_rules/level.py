@@ -56,6 +56,11 @@ class MeasureRule(RuleSettings, frozen=True, kw_only=True):
         options: dict[str, Any] = limits.options | {"max_tau_s": self.max_tau_s}
         return MEASURES[self.measure].build(n_trains, start_s=start_s, between=sides, **options)
 
+    @property
+    def _level_choice(self) -> str:
+        """Those of all such kinds, since the other keys may be meant to imply another."""
+        return "exactly one of above, below and margin, or else chance_margin"
+
     def fault_of_level(self, level: float) -> str | None:
         is_valid = 0 <= level <= 1 and level != (0 if self.rises else 1)
         return None if is_valid else f"{level} is no level to cross; give one between 0 and 1"

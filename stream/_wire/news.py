@@ -30,7 +30,7 @@ class BinHeader(Header, frozen=True):
 
 
 class ValuesHeader(Header, frozen=True):
-    """For the status: the measures over the epoch so far. All profiles are out up to `frontier_s`."""
+    """For the status: the measures since they began. All profiles are out up to `frontier_s`."""
 
     topic = "values"
     values: dict[str, float | None]

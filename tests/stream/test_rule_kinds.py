@@ -3,6 +3,7 @@
 import re
 import tomllib
 
+import msgspec
 import numpy as np
 import pytest
 
@@ -47,9 +48,9 @@ def test_a_new_kind_needs_only_its_class_and_its_entry(monkeypatch):
     assert rule.items() <= table.items()
     assert "hysteresis" not in table
     assert Pipeline(config, print).status()["rules"][0].items() >= {"kind": "nth", "level": 4}.items()
-    with pytest.raises(UserError, match="hysteresis is only for a rule of the kind causal or average"):
+    with pytest.raises(UserError, match="hysteresis is for another kind, such as causal or average"):
         load_config({"trigger": [rule | {"hysteresis": 0.1}]})
-    with pytest.raises(UserError, match="train is only for a rule of the kind nth"):
+    with pytest.raises(UserError, match="train is for another kind, such as nth"):
         load_config({"trigger": [{"name": "volley", "above": 0.7, "train": 1}]})
 
 
@@ -72,12 +73,11 @@ def test_nothing_but_its_own_file_tests_for_a_kind():
         ({"above": 0.7, "hold_s": 1}, "add window_s"),
         ({"below": 0}, "add window_s"),
         ({"above": 0.7, "hysteresis": 2}, "trigger.hysteresis cannot be 2"),
-        ({"above": 0.7, "options": {"run": "x"}}, "only for a rule of the kind replay"),
-        ({"above": 0.7, "unused": {}}, "trigger.unused is unknown"),
+        ({"above": 0.7, "options": {"run": "x"}}, "for another kind, such as replay"),
         ({"kind": "causal", "below": 0.1}, "go together"),
         ({"kind": "average", "measure": "causal_spike_distance", "below": 0.1}, "go together"),
         ({"measure": "causal_spike_distance", "margin": 0.1}, "use below"),
-        ({"measure": "isi_distance", "below": 0.1, "leader": "a"}, "only for a rule of the kind volley"),
+        ({"measure": "isi_distance", "below": 0.1, "leader": "a"}, "for another kind, such as volley"),
         ({"measure": "isi_distance", "below": 0.1, "margin": 0.1}, "exactly one"),
         ({"kind": "replay", "above": 0.5, "options": {"run": "x"}}, "has no level"),
         ({"kind": "replay"}, "trigger.options.run is missing"),
@@ -99,3 +99,4 @@ def test_a_program_can_read_every_released_key_of_any_rule():
         None,
     )
     assert not hasattr(rule, "never_a_key")
+    assert {*load_config({"trigger": [msgspec.to_builtins(rule)]}).trigger, rule} == {rule}

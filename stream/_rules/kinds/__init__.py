@@ -21,7 +21,10 @@ RULE_KINDS: dict[str, type[RuleSettings]] = {
 
 def rule_of(table: object, for_replay: bool = False) -> RuleSettings:
     owners = {key: kind for kind in reversed(RULE_KINDS.values()) for key in keys_of(kind)}
-    given = check_table(table, owners, "trigger")
+    given = dict(check_table(table, [*owners, "unused"], "trigger"))
+    given |= convert(
+        given.pop("unused", ()), tuple[tuple[str, Any], ...], "trigger.unused"
+    )  # Of a loaded rule.
     kind = _kind_of(given, for_replay)
     own = keys_of(kind)
     values = arguments(kind, {key: given[key] for key in own if key in given}, "trigger", ["unused"])
@@ -32,9 +35,11 @@ def rule_of(table: object, for_replay: bool = False) -> RuleSettings:
             unused |= arguments(owners[key], {key: given[key]} if key in given else {}, "trigger", others)
         elif given.get(key) not in (None, {}):
             titles = " or ".join(title for title, other in RULE_KINDS.items() if key in keys_of(other))
-            advice = kind.advice.get(key, f"{key} is only for a rule of the kind {titles}; take that key out")
+            advice = kind.advice.get(
+                key, f"{key} is for another kind, such as {titles}; set kind, or take it out"
+            )
             raise UserError(f"trigger {values['name']!r}: {advice}")
-    return kind(**values, unused=unused).checked()
+    return kind(**values, unused=tuple(unused.items())).checked()
 
 
 def keys_of(kind: type[RuleSettings]) -> list[str]:

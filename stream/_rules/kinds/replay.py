@@ -80,5 +80,9 @@ def stimulus_times_s(run: str, rule: str | None = None) -> Floats:
         raise UserError(f"{run} sent no triggers, so there is nothing to replay; give another run")
     if rule is not None and rule not in (names := {trigger.name for trigger in triggers}):
         raise UserError(f"{run} sent no trigger named {rule!r}; {nearest(rule, sorted(names))}")
+    if lost := [trigger for trigger in triggers if trigger.epoch not in offsets_s]:
+        raise UserError(
+            f"{run} was cut off, and has no times for {len(lost)} of its triggers; give another run"
+        )
     chosen = (trigger for trigger in triggers if rule in (None, trigger.name))
     return np.sort([trigger.decided_s + offsets_s[trigger.epoch] - origin_s for trigger in chosen])

@@ -45,7 +45,7 @@ class VolleyRule(MeasureRule, frozen=True, kw_only=True):
     def fault(self) -> str | None:
         if self.measure != "spike_sync":
             return _NO_WINDOW
-        return _NEEDS_AVERAGE if self.unused.get("hold_s") else None
+        return _NEEDS_AVERAGE if dict(self.unused).get("hold_s") else None
 
     def misfit(self, measures: MeasureSettings) -> str | None:
         sides = (measures.between or {}).get(self.subset or "", ())

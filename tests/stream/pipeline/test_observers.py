@@ -1,14 +1,18 @@
 """An observer that stalls or fails delays no trigger and stops no run, and what it cost is on record."""
 
 import contextlib
+import itertools
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from synchroscope.measures import SpikeDistance
 from synchroscope.stream import Break, Engine, Pipeline, analyze, load_config, open_recording
+from synchroscope.stream._core.items import Notice, Trains
 from synchroscope.stream._engine import commands
 from synchroscope.stream._loop.loop import Loop
 from synchroscope.stream._observers import previews, thread
@@ -67,6 +71,11 @@ class Threaded:
         return self.heard
 
 
+def patience(monkeypatch, patience_s):
+    monkeypatch.setattr(thread, "PATIENCE_S", patience_s)
+    monkeypatch.setattr(thread, "HOLD_S", patience_s)
+
+
 def unmeasured(heard):
     return [
         (gap["epoch"], gap["start_s"], gap["end_s"])
@@ -86,14 +95,14 @@ def covered(table):
 def test_a_stall_after_gaps_delays_no_trigger_and_every_epoch_still_goes_out_whole_and_in_order(
     stall, monkeypatch
 ):
-    monkeypatch.setattr(thread, "PATIENCE_S", np.inf)
+    patience(monkeypatch, np.inf)
     brief, config = blocks(firing(8, 0.3, 20), 8, 0.3), {"trigger": [VOLLEY]}
     items = [*brief, Break("one"), *brief, Break("two"), *ITEMS[:20]]
     may_go, run = stall(MeasureSet, "finish"), Threaded(config)
     run.feed(items)
     assert not run.heard.headers("closed")
     assert [trigger["epoch"] for trigger in run.heard.headers("trigger")] == [2]
-    wait_for(lambda: run.collect() or warnings(run.heard, "late; no trigger waits"))
+    wait_for(lambda: run.collect() or warnings(run.heard, "late; the triggers go on"))
     may_go.set()
 
     heard, in_line = run.finish(), piped(config, items, lambda: 0.0)
@@ -112,7 +121,7 @@ def test_a_stall_after_gaps_delays_no_trigger_and_every_epoch_still_goes_out_who
 
 
 def test_a_stall_past_the_patience_is_a_gap_and_the_measures_resume_at_the_watermark(stall, monkeypatch):
-    monkeypatch.setattr(thread, "PATIENCE_S", np.inf)
+    patience(monkeypatch, np.inf)
     run = Threaded({"trigger": [VOLLEY], "features": {"bin_s": 0.25}})
     run.feed(ITEMS[:20])
     wait_for(run.collect, 200)
@@ -123,9 +132,9 @@ def test_a_stall_past_the_patience_is_a_gap_and_the_measures_resume_at_the_water
     assert len(run.heard.headers("trigger")) == 3
     assert len(run.heard.headers("epoch")) == 1
 
-    monkeypatch.setattr(thread, "PATIENCE_S", 0.0)
+    monkeypatch.setattr(thread, "HOLD_S", 0.0)
     wait_for(lambda: run.collect() or unmeasured(run.heard))
-    monkeypatch.setattr(thread, "PATIENCE_S", np.inf)
+    patience(monkeypatch, np.inf)
     resumed_s = ITEMS[33].until_s
     assert unmeasured(run.heard) == [(0, frontier_s, 2.5), (1, 0.0, resumed_s)]
     assert run.heard.headers("spikes")[-1]["until_s"] == resumed_s
@@ -207,24 +216,62 @@ def test_an_engine_outlives_an_observer_and_its_record_has_the_gap_and_every_spi
     assert (result["n_spikes"], len(result["epochs"])) == (len(SPIKES[0]), 1)
 
 
-def test_an_engine_triggers_and_disarms_straight_after_a_gap_while_its_measures_stall(stall, monkeypatch):
-    monkeypatch.setattr(thread, "PATIENCE_S", np.inf)
-    config = tables(trigger=[PATIENT])
+def test_straight_after_a_gap_a_stall_keeps_no_trigger_back_and_nothing_else_for_long(stall, tmp_path):
+    config = tables(trigger=[PATIENT], record={"folder": str(tmp_path)})
     with engine_thread(config) as heard, rig_for(config) as rig:
-        control = Control.of_engine(config["publish"]["address"], timeout_s=30)
         may_go = stall(MeasureSet, "finish")
-        with control:
-            send(rig, ITEMS[:5])
-            rig.send_break("sweep")
-            send(rig, ITEMS)
-            assert heard.until("trigger", lambda trigger: trigger["time_s"] > 4.9)["epoch"] == 1
+        send(rig, ITEMS[:5])
+        rig.send_break("sweep")
+        send(rig, ITEMS)
+        assert heard.until("trigger", lambda trigger: trigger["time_s"] > 4.9)["epoch"] == 1
+        with Control.of_engine(config["publish"]["address"], timeout_s=30) as control:
             assert not control.disarm()["rules"][0]["armed"]
-        assert heard.until("notice", lambda notice: notice["kind"] == "observer")["epoch"] == 0
-        assert not heard.headers("closed")
-        may_go.set()
         heard.until("control")
-    assert len(heard.headers("decision")) == 3
-    assert not unmeasured(heard)
+        wait_for(lambda: len(open_recording(tmp_path).table("decision")) == 3)
+        may_go.set()
+    assert warnings(heard, "the measures were 1 s late")
+    assert [gap[0] for gap in unmeasured(heard)] == [0, 1]
+    assert len(open_recording(tmp_path).table("spikes")) == len(SPIKES[0]) + np.sum(SPIKES[0] < 0.5)
+
+
+def test_the_status_goes_on_while_the_measures_finish_a_stream(stall, monkeypatch):
+    patience(monkeypatch, np.inf)
+    config = tables()
+    with engine_thread(config) as heard, rig_for(config) as rig:
+        may_go = stall(MeasureSet, "finish")
+        send(rig, ITEMS[:5])
+        rig.end()
+        heard.until("status", lambda status: any("late" in text for text in status["warnings"]))
+        assert not heard.headers("end")
+        may_go.set()
+        heard.until("end")
+    assert covered(heard.table("spike_distance")) == [(0.0, 0.5)]
+
+
+def test_observers_that_never_return_are_replaced_but_not_without_end(stall, monkeypatch):
+    def give_up():
+        n_gaps = len(unmeasured(run.heard))
+        patience(monkeypatch, 0.0)
+        wait_for(lambda: run.collect() or len(unmeasured(run.heard)) > n_gaps)
+        patience(monkeypatch, np.inf)
+
+    patience(monkeypatch, np.inf)
+    stuck, may_go, run = [], stall(MeasureSet, "values"), Threaded({})
+    failing(monkeypatch, MeasureSet, lambda _: stuck.append(threading.current_thread()))
+    for n, item in enumerate(ITEMS[:6], 1):
+        run.feed([item])
+        wait_for(lambda n=n: len(stuck) == min(n, 4), 200)
+        give_up()
+    assert len(set(stuck)) == 4
+    may_go.set()
+    for worker in stuck:
+        worker.join()
+    run.feed([ITEMS[6]])
+    give_up()
+    run.feed(ITEMS[7:])
+    heard, edges_s = run.finish(), [0.0, *(item.until_s for item in ITEMS[:7])]
+    assert [gap[1:] for gap in unmeasured(heard)] == list(itertools.pairwise(edges_s))
+    assert covered(heard.table("spike_distance")) == [(edges_s[-1], 6.0)]
 
 
 def test_a_slow_preview_delays_neither_the_new_level_nor_a_trigger(stall, monkeypatch):
@@ -257,14 +304,36 @@ def test_a_preview_that_does_not_come_is_a_warning(stall, monkeypatch, cause):
 
 
 @pytest.mark.slow
-def test_a_source_that_is_faster_than_real_time_waits_for_the_measures_and_loses_nothing(tmp_path):
-    np.savez(path := tmp_path / "spikes.npz", time_s=(spikes := firing(64, 120, 20))[0], train=spikes[1])
-    config = tables(
-        source={"kind": "file", "path": str(path), "speed": 0}, record={"folder": str(tmp_path / "runs")}
+def test_a_source_that_is_faster_than_real_time_waits_for_slow_measures_and_loses_nothing(
+    tmp_path, monkeypatch
+):
+    times_s, trains = firing(8, 60, 5)
+    np.savez(path := tmp_path / "spikes.npz", time_s=times_s, train=trains)
+    source = {"kind": "file", "path": str(path), "speed": 0, "chunk_s": 0.5}
+    engine, leads_s = (
+        Engine(load_config(tables(source=source, record={"folder": str(tmp_path / "runs")}))),
+        [],
     )
-    Engine(load_config(config)).run(once=True)
+
+    def dawdle(until_s):
+        if threading.current_thread() is not threading.main_thread():
+            time.sleep(0.01)
+            leads_s.append(engine._run.loop.outbox.position().time_s - until_s)
+
+    failing(monkeypatch, MeasureSet, dawdle)
+    engine.run(once=True)
     recording = open_recording(tmp_path / "runs")
     assert covered(recording.table("spike_distance")) == [(0.0, recording.epochs[0]["end_s"])]
+    assert np.median(leads_s) < 15  # Without waiting, the loop would be at the file's end at once.
+
+
+def test_odd_values_from_a_plug_in_become_the_types_of_the_headers():
+    trains = Trains(np.arange(8.0).reshape(-1, 1).tolist(), list(range(8)), list(range(8)))
+    first = replace(ITEMS[0], trains=trains)
+    steps = [first, Notice(OSError("lost")), lambda pipeline: pipeline.set_level("volley", True), Break(5)]
+    heard = piped({"trigger": [VOLLEY]}, steps)
+    assert heard.headers("epoch")[0]["train_labels"] == list("01234567")
+    assert (len(warnings(heard, "lost")), heard.headers("gap")[0]["detail"]) == (1, "5")
 
 
 def test_what_a_program_does_to_its_messages_changes_no_result():
