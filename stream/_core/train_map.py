@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Collection, Mapping, Set
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from synchroscope.stream._core.errors import UserError, listed
@@ -114,6 +115,17 @@ class TrainMap:
             self.subsets[name] = Selection(sorted(first ^ second), self.n_trains, first - second)
         else:
             self.warnings.append(f"{name!r} has no train on one side, so it has no profiles or triggers")
+
+
+def plain(trains: Trains) -> Trains:
+    """With the types that an epoch's header has, whatever a plug-in gave."""
+    positions_um = None if trains.positions_um is None else np.array(trains.positions_um, np.float64)
+    return replace(
+        trains,
+        channels=[list(map(int, own)) for own in trains.channels],
+        labels=list(map(str, trains.labels)),
+        positions_um=None if positions_um is None else positions_um.reshape(len(trains.labels), -1).tolist(),
+    )
 
 
 def numbered_trains(n_trains: int) -> Units:

@@ -13,7 +13,7 @@ from synchroscope.stream._config import Config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Notice, Trains
 from synchroscope.stream._core.settings import Members
-from synchroscope.stream._core.train_map import TrainMap
+from synchroscope.stream._core.train_map import TrainMap, plain
 from synchroscope.stream._loop.detector_setup import VoltageFormat, make_detector, probe_of
 from synchroscope.stream._loop.epoch import NO_SPIKES, BandPower, Batch, Opening, Sampling, edge_s, first_edge
 from synchroscope.stream._loop.signal_health import SignalHealth
@@ -202,7 +202,7 @@ class Detection:
         places_um = self._positions_um and [
             np.take(self._positions_um, own, 0).mean(0).tolist() for own in channels
         ]
-        return TrainMap(Trains(channels, labels, places_um or None), self._config.measures)
+        return TrainMap(plain(Trains(channels, labels, places_um or None)), self._config.measures)
 
     def _detected(self, spikes: Spikes, opening: Opening | None = None) -> Detected:
         batch, unsorted = NO_SPIKES, None

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import Struct
-from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from synchroscope.stream._config import Config, notes_on_spike_input
@@ -16,7 +15,7 @@ from synchroscope.stream._core.items import End, Events, Probe, SpikeBlock, Trai
 from synchroscope.stream._core.limits import MAX_CHANNELS, MAX_RATE_HZ, MAX_SAMPLE
 from synchroscope.stream._core.settings import BlankingSettings, channel_set
 from synchroscope.stream._core.spike_stream import SpikeStream
-from synchroscope.stream._core.train_map import TrainMap, Units, numbered_trains, unmatched_exclusions
+from synchroscope.stream._core.train_map import TrainMap, Units, numbered_trains, plain, unmatched_exclusions
 from synchroscope.stream._loop.detection import Detected, Detection
 from synchroscope.stream._loop.detector_setup import format_of
 from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Epoch, Opening
@@ -215,7 +214,7 @@ class SpikeInput:
         return None
 
     def _map_trains(self, trains: Trains) -> TrainMap:
-        train_map = TrainMap(_plain(trains), self._settings)
+        train_map = TrainMap(plain(trains), self._settings)
         if self._live:  # A replayed run's config did apply, when its spikes were detected.
             train_map.warnings += self._notes
             if not isinstance(trains, Units):
@@ -229,17 +228,6 @@ class SpikeInput:
                 f"one message goes from {from_s:g} s to {until_s:g} s; send start_s, "
                 f"steps under {_MAX_STEP_S:.0f} s and times under {_MAX_TIME_S:g} s"
             )
-
-
-def _plain(trains: Trains) -> Trains:
-    """With the types that an epoch's header has, whatever a plug-in gave."""
-    positions_um = None if trains.positions_um is None else np.array(trains.positions_um, np.float64)
-    return replace(
-        trains,
-        channels=[list(map(int, own)) for own in trains.channels],
-        labels=list(map(str, trains.labels)),
-        positions_um=None if positions_um is None else positions_um.reshape(len(trains.labels), -1).tolist(),
-    )
 
 
 class TtlEdges:

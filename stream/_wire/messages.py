@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Literal, Self
 import msgspec
 import numpy as np
 from msgspec import UNSET, Struct, UnsetType, field
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from synchroscope.measures._catalog import MEASURES
@@ -224,6 +225,11 @@ class EpochFacts(Header, frozen=True, kw_only=True):
     shanks: list[int] | None = None
     adc_groups: list[int] | None = None
     sorter_start_sample: int | UnsetType | None = UNSET
+
+    def message(self, table: Table | None = None, topic: str | None = None) -> Message:
+        """Its lists of lists are shared, since a copy would cost the loop 0.4 ms for a thousand trains."""
+        shared = {key: getattr(self, key) for key in ("train_channels", "train_positions_um", "positions_um")}
+        return Message(topic or self.topic, replace(self, **dict.fromkeys(shared)).as_dict() | shared, table)
 
 
 class EpochHeader(EpochFacts, frozen=True, kw_only=True):
