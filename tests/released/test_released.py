@@ -22,7 +22,7 @@ from synchroscope.stream import (
 from synchroscope.stream._core.items import Notice
 from synchroscope.stream._wire.messages import typed
 from synchroscope.stream.recording import export
-from tests.live import Heard, engine_thread, tables
+from tests.live import Heard, Listener, engine_thread, tables
 from tests.released.surface import holds
 from tests.stream.piped import piped
 
@@ -157,7 +157,8 @@ def test_the_engine_keeps_the_header_keys_of_its_own_topics(run, tmp_path):
         receiver.bind(("127.0.0.1", 0))
         if "osc" in config:
             config["osc"]["port"] = receiver.getsockname()[1]
-        with engine_thread(config) as now:
+        # A listener can miss the news of its own coming, so another joins.
+        with engine_thread(config) as now, Listener(config["publish"]["address"]):
             now.until("status", lambda status: (status["until_s"] or 0) > 3)
             for topic in {message.topic for message in then}:
                 now.headers(topic) or now.until(topic)
