@@ -1,9 +1,15 @@
-"""The order of the tests, and the guard of `make quick`: a test that starts a process must be marked slow."""
+"""What keeps the tests quick, and the guard of `make quick`: a test that starts a process is marked slow."""
 
+import gc
+import os
 import sys
 from pathlib import Path
 
 import pytest
+
+# Idle threads of the linear algebra spin, and each collection walks the objects of all the libraries.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(50_000, 20, 50)
 
 # Libraries ask these about the machine, in whichever test comes first.
 _QUERIES = {"fc-list", "ldconfig", "lscpu", "sysctl", "system_profiler", "uname"}
