@@ -19,6 +19,7 @@ _KEPT = ("lost_samples", "until_s", "sinks", "rules", "lag_s", "load")
 class _Run(NamedTuple):
     lost_samples: int
     unrecorded: int
+    unmeasured_s: float
     fired: int
     lags_s: list[float]
     cores: float
@@ -31,12 +32,12 @@ def _soak(n_channels: int, duration_s: int) -> _Run:
     voltage = looped_voltage(Simulator(n_channels, story="volleys", firing_rate_hz=9))
     tables = config()
     statuses: list[dict[str, Any]] = []
-    memory_mb = []
+    memory_mb, unmeasured_s = [], []
     with engine(tables) as (process, _), Sender(tables["source"]["address"]) as sender:
         usage = psutil.Process(process.pid)
 
         def watch() -> None:
-            with Subscriber(tables["publish"]["address"], ["status", "end"]) as subscriber:
+            with Subscriber(tables["publish"]["address"], ["status", "gap", "end"]) as subscriber:
                 ended = False
                 while message := subscriber.receive(60):
                     if message.topic == "status":
@@ -45,6 +46,8 @@ def _soak(n_channels: int, duration_s: int) -> _Run:
                         memory_mb.append(usage.memory_info().rss / 1e6)
                         if ended:
                             return
+                    elif message.header.get("cause") == "unmeasured":
+                        unmeasured_s.append(message.header["end_s"] - message.header["start_s"])
                     ended |= message.topic == "end"
 
         watcher = threading.Thread(target=watch)
@@ -60,6 +63,7 @@ def _soak(n_channels: int, duration_s: int) -> _Run:
     return _Run(
         last["lost_samples"] + round((duration_s - last["until_s"]) * RATE_HZ),
         last["sinks"]["record"]["dropped"],
+        sum(unmeasured_s),
         last["rules"][0]["fired"],
         [status["lag_s"] for status in statuses],
         cores,
@@ -74,6 +78,7 @@ def _report(n_channels: int, duration_s: int) -> None:
     early_mb, late_mb = (float(np.median(part)) for part in np.array_split(run.memory_mb, 5)[1::3])
     lost = f"{run.lost_samples}; {run.unrecorded}"
     report.row("Samples lost; messages not recorded", lost, "", "none", not run.lost_samples + run.unrecorded)
+    report.row("Time with no profiles", f"{run.unmeasured_s:.1f} s", "", "none", not run.unmeasured_s)
     report.row("Triggers", f"{run.fired} for {duration_s} volleys")
     lags = "{:.0f} / {:.0f} / {:.0f} ms".format(*1000 * np.percentile(run.lags_s, [50, 99, 100]))
     is_prompt = max(run.lags_s) <= _MAX_LAG_S
