@@ -12,7 +12,7 @@ from benchmarks._ground_truth import Scene, Score, generate, learned, score, sor
 from benchmarks._report import DATA, Report
 from synchroscope.detectors import AdaptiveThreshold
 from synchroscope.detectors.sorting import Sorter, learn
-from synchroscope.detectors.sorting._quality import refractory_violations
+from synchroscope.stream._analysis.learning import refractory_violations
 
 SEEDS = range(50, 54)
 """No setting was tuned on these."""

@@ -25,8 +25,8 @@ from synchroscope.stream import files
 from synchroscope.stream._analysis.analyze import Hooks
 from synchroscope.stream._analysis.passes import as_text
 from synchroscope.stream._analysis.result import AnalysisResult, Ranking, SetResult
-from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.errors import UserError, require
+from synchroscope.stream._core.text import write_csv
 from synchroscope.stream.files import SpikeFile
 
 Row = dict[str, Any]

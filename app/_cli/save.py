@@ -11,8 +11,8 @@ from typing import IO, Any
 import msgspec
 
 from synchroscope.stream._analysis.result import AnalysisResult, PairsResult, Ranking
-from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.text import write_csv
 from synchroscope.stream._wire.format import Message, decode, encode
 from synchroscope.stream._wire.messages import EpochHeader
 from synchroscope.stream.recording._export import write_topic

@@ -17,26 +17,26 @@ from synchroscope.detectors.sorting import Sorter, SorterModel
 from synchroscope.detectors.sorting._baseline.spool import capacity
 from synchroscope.detectors.sorting._collection import VoltageCollection, collection_for
 from synchroscope.detectors.sorting._options import LearningOptions
-from synchroscope.detectors.sorting._quality import accuracy, refractory_violations
 from synchroscope.stream._config import Config, load_config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Probe, Voltage
+from synchroscope.stream._core.spike_queue import Floats
 from synchroscope.stream._loop.inputs import VoltageInput
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
 from synchroscope.stream.files._guard import optional
 from synchroscope.stream.files._probe import POSITIONS, phy_probe
 
-Times = NDArray[np.float64]
 Progress = Callable[[float], None]
 
 _NEAR_S = 0.0015
 _CONTROL_SHIFT_S = 0.037
 _TRIED_SPIKES = 100
-_MIN_AGREEMENT = 1.5  # Times what the same spikes reach when they are shifted.
+_MIN_AGREEMENT = 1.5  # Floats what the same spikes reach when they are shifted.
 _CHUNK_S = 0.1
 _SAME_SPIKE_S = 0.0015  # Sorters differ in the point of a waveform that they call its time.
 _TRIED_VALUES = 120_000_000
 """The model is tried on this many samples times channels, which is 10 s of a Neuropixels probe."""
+REFRACTORY_S = 0.002
 
 
 class UnitReport(NamedTuple):
@@ -59,7 +59,7 @@ class LearnedModel(NamedTuple):
 
 
 def open_labels(path: Path, file: VoltageFile, clusters: str | None) -> SpikeFile:
-    """Times in samples are taken to be at the voltage's rate, unless the sorting states its own."""
+    """Floats in samples are taken to be at the voltage's rate, unless the sorting states its own."""
     options = FileOptions(clusters=clusters)
     try:
         labels = open_file(path, options)
@@ -167,7 +167,7 @@ class _DetectorPass:
 
 
 def _tried(
-    model: SorterModel, trial: _DetectorPass, labels: Mapping[str, Times] | None, progress: Progress
+    model: SorterModel, trial: _DetectorPass, labels: Mapping[str, Floats] | None, progress: Progress
 ) -> list[UnitReport]:
     chunks, clock, parts = trial.detected(progress), trial.clock, []
     first = next(chunks)
@@ -220,7 +220,7 @@ class _BaselineClock:
     def note_peaks(self, spikes: Spikes) -> None:
         self._peaks.append((self.in_baseline(spikes), spikes.channel))
 
-    def placed(self, labels: SpikeFile) -> dict[str, Times]:
+    def placed(self, labels: SpikeFile) -> dict[str, Floats]:
         """Each unit's spikes that lie in the baseline, in its samples."""
         sample, channel = map(np.concatenate, zip(*self._peaks, strict=True))
         trains = [labels.time_s[labels.train == train] * self.rate_hz for train in range(labels.n_trains)]
@@ -230,7 +230,7 @@ class _BaselineClock:
             [self._from_clock(own + self._first_in_file) for own in trains],
         )
 
-        def agreement(reading: list[Times], shift_s: float = 0.0) -> float:
+        def agreement(reading: list[Floats], shift_s: float = 0.0) -> float:
             shift, near = shift_s * self.rate_hz, _NEAR_S * self.rate_hz
             return sum(_on_one_channel(own + shift, sample, channel, near) for own in reading)
 
@@ -242,7 +242,7 @@ class _BaselineClock:
             )
         return dict(zip(labels.labels, best, strict=True))
 
-    def _from_clock(self, samples: Times) -> Times:
+    def _from_clock(self, samples: Floats) -> Floats:
         ends = [*self._in_baseline[1:], self.n_samples]
         parts = [
             samples[slice(*np.searchsorted(samples, (first, first + end - start)))] - first + start
@@ -252,10 +252,24 @@ class _BaselineClock:
 
 
 def _on_one_channel(
-    times: Times, sample: NDArray[np.int64], channel: NDArray[np.int32], near: float
+    times: Floats, sample: NDArray[np.int64], channel: NDArray[np.int32], near: float
 ) -> float:
     """About how many of the times have a peak near them, on the channel where the most do."""
     step = len(times) // _TRIED_SPIKES + 1
     edges = np.searchsorted(sample, times[::step, None] + (-near, near))
     channels = np.concatenate([channel[:0], *(channel[first:end] for first, end in edges)])
     return float(step * np.bincount(channels).max(initial=0))
+
+
+def refractory_violations(times_s: Floats) -> float:
+    """The share of the intervals that are too short for one cell."""
+    return float(np.mean(np.diff(times_s) < REFRACTORY_S)) if len(times_s) > 1 else math.nan
+
+
+def accuracy(true_s: Floats, found_s: Floats, tolerance_s: float) -> float:
+    """Hits over hits, misses and false spikes, for times in order."""
+    if not (len(true_s) and len(found_s)):
+        return 0.0 if len(true_s) or len(found_s) else math.nan
+    nearest = np.searchsorted((found_s[1:] + found_s[:-1]) / 2, true_s)
+    hits = len(np.unique(nearest[abs(found_s[nearest] - true_s) <= tolerance_s]))
+    return hits / (len(true_s) + len(found_s) - hits)

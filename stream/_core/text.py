@@ -1,8 +1,10 @@
-"""The one place where users' text files are decoded."""
+"""Users' text in files: the one place where it is decoded, and CSV that is safe to open in a spreadsheet."""
 
 import codecs
+import csv
 import os
 import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from synchroscope.stream._core.errors import UserError
@@ -17,6 +19,8 @@ _MARKS = (
 _PROBE_BYTES = 4096
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _END_OF_FILE_MARK = "\x1a"
+# Where the list separator is a semicolon, a spreadsheet also starts a cell after one, or after a tab.
+_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 
 
 def read_text(path: str | os.PathLike[str], notes: list[str] | None = None) -> str:
@@ -66,3 +70,21 @@ def _encoding(head: bytes) -> str:
         if high.count(0) > 0.9 * len(high) and not any(byte < 32 and byte not in b"\t\n\r" for byte in low):
             return encoding
     return "utf-8"
+
+
+def write_csv(path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write a new UTF-8 file; an existing one raises FileExistsError.
+
+    Numbers keep their full precision, and None and NaN are empty cells. Text that a spreadsheet would
+    run as a formula gets a leading apostrophe.
+    """
+    with Path(path).open("x", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_cell, header))
+        writer.writerows(map(_cell, row) for row in rows)
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, str):
+        return _FORMULA_START.sub(r"\1'", value)
+    return None if value != value else value

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.text import write_csv
 from synchroscope.stream._wire.format import TABLES, Message
 from synchroscope.stream.recording._folder import epoch_of
 from synchroscope.stream.recording._nwb import write_nwb

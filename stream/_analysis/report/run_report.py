@@ -11,8 +11,8 @@ from synchroscope.stream._analysis.report.effects import Effect, effects_of
 from synchroscope.stream._analysis.report.figures import save_run_figures
 from synchroscope.stream._analysis.report.methods import methods_text
 from synchroscope.stream._analysis.report.trials import Trials
-from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.text import write_csv
 from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._reader import epochs_of
 

@@ -21,8 +21,8 @@ from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_
 from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
 from synchroscope.stream._analysis.record import deliveries_by_trigger, key_of, recorded, worst_result
 from synchroscope.stream._config import Config
-from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.settings import MeasureSettings
+from synchroscope.stream._core.text import write_csv
 from synchroscope.stream._wire.messages import (
     BlockHeader,
     DecisionHeader,

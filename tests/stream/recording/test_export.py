@@ -7,8 +7,8 @@ import pyspike
 import pytest
 
 from synchroscope._cli.report import export_run
-from synchroscope.stream._core.csv import write_csv
 from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.text import write_csv
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import UNMEASURED, GapHeader
 from synchroscope.stream.files import FileOptions, open_file
