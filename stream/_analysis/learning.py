@@ -31,7 +31,7 @@ Progress = Callable[[float], None]
 _NEAR_S = 0.0015
 _CONTROL_SHIFT_S = 0.037
 _TRIED_SPIKES = 100
-_MIN_AGREEMENT = 1.5  # Floats what the same spikes reach when they are shifted.
+_MIN_AGREEMENT = 1.5  # Times what the same spikes reach when they are shifted.
 _CHUNK_S = 0.1
 _SAME_SPIKE_S = 0.0015  # Sorters differ in the point of a waveform that they call its time.
 _TRIED_VALUES = 120_000_000
@@ -59,7 +59,7 @@ class LearnedModel(NamedTuple):
 
 
 def open_labels(path: Path, file: VoltageFile, clusters: str | None) -> SpikeFile:
-    """Floats in samples are taken to be at the voltage's rate, unless the sorting states its own."""
+    """Times in samples are taken to be at the voltage's rate, unless the sorting states its own."""
     options = FileOptions(clusters=clusters)
     try:
         labels = open_file(path, options)
