@@ -39,8 +39,7 @@ def header_of(message: Message) -> Header | None:
     try:
         return messages.typed(message)
     except UserError:
-        topic, slash, _ = message.topic.partition("/")
-        header: Header = _loosely(message.header, messages.HEADERS[topic + slash])
+        header: Header = _loosely(message.header, messages.header_type(message.topic))
         return header
 
 

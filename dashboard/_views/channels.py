@@ -36,7 +36,7 @@ class FiringRates(NamedTuple):
 
 
 class SpikeCounter:
-    """FiringRates up to `end_s`, and quiet trains at `now_s`. Made on the loop; called on any thread."""
+    """Rates up to `end_s`, and quiet trains at `now_s`. Made on the loop; called on any thread."""
 
     def __init__(self, history: PageHistory, subset: str, end_s: float, now_s: float) -> None:
         self._epoch, self._subset = history.epoch_at(end_s), subset

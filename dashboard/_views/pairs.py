@@ -204,7 +204,7 @@ class _OrderTest:
         self._spikes = [(times_s[first:], trains[first:])]
         if first == stop:
             return ""
-        frame = TimeFrame(self._n_trains, start_s, end_s, np.empty((0, 2)), np.array([[start_s, end_s]]))
+        frame = TimeFrame.whole(self._n_trains, start_s, end_s)
         part = EpochSpikes(frame, times_s[first:stop], trains[first:stop])
         level, _ = order_level([part], self._options, _N_SURROGATES, seed=0)
         if math.isnan(level.p):

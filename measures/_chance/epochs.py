@@ -38,6 +38,11 @@ class TimeFrame:
     windows_s: Floats
     between: tuple[list[int], list[int]] | None = None
 
+    @classmethod
+    def whole(cls, n_trains: int, start_s: float, end_s: float) -> "TimeFrame":
+        """With no blanking, and all its time as one window."""
+        return cls(n_trains, start_s, end_s, np.empty((0, 2)), np.array([[start_s, end_s]]))
+
     def cropped(self, start_s: float, end_s: float) -> "TimeFrame":
         blanked_s, windows_s = (within(own, start_s, end_s) for own in (self.blanked_s, self.windows_s))
         return replace(self, start_s=start_s, end_s=end_s, blanked_s=blanked_s, windows_s=windows_s)

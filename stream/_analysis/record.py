@@ -45,10 +45,8 @@ def describe_decisions(
         if only_epoch in (None, DecisionHeader.of(message).epoch):
             made.add(message)
     triggers = {own.trigger_seq for own in made}
-    for message in recording.messages(["delivery"]):
-        if (
-            DeliveryHeader.of(message).trigger_seq in triggers
-        ):  # It can come in the epoch after its trigger's.
+    for message in recording.messages(["delivery"]):  # One can come in the epoch after its trigger's.
+        if DeliveryHeader.of(message).trigger_seq in triggers:
             deliveries.add(message)
     if is_as_run:
         return DecisionsResult(made, "recorded", made, recomputed, deliveries)

@@ -23,6 +23,7 @@ from synchroscope.stream.recording._reader import epochs_of
 
 _TOPICS = ("epoch", "spikes", "events", "control", "closed")
 _SENT_AT_THEIR_START = ("blanked", "shared_noise")
+_SENT_AT_THEIR_END = ("artifact", "bridged")
 
 
 class Replay:
@@ -100,8 +101,10 @@ class Replay:
             elif message.topic == "features":
                 yield message
             elif message.topic == "control":
-                if self._as_run or ControlHeader.of(message).command == "start":
-                    _repeat(loop, ControlHeader.of(message))
+                change = ControlHeader.of(message)
+                # A trip happens again by itself. Thresholds and exclusions are in the spikes already.
+                if (self._as_run or change.command == "start") and change.cause != "trip":
+                    loop.well.change(change)
             elif isinstance(item := item_of(message), SpikeBlock):
                 loop.update(replace(item, from_s=resume_s, trains=trains))
                 resume_s = None
@@ -119,12 +122,6 @@ def _pass_over_absent_rules(loop: Loop) -> None:
             loop.outbox.warn(f"trigger {rule.name!r} is shown only as recorded: {error}")
 
 
-def _repeat(loop: Loop, change: ControlHeader) -> None:
-    """A trip happens again by itself. Thresholds and exclusions are in the recorded spikes already."""
-    if change.cause != "trip":
-        loop.well.change(change)
-
-
 def _distrusted(recording: Recording) -> dict[int, list[Artifact]]:
     """By epoch. Live, a stretch was distrusted from its start, but its record comes only at its end."""
     distrusted: dict[int, list[Artifact]] = {}
@@ -133,9 +130,6 @@ def _distrusted(recording: Recording) -> dict[int, list[Artifact]]:
             closed = ClosedHeader.of(message)
             from_s = closed.end_s if closed.watched_until_s is None else closed.watched_until_s
             distrusted.setdefault(closed.epoch, []).append(Artifact(from_s, math.inf, ""))
-        elif (gap := GapHeader.of(message)).cause in (
-            "artifact",
-            "bridged",
-        ) and gap.detail != FLAGGED_UPSTREAM:
+        elif (gap := GapHeader.of(message)).cause in _SENT_AT_THEIR_END and gap.detail != FLAGGED_UPSTREAM:
             distrusted.setdefault(gap.epoch, []).append(Artifact(gap.start_s, gap.end_s, ""))
     return distrusted

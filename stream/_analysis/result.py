@@ -1,6 +1,5 @@
 """The result of an analysis as a type. docs/analysis.md says what the keys of its JSON mean."""
 
-from collections.abc import Iterable
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 import numpy as np
@@ -22,11 +21,9 @@ _OF_THE_SENDING = ("v", "seq", "sent_unix_s")
 class HeaderList(list[H], Generic[H]):
     """`written` has each header with the keys that its release gave it, less those of when it was sent."""
 
-    def __init__(self, kind: type[H], messages: Iterable[Message] = ()) -> None:
+    def __init__(self, kind: type[H]) -> None:
         self.written: list[dict[str, Any]] = []
         self._kind = kind
-        for message in messages:
-            self.add(message)
 
     def add(self, message: Message) -> None:
         self.append(self._kind.of(message))

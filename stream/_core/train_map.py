@@ -107,6 +107,11 @@ class TrainMap:
         for name, (first, second) in (settings.between or {}).items():
             self._add_between(name, set(found[first]), set(found[second]))
 
+    def watched(self, subset: str | None) -> Selection | None:
+        """The trains of a rule on this subset, or None if they are too few for it."""
+        trains = self.subsets.get(subset)
+        return trains if trains and trains.size > 1 else None
+
     def _add_between(self, name: str, first: set[int], second: set[int]) -> None:
         if both := sorted(first & second):
             labels = listed([self.labels[i] for i in both])

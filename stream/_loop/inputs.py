@@ -169,7 +169,9 @@ class SpikeInput:
         try:
             if stream is None or change:
                 stream = SpikeStream(block)
-                train_map = self._map_trains(block.trains or numbered_trains(block.n_trains))
+                train_map = self._map_trains(
+                    plain(block.trains) if block.trains else numbered_trains(block.n_trains)
+                )
             gate = stream.gate
             self._check_step(gate.until_s, block.until_s)
             times_s, trains = gate.admit(block.time_s, block.train, block.until_s)
@@ -214,7 +216,7 @@ class SpikeInput:
         return None
 
     def _map_trains(self, trains: Trains) -> TrainMap:
-        train_map = TrainMap(plain(trains), self._settings)
+        train_map = TrainMap(trains, self._settings)
         if self._live:  # A replayed run's config did apply, when its spikes were detected.
             train_map.warnings += self._notes
             if not isinstance(trains, Units):

@@ -93,8 +93,8 @@ class _EpochObservers:
         train_map = cache(partial(TrainMap, trains, config.measures))
 
         def rule_values(rule: RuleSettings, start_s: float) -> Observer | None:
-            own = train_map().subsets.get(rule.subset)
-            return rule.make_observer(config.measures, own, start_s) if own and own.size > 1 else None
+            own = train_map().watched(rule.subset)
+            return rule.make_observer(config.measures, own, start_s) if own else None
 
         guard = partial(_Guarded, is_live=is_live)
         self._measures = guard("the measures", lambda start_s: _Measures(config, train_map(), start_s))

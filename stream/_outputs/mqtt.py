@@ -13,6 +13,7 @@ import numpy as np
 from msgspec import UNSET
 from numpy.typing import NDArray
 
+from synchroscope._intervals import complement, union
 from synchroscope.measures._catalog import MEASURES, Measure
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._outputs.base import BaseOutput, LinkError, Receipt, check_seconds
@@ -194,13 +195,8 @@ class RecentMeans:
 
     def _observed(self, from_s: float, subset: str | None) -> list[tuple[float, float]]:
         """The stretches between the gaps. One subset's gap also touches the value of all trains."""
-        stretches = []
-        for start_s, end_s, affected in self._gaps:
-            if subset is None or affected in (None, subset):
-                if start_s > from_s:
-                    stretches.append((from_s, start_s))
-                from_s = max(from_s, end_s)
-        return [*stretches, (from_s, math.inf)]
+        gaps_s = [gap[:2] for gap in self._gaps if subset is None or gap[2] in (None, subset)]
+        return [(start_s, end_s) for start_s, end_s in complement(union(gaps_s), from_s).tolist()]
 
 
 def _mean(measure: Measure, rows: NDArray[np.void], stretches: list[tuple[float, float]]) -> float | None:

@@ -51,8 +51,7 @@ class ObservedEpoch(Struct, frozen=True):
 
     def shifter(self, timescale_s: float) -> Callable[[np.random.Generator], "ObservedEpoch"]:
         """What draws its surrogates. Each train is delayed, as live, and the flagged stretches stay."""
-        whole_s = np.array([[self.start_s, self.end_s]])
-        frame = TimeFrame(self.train_map.n_trains, self.start_s, self.end_s, np.empty((0, 2)), whole_s)
+        frame = TimeFrame.whole(self.train_map.n_trains, self.start_s, self.end_s)
         shifts = Shifts(EpochSpikes(frame, self.times_s, self.trains.astype(np.int64)), _FINEST_GRID_S)
 
         def surrogate(random: np.random.Generator) -> ObservedEpoch:

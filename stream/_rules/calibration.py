@@ -43,7 +43,7 @@ class Calibration:
         self._epochs = [
             epoch
             for epoch in epochs
-            if (trains := epoch.train_map.subsets.get(rule.subset)) and trains.size > 1
+            if epoch.train_map.watched(rule.subset)
             if epoch.duration_s > unwatched_s
         ]
         self.duration_s = sum(epoch.duration_s - unwatched_s for epoch in self._epochs)

@@ -133,8 +133,8 @@ class RuleSet:
         self.watches, self.failed = [], set()
         for rule in self.rules:
             settings = rule.settings
-            trains = train_map.subsets.get(settings.subset)
-            if trains and trains.size > 1 and settings.name not in self.idle:
+            trains = train_map.watched(settings.subset)
+            if trains and settings.name not in self.idle:
                 shared = self._limits, self._chance, self._evidence, trains.sides, self._schedule_start_s
                 context = RuleContext(trains.size, start_s, settings.rises, settings, *shared)
                 self.watches.append(Watch(rule, trains, context))

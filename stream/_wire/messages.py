@@ -393,8 +393,12 @@ HEADERS: dict[str, type[Header]] = {
 """All that an engine publishes, by topic."""
 
 
-def typed(message: Message) -> Header | None:
+def header_type(topic: str) -> type[Header] | None:
     """None for a topic that this release does not publish."""
-    topic, slash, _ = message.topic.partition("/")
-    kind = HEADERS.get(topic + slash)
+    first, slash, _ = topic.partition("/")
+    return HEADERS.get(first + slash)
+
+
+def typed(message: Message) -> Header | None:
+    kind = header_type(message.topic)
     return kind.of(message) if kind else None

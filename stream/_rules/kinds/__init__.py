@@ -22,9 +22,8 @@ RULE_KINDS: dict[str, type[RuleSettings]] = {
 def rule_of(table: object, for_replay: bool = False) -> RuleSettings:
     owners = {key: kind for kind in reversed(RULE_KINDS.values()) for key in keys_of(kind)}
     given = dict(check_table(table, [*owners, "unused"], "trigger"))
-    given |= convert(
-        given.pop("unused", ()), tuple[tuple[str, Any], ...], "trigger.unused"
-    )  # Of a loaded rule.
+    # A loaded rule that is given back as a table has the keys of other kinds in `unused`.
+    given |= convert(given.pop("unused", ()), tuple[tuple[str, Any], ...], "trigger.unused")
     kind = _kind_of(given, for_replay)
     own = keys_of(kind)
     values = arguments(kind, {key: given[key] for key in own if key in given}, "trigger", ["unused"])
