@@ -46,9 +46,10 @@ class Trainer:
         seed: For sampling the waveforms and for clustering.
         min_spikes: The fewest kept spikes that make a unit.
         max_spikes: The most waveforms kept for a group, drawn evenly from the whole stretch.
-        outlier_factor: A spike is an outlier beyond this many times its unit's median distance.
+        outlier_factor: How far from a template a spike may lie and still belong to its unit. For the two
+            waveform methods it is a multiple of the unit's median distance.
         drift_spikes: A template averages about this many of its latest spikes; 0 holds it fixed.
-            By default 25 for matching, and otherwise 300.
+            By default 12 for matching, and otherwise 300.
         train_s: The former name of `baseline_s`.
     """
 
