@@ -1,31 +1,21 @@
-"""The page's end of a running engine, or of a recording: its messages, and requests. One serves every tab."""
+"""Where the messages come from: a running engine, or a recording. One feed serves every tab."""
 
 import asyncio
-import subprocess
-import sys
-import threading
 import time
 from collections import Counter
 from collections.abc import Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from itertools import chain
-from typing import Any
 
-import msgspec
-
+from synchroscope.dashboard._data.control import CalibrationProcess, ControlQueue
 from synchroscope.dashboard._data.history import TOPICS, PageHistory
 from synchroscope.dashboard._data.row_store import Spill
 from synchroscope.dashboard._data.trace import ChannelTrace
 from synchroscope.stream._wire.messages import SpikesHeader, TraceHeader
-from synchroscope.stream.client import Control, Message, Subscriber, UserError
-from synchroscope.stream.client._control import disarm_engine
+from synchroscope.stream.client import Message, Subscriber, UserError
 
 MAX_TRACES = 8
 _TURN_S = 0.02  # How long the feed may keep the loop to itself.
 _POLL_S = 0.02
-_MAX_WAITING = 4
-_TIMEOUT_S = 2.0
 
 
 class LiveFeed:
@@ -121,106 +111,3 @@ class RecordedFeed:
 
 
 Feed = LiveFeed | RecordedFeed
-
-
-class ControlQueue:
-    """Requests to the engine, made one at a time and off the loop that serves the pages."""
-
-    def __init__(self, address: str) -> None:
-        self._address = address
-        self._thread = ThreadPoolExecutor(1)  # One, so that requests keep their order.
-        self._client: Control | None = None
-        self._requests: list[Future[Any]] = []
-
-    def request(self, method: str, *arguments: object) -> Future[Any]:
-        """Call a method of `Control` in the background. Disarming cancels any request still waiting."""
-        self._requests = [request for request in self._requests if not request.done()]
-        if method == "disarm":
-            for request in self._requests:
-                request.cancel()
-        elif len(self._requests) > _MAX_WAITING:
-            raise UserError("the engine has not answered the last requests yet; try again in a moment")
-        future = self._thread.submit(self._call, method, arguments)
-        if method != "disarm":
-            self._requests.append(future)
-        return future
-
-    def reconnect(self) -> None:
-        """Ahead of need: a stalled engine does not name its control socket, but can be disarmed."""
-        self._thread.submit(self._reconnect)
-
-    def _call(self, method: str, arguments: tuple[Any, ...]) -> Any:
-        if self._client is None and method == "disarm":
-            return disarm_engine(self._address, arguments[0], _TIMEOUT_S)
-        if self._client is None:
-            self._client = Control.of_engine(self._address)
-        return getattr(self._client, method)(*arguments)
-
-    def _reconnect(self) -> None:
-        self._disconnect()
-        with suppress(UserError):  # The first request says it again.
-            self._client = Control.of_engine(self._address)
-
-    def _disconnect(self) -> None:
-        if self._client is not None:
-            self._client.close()
-            self._client = None
-
-    def close(self) -> None:
-        for request in self._requests:
-            request.cancel()
-        self._thread.shutdown()
-        self._disconnect()
-
-
-class _FoundLevel(msgspec.Struct):
-    level: float | None = None
-    per_minute: float | None = None
-    chance_per_minute: float | None = None
-
-
-class _FoundLevels(msgspec.Struct):
-    rules: dict[str, _FoundLevel]
-    notes: list[str] = []
-
-
-class CalibrationProcess:
-    """`synchroscope calibrate` on the running engine, in a process of its own so that the page stays live.
-
-    One at a time, for all tabs. `state` is None, or holds the budget and then `rules` or `problem`.
-    """
-
-    def __init__(self, address: str) -> None:
-        self.state: dict[str, Any] | None = None
-        self._address = address
-        self._process: subprocess.Popen[bytes] | None = None
-
-    def start(self, chance_per_minute: float) -> None:
-        if self._process is not None and self._process.poll() is None:
-            raise UserError("a calibration is running already; wait for its result")
-        flags = [f"--engine={self._address}", f"--chance-per-minute={chance_per_minute}", "--json"]
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "synchroscope", "calibrate", *flags],
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-        )
-        self.state = {"budget": chance_per_minute}
-        threading.Thread(target=self._collect, args=(self._process, self.state), daemon=True).start()
-
-    def _collect(self, process: subprocess.Popen[bytes], asked: dict[str, Any]) -> None:
-        output, errors = process.communicate()
-        try:
-            found = msgspec.to_builtins(msgspec.json.decode(output, type=_FoundLevels))
-        except msgspec.DecodeError:
-            lines = errors.decode(errors="replace").strip().splitlines()
-            found = {"problem": lines[-1] if lines else f"calibrate ended with status {process.returncode}"}
-        if self.state is asked:
-            self.state = asked | found
-
-    def stop(self) -> None:
-        """End the process, and drop levels that were found for another run."""
-        self.state = None
-        if self._process is not None:
-            self._process.kill()
-            self._process.wait()
