@@ -96,7 +96,7 @@ class Operator:
             old, new = (own.subsets.get(rule.settings.subset) for own in (before, after))
             if (old and old.size) == (new and new.size):
                 continue
-            if new is None or new.size < 2:
+            if not (new := after.watched(rule.settings.subset)):
                 yield f"trigger {rule.settings.name!r} has too few trains left, and cannot fire"
             elif effect := rule.settings.change_of_trains(rule.level, old, new):
                 yield f"trigger {rule.settings.name!r} {effect}"
