@@ -13,6 +13,7 @@ from synchroscope.stream._loop.loop import Loop
 from synchroscope.stream._loop.warm_up import warm_up
 from synchroscope.stream._observers.previews import History
 from synchroscope.stream._observers.thread import ObserverThread
+from synchroscope.stream._outputs.gate import Gate
 
 _N_GAPS, _CHUNKS_BETWEEN, _LOST_CHUNKS = 20, 1500, 10
 
@@ -23,7 +24,7 @@ def main() -> None:
     list(warm_up(settings))
     turns_s = np.empty((_N_GAPS + 1, _CHUNKS_BETWEEN))
     with without_pauses(), closing(ObserverThread(settings)) as observers:
-        loop = Loop(settings, lambda _: None, History(settings).before(observers.take), lambda _: 0.0)
+        loop = Loop(settings, lambda _: None, History(settings).before(observers.take), Gate(lambda _: 0.0))
         for i in paced(turns_s.size):
             number = i + _LOST_CHUNKS * (i // _CHUNKS_BETWEEN)
             chunk = Voltage(voltage[number % len(voltage)], number * CHUNK, RATE_HZ, UV_PER_UNIT)

@@ -133,9 +133,11 @@ class Tab(WebSocketHandler):
         status = feed.history.status
         knows_previews = bool(status.threshold_unit) or any(rule.kind for rule in status.rules)
         is_preview = not arguments.pop("is_confirmed", True) and knows_previews
-        request = feed.commands.request(
-            method.replace("set_", "preview_") if is_preview else method, *arguments.values()
+        method, asked_s = (
+            method.replace("set_", "preview_") if is_preview else method,
+            arguments.pop("asked_s"),
         )
+        request = feed.commands.request(method, *arguments.values(), asked_s=asked_s)
         asyncio.wrap_future(request).add_done_callback(partial(self._answered, command, is_preview))
 
     def _answered(self, command: Command, is_preview: bool, request: "asyncio.Future[Any]") -> None:
@@ -201,7 +203,7 @@ class _Changes:
                 changed[name] = self._tail(name, part)
             else:
                 self._images.pop(name, None)
-        return _pack(changed) if changed else None
+        return _pack(changed | {"clock_s": time.monotonic()}) if changed else None
 
     def _tail(self, name: str, new: Columns) -> Columns:
         """The page takes `n_kept` columns of its last image, from `shift` on, and appends the ones sent."""

@@ -1,8 +1,10 @@
 """What the page asks of a running engine: changes, and a calibration."""
 
+import math
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
@@ -10,7 +12,7 @@ from typing import Any
 import msgspec
 
 from synchroscope.stream.client import Control, UserError
-from synchroscope.stream.client._control import disarm_engine
+from synchroscope.stream.client._control import ExpiredError, disarm_engine
 
 _MAX_WAITING = 4
 _TIMEOUT_S = 2.0
@@ -25,15 +27,19 @@ class ControlQueue:
         self._client: Control | None = None
         self._requests: list[Future[Any]] = []
 
-    def request(self, method: str, *arguments: object) -> Future[Any]:
-        """Call a method of `Control` in the background. Disarming cancels any request still waiting."""
+    def request(self, method: str, *arguments: object, asked_s: float | None = None) -> Future[Any]:
+        """Call a method of `Control` in the background. Disarming cancels any request still waiting.
+
+        A change expires counting from `asked_s` on `time.monotonic`, or else from now.
+        """
+        asked_s = min(time.monotonic(), math.inf if asked_s is None else asked_s)
         self._requests = [request for request in self._requests if not request.done()]
         if method == "disarm":
             for request in self._requests:
                 request.cancel()
         elif len(self._requests) > _MAX_WAITING:
             raise UserError("the engine has not answered the last requests yet; try again in a moment")
-        future = self._thread.submit(self._call, method, arguments)
+        future = self._thread.submit(self._call, method, arguments, asked_s)
         if method != "disarm":
             self._requests.append(future)
         return future
@@ -42,12 +48,16 @@ class ControlQueue:
         """Ahead of need: a stalled engine does not name its control socket, but can be disarmed."""
         self._thread.submit(self._reconnect)
 
-    def _call(self, method: str, arguments: tuple[Any, ...]) -> Any:
+    def _call(self, method: str, arguments: tuple[Any, ...], asked_s: float) -> Any:
         if self._client is None and method == "disarm":
             return disarm_engine(self._address, arguments[0], _TIMEOUT_S)
         if self._client is None:
             self._client = Control.of_engine(self._address)
-        return getattr(self._client, method)(*arguments)
+        self._client._asked_s = asked_s
+        try:
+            return getattr(self._client, method)(*arguments)
+        except ExpiredError as error:
+            raise UserError(f"Not sent: {error}") from None
 
     def _reconnect(self) -> None:
         self._disconnect()

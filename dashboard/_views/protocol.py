@@ -58,38 +58,44 @@ class Drawn(Struct, tag="drawn"):
     """The last frame is on the screen."""
 
 
-class Arm(Struct, tag="arm"):
+class _Asked(Struct, kw_only=True):
+    """`asked_s` is the time of the click, on the clock that the frames carry."""
+
+    asked_s: Number | None = None
+
+
+class Arm(_Asked, tag="arm"):
     name: str
 
 
-class Disarm(Struct, tag="disarm"):
+class Disarm(_Asked, tag="disarm"):
     name: str | None = None
 
 
-class SetLevel(Struct, tag="set_level"):
+class SetLevel(_Asked, tag="set_level"):
     name: str
     level: Number
     is_confirmed: bool = False
 
 
-class SetThreshold(Struct, tag="set_threshold"):
+class SetThreshold(_Asked, tag="set_threshold"):
     threshold: Number
     is_confirmed: bool = False
 
 
-class Exclude(Struct, tag="exclude"):
+class Exclude(_Asked, tag="exclude"):
     channels: str
 
 
-class Include(Struct, tag="include"):
+class Include(_Asked, tag="include"):
     channels: str
 
 
-class Note(Struct, tag="note"):
+class Note(_Asked, tag="note"):
     text: str
 
 
-class StartBlocks(Struct, tag="start_blocks"):
+class StartBlocks(_Asked, tag="start_blocks"):
     pass
 
 

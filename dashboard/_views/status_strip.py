@@ -19,6 +19,7 @@ _DISARM_CAUSES = {
     "stall": "The engine stalled, and might have missed a request to disarm",
     "recording": "The recording failed",
     "condition": "A rule's own condition failed",
+    "detector": "The detector failed",
 }
 _LOST_AFTER_S = 2.5  # Five status messages in a row.
 _SLOW_LAG_S = 0.1

@@ -10,14 +10,18 @@ import {Strip} from "./strip.js"
 import {ViewPanel} from "./view.js"
 
 const RETRY_MS = 1000
+const DRIFT_S = 0.01 // How far each frame may set the clock back.
 const SILENCE_MS = 5000 // The server sends something every second.
 
 const plots = await Plots.whenReady()
 let socket, watchdog, lastStrip
 let isCutOff = false
+let clockOffset = -Infinity // From this page's clock to the process's, at least. A command expires by it.
+
+const seconds = () => performance.now() / 1000
 
 function send(request) {
-  if (socket?.readyState === WebSocket.OPEN) socket.send(JSON.stringify(request))
+  if (socket?.readyState === WebSocket.OPEN) socket.send(JSON.stringify({...request, asked_s: seconds() + clockOffset}))
   else if (!["settings", "drawn"].includes(request.type)) engine.reply({ok: false, text: "Not sent: no connection"})
 }
 
@@ -49,7 +53,10 @@ function connect() {
   url.protocol = url.protocol.replace("http", "ws")
   socket = new WebSocket(url)
   socket.binaryType = "arraybuffer"
-  socket.onopen = () => view.rejoin()
+  socket.onopen = () => {
+    clockOffset = -Infinity
+    view.rejoin()
+  }
   socket.onclose = () => {
     showCutOff()
     setTimeout(connect, RETRY_MS)
@@ -57,6 +64,7 @@ function connect() {
   socket.onmessage = async ({data}) => {
     clearTimeout(watchdog)
     const parts = unpack(data.transfer?.() ?? data) // Out of the event, for the same reason.
+    clockOffset = Math.max(clockOffset - DRIFT_S, parts.clock_s - seconds())
     if (parts.is_live === !isLive) return location.reload() // Another dashboard has taken the port.
     if (isCutOff && !parts.strip) strip.strip(lastStrip)
     isCutOff = false

@@ -102,8 +102,9 @@ class Replay:
                 yield message
             elif message.topic == "control":
                 change = ControlHeader.of(message)
-                # A trip happens again by itself. Thresholds and exclusions are in the spikes already.
-                if (self._as_run or change.command == "start") and change.cause != "trip":
+                recurs = change.cause == "trip" and not change.on_wall_clock
+                # Thresholds and exclusions are in the spikes already.
+                if (self._as_run or change.command == "start") and not recurs:
                     loop.well.change(change)
             elif isinstance(item := item_of(message), SpikeBlock):
                 loop.update(replace(item, from_s=resume_s, trains=trains))

@@ -32,6 +32,8 @@ def channel_list(channels: Iterable[int | str], where: str) -> list[int]:
             found.extend(range(int(ends[1]), int(ends[2]) + 1))
         else:
             raise UserError(f'{where} holds {entry!r}; list channel numbers, or ranges such as "0-15"')
+        if len(found) > 4 * MAX_CHANNELS:
+            raise UserError(f"{where} lists more channels than there can be; name each only once")
     return found
 
 

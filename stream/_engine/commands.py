@@ -13,6 +13,8 @@ from synchroscope.stream._engine.outputs import Outputs
 from synchroscope.stream._loop.loop import Loop
 from synchroscope.stream._loop.pipeline import Operator, preview_level, preview_threshold
 from synchroscope.stream._observers.previews import History
+from synchroscope.stream._outputs.gate import Gate
+from synchroscope.stream._wire.control import ExpiredError
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import Status
 
@@ -21,7 +23,9 @@ _PAGE_MESSAGES = 100
 _PAGE_BYTES = 2**20
 _MOST_HISTORIES = 4
 _REPLY_KEYS = ("rules", "threshold", "time_s", "sample", "tripped", "disarmed_by", "excluded", "block")
-_PREVIEW_WAIT_S = 1.5  # A client gives up after 2 s.
+# A client gives up after 2 s.
+_PREVIEW_WAIT_S = 1.5
+_WRITE_WAIT_S = 1.0
 
 _T = TypeVar("_T")
 
@@ -44,12 +48,14 @@ class Commands:
     def __init__(
         self,
         loop: Loop,
+        gate: Gate,
         history: History,
         outputs: Outputs,
         describe: Callable[[], Status],
         announce: Callable[[], Status],
     ) -> None:
         self._loop, self._past, self._outputs, self._announce = loop, history, outputs, announce
+        self._gate = gate
         self._operator = operator = Operator(loop)
         self._previews = ThreadPoolExecutor(1, "synchroscope-previews")
         self._disarm_id: str | None = None
@@ -57,7 +63,7 @@ class Commands:
         warning_on_threshold = _calling(partial(preview_threshold, loop), "value")
         self._handlers: dict[str, Handler] = {
             "arm": self._changing(self._arm),
-            "disarm": self._changing(self._disarm),
+            "disarm": self._disarm,
             "level": _calling(self._set_level, "name", "value"),
             "threshold": self._changing(_calling(operator.set_threshold, "value")),
             "exclude": self._changing(_calling(operator.exclude, "channels")),
@@ -118,20 +124,25 @@ class Commands:
 
     def _arm(self, request: ControlRequest) -> list[str]:
         if failure := self._outputs.forbidding_failure:
-            raise UserError(
-                f"recording is failing ({failure}), and safety.disarm_on_record_failure is set; "
-                "make room on the disk, wait until recording works again, and then arm"
-            )
+            raise UserError(failure)
+        if request.asked_s is not None and request.asked_s < self._gate.disarmed_at_s:
+            raise ExpiredError("a disarm came after this arm was asked for; arm again if you still mean to")
         self._disarm_id = None
         return self._operator.arm(request.name)
 
-    def _disarm(self, request: ControlRequest) -> list[str]:
-        """One disarm comes both as a datagram and as a request, and is recorded once."""
-        if request.id is not None and request.id == self._disarm_id:
-            return []
-        warnings = self._operator.disarm(request.name)
-        self._disarm_id = request.id
-        return warnings
+    def _disarm(self, request: ControlRequest) -> Generator[None, None, Reply]:
+        """It holds at once. The reply waits for a write under way, so that nothing leaves after the reply."""
+        if request.id is None or request.id != self._disarm_id:  # It comes as a datagram too.
+            self._operator.disarm(request.name)
+            self._disarm_id = request.id
+        reply, deadline_s = self._changed([]), time.monotonic() + _WRITE_WAIT_S
+        while (outputs := self._gate.still_writing()) and time.monotonic() < deadline_s:
+            yield
+        for name in outputs:
+            reply["warnings"].append(
+                f"{name} is still busy with a trigger from before the disarm, which may yet go out"
+            )
+        return reply
 
     def _history(self, request: ControlRequest) -> Reply:
         """A page of the history as it was at the first request, which has no `id`."""

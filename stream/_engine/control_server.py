@@ -1,5 +1,6 @@
 """The engine's request sockets."""
 
+import math
 import socket
 import time
 from collections.abc import Callable, Generator
@@ -10,13 +11,22 @@ import zmq
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._engine.log import log
-from synchroscope.stream._wire.control import KEY_VARIABLE, curve_pair, open_inbox, read_datagrams
+from synchroscope.stream._wire.control import (
+    KEY_VARIABLE,
+    LIFETIME_S,
+    ExpiredError,
+    curve_pair,
+    open_inbox,
+    read_datagrams,
+)
 from synchroscope.stream._wire.format import VERSION, encode
 from synchroscope.stream._wire.sockets import bind, is_loopback, open_socket
 
 _MAX_REQUEST_BYTES = 65_536
 _MOST_AT_ONCE = 256
 _MOST_UNREAD_REPLIES = 16
+_HANDED_OVER_S = 0.25  # ZeroMQ's thread stalls with the loop, and brings what waited a little later.
+_QUESTIONS = ("ping", "status", "history", "preview_level", "preview_threshold")
 _POLLIN = int(zmq.POLLIN)
 
 
@@ -30,6 +40,7 @@ class ControlRequest(msgspec.Struct):
     id: str | None = None
     first: int = 0
     deadline_s: float | None = None
+    asked_s: float | None = None
 
 
 Reply = dict[str, Any]
@@ -66,6 +77,7 @@ class ControlServer:
         self._poller.register(self._socket, zmq.POLLIN)
         self._authenticator = None
         self._deferred: list[tuple[list[bytes], Generator[None, None, Reply]]] = []
+        self._looked_at_s, self._stalled_until_s = time.monotonic(), -math.inf
         if keys:
             from zmq.auth.thread import ThreadAuthenticator
 
@@ -98,6 +110,9 @@ class ControlServer:
 
     def answer(self, handle: Handler) -> None:
         """Answer all waiting requests, the disarms last, so that no arm that waited with one undoes it."""
+        if (now_s := time.monotonic()) - self._looked_at_s > LIFETIME_S:
+            self._stalled_until_s = now_s
+        self._looked_at_s = now_s
         if self._deferred:
             self.answer_deferred()
         if not self.is_asked:
@@ -114,7 +129,7 @@ class ControlServer:
                 body = frames.index(b"") + 1
                 waiting.append((frames[:body], _parsed(frames[body])))
         for sender, request in sorted(waiting, key=lambda entry: _is_disarm(entry[1])):
-            self._advance(sender, _reply(request, handle))
+            self._advance(sender, self._reply(request, handle))
 
     def answer_deferred(self) -> bool:
         """Send the replies that have become ready. Returns whether others are still to come."""
@@ -122,6 +137,26 @@ class ControlServer:
         for sender, steps in deferred:
             self._advance(sender, steps)
         return bool(self._deferred)
+
+    def _reply(self, request: ControlRequest | str, handle: Handler) -> Generator[None, None, Reply]:
+        try:
+            if isinstance(request, str):
+                raise UserError(request)
+            if self._has_expired(request):
+                raise ExpiredError("the request came after its deadline and changed nothing; send it again")
+            reply = handle(request)
+            keys = reply if isinstance(reply, dict) else (yield from reply)
+            return {"ok": True, **keys, "clock_s": time.monotonic()}
+        except ValueError as error:
+            return {"ok": False, "error": str(error), "expired": isinstance(error, ExpiredError)}
+
+    def _has_expired(self, request: ControlRequest) -> bool:
+        """A change that states no deadline may be as old as the stall that it waited through."""
+        if _is_disarm(request):
+            return False
+        if request.deadline_s is not None:
+            return time.monotonic() > request.deadline_s
+        return request.command not in _QUESTIONS and time.monotonic() < self._stalled_until_s + _HANDED_OVER_S
 
     def _advance(self, sender: list[bytes], steps: Generator[None, None, Reply]) -> None:
         try:
@@ -154,20 +189,3 @@ def _parsed(body: bytes) -> ControlRequest | str:
 
 def _is_disarm(request: ControlRequest | str) -> bool:
     return isinstance(request, ControlRequest) and request.command == "disarm"
-
-
-def _reply(request: ControlRequest | str, handle: Handler) -> Generator[None, None, Reply]:
-    try:
-        if isinstance(request, str):
-            raise UserError(request)
-        if (
-            request.deadline_s is not None
-            and time.monotonic() > request.deadline_s
-            and not _is_disarm(request)
-        ):
-            raise UserError("the request came after its deadline and changed nothing; send it again")
-        reply = handle(request)
-        keys = reply if isinstance(reply, dict) else (yield from reply)
-        return {"ok": True, **keys, "clock_s": time.monotonic()}
-    except ValueError as error:
-        return {"ok": False, "error": str(error)}

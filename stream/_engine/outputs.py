@@ -43,7 +43,8 @@ class Outputs:
         self.stimulate: Callable[[dict[str, Any]], object] | None = None
         self.status_is_outdated = False
         self._config = config
-        self._reporting: dict[str, OutputThread] = {}
+        self.threads: dict[str, OutputThread] = {}
+        """Triggers reach these through the gate alone."""
         self._open: dict[str, OutputThread | Recorder] = {}
         self._problems: dict[str, str] = {}
         self._dropped: Counter[str] = Counter()
@@ -52,10 +53,10 @@ class Outputs:
         for close in (self.publisher.close, self.close_record, self.close_outputs):
             stack.callback(close)
         for name, options in config.outputs.items():
-            self._open[name] = self._reporting[name] = open_output(name, options)
+            self._open[name] = self.threads[name] = open_output(name, options)
         if on_trigger:
-            callback = CallbackOutput(on_trigger, {rule.name: rule.max_lag_s for rule in config.trigger})
-            self._open["callback"] = self._reporting["callback"] = OutputThread("callback", callback)
+            callback = CallbackOutput(on_trigger)
+            self._open["callback"] = self.threads["callback"] = OutputThread("callback", callback)
 
     def start_recording(self) -> None:
         """Last of all, so that a start that fails leaves no folder."""
@@ -69,13 +70,24 @@ class Outputs:
 
     @property
     def forbidding_failure(self) -> str:
-        """Why recording fails just now, where `[safety]` allows no trigger meanwhile; or else ""."""
-        return self.recorder.failure if self.recorder and self._config.safety.disarm_on_record_failure else ""
+        """Where `[safety]` allows no trigger that is not recorded: what forbids one now, and its fix."""
+        if not self._config.safety.disarm_on_record_failure:
+            return ""
+        if not self._config.record.enabled:
+            cause, fix = "is off", "start a run that records, or take that key out"
+        elif self.recorder and self.recorder.failure:
+            cause = f"is failing ({self.recorder.failure})"
+            fix = "make room on the disk, wait until recording works again, and then arm"
+        else:
+            return ""
+        return f"recording {cause}, and safety.disarm_on_record_failure is set; {fix}"
 
     def send(self, message: Message) -> None:
         self.publisher.send(message)
-        for output in self._open.values():
-            output.send(message)
+        for output in self.threads.values():
+            output.observe(message)
+        if self.recorder and _RECORD in self._open:
+            self.recorder.send(message)
         if self.stimulate and message.topic == "trigger":
             self.stimulate(dict(message.header))  # The source may be a plug-in.
         if message.topic in LOGGED_TOPICS:
@@ -89,12 +101,12 @@ class Outputs:
                 self._early.append(message)
 
     def deliveries(self) -> list[DeliveryHeader]:
-        return [header for output in self._reporting.values() for header in output.deliveries()]
+        return [header for output in self.threads.values() for header in output.deliveries()]
 
     def health(self) -> dict[str, Health]:
         """Also logs what has changed."""
         outputs: dict[str, OutputThread | Recorder] = {
-            **self._reporting,
+            **self.threads,
             **({_RECORD: self.recorder} if self.recorder else {}),
         }
         found = {name: output.health() for name, output in outputs.items()}
@@ -112,7 +124,7 @@ class Outputs:
     def close_outputs(self) -> None:
         """They then have their last deliveries to report."""
         with ExitStack() as stack:
-            for name in self._reporting:
+            for name in self.threads:
                 stack.callback(self._close, name)
 
     def close_record(self) -> None:

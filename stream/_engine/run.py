@@ -16,16 +16,17 @@ from synchroscope.stream._core.items import Break, End, Holding, Item, Source, S
 from synchroscope.stream._engine.commands import Commands
 from synchroscope.stream._engine.control_server import ControlServer
 from synchroscope.stream._engine.log import Throttle, log
-from synchroscope.stream._engine.meters import LagMeter, LoadMeter
+from synchroscope.stream._engine.meters import UNKNOWN_LAG_S, LagMeter, LoadMeter
 from synchroscope.stream._engine.outputs import Outputs
 from synchroscope.stream._loop.loop import Loop
 from synchroscope.stream._loop.warm_up import warm_up
 from synchroscope.stream._observers.previews import History
 from synchroscope.stream._observers.thread import ObserverThread
+from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream._rules.rule import long_block_warning
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import Status
-from synchroscope.stream.sources._played.playback import PlayedSource
+from synchroscope.stream.sources._kinds import is_rig
 
 STALL_S = 3.0  # `synchroscope disarm` waits longer, so an engine that never heard it disarms all the same.
 _FRESH_S = 0.002
@@ -37,9 +38,14 @@ _STATUS_S = 0.5
 _COLLECT_S = 0.002
 _AWAKE_S = 0.002
 _SILENT_S = 1.0
+_BACKLOG_S = 0.5
 _DRAIN_S = 2.0
 _DRAIN_READ_S = 0.01
 _DRAINED_AFTER_S = 0.05  # Of waiting in all. A live rig always has more, but the engine waits for it.
+
+
+class _GivenUpError(Exception):
+    """The engine is stopping, and the item at hand would take too long."""
 
 
 class Run:
@@ -49,21 +55,29 @@ class Run:
         self, config: Config, server: ControlServer, outputs: Outputs, is_stopping: Callable[[], bool]
     ) -> None:
         history, self._observers = History(config), ObserverThread(config)
-        self.loop = Loop(config, outputs.send, history.before(self._observers.take), self._lag_s)
+        self._is_rig = is_rig(config.source)
+        # A rehearsal at any speed decides as it would in real time, unless it can drive a stimulator.
+        safety = config.safety if self._is_rig or config.outputs else None
+        gate, observe = (
+            Gate(self._lag_s, safety, outputs.threads.values()),
+            history.before(self._observers.take),
+        )
+        self.loop = Loop(config, outputs.send, observe, gate, between_pieces=self._between_pieces)
         self.source_description = ""
         self.latest_status: Message | None = None
         """It is replaced, never changed, so any thread may read it."""
-        self._commands = Commands(self.loop, history, outputs, self._status, self._send_status)
+        self._commands = Commands(self.loop, gate, history, outputs, self._status, self._send_status)
         self._config, self._server, self._outputs, self._is_stopping = config, server, outputs, is_stopping
         self._id = uuid.uuid4().hex
         self._state: Literal["compiling", "waiting", "running", "behind"] = "compiling"
         self._compiled: float | None = None
         self._once = self._has_ended = False
-        self._lag, self._load, self._throttle = LagMeter(), LoadMeter(), Throttle()
+        self._lag, self._load, self._throttle = LagMeter(self._is_rig), LoadMeter(), Throttle()
         self._worst_lag_s = 0.0  # Since the last status.
         self._n_bad_messages = 0
         self._data_at_s = self._silent_at_s = self._chores_at_s = self._status_at_s = -math.inf
-        self._checked_at_s = math.inf
+        self._checked_at_s = self._give_up_at_s = math.inf
+        self._has_warned_of_backlog = False
         self._warns_of_long_blocks = bool(config.trigger)
         self._model_kept: object = None
 
@@ -94,19 +108,35 @@ class Run:
 
     def announce_ready(self) -> None:
         self._state = "waiting"
+        if failure := self._outputs.forbidding_failure:
+            self.loop.outbox.warn(f"no rule can be armed: {failure}")
+            self._disarm("recording", failure)
         self._send_status()
         address = self._outputs.publisher.address
         log.info("ready; publishing on %s; waiting for %s", address, self.source_description)
 
     def follow(self, source: Source, once: bool) -> None:
         """Until it is stopping, or with `once` until the source's first end."""
-        self._once, self._load, read_at_s = once, LoadMeter(), time.perf_counter()
+        self._once, self._load = once, LoadMeter()
+        try:
+            self._read_until_stopped(source)
+            if self._is_rig and not self._has_ended:
+                self._drain(source)
+            if isinstance(source, Holding):
+                self._take(source.finish(), time.perf_counter())
+        except _GivenUpError:
+            until_s = self.loop.outbox.position().time_s
+            rest = "it" if until_s is None else f"what came after {until_s:.3f} s"
+            self.loop.outbox.warn(f"stopped with input still queued; {rest} is left out")
+
+    def _read_until_stopped(self, source: Source) -> None:
+        read_at_s = time.perf_counter()
         while not (self._has_ended or self._is_stopping()):
             self._check_interlocks(time.perf_counter())
             if self._observers.is_outrun:  # Data that comes faster than real time can wait.
                 self._end_turn(time.perf_counter(), _COLLECT_S)
                 continue
-            items = self._read(source)
+            items = self._next_items(source)
             now_s = time.perf_counter()
             turn_s, read_at_s = now_s - read_at_s, now_s
             if turn_s > 2 * _CHORES_S:
@@ -117,13 +147,10 @@ class Run:
             if now_s - self._data_at_s >= _CHORES_S:  # No more is coming for now.
                 self.loop.flush()
             self._end_turn(now_s)
-        if not (self._has_ended or isinstance(source, PlayedSource)):
-            self._drain(source)
-        if isinstance(source, Holding):
-            self._take(source.finish(), time.perf_counter())
 
     def finish(self) -> None:
         """Finalize the profiles, and record what the outputs say as they close."""
+        self._has_ended = True
         while self._server.answer_deferred():
             time.sleep(_COLLECT_S)
         self.loop.finish()
@@ -143,12 +170,23 @@ class Run:
 
     # Reading
 
-    def _read(self, source: Source) -> list[Item]:
+    def _read(self, source: Source, timeout_s: float) -> list[Item]:
+        """A source that raises ends the run, and the record says why."""
+        try:
+            return source.read(timeout_s)
+        except (Exception, SystemExit) as error:
+            cause = (
+                str(error) if isinstance(error, UserError) else f"{source.description} failed: {error!r:.200}"
+            )
+            self.loop.outbox.warn(f"the run ends, since its source cannot be read: {cause}", "source")
+            raise UserError(cause) from error
+
+    def _next_items(self, source: Source) -> list[Item]:
         """Poll for a moment if a trigger is near. Waking, with cold caches, takes longer than deciding."""
         while self._expects_trigger and time.perf_counter() < self._data_at_s + _AWAKE_S:
-            if items := source.read(0):
+            if items := self._read(source, 0):
                 return items
-        return source.read(_COLLECT_S if self._observers.is_busy else _CHORES_S)
+        return self._read(source, _COLLECT_S if self._observers.is_busy else _CHORES_S)
 
     @property
     def _expects_trigger(self) -> bool:
@@ -156,20 +194,33 @@ class Run:
         return well.epoch is not None and well.epoch.expects_decision and well.is_armed
 
     def _drain(self, source: Source) -> None:
-        give_up_at_s, waited_s = time.perf_counter() + _DRAIN_S, 0.0
+        waited_s = 0.0
+        self._check_patience()
         while waited_s < _DRAINED_AFTER_S and not self._has_ended:
-            if not (items := source.read(0)):
+            if not (items := self._read(source, 0)):
                 asked_s = time.perf_counter()
-                items = source.read(_DRAIN_READ_S)
+                items = self._read(source, _DRAIN_READ_S)
                 waited_s += min(time.perf_counter() - asked_s, _DRAIN_READ_S) if items else _DRAIN_READ_S
             now_s = time.perf_counter()
             self._take(items, now_s)
             self._end_turn(now_s)
-            if now_s > give_up_at_s and not self._has_ended:
-                until_s = self.loop.outbox.position().time_s
-                rest = "it" if until_s is None else f"what came after {until_s:.3f} s"
-                self.loop.outbox.warn(f"stopped with input still queued; {rest} is left out")
-                return
+            self._check_patience()
+
+    def _check_patience(self) -> None:
+        """An engine that is stopping takes in what is queued for only so long."""
+        if self._is_stopping() and not self._has_ended:
+            self._give_up_at_s = min(self._give_up_at_s, (now_s := time.perf_counter()) + _DRAIN_S)
+            if now_s > self._give_up_at_s:
+                raise _GivenUpError
+
+    def _between_pieces(self) -> None:
+        """A turn within one long item."""
+        self._end_turn(time.perf_counter())
+        self._check_interlocks(time.perf_counter())
+        while self._observers.is_outrun:
+            self._end_turn(time.perf_counter(), _COLLECT_S)
+            self._check_interlocks(time.perf_counter())
+        self._check_patience()
 
     def _take(self, items: list[Item], read_at_s: float) -> None:
         for item in items:
@@ -221,7 +272,7 @@ class Run:
         if away_s > STALL_S:
             self._disarm("stall", f"the engine stalled for {away_s:.1f} s")
         elif failure := self._outputs.forbidding_failure:
-            self._disarm("recording", f"recording failed ({failure})")
+            self._disarm("recording", failure)
 
     def _disarm(self, cause: str, reason: str) -> None:
         if self.loop.well.is_armed:
@@ -277,6 +328,12 @@ class Run:
             self._warn("behind", f"{self._worst_lag_s:.2f} s behind the source; stale decisions are not sent")
         elif self._state == "waiting" != before:
             log.info("no data; waiting for %s", self.source_description)
+        if rules and self._lag.backlog_s > _BACKLOG_S and not self._has_warned_of_backlog:
+            self.loop.outbox.warn(
+                "the data comes faster than real time, so it is a backlog of unknown age; "
+                f"it counts as {UNKNOWN_LAG_S:g} s late until the source keeps step"
+            )
+        self._has_warned_of_backlog = self._lag.backlog_s > _BACKLOG_S
         if self._warns_of_long_blocks and (text := long_block_warning(rules, self._lag.block_s)):
             self._warns_of_long_blocks = False
             self.loop.outbox.warn(text)

@@ -82,10 +82,7 @@ class Detection:
     def begin(self, first_sample: int, threshold: float | None) -> None:
         if self.next_sample != self.first_sample:
             self._samples_before += self.next_sample - self.first_sample
-            if detector := self.built_in:
-                detector.restart()
-            else:
-                self.detector = make_detector(self._config, self.form)
+            self.detector.restart()
         self.first_sample = self.next_sample = first_sample
         if (detector := self.built_in) is None:
             return

@@ -1,5 +1,6 @@
 """Making the detector that a config and a stream's format call for."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -7,7 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope.detectors import Spikes
+from synchroscope.detectors import Detector, Spikes
+from synchroscope.measures._checks import SpikeGate
 from synchroscope.stream._config import DETECTOR_KINDS, Config
 from synchroscope.stream._core.arguments import keywords
 from synchroscope.stream._core.errors import UserError
@@ -30,6 +32,57 @@ class SpikeDetector(Protocol):
 
     def finish(self) -> Spikes:
         """Return the remaining spikes."""
+
+
+class PlugInDetector:
+    """A lab's detector, whose faults must not end the run. After one it finds nothing until `restart`."""
+
+    def __init__(self, make: Callable[[], SpikeDetector]) -> None:
+        self._make = make
+        try:
+            self._detector: SpikeDetector | None = make()
+            self.train_channels = [list(map(int, own)) for own in self._detector.train_channels]
+        except ValueError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise UserError(f"the detector could not be made ({error!r:.200}); mend the plug-in") from error
+        self._begin()
+
+    def restart(self) -> None:
+        self._detector = None
+        self._begin()
+
+    def update(self, chunk: NDArray[Any]) -> Spikes:
+        self._n_samples += len(chunk)
+        return self._checked(lambda detector: detector.update(chunk))
+
+    def finish(self) -> Spikes:
+        return self._checked(lambda detector: detector.finish())
+
+    @property
+    def until_sample(self) -> int:
+        return int(self._gate.until_s)
+
+    def _begin(self) -> None:
+        self.failure = ""
+        self._gate, self._n_samples = SpikeGate(len(self.train_channels), 0.0), 0
+
+    def _checked(self, call: Callable[[SpikeDetector], Spikes]) -> Spikes:
+        """The kernels downstream trust the order and the range of what they are given."""
+        if not self.failure:
+            try:
+                self._detector = self._detector or self._make()
+                spikes = call(self._detector)
+                if spikes.until_sample > self._n_samples:
+                    raise ValueError(f"until_sample is {spikes.until_sample} after {self._n_samples} samples")
+                if not len(spikes.sample) == len(spikes.channel) == len(spikes.amplitude):
+                    raise ValueError("the columns of its spikes differ in length")
+                self._gate.admit(spikes.sample, spikes.train, max(0, spikes.until_sample))
+                return spikes
+            except (Exception, SystemExit) as error:
+                self.failure = f"the detector failed ({type(error).__name__}: {error!s:.200})"
+        none = np.empty(0, np.int32)
+        return Spikes(none.astype(np.int64), none, none, none.astype(np.float32), self.until_sample)
 
 
 class VoltageFormat(NamedTuple):
@@ -96,7 +149,7 @@ def probe_in(file: str) -> Probe:
     return _read(path, path.stat().st_mtime_ns if path.exists() else 0)
 
 
-def make_detector(config: Config, form: VoltageFormat) -> SpikeDetector:
+def make_detector(config: Config, form: VoltageFormat) -> Detector | PlugInDetector:
     options = dict(config.detector)
     kind = DETECTOR_KINDS.needed(options.pop("kind"))
     takes = keywords(kind)
@@ -113,5 +166,8 @@ def make_detector(config: Config, form: VoltageFormat) -> SpikeDetector:
             geometry["positions_um"] = probe.positions_um.tolist()
         supplied |= {key: value for key, value in geometry.items() if options.get(key) is None}
     options |= {name: value for name, value in supplied.items() if name in takes}
-    detector: SpikeDetector = kind(form.n_channels, form.sample_rate_hz, **options)
-    return detector
+
+    def make() -> Any:
+        return kind(form.n_channels, form.sample_rate_hz, **options)
+
+    return make() if issubclass(kind, Detector) else PlugInDetector(make)

@@ -31,7 +31,7 @@ class Batch(NamedTuple):
     channel: Ints
     amplitude: NDArray[np.float32]
 
-    def where(self, chosen: NDArray[np.bool_]) -> "Batch":
+    def where(self, chosen: NDArray[np.bool_] | slice) -> "Batch":
         return Batch(self.time_s[chosen], self.train[chosen], self.channel[chosen], self.amplitude[chosen])
 
 

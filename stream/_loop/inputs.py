@@ -17,12 +17,14 @@ from synchroscope.stream._core.settings import BlankingSettings, channel_set
 from synchroscope.stream._core.spike_stream import SpikeStream
 from synchroscope.stream._core.train_map import TrainMap, Units, numbered_trains, plain, unmatched_exclusions
 from synchroscope.stream._loop.detection import Detected, Detection
-from synchroscope.stream._loop.detector_setup import format_of
+from synchroscope.stream._loop.detector_setup import PlugInDetector, format_of
 from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Epoch, Opening
+from synchroscope.stream._loop.pieces import MOST_EDGES
 from synchroscope.stream._wire.messages import GapHeader
 
 _MAX_BRIDGE_S = 0.002  # About one spike's width, and less than any cell's refractory period.
 _DTYPES = {np.dtype(name) for name in ("int16", "uint16", "float32", "float64")}
+_DETECTOR_RESTS_S = 1.0  # One that fails on every chunk must not begin an epoch with each.
 _MAX_STEP_S = 100_000.0  # One message must not ask for unbounded work on the causal distance's grid.
 _MAX_TIME_S = 1e10
 _LATE_EDGE_S = 1.0
@@ -53,6 +55,12 @@ class VoltageInput:
         self.probe: Probe | None = None
         self._config = config
         self._live = live
+
+    @property
+    def failed(self) -> PlugInDetector | None:
+        """The open epoch's detector, if it has failed. That epoch ends where it had got to."""
+        detector = self.detection.detector if self.detection and self.is_open else None
+        return detector if isinstance(detector, PlugInDetector) and detector.failure else None
 
     def take_probe(self, probe: Probe) -> None:
         """It holds from the next chunk on. A source may repeat it, which changes nothing."""
@@ -97,7 +105,10 @@ class VoltageInput:
         """None if the chunk follows on. `cause` names the epoch, should none be open."""
         old, first_sample = self.detection, int(voltage.first_sample)
         if self.is_open and old is detection and first_sample == detection.next_sample:
-            return None
+            if not (failed := self.failed):
+                return None
+            n_unseen = first_sample - detection.first_sample - failed.until_sample
+            return Discontinuity("lost") if n_unseen >= _DETECTOR_RESTS_S * voltage.sample_rate_hz else None
         start_s = first_sample / voltage.sample_rate_hz
         if not (old and self.is_open):
             is_late = cause == "start" and first_sample > 0 and self._live
@@ -129,8 +140,12 @@ class VoltageInput:
     def finish(self, end_s: float | None) -> tuple[float, GapHeader | None]:
         """Where the open epoch ends. An `end_s` past that means that the tail was lost."""
         assert self.detection
-        self.is_open = False
+        failed, self.is_open = self.failed, False
         rate_hz, stop = self.detection.form.sample_rate_hz, self.detection.next_sample
+        if failed:
+            seen = self.detection.first_sample + failed.until_sample
+            gap = GapHeader(seen / rate_hz, stop / rate_hz, "lost", failed.failure, stop - seen)
+            return gap.start_s, gap
         if end_s is None or (missing := round(min(max(stop, end_s * rate_hz), MAX_SAMPLE)) - stop) <= 0:
             return stop / rate_hz, None
         return stop / rate_hz, GapHeader(
@@ -195,10 +210,9 @@ class SpikeInput:
         opening = Opening(train_map, gate.start_s, found.cause, (block.n_trains, str(self._stated)))
         return Admitted(Detected(batch, gate.until_s, opening), stream, found)
 
-    def finish(self, end: End) -> tuple[float, GapHeader | None]:
-        """Where the open epoch ends, and what was lost after that."""
-        assert self.stream
-        until_s, lost = self.stream.gate.until_s, None
+    def finish(self, end: End, until_s: float) -> tuple[float, GapHeader | None]:
+        """Where the open epoch ends, given its watermark, and what was lost after that."""
+        lost = None
         if end.from_s is not None and end.from_s > until_s:
             end_s, lost = (
                 until_s,
@@ -207,7 +221,6 @@ class SpikeInput:
         else:
             end_s = until_s if end.end_s is None else max(until_s, end.end_s)
             self._check_step(until_s, end_s)
-        self.stream = None
         return end_s, lost
 
     def _change_of_trains(self, block: SpikeBlock) -> tuple[str, str] | None:
@@ -245,7 +258,9 @@ class TtlEdges:
             raise UserError("events refused: give a finite time, a line and a state for each")
         if not self.held:
             self._held_since_s = time.monotonic()
-        self.held.append(Events(time_s, line, state))
+        for first in range(0, len(time_s) or 1, MOST_EDGES):
+            part = slice(first, first + MOST_EDGES)
+            self.held.append(Events(time_s[part], line[part], state[part]))
 
     @property
     def are_overdue(self) -> bool:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from msgspec import UNSET
@@ -24,11 +24,13 @@ from synchroscope.stream._core.items import (
     Voltage,
 )
 from synchroscope.stream._loop.detection import Detection
-from synchroscope.stream._loop.epoch import Batch, Opening, facts_before_data
+from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Opening, facts_before_data
 from synchroscope.stream._loop.inputs import Discontinuity, SpikeInput, TtlEdges, VoltageInput, blanked_by
 from synchroscope.stream._loop.outbox import Observe, Outbox, Position
-from synchroscope.stream._loop.well import REASONS_TO_DISARM, Lag, Well
+from synchroscope.stream._loop.pieces import Pieces
+from synchroscope.stream._loop.well import REASONS_TO_DISARM, Well
 from synchroscope.stream._observers.profiles import switched_on
+from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream._rules.schedule import Schedule
 from synchroscope.stream._wire.format import Message, make_table
 from synchroscope.stream._wire.messages import (
@@ -50,7 +52,9 @@ class Loop:
     """Items in, messages out. A live rig, a played file, `analyze` and `calibrate` all go through it.
 
     With no `observe`, nothing is measured. A loop that does not `follow_source`, as for a recorded run whose
-    epochs say nothing of restarts, does not disarm at a break.
+    epochs say nothing of restarts, does not disarm at a break. Only live data has a `gate`.
+    `between_pieces` is called within a long item, where a command may be obeyed. If it raises, the rest of
+    that item is left out, and the loop can only be finished.
     """
 
     def __init__(
@@ -58,16 +62,18 @@ class Loop:
         config: Config,
         emit: Callable[[Message], None],
         observe: Observe | None,
-        lag_s: Lag | None = None,
+        gate: Gate | None = None,
         follow_source: bool = True,
+        between_pieces: Callable[[], None] = lambda: None,
     ) -> None:
         self.config = config
-        self.voltage = VoltageInput(config, live=lag_s is not None)
-        self.spikes = SpikeInput(config, live=lag_s is not None)
+        self._is_live, self._follows_source = gate is not None, follow_source
+        self.voltage = VoltageInput(config, self._is_live)
+        self.spikes = SpikeInput(config, self._is_live)
         self.outbox = Outbox(emit, observe, self._position)
         self._schedule = Schedule(config.block, config.schedule)
-        self.well = Well(config, self._schedule, self.outbox, lag_s)
-        self._is_live, self._follows_source = lag_s is not None, follow_source
+        self.well = Well(config, self._schedule, self.outbox, gate)
+        self._pieces, self._between_pieces = Pieces(config.features, self._is_live), between_pieces
         self._edges = TtlEdges()
         self._cause = "start"  # Of the next epoch, if its own data gives none.
         self._has_ended = False
@@ -78,7 +84,7 @@ class Loop:
     def for_baseline(cls, config: Config, emit: Callable[[Message], None], is_live: bool = False) -> "Loop":
         """Gives the spikes and gaps that a config's rules would see. It measures and fires nothing."""
         config = replace(config, trigger=tuple(rule.observing() for rule in config.trigger), features=None)
-        return cls(with_drawn_seeds(config), emit, None, (lambda _: 0.0) if is_live else None)
+        return cls(with_drawn_seeds(config), emit, None, Gate(lambda _: 0.0) if is_live else None)
 
     def update(self, item: Item) -> None:
         """A refused item raises UserError and changes nothing."""
@@ -144,7 +150,10 @@ class Loop:
                 self.voltage.begin(detection, int(voltage.first_sample))
                 self._begin(found, detection.opening(detection.first_sample, found.cause))
         self._release_edges()
-        self._detect(detection, voltage.samples)
+        for samples, rest_s in self._pieces.of_voltage(voltage.samples, voltage.sample_rate_hz):
+            self._detect(detection, samples, rest_s)
+            if rest_s:
+                self._pause()
 
     def _take_spikes(self, block: SpikeBlock) -> None:
         spikes, stream, found = self.spikes.admit(block, self._cause)
@@ -153,7 +162,22 @@ class Loop:
             self._begin(found, spikes.opening)
             self.spikes.stream = stream
         self._release_edges()
-        self.well.decide(spikes.batch, spikes.until_s)
+        for batch, until_s in self._cut(spikes.batch, spikes.until_s):
+            self.well.decide(batch, until_s, spikes.until_s - until_s)
+
+    def _cut(self, batch: Batch, until_s: float) -> Iterator[tuple[Batch, float]]:
+        """Spikes up to a watermark in pieces, with a pause between them."""
+        epoch = self.well.epoch
+        assert epoch
+        pieces = self._pieces.of_spikes(batch, epoch.train_map.n_trains, epoch.until_s, until_s)
+        yield next(pieces)
+        for piece in pieces:
+            self._pause()
+            yield piece
+
+    def _pause(self) -> None:
+        self.well.flush()
+        self._between_pieces()
 
     def _take_break(self, item: Break) -> None:
         if self.well.epoch:
@@ -170,15 +194,20 @@ class Loop:
             for start_s, end_s in blanked_by(events, self.config.blanking):
                 self.well.flag(GapHeader(start_s, end_s, "blanked", "after a TTL edge"))
             self.well.rule_set.take_edges(events)
+            if self._edges.held:
+                self._pause()
 
     def _begin(self, found: Discontinuity, opening: Opening) -> None:
-        if self._follows_source:
-            self.well.check_source(opening)
         is_first, self._has_ended = self.well.latest is None, False
-        self.well.open(opening)
+        self._open(opening)
         self.well.publish_gap(found.missed)
         for text in self.well.arming_warnings() if is_first and self._is_live else ():
             self.outbox.warn(text)
+
+    def _open(self, opening: Opening) -> None:
+        if self._follows_source:
+            self.well.check_source(opening)
+        self.well.open(opening)
 
     def _break(self, cause: str, detail: str) -> None:
         if epoch := self.well.epoch:
@@ -198,31 +227,40 @@ class Loop:
     def _finish(self, end: End, gap: GapHeader | None = None) -> None:
         """End the open input, if there is one, and then say what `gap` follows it."""
         lost = None
-        if self.spikes.stream:
-            end_s, lost = self.spikes.finish(end)
+        if self.spikes.stream and self.well.epoch:
+            end_s, lost = self.spikes.finish(end, self.well.epoch.until_s)
+            for _, until_s in self._cut(NO_SPIKES, end_s):
+                if until_s < end_s:
+                    self.well.pass_unwatched(until_s)
+            self.spikes.stream = None
             self.well.close(end_s)
         elif self.voltage.is_open and (detection := self.voltage.detection):
             self._detect(detection, None)
             end_s, lost = self.voltage.finish(end.end_s)
             self.well.close(end_s)
-        self.well.publish_gap(lost or gap)
+        self.well.publish_gap(lost)
+        self.well.publish_gap(gap)
 
     # Detect and sort
 
-    def _detect(self, detection: Detection, columns: NDArray[Any] | None) -> None:
+    def _detect(self, detection: Detection, columns: NDArray[Any] | None, rest_s: float = 0.0) -> None:
         """None ends the stretch. What only that brings to light is too late to act on."""
         well, samples = self.well, None if columns is None else detection.form.by_channel(columns)
-        spikes = detection.detect(samples)
+        had_failed, spikes = self.voltage.failed, detection.detect(samples)
+        if (failed := self.voltage.failed) and not had_failed:
+            self.outbox.warn(f"{failed.failure}; a new one takes over within a second or so", "detector")
+            if well.is_armed:
+                well.disarm("detector")
         flagged, suspect_since_s = detection.flagged(spikes)
         for gap in flagged:
             well.flag(gap)
         last_watched_s = well.epoch.until_s if samples is None and well.epoch else math.inf
         for found in detection.sort(samples, spikes):
             if found.opening:
-                well.open(found.opening)
+                self._open(found.opening)
             well.evidence.suspect_from(suspect_since_s)
             well.evidence.watch_until(last_watched_s)
-            well.decide(found.batch, found.until_s)
+            well.decide(found.batch, found.until_s, rest_s)
             if found.unsorted:
                 self._send_unsorted(found.unsorted)
         if columns is not None:

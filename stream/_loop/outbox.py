@@ -54,9 +54,9 @@ class Outbox:
         self._held: deque[list[Message]] = deque()
         self._holds_an_epoch = False
 
-    def send_trigger(self, trigger: TriggerHeader) -> int:
-        """Returns its `seq`."""
-        return self._publish(self._addressed(trigger))
+    def send_trigger(self, trigger: TriggerHeader) -> Message:
+        self._publish(message := self._addressed(trigger))
+        return message
 
     def send(self, header: Header, table: Table | None = None, topic: str | None = None) -> Message:
         if isinstance(header, GapHeader):
@@ -97,11 +97,10 @@ class Outbox:
         message.header["epoch"] = self.epoch
         return message
 
-    def _publish(self, message: Message) -> int:
-        message.header["seq"] = seq = self._n_sent[message.topic]
+    def _publish(self, message: Message) -> None:
+        message.header["seq"] = self._n_sent[message.topic]
         self._n_sent[message.topic] += 1
         self._emit(message)
-        return seq
 
     def _count(self, gap: GapHeader) -> None:
         self.n_gaps[gap.cause] += 1

@@ -15,6 +15,7 @@ from synchroscope.stream._loop.detector_setup import make_detector
 from synchroscope.stream._loop.loop import Loop
 from synchroscope.stream._observers.observers import Observers
 from synchroscope.stream._observers.previews import History, threshold_warning
+from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import ControlHeader
 
@@ -117,7 +118,8 @@ class Pipeline(Operator):
         config = with_drawn_seeds(config)
         self._history = History(config)
         observe = self._history.before(Observers(config, is_live=lag_s is not None).take)
-        super().__init__(Loop(config, lambda own: emit(_copy(own)), observe, lag_s and (lambda _: lag_s())))
+        gate = Gate(lambda _: lag_s()) if lag_s else None
+        super().__init__(Loop(config, lambda own: emit(_copy(own)), observe, gate))
 
     def update(self, item: Item) -> None:
         """Triggers go out in this call; spikes and profiles once `measures.interval_s` has gathered."""

@@ -1,7 +1,7 @@
 """One preparation: its evidence and blanking, its rules and their safety, and its epochs."""
 
 import time
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 from msgspec import UNSET
@@ -10,12 +10,13 @@ from msgspec.structs import replace
 from synchroscope.stream._config import Config
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.items import Artifact
+from synchroscope.stream._core.safety import Safety
 from synchroscope.stream._core.train_map import TrainMap
 from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Epoch, Opening
 from synchroscope.stream._loop.outbox import Outbox
+from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream._rules.evidence import Evidence
 from synchroscope.stream._rules.level import READING
-from synchroscope.stream._rules.rule import Safety
 from synchroscope.stream._rules.rule_set import Decision, Failure, RuleSet
 from synchroscope.stream._rules.schedule import Schedule
 from synchroscope.stream._wire.format import make_table
@@ -28,16 +29,14 @@ from synchroscope.stream._wire.messages import (
 )
 from synchroscope.stream._wire.news import ReadingsHeader
 
-Lag = Callable[[float], float]
-"""How late a decision is that lies so far before the watermark. Only live data has a lag."""
-
 REASONS_TO_DISARM = {
     "trip": "one more trigger would have passed safety.trip_per_minute",
     "restart": "the source began again",
-    "channels": "the channels changed, so a rule could now act on other tissue",
+    "channels": "the channels changed, or units took their place, so a rule could now act on other cells",
     "stall": "the engine stalled, and may have missed a disarm",
     "recording": "the run could not be recorded",
     "condition": "its condition failed",
+    "detector": "the detector failed",
 }
 _RESTARTS = ("start", "restart", "break", "format")
 
@@ -46,10 +45,11 @@ class Well:
     """Takes spikes, and sends decisions. With other wells it would share only the schedule.
 
     Spikes that have gathered go out before any message that changes their meaning, so that a record replays
-    in the order in which it happened.
+    in the order in which it happened. Only live data has a `gate`.
     """
 
-    def __init__(self, config: Config, schedule: Schedule, outbox: Outbox, lag_s: Lag | None) -> None:
+    def __init__(self, config: Config, schedule: Schedule, outbox: Outbox, gate: Gate | None) -> None:
+        self.gate = gate
         self.evidence = Evidence()
         self.safety = Safety(config.safety)
         self.rule_set = RuleSet(
@@ -63,7 +63,7 @@ class Well:
         self.disarmed_by: str | None = None
         """The cause of the engine's own last disarm, until the operator arms again."""
         self.n_spikes = self.n_blanked_spikes = 0
-        self._config, self._outbox, self._lag_s = config, outbox, lag_s
+        self._config, self._outbox = config, outbox
         self._channels: Hashable = None
 
     # Epochs
@@ -87,14 +87,20 @@ class Well:
         epoch = self.epoch
         assert epoch
         watched_until_s = self.evidence.watched_until_s(epoch.until_s)
-        for decision in self.rule_set.cancel_delayed(end_s):
-            self._publish_decision(decision, 0.0)
-        self._gather(epoch, NO_SPIKES, end_s)
-        self.flush()
+        for decision in self.rule_set.cancel_delayed(end_s, self.rule_set.watches):
+            self._publish_decision(decision)
+        self.pass_unwatched(end_s)
         if epoch.bins and (last_bin := epoch.bins.close(end_s)):
             self._outbox.send(*last_bin)
         self._outbox.send(ClosedHeader(end_s, watched_until_s))
         self.epoch = None
+
+    def pass_unwatched(self, until_s: float) -> None:
+        """Move the watermark through an epoch's tail."""
+        assert self.epoch
+        self.evidence.watch_until(self.evidence.watched_until_s(self.epoch.until_s))
+        self._gather(self.epoch, NO_SPIKES, until_s)
+        self.flush()
 
     def selected(self, whole: TrainMap) -> TrainMap:
         """Less the excluded channels, which lapse if in this stream they would leave nothing."""
@@ -134,15 +140,18 @@ class Well:
             self.evidence.flag(Artifact(gap.start_s, gap.end_s, gap.cause, gap.subset))
             self.publish_gap(gap if gap.cause else None)
 
-    def decide(self, batch: Batch, until_s: float) -> None:
+    def decide(self, batch: Batch, until_s: float, rest_s: float = 0.0) -> None:
+        """For a piece of an item, `rest_s` is how much newer data has come with it."""
         epoch = self.epoch
         assert epoch
         batch = epoch.renumbered(batch)
         results = self.rule_set.update(batch.time_s, batch.train, until_s)
+        trip, begun_s = None, time.perf_counter()
         for result in results:
             if isinstance(result, Decision):
-                lag_s = self._lag_s(until_s - result.candidate.decided_s) if self._lag_s else 0.0
-                self._publish_decision(result, lag_s)
+                depth_s = until_s + rest_s - result.candidate.decided_s
+                outcome = self._publish_decision(result, depth_s, begun_s)
+                trip = trip or (result if outcome == "tripped" else None)
         for result in results:
             name = result.rule.settings.name
             if isinstance(result, Failure):
@@ -151,8 +160,6 @@ class Well:
             elif isinstance(result, Decision):
                 epoch.has_fresh_decision = True
                 self._publish_blanked(result.blanked, f"after trigger {name!r}")
-                if result.outcome == "tripped":
-                    self.disarm("trip")
             else:
                 epoch.readings[name] += result.readings
         for block in self.rule_set.block_changes():
@@ -161,22 +168,28 @@ class Well:
             self.n_blanked_spikes += int(blanked.sum())
             batch = batch.where(~blanked)
         self._gather(epoch, batch, until_s)
+        if trip:  # After the spikes, on which a replay must still decide as an armed rule.
+            self.disarm("trip", on_wall_clock=trip.outcome != "tripped")
 
-    def _publish_decision(self, decision: Decision, lag_s: float) -> None:
-        """This is the only step of a rule that looks at the wall clock. The trigger goes first."""
+    def _publish_decision(self, decision: Decision, depth_s: float = 0.0, begun_s: float = 0.0) -> str:
+        """Returns its outcome past the gate. The trigger goes first."""
         rule, candidate, outcome = decision.rule, decision.candidate, decision.outcome
-        if outcome in ("fired", "sham") and lag_s >= rule.settings.max_lag_s:
-            outcome = "stale"
+        if self.gate and outcome in ("fired", "sham"):
+            outcome = self.gate.admit(outcome, depth_s, rule.settings.max_lag_s, begun_s)
         cause = rule.settings.name, candidate.time_s, candidate.decided_s, candidate.value
         sent_unix_s = seq = None
         if outcome == "fired":
-            seq = self._outbox.send_trigger(TriggerHeader(*cause, sent_unix_s := time.time()))
+            trigger = self._outbox.send_trigger(TriggerHeader(*cause, sent_unix_s := time.time()))
+            if self.gate:
+                self.gate.send(trigger)
+            seq = trigger.header["seq"]
             rule.fired += 1
         rule.delay_s = candidate.decided_s - candidate.time_s
         level = rule.level if rule.settings.level_key else None
         self._outbox.send(
             DecisionHeader(*cause, sent_unix_s, outcome, rule.delay_s, decision.block, level, seq)
         )
+        return outcome
 
     # Arming, and other changes
 
@@ -189,6 +202,8 @@ class Well:
         if change.command in ("arm", "disarm"):
             for rule in self.rule_set.named(change.name):
                 rule.set_armed(change.command == "arm")
+            if self.gate and change.command == "disarm":
+                self.gate.disarm(change.name)
             if change.command == "arm" or change.cause != "operator":
                 self.disarmed_by = None if change.command == "arm" else change.cause
         elif change.command == "level" and change.value is not None:
@@ -199,20 +214,21 @@ class Well:
         time_s, sample = self._outbox.position()
         self._outbox.send(replace(change, time_s=time_s, sample=sample, seq=UNSET))
 
-    def disarm(self, cause: str, name: str | None = None) -> None:
+    def disarm(self, cause: str, name: str | None = None, on_wall_clock: bool = False) -> None:
         """For one of the engine's own `REASONS_TO_DISARM`."""
-        self.change(ControlHeader("disarm", name, cause=cause))
+        self.change(ControlHeader("disarm", name, cause=cause, on_wall_clock=on_wall_clock or UNSET))
         alarm = "TRIPPED: " if cause == "trip" else ""
         what = "all rules are" if name is None else f"trigger {name!r} is"
         text = f"{alarm}{what} DISARMED because {REASONS_TO_DISARM[cause]}; check the set-up, then arm again"
         self._outbox.warn(text, "disarmed")
 
     def check_source(self, opening: Opening) -> None:
-        """Disarm if the data after a break in the source may come from other tissue, or from a new start."""
-        before, self._channels = self._channels, opening.channels
+        """Disarm if the data from here on may come from other tissue or other cells, or from a new start."""
+        before = self._channels
+        self._channels = opening.channels, opening.sampling and tuple(opening.train_map.labels)
         if before is None or not self.is_armed:
             return
-        if before != opening.channels:
+        if before != self._channels:
             self.disarm("channels")
         elif self._config.safety.disarm_on_restart and opening.cause in _RESTARTS:
             self.disarm("restart")
@@ -236,7 +252,8 @@ class Well:
                     f"the condition of trigger {settings.name!r} has failed, so it decides nothing until the "
                     "next epoch; mend the plug-in, and start a new run"
                 )
-        if armed and self.safety.trip.is_reached(self.rule_set.elapsed_s()):
+        is_at_trip = self.gate and self.gate.safety.trip.is_reached(time.perf_counter())
+        if armed and (is_at_trip or self.safety.trip.is_reached(self.rule_set.elapsed_s())):
             found.append(
                 "the last minute is still at safety.trip_per_minute, so a trigger now would trip again"
             )

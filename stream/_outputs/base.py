@@ -1,10 +1,12 @@
 """What an output implements: `Output` in a plug-in, and `BaseOutput` here. `OutputThread` does the rest."""
 
 import math
+import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.safety import Safety
 from synchroscope.stream._core.settings import BlankingSettings
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import TriggerHeader
@@ -14,7 +16,8 @@ class Output(Protocol):
     """An output of your own. Its keyword arguments are the keys of its table in the config.
 
     The engine gives it a thread and a queue, and reports each trigger on `delivery`. A trigger that has
-    waited 0.1 s is dropped; an attribute `max_delay_s` sets another limit.
+    waited 0.1 s is dropped; an attribute `max_delay_s` sets another limit. `deliver` must send at once,
+    since a disarm cannot take back a trigger that it has been given.
     """
 
     def deliver(self, trigger: Message) -> bool:
@@ -44,6 +47,35 @@ class Receipt(NamedTuple):
     detail: str = ""
 
 
+class Permit:
+    """What the gate allows one trigger at one output. Times are on `time.perf_counter`."""
+
+    def __init__(
+        self, trigger: TriggerHeader, max_delay_s: float, fresh_until_s: float, safety: Safety
+    ) -> None:
+        self.trigger, self.safety = trigger, safety
+        self.queued_s = time.perf_counter()
+        self.deadline_s = min(self.queued_s + max_delay_s, fresh_until_s)
+        self.is_revoked = False
+        self._limit = "its rule's max_lag_s" if self.deadline_s == fresh_until_s else f"{max_delay_s:g} s"
+
+    @property
+    def refusal(self) -> str:
+        """Why the trigger may not leave any more, or else ""."""
+        if self.is_revoked:
+            return "its rule was disarmed"
+        if time.perf_counter() > self.deadline_s:
+            return f"the output was not ready within {self._limit}"
+        if self.safety.free_at_s > self.deadline_s:
+            return f"[safety] allows no further trigger through this output within {self._limit}"
+        return ""
+
+    def check(self) -> None:
+        """An output calls this last before it writes, if it has had to wait since `deliver` began."""
+        if refusal := self.refusal:
+            raise DeliveryError(f"not sent: {refusal}")
+
+
 class BaseOutput:
     """One kind of output. Its keyword arguments are its config keys, and its constructor only checks them.
 
@@ -70,18 +102,14 @@ class BaseOutput:
         """Settings that are allowed, but probably not meant."""
         return []
 
-    def limit_s(self, rule: str) -> float:
-        """The longest that a trigger of this rule may wait."""
-        return self.max_delay_s
-
     def observe(self, message: Message) -> None:
-        """Called on the loop with every message but triggers, so it must be quick."""
+        """Called on the loop with every message, so it must be quick."""
 
     def connect(self) -> None:
         """Reach the device and put it at rest, or raise."""
 
-    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
-        """The deadline, on `time.perf_counter`, lies ahead. An output that must wait to send keeps it."""
+    def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
+        """The permit has just been checked."""
         raise NotImplementedError
 
     def tend(self) -> float:

@@ -8,6 +8,7 @@ from synchroscope.stream._outputs.base import (
     DeliveryError,
     LinkError,
     NoAnswerError,
+    Permit,
     Receipt,
     check_seconds,
 )
@@ -48,7 +49,7 @@ class IntanOutput(BaseOutput):
         self._heeded = None
         self._watch()
 
-    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
+    def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
         assert self._link
         key = self._key_of_rule.get(trigger.name, self._key)
         if self._heeded is None:
@@ -56,7 +57,8 @@ class IntanOutput(BaseOutput):
         if self._heeded is None:
             raise DeliveryError(_NOT_RUNNING)
         try:
-            answer = self._link.ask_by([f"execute manualstimtriggerpulse {key}", "get runmode"], deadline_s)
+            commands = [f"execute manualstimtriggerpulse {key}", "get runmode"]
+            answer = self._link.ask_by(commands, permit.deadline_s, permit.check)
         except BusyError as error:
             raise DeliveryError(f"not sent: {error}") from None
         except RigError as error:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from synchroscope._intervals import complement, union
 from synchroscope.measures._catalog import MEASURES, Measure
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._outputs.base import BaseOutput, LinkError, Receipt, check_seconds
+from synchroscope.stream._outputs.base import BaseOutput, LinkError, Permit, Receipt, check_seconds
 from synchroscope.stream._outputs.mqtt_session import (
     PASSWORD,
     USERNAME,
@@ -107,9 +107,9 @@ class MqttOutput(BaseOutput):
                 break  # Another version would not help.
         raise _no_connection(cause)
 
-    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
+    def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
         assert self._session
-        return self._session.send_trigger(payload(trigger.as_dict()))
+        return self._session.send_trigger(payload(trigger.as_dict()), permit)
 
     def tend(self) -> float:
         if self._session and self._session.ended.done():

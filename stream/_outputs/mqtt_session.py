@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._outputs.base import DeliveryError, NoAnswerError, Receipt
+from synchroscope.stream._outputs.base import DeliveryError, NoAnswerError, Permit, Receipt
 from synchroscope.stream._wire.format import VERSION
 
 if TYPE_CHECKING:
@@ -114,8 +114,8 @@ class BrokerSession:
     def wait_until_ready(self) -> bool:
         return self._outlives(self._ready)
 
-    def send_trigger(self, data: bytes) -> Receipt:
-        publishing = self._publish_trigger(data)
+    def send_trigger(self, data: bytes, permit: Permit) -> Receipt:
+        publishing = self._publish_trigger(data, permit)
         try:
             sent = asyncio.run_coroutine_threadsafe(publishing, self._loop)
         except RuntimeError:  # The loop has just closed.
@@ -193,7 +193,8 @@ class BrokerSession:
             await self._publish_status()
             await asyncio.sleep(_STATUS_S)
 
-    async def _publish_trigger(self, data: bytes) -> Receipt:
+    async def _publish_trigger(self, data: bytes, permit: Permit) -> Receipt:
+        permit.check()
         topic = self._trigger_topic
         fix = "let this user read and write it in the broker's access list"
         if self._is_v5 and not self._reads_back:

@@ -7,7 +7,14 @@ import struct
 import time
 
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._outputs.base import BaseOutput, DeliveryError, LinkError, Receipt, check_seconds
+from synchroscope.stream._outputs.base import (
+    BaseOutput,
+    DeliveryError,
+    LinkError,
+    Permit,
+    Receipt,
+    check_seconds,
+)
 from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream._wire.tcp import cause_of
 
@@ -42,7 +49,7 @@ class OscOutput(BaseOutput):
         except (OSError, UnicodeError) as error:
             raise LinkError(f"{self._place[0]} cannot be reached ({error}); check osc.host") from None
 
-    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
+    def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
         assert self._socket
         value = math.nan if trigger.value is None else trigger.value
         arguments = _padded(trigger.name) + struct.pack(">f", value)

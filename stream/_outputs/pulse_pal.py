@@ -3,7 +3,7 @@
 import time
 
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._outputs.base import DeliveryError, LinkError, Receipt, check_seconds
+from synchroscope.stream._outputs.base import DeliveryError, LinkError, Permit, Receipt, check_seconds
 from synchroscope.stream._outputs.serial import SerialPortOutput
 from synchroscope.stream._wire.messages import TriggerHeader
 
@@ -47,14 +47,14 @@ class PulsePalOutput(SerialPortOutput):
             raise LinkError(f"no Pulse Pal answers on {self.target}; check pulse_pal.port")
         self._command(_STOP)  # A train from before would keep the first trigger.
 
-    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
+    def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
         channel = self._channel_of_rule.get(trigger.name, self._channel)
         if time.perf_counter() < self._free_at_s.get(channel, 0.0):
             raise DeliveryError(
                 f"output {channel} was still playing; keep the rule's lockout_s above pulse_pal.train_s"
             )
         try:
-            return Receipt(False, self._write(_START + bytes([1 << channel - 1]), deadline_s))
+            return Receipt(False, self._write(_START + bytes([1 << channel - 1]), lambda: not permit.refusal))
         finally:
             self._free_at_s[channel] = time.perf_counter() + 1.001 * self._train_s + _MARGIN_S
 
@@ -63,4 +63,5 @@ class PulsePalOutput(SerialPortOutput):
         self._command(_LEAVE)
 
     def _command(self, data: bytes) -> None:
-        self._write(data, time.perf_counter() + _HANDSHAKE_S)
+        until_s = time.perf_counter() + _HANDSHAKE_S
+        self._write(data, lambda: time.perf_counter() < until_s)

@@ -6,7 +6,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from synchroscope.stream._core.settings import BlankingSettings
-from synchroscope.stream._outputs.base import BaseOutput, DeliveryError, LinkError, Receipt, check_seconds
+from synchroscope.stream._outputs.base import (
+    BaseOutput,
+    DeliveryError,
+    LinkError,
+    Permit,
+    Receipt,
+    check_seconds,
+)
 from synchroscope.stream._wire.messages import TriggerHeader
 
 _LONG_PULSE_S = 1.0
@@ -53,7 +60,7 @@ class PulsedOutput(BaseOutput):
             raise self._with_high_lines(error) from None
         self._lower_all()
 
-    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
+    def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
         line = self._line_of_rule.get(trigger.name, self._line)
         if line in self._fall_at:
             raise DeliveryError(

@@ -1,6 +1,8 @@
 """Triggers as a few bytes on a serial line, and what every output on a serial port shares."""
 
 import contextlib
+import math
+import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,13 +13,16 @@ from synchroscope.stream._outputs.base import (
     DeliveryError,
     LinkError,
     NoAnswerError,
+    Permit,
     Receipt,
     check_seconds,
 )
 from synchroscope.stream._wire.messages import TriggerHeader
 
 _WATCH_S = 0.2
+_POLL_S = 0.0002
 _BITS_A_BYTE = 10
+_USB_S = 0.005
 _MAX_BYTES = 64
 
 
@@ -38,9 +43,7 @@ class SerialPortOutput(BaseOutput):
         import serial
 
         try:
-            self._port = serial.Serial(
-                self.target, self._baud, timeout=0, write_timeout=self.max_delay_s, exclusive=True
-            )
+            self._port = serial.Serial(self.target, self._baud, timeout=0, write_timeout=0, exclusive=True)
         except (OSError, ValueError) as error:
             raise LinkError(
                 f"{self.target} cannot be opened ({error}); check {self._table}.port, and close any other "
@@ -72,16 +75,26 @@ class SerialPortOutput(BaseOutput):
         with self._in_use() as port:
             port.read(port.in_waiting)
 
-    def _write(self, data: bytes, deadline_s: float) -> float:
-        """Returns when it had left. What is still in the system's buffer at the deadline is taken back."""
-        deadline_s += _BITS_A_BYTE * len(data) / self._baud
-        with self._in_use(NoAnswerError) as port:
-            port.write(data)
-            while port.out_waiting:
-                if time.perf_counter() > deadline_s:
-                    raise TimeoutError("its buffer does not empty")
-                time.sleep(0.0002)
-        return time.perf_counter()
+    def _write(self, data: bytes, is_wanted: Callable[[], bool]) -> float:
+        """Returns when it had left. What has not left is taken back once it is no longer wanted."""
+        n_taken = n_left = 0
+        overdue_at_s = (
+            -math.inf
+        )  # Bytes that the system has taken are given the time that a sound line needs.
+        try:
+            with self._in_use() as port:
+                while True:
+                    if n_taken < len(data) and (n_more := _offer(port, data[n_taken:])):
+                        n_left = n_taken = n_taken + n_more  # Until the port says otherwise.
+                        overdue_at_s = time.perf_counter() + _BITS_A_BYTE * n_taken / self._baud + _USB_S
+                    if (n_left := n_taken - port.out_waiting) >= len(data):
+                        return time.perf_counter()
+                    time.sleep(_POLL_S)
+                    if time.perf_counter() > overdue_at_s and not is_wanted():
+                        n_left = n_taken - port.out_waiting
+                        raise TimeoutError(f"{max(0, n_left)} of {len(data)} bytes left")
+        except LinkError as error:
+            raise (NoAnswerError(str(error)) if n_left > 0 else LinkError(f"not sent: {error}")) from None
 
     def _read_until(self, is_whole: Callable[[bytes], bool], timeout_s: float) -> bytes:
         """What has come by the time that `is_whole` accepts it, or by the timeout."""
@@ -92,7 +105,7 @@ class SerialPortOutput(BaseOutput):
                 if more := port.read(port.in_waiting):
                     received = received[-4096:] + more
                 else:
-                    time.sleep(0.0002)
+                    time.sleep(_POLL_S)
         return received
 
 
@@ -124,9 +137,9 @@ class SerialOutput(SerialPortOutput):
         self._reply_timeout_s = check_seconds(reply_timeout_s, "serial.reply_timeout_s", 60)
         self.start_s = boot_s
 
-    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
+    def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
         self._discard_input()
-        sent_s = self._write(self._sends.get(trigger.name, self._send), deadline_s)
+        sent_s = self._write(self._sends.get(trigger.name, self._send), lambda: not permit.refusal)
         if not self._reply:
             return Receipt(False, sent_s)
         answer = self._read_until(lambda received: self._reply in received, self._reply_timeout_s)
@@ -135,6 +148,16 @@ class SerialOutput(SerialPortOutput):
             return Receipt(True, time.perf_counter())
         self.problem = f"the board answered {answer!r:.40}, and serial.reply is {self._reply!r}"
         return Receipt(False, sent_s, self.problem)
+
+
+def _offer(port: Any, data: bytes) -> int:
+    """How many bytes the system takes without waiting. On POSIX, pyserial's own write spins until it does."""
+    if os.name != "posix":
+        return int(port.write(data))
+    try:
+        return os.write(port.fileno(), data)
+    except BlockingIOError:
+        return 0
 
 
 def _bytes(text: str, setting: str) -> bytes:

@@ -1,12 +1,13 @@
-"""An output's thread and queue, which keep each trigger's deadline and report what became of it."""
+"""An output's thread and queue, which keep to each trigger's permit and report what became of it."""
 
+import math
 import threading
 import time
-from typing import NamedTuple
 
 from msgspec import UNSET
 
-from synchroscope.stream._outputs.base import BaseOutput, DeliveryError, LinkError, NoAnswerError
+from synchroscope.stream._core.safety import Safety
+from synchroscope.stream._outputs.base import BaseOutput, DeliveryError, LinkError, NoAnswerError, Permit
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import DeliveryHeader, DeliveryResult, Health, TriggerHeader
 
@@ -16,32 +17,29 @@ _MAX_WAITING = 256
 _MAX_WAIT_S = 3600.0
 
 
-class _QueuedTrigger(NamedTuple):
-    """A trigger that was queued at `queued_s`, on `time.perf_counter`, and may wait for `limit_s`."""
-
-    trigger: TriggerHeader
-    queued_s: float
-    limit_s: float
-
-
 class OutputThread:
     """Runs an output off the loop. A trigger that cannot leave in time is dropped, and never sent later."""
 
     def __init__(self, name: str, output: BaseOutput) -> None:
-        self.is_connected = False
+        self.name, self.is_connected = name, False
+        self.observe = output.observe
         self._output = output
-        self._triggers = TriggerQueue(name)
+        self._triggers = _TriggerQueue(name)
         self._problem = ""
         self._thread = threading.Thread(target=self._run, name=f"synchroscope-{name}", daemon=True)
         self._thread.start()
 
-    def send(self, message: Message) -> None:
-        """Called on the loop with every message. A trigger waits as its header, which is frozen."""
-        if message.topic == "trigger":
-            trigger = TriggerHeader.of(message)
-            self._triggers.put(trigger, self._output.limit_s(trigger.name))
-        else:
-            self._output.observe(message)
+    def send(self, trigger: Message, fresh_until_s: float = math.inf, safety: Safety | None = None) -> None:
+        """It waits as its header, which is frozen. `safety` counts this output's writes, and no other's."""
+        header = TriggerHeader.of(trigger)
+        self._triggers.put(Permit(header, self._output.max_delay_s, fresh_until_s, safety or Safety()))
+
+    def revoke(self, rule: str | None) -> None:
+        self._triggers.revoke(rule)
+
+    @property
+    def is_writing_revoked(self) -> bool:
+        return bool((permit := self._triggers.taken) and permit.is_revoked)
 
     def health(self) -> Health:
         output = self._output
@@ -95,26 +93,26 @@ class OutputThread:
             self._triggers.settle("failed", f"not sent: {reason}", time.perf_counter(), True)
 
     def _serve(self) -> None:
-        while True:
-            is_closed = self._triggers.is_closed
-            if pending := self._triggers.take(self._output.tend()):
-                self._deliver(pending)
-            elif is_closed:
-                return
+        while not self._triggers.is_done:
+            if permit := self._triggers.take(self._output.tend()):
+                self._deliver(permit)
 
-    def _deliver(self, pending: _QueuedTrigger) -> None:
+    def _deliver(self, permit: Permit) -> None:
+        limit_s = self._output.max_delay_s
         try:
-            receipt = self._output.deliver(pending.trigger, pending.queued_s + pending.limit_s)
+            permit.check()
+            receipt = self._output.deliver(permit.trigger, permit)
         except Exception as error:
             cause = _words(error)
-            self._problem = "" if cause == self._output.problem else cause  # The output clears its own.
+            if isinstance(error, LinkError) or not permit.is_revoked:  # A disarm is no fault of the output.
+                self._problem = "" if cause == self._output.problem else cause  # The output clears its own.
             result: DeliveryResult = "unconfirmed" if isinstance(error, NoAnswerError) else "failed"
             self._triggers.settle(result, cause, time.perf_counter(), is_dropped=True)
             if isinstance(error, LinkError) or not isinstance(error, DeliveryError):
                 raise
             return
-        if (delay_s := receipt.at_s - pending.queued_s) > pending.limit_s:
-            self._problem = f"a trigger took {delay_s:.3f} s, and the limit is {pending.limit_s:g} s"
+        if (delay_s := receipt.at_s - permit.queued_s) > limit_s:
+            self._problem = f"a trigger took {delay_s:.3f} s, and the limit is {limit_s:g} s"
             self._triggers.settle("late", self._problem, receipt.at_s)
         else:
             self._problem = ""
@@ -126,50 +124,64 @@ def _words(error: Exception) -> str:
     return str(error) if isinstance(error, DeliveryError) else repr(error)
 
 
-class TriggerQueue:
+class _TriggerQueue:
     """A bounded queue that gives exactly one report for each trigger. The loop puts and one thread takes."""
 
     def __init__(self, name: str) -> None:
         self.dropped = 0
         self.is_closed = False
+        self.taken: Permit | None = None
         self._name = name
         self._changed = threading.Condition()
-        self._waiting: list[_QueuedTrigger] = []
-        self._taken: _QueuedTrigger | None = None
+        self._waiting: list[Permit] = []
         self._reports: list[DeliveryHeader] = []
 
-    def put(self, trigger: TriggerHeader, limit_s: float) -> None:
-        pending = _QueuedTrigger(trigger, time.perf_counter(), limit_s)
+    @property
+    def is_done(self) -> bool:
+        with self._changed:
+            return self.is_closed and not self._waiting
+
+    def put(self, permit: Permit) -> None:
         with self._changed:
             if self.is_closed:
-                self._drop(pending, "not sent: the engine was stopping")
+                self._drop(permit, "the engine was stopping")
             elif len(self._waiting) >= _MAX_WAITING:
-                self._drop(pending, f"not sent: {_MAX_WAITING} triggers were waiting already")
+                self._drop(permit, f"{_MAX_WAITING} triggers were waiting already")
             else:
-                self._waiting.append(pending)
+                self._waiting.append(permit)
                 self._changed.notify()
 
-    def take(self, timeout_s: float) -> _QueuedTrigger | None:
-        """The oldest trigger that is still in time. `settle` it before taking the next."""
+    def take(self, timeout_s: float) -> Permit | None:
+        """The oldest trigger that may leave, once `[safety]` lets it. `settle` it before taking the next."""
         with self._changed:
-            if not (self._waiting or self.is_closed) and timeout_s > 0:
-                self._changed.wait(min(timeout_s, _MAX_WAIT_S))
-            self._expire()
-            self._taken = self._waiting.pop(0) if self._waiting else None
-            return self._taken
+            self._drop_refused()
+            if (wait_s := min(self._ready_in_s(), timeout_s)) > 0:
+                self._changed.wait(min(wait_s, _MAX_WAIT_S))
+                self._drop_refused()
+            self.taken = self._waiting.pop(0) if self._waiting and self._ready_in_s() <= 0 else None
+            return self.taken
 
     def settle(self, result: DeliveryResult, detail: str, at_s: float, is_dropped: bool = False) -> None:
-        """Report the trigger that was taken, unless that has been done."""
+        """Report the trigger that was taken, unless that has been done. It left no later than `at_s`."""
         with self._changed:
-            if self._taken:
+            if permit := self.taken:
+                if result != "failed":
+                    permit.safety.count(at_s)
                 self.dropped += is_dropped
-                self._report(self._taken, result, detail, at_s)
-                self._taken = None
+                self._report(permit, result, detail, at_s)
+                self.taken = None
+
+    def revoke(self, rule: str | None) -> None:
+        with self._changed:
+            for permit in filter(None, (self.taken, *self._waiting)):
+                permit.is_revoked |= rule in (None, permit.trigger.name)
+            self._drop_refused()
+            self._changed.notify()
 
     def discard(self, reason: str) -> None:
         with self._changed:
-            for pending in self._waiting:
-                self._drop(pending, f"not sent: {reason}")
+            for permit in self._waiting:
+                self._drop(permit, reason)
             self._waiting = []
 
     def close(self) -> None:
@@ -182,24 +194,29 @@ class TriggerQueue:
         if not (self._reports or self._waiting):
             return []
         with self._changed:
-            self._expire()  # The output's thread may be stuck.
+            self._drop_refused()  # The output's thread may be stuck.
             reports, self._reports = self._reports, []
         return reports
 
-    def _expire(self) -> None:
-        now_s, waiting, self._waiting = time.perf_counter(), self._waiting, []
-        for pending in waiting:
-            if now_s - pending.queued_s <= pending.limit_s:
-                self._waiting.append(pending)
+    def _ready_in_s(self) -> float:
+        if self._waiting:
+            return self._waiting[0].safety.free_at_s - time.perf_counter()
+        return 0.0 if self.is_closed else math.inf
+
+    def _drop_refused(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        for permit in waiting:
+            if refusal := permit.refusal:
+                self._drop(permit, refusal)
             else:
-                self._drop(pending, f"not sent: the output was not ready within {pending.limit_s:g} s")
+                self._waiting.append(permit)
 
-    def _drop(self, pending: _QueuedTrigger, detail: str) -> None:
+    def _drop(self, permit: Permit, reason: str) -> None:
         self.dropped += 1
-        self._report(pending, "failed", detail, time.perf_counter())
+        self._report(permit, "failed", f"not sent: {reason}", time.perf_counter())
 
-    def _report(self, pending: _QueuedTrigger, result: DeliveryResult, detail: str, at_s: float) -> None:
-        trigger = pending.trigger
+    def _report(self, permit: Permit, result: DeliveryResult, detail: str, at_s: float) -> None:
+        trigger = permit.trigger
         report = DeliveryHeader(
             name=trigger.name,
             trigger_seq=None if trigger.seq is UNSET else trigger.seq,
@@ -207,7 +224,7 @@ class TriggerQueue:
             decided_s=trigger.decided_s,
             output=self._name,
             result=result,
-            delay_s=at_s - pending.queued_s,
+            delay_s=at_s - permit.queued_s,
             detail=detail,
         )
         self._reports.append(report)

@@ -10,7 +10,14 @@ import zmq
 
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.settings import BlankingSettings
-from synchroscope.stream._outputs.base import DeliveryError, LinkError, NoAnswerError, Receipt, check_seconds
+from synchroscope.stream._outputs.base import (
+    DeliveryError,
+    LinkError,
+    NoAnswerError,
+    Permit,
+    Receipt,
+    check_seconds,
+)
 from synchroscope.stream._outputs.pulses import PulsedOutput
 from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream._wire.sockets import (
@@ -67,9 +74,9 @@ class TtlOutput(PulsedOutput):
             *super().warnings(source, blanking),
         ]
 
-    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
+    def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
         """The plugin confirms a command even when it throws it away, so it is asked whether it acquires."""
-        receipt = super().deliver(trigger, deadline_s)
+        receipt = super().deliver(trigger, permit)
         self._ask_at_s = 0.0
         with suppress(LinkError):  # The rise was confirmed. Lowering the line will report the fault.
             if self._ask("IsAcquiring") == "0":

@@ -1,14 +1,23 @@
 """A plug-in's output and the `on_trigger` function, run as the built-in outputs are.
 
 Each call gets a message of its own, so that nothing it does reaches the record or another output.
+Nothing that it raises, `SystemExit` included, ends the output's thread.
 """
 
 import logging
+import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._outputs.base import BaseOutput, DeliveryError, Output, Receipt, check_seconds
+from synchroscope.stream._outputs.base import (
+    BaseOutput,
+    DeliveryError,
+    Output,
+    Permit,
+    Receipt,
+    check_seconds,
+)
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import TriggerHeader
 
@@ -25,37 +34,35 @@ class PluginOutput(BaseOutput):
         self.max_delay_s = check_seconds(getattr(output, "max_delay_s", _MAX_DELAY_S), f"{name}.max_delay_s")
         self._output = output
 
-    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
+    def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
         try:
             is_confirmed = bool(self._output.deliver(trigger.message()))
-        except Exception as error:
+        except BaseException as error:
             raise DeliveryError(f"deliver raised {error!r:.200}") from None
         return Receipt(is_confirmed, time.perf_counter())
 
     def close(self) -> None:
         try:
             self._output.close()
-        except Exception as error:
+        except BaseException as error:
             self.problem = f"close raised {error!r:.200}"
 
 
 class CallbackOutput(BaseOutput):
-    """A trigger that waits longer than its rule's `max_lag_s`, behind a slow call, is dropped."""
+    """Only its rule's `max_lag_s` limits how long a trigger may wait behind a slow call."""
 
     target = "on_trigger"
+    max_delay_s = math.inf
 
-    def __init__(self, function: Callable[[Message], object], max_lag_s: Mapping[str, float]) -> None:
+    def __init__(self, function: Callable[[Message], object]) -> None:
         self._function = function
-        self._max_lag_s = max_lag_s
 
-    def limit_s(self, rule: str) -> float:
-        return self._max_lag_s[rule]
-
-    def deliver(self, trigger: TriggerHeader, deadline_s: float) -> Receipt:
+    def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
+        message = trigger.message()
         called_s = time.perf_counter()  # The function is the receiver, however long it then takes.
         try:
-            self._function(trigger.message())
-        except Exception as error:
+            self._function(message)
+        except BaseException as error:
             _log.exception("on_trigger failed")
             raise DeliveryError(f"the function raised {error!r:.200}") from None
         return Receipt(True, called_s)

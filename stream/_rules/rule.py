@@ -3,10 +3,9 @@
 import itertools
 import math
 import random
-from collections import deque
 from collections.abc import Iterable, Iterator
 
-from synchroscope.stream._core.settings import SafetySettings
+from synchroscope.stream._core.safety import PerMinuteCap, Safety
 from synchroscope.stream._rules.evidence import Candidate
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._wire.messages import RuleStatus
@@ -38,7 +37,7 @@ class Rule:
         self.delay_s: float | None = None
         self._locked_until_s = self._withheld_until_s = -math.inf
         self._spent = 0
-        self._cap = _PerMinuteCap(settings.max_per_minute)
+        self._cap = PerMinuteCap(settings.max_per_minute)
         self._shams = _sham_trials(settings)
 
     @property
@@ -49,7 +48,7 @@ class Rule:
         self.n_armings += armed and not self.armed
         self.armed = armed
 
-    def judge(self, candidate: Candidate, now_s: float, mode: str, safety: "Safety") -> str | None:
+    def judge(self, candidate: Candidate, now_s: float, mode: str, safety: Safety) -> str | None:
         """The outcome before delivery in a block of this `mode`.
 
         None during the rule's own lock-out, or if the excursion has had its decision.
@@ -62,7 +61,7 @@ class Rule:
             return "disarmed"
         if mode == "observe":
             return "observed"
-        if safety.is_locked_out(now_s):
+        if now_s < safety.locked_until_s:
             return "locked_out"
         if self.is_spent or self._cap.is_reached(now_s):
             return "limit"
@@ -71,11 +70,10 @@ class Rule:
             return "sham"
         if safety.trip.is_reached(now_s):
             return "tripped"
-        # Counted even if it then proves stale, so that later decisions never depend on the lag.
+        # Counted even if the gate then refuses it, so that later decisions never depend on the wall clock.
         self._spent += 1
         self._cap.count(now_s)
-        safety.trip.count(now_s)
-        safety.lock_out(now_s)
+        safety.count(now_s)
         return "fired"
 
     def withhold(self, candidate: Candidate, now_s: float, reason: str) -> str | None:
@@ -113,35 +111,6 @@ class Rule:
             max_chance_per_minute=settings.max_chance_per_minute,
             chance_per_minute=chance_per_minute,
         )
-
-
-class _PerMinuteCap:
-    """At most `most` in any 60 s, or with None any number."""
-
-    def __init__(self, most: int | None) -> None:
-        self._most = most
-        self._recent_s: deque[float] = deque(maxlen=most or 0)
-
-    def is_reached(self, now_s: float) -> bool:
-        return len(self._recent_s) == self._most and (not self._recent_s or now_s - self._recent_s[0] < 60)
-
-    def count(self, now_s: float) -> None:
-        self._recent_s.append(now_s)
-
-
-class Safety:
-    """The limits that all rules of a well share, on the run's clock."""
-
-    def __init__(self, settings: SafetySettings) -> None:
-        self.settings = settings
-        self.trip = _PerMinuteCap(settings.trip_per_minute)
-        self._locked_until_s = -math.inf
-
-    def is_locked_out(self, now_s: float) -> bool:
-        return self.settings.lockout_s > 0 and now_s < self._locked_until_s
-
-    def lock_out(self, now_s: float) -> None:
-        self._locked_until_s = now_s + self.settings.lockout_s
 
 
 def _sham_trials(rule: RuleSettings) -> Iterator[bool]:

@@ -9,18 +9,14 @@ from msgspec.structs import replace
 
 from synchroscope.stream._core.errors import UserError, nearest
 from synchroscope.stream._core.items import Events
-from synchroscope.stream._core.settings import (
-    ChanceSettings,
-    MeasureSettings,
-    SafetySettings,
-    ScheduleSettings,
-)
+from synchroscope.stream._core.safety import Safety
+from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings, ScheduleSettings
 from synchroscope.stream._core.spike_queue import NO_TIMES, NO_TRAINS, Floats, Ints
 from synchroscope.stream._core.train_map import Selection, TrainMap
 from synchroscope.stream._rules.evidence import LONG_PAUSE_S, Candidate, Delay, Evidence, Verdict
 from synchroscope.stream._rules.kind import ConditionError, RuleContext, RuleSettings
 from synchroscope.stream._rules.level import LevelCondition, Reading
-from synchroscope.stream._rules.rule import Rule, Safety
+from synchroscope.stream._rules.rule import Rule
 from synchroscope.stream._rules.schedule import Schedule
 from synchroscope.stream._wire.messages import BlockHeader
 
@@ -30,7 +26,7 @@ _BLANK_DELAY_S = 0.0005
 
 
 class Decision(Struct, frozen=True):
-    """What a rule made of a candidate, on the sample clock alone. Delivery may still find it stale.
+    """What a rule made of a candidate, on the sample clock alone. The gate may still refuse it.
 
     `blanked` has the stretches that it added to the blanking.
     """
@@ -112,7 +108,7 @@ class RuleSet:
     ) -> None:
         self.rules = [Rule(settings) for settings in rules]
         self._evidence = evidence
-        self._safety = safety or Safety(SafetySettings())
+        self._safety = safety or Safety()
         self._schedule = schedule or Schedule((), ScheduleSettings())
         self.watches: list[Watch] = []
         self.idle: set[str] = set()  # The names of rules that can be armed and changed, but watch nothing.
@@ -204,7 +200,7 @@ class RuleSet:
             except ConditionError as error:
                 self.watches = [other for other in self.watches if other is not watch]
                 self.failed.add(watch.rule.settings.name)
-                results.append(Failure(watch.rule, str(error)))
+                results += [Failure(watch.rule, str(error)), *self.cancel_delayed(until_s, [watch])]
             if readings := watch.readings:
                 results.append(Readings(watch.rule, readings))
         if len(proposed) > 1:
@@ -214,12 +210,12 @@ class RuleSet:
                 results.append(decision)
         return results
 
-    def cancel_delayed(self, end_s: float) -> list[Decision]:
-        """A stimulus that is still waiting when its epoch ends is not sent, and goes on record there."""
+    def cancel_delayed(self, end_s: float, watches: Sequence[Watch]) -> list[Decision]:
+        """A stimulus that is still waiting when its watch ends is not sent, and goes on record there."""
         block, _ = self._schedule.over(self.elapsed_s(end_s), self.elapsed_s(end_s))
         return [
             Decision(watch.rule, replace(candidate, decided_s=end_s), outcome, block, [])
-            for watch in self.watches
+            for watch in watches
             for candidate in watch.delayed
             if (outcome := watch.rule.withhold(candidate, self.elapsed_s(candidate.decided_s), "cancelled"))
         ]

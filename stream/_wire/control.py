@@ -1,4 +1,4 @@
-"""What both ends of a control socket share: its key, and a copy of each disarm as a UDP datagram.
+"""What both ends of a control socket share: its key, expiry, and a copy of each disarm as a UDP datagram.
 
 A stalled engine completes no ZeroMQ handshake, so a new client cannot reach it. The system queues a datagram
 to the same port number all the same, and the loop reads that itself, before any data.
@@ -20,6 +20,12 @@ KEY_VARIABLE = "SYNCHROSCOPE_CONTROL_KEY"
 _MIN_KEY_LENGTH = 20
 _MAX_DATAGRAM_BYTES = 4096
 _SEAL_BYTES = 32
+LIFETIME_S = 3.0
+"""How long a change may be on its way, unless the client chooses otherwise. A disarm never expires."""
+
+
+class ExpiredError(UserError):
+    """A request came too late, and changed nothing."""
 
 
 def curve_pair(key: str | None) -> tuple[bytes, bytes] | None:

@@ -4,7 +4,7 @@ import re
 import socket
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 from synchroscope.stream._wire.tcp import RigError, cause_of, open_connection
@@ -65,9 +65,12 @@ class IntanLink:
         starts = range(0, len(commands) or 1, _COMMANDS_A_WRITE)
         return "".join(self._exchange(commands[i : i + _COMMANDS_A_WRITE], None) for i in starts)
 
-    def ask_by(self, commands: Sequence[str], deadline_s: float) -> str:
-        """As `ask`, in one write that leaves before `deadline_s` on `time.perf_counter`, or not at all."""
-        return self._exchange(commands, deadline_s)
+    def ask_by(self, commands: Sequence[str], deadline_s: float, check: Callable[[], None]) -> str:
+        """As `ask`, in one write that leaves before `deadline_s` on `time.perf_counter`, or not at all.
+
+        `check` is called once the link is free, and may raise to prevent the write.
+        """
+        return self._exchange(commands, deadline_s, check)
 
     def get(self, name: str) -> str | None:
         """None if RHX does not know the name."""
@@ -92,7 +95,9 @@ class IntanLink:
             for number in range(int(count) if re.fullmatch(r"[0-9]{1,3}", count) else 0)
         ]
 
-    def _exchange(self, commands: Sequence[str], deadline_s: float | None) -> str:
+    def _exchange(
+        self, commands: Sequence[str], deadline_s: float | None, check: Callable[[], None] = lambda: None
+    ) -> str:
         wait_s = -1.0 if deadline_s is None else max(0.0, deadline_s - time.perf_counter())
         if not self._lock.acquire(timeout=min(wait_s, threading.TIMEOUT_MAX)):
             raise BusyError(f"{self._name} was busy with another question")
@@ -102,6 +107,7 @@ class IntanLink:
             connection = self._socket = self._socket or self._connect()
             if self._is_owed_an_answer:
                 self._answer(connection)
+            check()
             connection.sendall("".join([*(f"{command};" for command in commands), _LAST_QUESTION]).encode())
             self._is_owed_an_answer = True
             return self._answer(connection)

@@ -122,6 +122,7 @@ class ControlHeader(Header, frozen=True):
     cause: str = "operator"
     channels: list[int] | UnsetType = UNSET
     text: str | UnsetType = UNSET
+    on_wall_clock: bool | UnsetType = UNSET
     time_s: float | None = None
     sample: int | None = None
 

@@ -1,6 +1,7 @@
 """Asking and changing a running engine."""
 
 import operator
+import time
 import uuid
 from collections.abc import Iterable
 from typing import Any, Self
@@ -10,7 +11,13 @@ import zmq
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.limits import ENGINE_ADDRESS
-from synchroscope.stream._wire.control import KEY_VARIABLE, curve_pair, send_datagram
+from synchroscope.stream._wire.control import (
+    KEY_VARIABLE,
+    LIFETIME_S,
+    curve_pair,
+    send_datagram,
+)
+from synchroscope.stream._wire.control import ExpiredError as ExpiredError
 from synchroscope.stream._wire.format import VERSION, Message, decode
 from synchroscope.stream._wire.messages import Header
 from synchroscope.stream._wire.sockets import connect, host_of, is_listening, is_loopback, open_socket
@@ -40,6 +47,8 @@ class Control:
         self._timeout_s = timeout_s
         self._keys = curve_pair(key)
         self._socket = self._open()
+        self._asked_s: float | None = None
+        """For a caller that passes on a person's changes: when those were asked for, on `time.monotonic`."""
 
     @classmethod
     def of_engine(
@@ -111,9 +120,13 @@ class Control:
             raise _unconfirmed(self.address) from None
 
     def _change(self, command: str, **arguments: object) -> dict[str, Any]:
-        # A deadline on the engine's own clock: a change reported as failed must not happen later.
-        deadline_s = self._request("ping")["clock_s"] + 0.9 * self._timeout_s
-        return self._request(command, deadline_s=deadline_s, **arguments)
+        # Times on the engine's own clock: a change reported as failed must not happen later.
+        asked_s = self._request("ping")["clock_s"]
+        deadline_s = asked_s + 0.9 * self._timeout_s
+        if self._asked_s is not None:
+            asked_s -= time.monotonic() - self._asked_s
+            deadline_s = min(deadline_s, asked_s + LIFETIME_S)
+        return self._request(command, deadline_s=deadline_s, asked_s=asked_s, **arguments)
 
     def _request(self, command: str, **arguments: object) -> dict[str, Any]:
         self._socket.send(_encoded(command, **arguments))
@@ -135,7 +148,7 @@ class Control:
         except ValueError:
             raise UserError(f"{self.address} is not an engine's control socket; check the port") from None
         if not reply.get("ok"):
-            raise UserError(str(reply.get("error")))
+            raise (ExpiredError if reply.get("expired") else UserError)(str(reply.get("error")))
         if command == "history":
             reply["messages"] = [decode(rest[i : i + 3]) for i in range(0, len(rest), 3)]
         return reply

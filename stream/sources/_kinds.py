@@ -11,7 +11,7 @@ from synchroscope.stream.sources._intan import IntanSource
 from synchroscope.stream.sources._lsl import LslSource
 from synchroscope.stream.sources._merge.source import MergeSource
 from synchroscope.stream.sources._open_ephys import OpenEphysSource
-from synchroscope.stream.sources._played.playback import FileSource, SimulatorSource
+from synchroscope.stream.sources._played.playback import FileSource, PlayedSource, SimulatorSource
 from synchroscope.stream.sources._spikeglx import SpikeGlxSource
 from synchroscope.stream.sources._zmq import ZmqSource
 
@@ -33,6 +33,11 @@ def open_source(table: Mapping[str, Any]) -> Source:
     options = dict(table)
     source: Source = SOURCE_KINDS[options.pop("kind")](**options)
     return source
+
+
+def is_rig(table: Mapping[str, Any]) -> bool:
+    """Whether its data comes of its own accord, and is not made as the engine reads it."""
+    return not issubclass(SOURCE_KINDS[table["kind"]], PlayedSource)
 
 
 def check_source(table: Mapping[str, Any]) -> None:

@@ -62,7 +62,7 @@ class _CheckedCondition:
                 Candidate(float(own.decided_s), float(own.time_s), float(own.since_s), float(own.value))
                 for own in self._condition.update(times_s.copy(), trains.copy(), until_s, level)
             ]
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise ConditionError(f"{type(error).__name__}: {error}") from error
         for own in candidates:
             if not (from_s <= own.decided_s <= until_s and own.since_s <= own.time_s <= own.decided_s):

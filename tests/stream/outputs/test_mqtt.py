@@ -49,11 +49,11 @@ def test_a_summary_is_each_measures_mean_over_its_last_window():
 def test_triggers_summaries_and_a_retained_status(tmp_path):
     with broker(tmp_path, port := free_port()):
         with listener(port) as heard, patient_output(port, prefix="lab/rig 1") as output:
-            output.send(Message("status", {"state": "running", "noise_uv": [5.0], "lag_s": float("nan")}))
+            output.observe(Message("status", {"state": "running", "noise_uv": [5.0], "lag_s": float("nan")}))
             wait_for(lambda: any(status["state"] == "running" for status in heard("lab/rig 1/status")))
-            output.send(Message("decision", {"name": "sham", "outcome": "sham"}))
+            output.observe(Message("decision", {"name": "sham", "outcome": "sham"}))
             output.send(trigger("a/+/#"))
-            output.send(measure("subset/#/spike_sync", [(0.5, 0, 1.0)], frontier_s=1.0))
+            output.observe(measure("subset/#/spike_sync", [(0.5, 0, 1.0)], frontier_s=1.0))
             (summary,) = wait_for(lambda: heard("lab/rig 1/summary"))
             assert summary["subsets"]["#"]["spike_sync"]["mean"] == 1
             assert heard("lab/rig 1/trigger") == [{"v": 1, **trigger("a/+/#").header}]

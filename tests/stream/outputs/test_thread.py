@@ -2,6 +2,7 @@
 
 import importlib
 import threading
+import time
 from contextlib import closing
 
 import pytest
@@ -49,11 +50,9 @@ def test_what_waits_behind_a_stuck_function_is_reported_and_never_called():
         called.append(message.header["seq"])
         release.wait()
 
-    with closing(
-        OutputThread("callback", CallbackOutput(function, {"patient": 30, "hasty": 0.01}))
-    ) as output:
+    with closing(OutputThread("callback", CallbackOutput(function))) as output:
         output.send(trigger("patient", 0))
-        output.send(trigger("hasty", 1))
+        output.send(trigger("hasty", 1), time.perf_counter() + 0.01)
         assert [(report.trigger_seq, report.result) for report in reports(output, 1)] == [(1, "failed")]
         release.set()
         assert results(output, 1) == ["confirmed"]

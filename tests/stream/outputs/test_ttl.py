@@ -7,9 +7,8 @@ import zmq
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.settings import BlankingSettings
 from synchroscope.stream._outputs.kinds import open_output, output_warnings
-from synchroscope.stream._outputs.thread import TriggerQueue
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import Health, TriggerHeader
+from synchroscope.stream._wire.messages import Health
 from tests.stream.outputs.network_events import NetworkEvents
 from tests.stream.outputs.reports import results, trigger
 from tests.stream.sources.plugins import bound
@@ -87,13 +86,6 @@ def test_a_missed_reply_is_recovered_from_and_what_queued_behind_it_is_dropped()
         assert (plugin.commands.count((1, 1)), plugin.commands[-1]) == (1, (1, 0))
         output.send(trigger())
         wait_for(lambda: plugin.commands.count((1, 1)) == 2)
-
-
-def test_a_trigger_that_waited_too_long_is_dropped():
-    triggers = TriggerQueue("ttl")
-    triggers.put(TriggerHeader.of(trigger()), 0.001)
-    time.sleep(0.002)
-    assert (triggers.take(0), triggers.dropped) == (None, 1)
 
 
 @pytest.mark.parametrize(

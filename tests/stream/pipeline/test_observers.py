@@ -18,6 +18,7 @@ from synchroscope.stream._loop.loop import Loop
 from synchroscope.stream._observers import previews, thread
 from synchroscope.stream._observers.profiles import MeasureSet
 from synchroscope.stream._observers.runaway import RunawayTrains
+from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream._wire.messages import ControlHeader
 from synchroscope.stream.client import Control
 from tests.live import Heard, engine_thread, tables
@@ -53,7 +54,7 @@ class Threaded:
 
     def __init__(self, config):
         self.heard, self.observers = Heard(), thread.ObserverThread(load_config(config))
-        self.loop = Loop(load_config(config), self.heard.append, self.observers.take, lambda _: 0.0)
+        self.loop = Loop(load_config(config), self.heard.append, self.observers.take, Gate(lambda _: 0.0))
 
     def collect(self):
         self.loop.outbox.send_observed(self.observers.collect())
