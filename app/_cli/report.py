@@ -1,6 +1,10 @@
 """`report` and `export`: files for a paper and for other programs, from a recorded run."""
 
 import math
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -35,6 +39,16 @@ def report_run(run: Path, folder: Path, window_s: float) -> None:
     say(f"wrote {', '.join(sorted(file.name for file in folder.iterdir()))} in {folder}")
 
 
+@contextmanager
+def _tidy_when_terminated() -> Iterator[None]:
+    """SIGTERM then unwinds as Ctrl-C does, which removes what is partly written."""
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def _row(effect: "Effect") -> list[str]:
     is_known = not math.isnan(effect.p)
     return [
@@ -50,7 +64,8 @@ def _row(effect: "Effect") -> list[str]:
 def export_run(path: Path, destination: Path, format: str | None) -> None:
     recording = open_recording(path)
     format = (format or _BY_SUFFIX.get(destination.suffix.lower(), "csv")).lower()
-    written = export(recording, destination, format)
+    with _tidy_when_terminated():
+        written = export(recording, destination, format)
     for note in recording.notes:
         say(f"note: {note}")
     say(f"wrote {written}")

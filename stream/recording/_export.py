@@ -2,12 +2,12 @@
 
 import json
 import os
-import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.new_files import whole_or_not_at_all
 from synchroscope.stream._core.text import write_csv
 from synchroscope.stream._wire.format import TABLES, Message
 from synchroscope.stream.recording._folder import epoch_of
@@ -34,37 +34,22 @@ def export(
 ) -> Path:
     """Write a new folder of "csv" or "pyspike" files, or a new "nwb" file, and return its path.
 
-    Nothing is overwritten, and an export that fails leaves nothing behind.
+    Nothing is overwritten, and the export appears under its name only when it is whole.
     """
     if format not in _WRITERS:
         raise UserError(f"the export format {format!r} is unknown; choose one of {', '.join(_WRITERS)}")
     if not isinstance(recording, Recording):
         recording = open_recording(recording)
     if not recording.epochs:
-        raise UserError(f"{recording.path} has nothing to export: the run received no data")
+        cause = "; ".join(recording.notes)
+        raise UserError(f"{recording.path} has nothing to export: it holds no data{cause and f' ({cause})'}")
     path = Path(destination).expanduser()
     if format == "nwb" and path.suffix != ".nwb":
         path = path.with_name(f"{path.name}.nwb")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if format == "nwb":
-            path.touch(exist_ok=False)
-        else:
-            path.mkdir()
-        try:
-            _WRITERS[format](recording, path)
-        except BaseException:
-            if path.is_dir():
-                shutil.rmtree(path)
-            else:
-                path.unlink()
-            raise
-    except FileExistsError as error:
-        raise UserError(
-            f"{error.filename} exists, and is never overwritten; choose a new destination"
-        ) from None
-    except OSError as error:
-        raise UserError(f"cannot write {path}: {error.strerror or error}") from None
+    with whole_or_not_at_all(path) as partial_path:
+        if format != "nwb":
+            partial_path.mkdir()
+        _WRITERS[format](recording, partial_path)
     return path
 
 
@@ -116,7 +101,8 @@ def _rows(layout: TopicColumns, messages: Iterable[Message], labels: _Labels) ->
         epoch = epoch_of(message)
         columns = {name: layout.field(message.table, name).tolist() for name in layout.fields}
         if "train" in columns:
-            columns["label"] = [labels[epoch][train] for train in columns["train"]]
+            known = labels.get(epoch)  # A damaged run can have lost an epoch's header and all its spikes.
+            columns["label"] = [known[train] if known else None for train in columns["train"]]
         yield from ((epoch, *row, *cells) for row in zip(*columns.values(), strict=True))
 
 

@@ -1,28 +1,34 @@
 """What a run's folder holds."""
 
+import heapq
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import msgspec
 from msgspec import Struct
 
-from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.format import VOLTAGE_DTYPES, Message
 from synchroscope.stream._wire.messages import GapHeader, Header
 
 FORMAT = "synchroscope-recording"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 MANIFEST = "manifest.json"
 CONFIG = "config.toml"
 CLOSING = "closed.json"
 VOLTAGE = "voltage.bin"
 RESERVE = "reserve.jsonl"
+COPIES = "copies.jsonl"
 STREAM_SUFFIX = ".arrows"
 
-UNRECORDED = "unrecorded"  # The cause of a gap that the engine saw and the disk did not take.
+UNRECORDED = "unrecorded"  # The cause of a gap whose spikes the engine saw and the record lacks.
 # What was decided, sent and ordered. These topics are written at once, and have the reserve.
 DECISIONS = frozenset({"trigger", "decision", "delivery", "control", "block"})
+EPOCH_EDGES = frozenset({"epoch", "closed"})
+# Stored twice, since the other messages would mean something else without them.
+COPIED = DECISIONS | EPOCH_EDGES | {"gap"}
+_VOLTAGE_CHECKED_BYTES = 2**28
 
 encode_json = msgspec.json.Encoder(enc_hook=lambda value: value.tolist()).encode
 
@@ -32,13 +38,33 @@ class Manifest(Struct, frozen=True):
     format_version: int
     product_version: str = ""
     started: str = ""
+    config_crc32: int | None = None
 
 
 class Closing(Struct, frozen=True):
-    """Written last. The sizes, in bytes, expose a file that was cut afterwards."""
+    """Written last. It has each file's size in bytes, each topic's count and each attachment's CRC-32."""
 
     sizes: dict[str, int]
     dropped: int = 0
+    counts: dict[str, int] = {}
+    crc32: dict[str, int] = {}
+
+
+class ManifestCopy(Header, frozen=True):
+    """The first line of the copies."""
+
+    topic = "manifest"
+    manifest: Manifest
+    config_toml: str
+
+
+class FileEntry(Header, frozen=True):
+    """A line of the copies for each file that a run begins. An attachment has its size and CRC-32."""
+
+    topic = "file"
+    name: str
+    size: int = 0
+    crc32: int | None = None
 
 
 class VoltageIndex(Header, frozen=True, kw_only=True):
@@ -54,17 +80,35 @@ class VoltageIndex(Header, frozen=True, kw_only=True):
     first_sample: int
     n_samples: int
     offset_bytes: int
+    crc32: int | None = None
+
+    @property
+    def n_bytes(self) -> int:
+        return self.n_samples * self.n_channels * VOLTAGE_DTYPES[self.dtype].itemsize
+
+    @property
+    def is_checked_late(self) -> bool:
+        """Raw voltage can run to terabytes, so all but its start is checked only when it is read."""
+        return self.crc32 is not None and self.offset_bytes > _VOLTAGE_CHECKED_BYTES
 
 
 class Record(Struct, frozen=True):
-    """A message and its place in the run, counted over all topics."""
+    """A message and its place in the run, counted over all topics; and its `number` within its topic.
 
-    order: int
+    A message that the reader adds lies between two whole places.
+    """
+
+    order: float
     message: Message
+    number: int = 0
 
     @property
     def epoch(self) -> int:
         return epoch_of(self.message)
+
+
+def in_order(streams: Iterable[Iterable[Record]]) -> Iterator[Record]:
+    return iter(heapq.merge(*streams, key=lambda record: record.order))
 
 
 def epoch_of(message: Message) -> int:
@@ -97,9 +141,9 @@ def is_recording(path: str | os.PathLike[str]) -> bool:
 
 
 def _is_run(path: Path) -> bool:
-    # Other programs write a manifest.json too, and ours may have been cut.
+    # Other programs write a manifest.json too, and any one of our files may be damaged or missing.
     try:
-        if (path / CONFIG).is_file() and any(path.glob(f"*{STREAM_SUFFIX}")):
+        if any((path / name).is_file() for name in (CONFIG, COPIES)) and any(path.glob(f"*{STREAM_SUFFIX}")):
             return True
         with (path / MANIFEST).open("rb") as file:
             return FORMAT.encode() in file.read(4096)

@@ -2,9 +2,10 @@
 
 import json
 import math
+import re
 import tomllib
 import uuid
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.measures._catalog import MEASURES
-from synchroscope.stream._core.errors import UserError, require
-from synchroscope.stream.recording._folder import CONFIG, epoch_of
+from synchroscope.stream._core.errors import require
+from synchroscope.stream.recording._folder import epoch_of
 from synchroscope.stream.recording._reader import UNOBSERVED, Recording, epochs_of, spans_of, trains_of
 from synchroscope.stream.recording._tables import TopicColumns, columns_of, header_cells
 
 # Every other topic is a table of the module. These have a place of their own, or are about the engine itself.
 _NOT_TABLES = frozenset({"spikes", "epoch", "closed", "end", "block", "status", "subscribers", "voltage"})
 _ROUNDING_S = 1e-6  # No more than one sample at any rate.
+_SAMPLE_OF_SPIKE_INPUT_S = 1 / 30_000  # It states no rate, so the usual one stands in.
 # How NWB says "not known", where it asks for a value.
 _ANY_AGE, _UNKNOWN_SEX = "P0D/", "U"
 _DESCRIPTIONS = {
@@ -62,7 +64,9 @@ def write_nwb(recording: Recording, path: Path) -> None:
     if recording.started:
         started = datetime.fromisoformat(recording.started)
     else:
-        started = datetime.fromtimestamp((recording.path / CONFIG).stat().st_mtime).astimezone()
+        started = datetime.fromtimestamp(
+            min(file.stat().st_mtime for file in recording.path.iterdir())
+        ).astimezone()
     nwb = pynwb.NWBFile(
         **_session_fields(pynwb, recording),
         identifier=str(uuid.uuid4()),
@@ -147,10 +151,7 @@ def _units(pynwb: Any, recording: Recording, offsets_s: _Offsets) -> Any:
 
 def _session_fields(pynwb: Any, recording: Recording) -> dict[str, Any]:
     """The arguments of the file that follow from `[session]`. Nothing that it leaves out is made up."""
-    try:
-        session = tomllib.loads(recording.config_toml).get("session", {})
-    except tomllib.TOMLDecodeError:
-        raise UserError(f"{recording.path / CONFIG} is damaged; restore it from a copy") from None
+    session = tomllib.loads(recording.config_toml).get("session", {})
     subject = None
     if session.get("subject"):
         subject = pynwb.file.Subject(
@@ -176,7 +177,8 @@ def _add_experiment(pynwb: Any, nwb: Any, recording: Recording, offsets_s: _Offs
 
     if len((decisions := rows("decision"))["epoch"]):
         description = "One for each decision of a rule, from its cause to the moment it was certain"
-        nwb.trials = _make_table(pynwb, "trials", description, _trials(decisions, rows("delivery")))
+        trials = _trials(recording, decisions, rows("delivery"))
+        nwb.trials = _make_table(pynwb, "trials", description, trials)
     last = epochs_of(recording)[-1]
     if len((blocks := _blocks(rows("block"), last.end_s + offsets_s[last.epoch]))["block"]):
         nwb.add_time_intervals(
@@ -193,7 +195,7 @@ def _add_experiment(pynwb: Any, nwb: Any, recording: Recording, offsets_s: _Offs
 
 
 def _trials(
-    decisions: dict[str, NDArray[Any]], deliveries: dict[str, NDArray[Any]]
+    recording: Recording, decisions: dict[str, NDArray[Any]], deliveries: dict[str, NDArray[Any]]
 ) -> dict[str, NDArray[Any]]:
     results: dict[int, list[str]] = {}
     for seq, output, result in zip(
@@ -201,9 +203,11 @@ def _trials(
     ):
         results.setdefault(int(seq), []).append(f"{output}: {result}")
     seqs = decisions.get("trigger_seq", np.full(len(decisions["epoch"]), np.nan)).tolist()
+    samples_s = {own.epoch: 1 / own.sample_rate_hz for own in epochs_of(recording) if own.sample_rate_hz}
+    shortest_s = [samples_s.get(epoch, _SAMPLE_OF_SPIKE_INPUT_S) for epoch in decisions["epoch"].tolist()]
     columns = {
         "start_s": decisions["time_s"],
-        "end_s": decisions["decided_s"],
+        "end_s": np.maximum(decisions["decided_s"], np.nextafter(decisions["time_s"] + shortest_s, math.inf)),
         **{name: decisions[name] for name in ("epoch", "name", "outcome", "block", "level", "value")},
         "delivery": np.array([", ".join(results.get(seq, ())) for seq in seqs]),
     }
@@ -232,9 +236,12 @@ def _make_table(
     pynwb: Any, name: str, description: str, columns: Mapping[str, Any], ragged: list[Any] | None = None
 ) -> Any:
     """Time intervals if the rows have a start and an end. A column `id` is optional."""
+    names = _column_names(columns)
     data = [
         pynwb.core.VectorData(
-            name=_NWB_NAMES.get(field, field), description=_MEANINGS.get(field, field), data=_storable(values)
+            name=names[field],
+            description=_MEANINGS.get(field, field).replace("\0", ""),
+            data=_storable(values),
         )
         for field, values in columns.items()
         if field != "id"
@@ -242,6 +249,20 @@ def _make_table(
     ids = pynwb.core.ElementIdentifiers(name="id", data=columns.get("id", np.arange(len(data[0]))))
     kind = pynwb.epoch.TimeIntervals if {"start_s", "end_s"} <= set(columns) else pynwb.core.DynamicTable
     return kind(name=name, description=description, id=ids, columns=[*data, *(ragged or ())])
+
+
+def _column_names(fields: Collection[str]) -> dict[str, str]:
+    """A field can end in a rule's name, which is the user's text. Its column's description keeps that.
+
+    NWB reads some characters as parts of a path, and `x_index` as the index of the column `x`.
+    """
+    names: dict[str, str] = {}
+    for field in fields:
+        name = re.sub(r"[/:\\\0]", "_", _NWB_NAMES.get(field, field))
+        while name.endswith("_index") or name in names.values() or (name != field and name in fields):
+            name += "_"
+        names[field] = name
+    return names
 
 
 def _storable(values: Any) -> Any:

@@ -1,23 +1,21 @@
-"""A recorded run, finished or not: its messages, its tables, and its spikes as trains."""
+"""A recorded run, finished or not, whole or damaged: its messages, its tables, and its spikes as trains."""
 
-import heapq
 import os
 from collections.abc import Iterable, Iterator
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope._intervals import complement, union
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import TABLES, Message
-from synchroscope.stream._wire.messages import ClosedHeader, EpochHeader, GapHeader, SpikesHeader
+from synchroscope.stream._wire.messages import EpochHeader, GapHeader
 from synchroscope.stream.recording import _folder
-from synchroscope.stream.recording._folder import UNRECORDED, Record, epoch_of, unrecorded
-from synchroscope.stream.recording._reserve import read_reserve
+from synchroscope.stream.recording._folder import UNRECORDED, Record, epoch_of, in_order, unrecorded
+from synchroscope.stream.recording._repair import REPAIRED, Repair
 from synchroscope.stream.recording._tables import COLUMNS, whole_table
 
 # Above exported trains. PySpike skips both lines as comments.
@@ -25,7 +23,7 @@ EDGES_COMMENT = "# edges_s:"
 LABELS_COMMENT = "# labels:"
 
 UNOBSERVED = (UNRECORDED, "blanked")  # The causes of gaps within an epoch whose spikes are not in the record.
-_OUTSIDE_EPOCHS = _folder.DECISIONS | {"status", "subscribers", "notice", "end", "voltage"}
+_MAX_STRETCHES_NOTED = 10
 
 
 class RecordedEpoch(EpochHeader, frozen=True, kw_only=True):
@@ -39,50 +37,41 @@ class RecordedEpoch(EpochHeader, frozen=True, kw_only=True):
 
 
 class Recording:
-    """A recorded run.
+    """A recorded run, as it was when opened. Damage costs only the messages that it touches.
 
-    `complete` says that the engine closed it and nothing is missing; if not, `notes` says what is.
-    `topics` lists those that have messages.
+    Lost spikes are a `gap` with the cause `unrecorded`, so they never pass for silence.
     """
 
     def __init__(self, path: Path) -> None:
-        from synchroscope.stream.recording._arrow import read_topic  # Loads pyarrow.
+        from synchroscope.stream.recording._stored import StoredRun  # Loads pyarrow.
 
         self.path = path
-        self.notes: list[str] = []
-        manifest = self._read_manifest()
-        self.product_version = manifest.product_version
-        self.started = manifest.started
-        try:
-            self.config_toml = (path / _folder.CONFIG).read_text("utf-8")
-        except (OSError, ValueError):
-            raise UserError(
-                f"{path / _folder.CONFIG} is missing or damaged; restore it from a copy"
-            ) from None
-        loss, self._reserved = read_reserve(path)
-        self._whole = self._check_closing(loss)
-        streams = sorted(path.glob(f"*{_folder.STREAM_SUFFIX}"))
-        topics = {file: read_topic(file) for file in streams}
-        self._files: dict[str, list[Path]] = {}
-        for file, topic in topics.items():
-            if topic is None:
-                self.notes.append(f"{file.name} is unreadable")
-            else:
-                self._files.setdefault(topic, []).append(file)
-        self.topics = sorted({*self._files, *(record.message.topic for record in self._reserved)})
-        if self.notes:
-            self.notes += unrecorded(record.message for record in self._stored("gap"))
-        self.complete = not self.notes
+        self._stored = StoredRun(path)
+        self.product_version = self._stored.manifest.product_version
+        self.started = self._stored.manifest.started
+        self.config_toml = self._stored.config_toml
+
+    @property
+    def complete(self) -> bool:
+        """Whether the engine closed the run, and nothing is missing or damaged."""
+        return not self.notes
+
+    @property
+    def notes(self) -> list[str]:
+        """What is missing or damaged. Finding that out takes one pass over the files."""
+        return self._notes + self._stored.late_notes
+
+    @cached_property
+    def topics(self) -> list[str]:
+        """Those that have messages."""
+        others = _folder.COPIED - self._stored.streams.keys()
+        return sorted([*self._stored.streams, *(topic for topic in others if any(self._records(topic)))])
 
     @cached_property
     def epochs(self) -> list[dict[str, Any]]:
-        """Each epoch's header, with `end_s`: where it was closed, or else its last stored watermark."""
-        ends = {record.epoch: ClosedHeader.of(record.message).end_s for record in self._records("closed")}
-        epochs = []
-        for record in self._stored("epoch"):
-            end_s = ends[record.epoch] if record.epoch in ends else self._reach[0][record.epoch]
-            epochs.append(record.message.header | {"end_s": end_s})
-        return epochs
+        """Each epoch's header, with `end_s`: where it was closed, or else the last time known of it."""
+        ends_s = self._repair.ends_s
+        return [message.header | {"end_s": ends_s[epoch_of(message)]} for message in self.messages(["epoch"])]
 
     def messages(self, topics: Iterable[str] | None = None) -> Iterator[Message]:
         """Replay the run in order, in bounded memory.
@@ -92,7 +81,7 @@ class Recording:
         if topics is None:
             topics = [topic for topic in self.topics if topic != "voltage"]
         streams = [self._records(topic) for topic in ({topics} if isinstance(topics, str) else set(topics))]
-        for record in heapq.merge(*streams, key=lambda record: record.order):
+        for record in in_order(streams):
             yield record.message
 
     def table(self, topic: str) -> NDArray[np.void]:
@@ -100,87 +89,26 @@ class Recording:
 
         What a header says about the rows of its table, such as a rule's `name`, is repeated in each row.
         """
-        if topic not in {*self.topics, *TABLES, *COLUMNS}:
+        if topic not in {*TABLES, *COLUMNS} and topic not in self.topics:
             raise UserError(f"{self.path} has no topic {topic!r}; it has {', '.join(self.topics) or 'none'}")
         return whole_table(topic, list(self.messages([topic])), TABLES.get(topic.rpartition("/")[2]))
 
-    def _stored(self, topic: str) -> Iterator[Record]:
-        from synchroscope.stream.recording._arrow import read_records
-
-        files, order = self._files.get(topic, ()), -1
-        streams = [read_records(file, topic, whole=file.name in self._whole) for file in files]
-        for record in heapq.merge(*streams, key=lambda record: record.order):
-            order = record.order
-            yield record
-        # A stream that has gone past a copy in the reserve holds that message itself.
-        yield from (kept for kept in self._reserved if kept.message.topic == topic and kept.order > order)
-
     def _records(self, topic: str) -> Iterator[Record]:
-        """Files are cut at different points: vouch for no time whose spikes or epoch header are missing."""
-        if self.complete:
-            yield from self._stored(topic)
-            return
-        epochs = {record.epoch for record in self._stored("epoch")}
-        spikes_are_whole = {file.name in self._whole for file in self._files.get("spikes", ())} == {True}
-        for record in self._stored(topic):
-            if record.epoch not in epochs:
-                if topic in _OUTSIDE_EPOCHS:
-                    yield record
-            elif topic in ("closed", "end") and not spikes_are_whole and record.order > self._reach[1]:
-                header = record.message.header | {"end_s": self._reach[0][record.epoch]}
-                yield Record(record.order, Message(topic, header))
-            else:
-                yield record
+        added = self._repair.added[topic] if topic in REPAIRED else []
+        return in_order([self._stored.records(topic), added])
 
     @cached_property
-    def _reach(self) -> tuple[dict[int, float], int]:
-        """Each epoch's last watermark, and the place of the last spikes in the run."""
-        until_s = {record.epoch: EpochHeader.of(record.message).start_s for record in self._stored("epoch")}
-        order = -1
-        for record in self._stored("spikes"):
-            until_s[record.epoch], order = SpikesHeader.of(record.message).until_s, record.order
-        return until_s, order
+    def _notes(self) -> list[str]:
+        if not (notes := self._stored.notes()):
+            return []
+        stretches = unrecorded(self.messages(["gap"]))
+        if (n_more := len(stretches) - _MAX_STRETCHES_NOTED) > 1:
+            stretches[-n_more:] = [f"{n_more} further stretches have no record; the topic gap lists them"]
+        return [*notes, *self._repair.notes, *stretches]
 
-    def _read_manifest(self) -> _folder.Manifest:
-        file = self.path / _folder.MANIFEST
-        try:
-            fields = msgspec.json.decode(file.read_bytes(), type=dict[str, Any])
-            # The version is checked alone, since a later one may change every other field.
-            if (version := fields["format_version"]) > _folder.FORMAT_VERSION:
-                raise UserError(
-                    f"{self.path} has recording format {version}, and this release reads up to "
-                    f"{_folder.FORMAT_VERSION}; upgrade Synchroscope"
-                )
-            return msgspec.convert(fields, _folder.Manifest)
-        except (OSError, msgspec.MsgspecError, UnicodeError, KeyError, TypeError):
-            self.notes.append(
-                f"{file.name} is missing or damaged; format {_folder.FORMAT_VERSION} is assumed"
-            )
-            return _folder.Manifest(_folder.FORMAT, _folder.FORMAT_VERSION)
-
-    def _check_closing(self, loss: str) -> set[str]:
-        """Return the files that have the size they were closed with."""
-        try:
-            closing = msgspec.json.decode((self.path / _folder.CLOSING).read_bytes(), type=_folder.Closing)
-        except (OSError, ValueError):
-            self.notes.append(
-                f"recording failed and did not resume: {loss}"
-                if loss
-                else "the run was not closed: it is still going, or its last second may be missing"
-            )
-            return set()
-        if closing.dropped:
-            self.notes.append(f"{closing.dropped} messages could not be recorded")
-        sizes = {file.name: file.stat().st_size for file in self.path.iterdir() if file.is_file()}
-        whole = {name for name, size in closing.sizes.items() if sizes.get(name) == size}
-        self.notes += [
-            f"{name} is truncated or changed: it has {sizes[name]} of {size} bytes"
-            if name in sizes
-            else f"{name} is missing"
-            for name, size in closing.sizes.items()
-            if name not in whole
-        ]
-        return whole
+    @cached_property
+    def _repair(self) -> Repair:
+        return Repair(self._stored)
 
 
 def open_recording(path: str | os.PathLike[str]) -> Recording:
@@ -197,6 +125,10 @@ def open_recording(path: str | os.PathLike[str]) -> Recording:
 
 def epochs_of(recording: Recording) -> list[RecordedEpoch]:
     return [RecordedEpoch.parse(header) for header in recording.epochs]
+
+
+def intact_samples(recording: Recording, entry: _folder.VoltageIndex) -> int:
+    return recording._stored.intact_samples(entry)
 
 
 def trains_of(recording: Recording) -> Iterator[tuple[RecordedEpoch, list[NDArray[np.float64]]]]:

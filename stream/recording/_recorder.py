@@ -52,10 +52,9 @@ class Recorder:
     def __init__(self, folder: str | os.PathLike[str], config_toml: str, raw: bool = False) -> None:
         from synchroscope.stream.recording._store import Store  # Loads pyarrow.
 
-        store = Store(Path(folder).expanduser(), config_toml)
-        self.path = store.path
+        self._store = Store(Path(folder).expanduser(), config_toml)
         self._raw = raw
-        self._writer = RecordWriter(store)
+        self._writer = RecordWriter(self._store)
         self._entries: deque[Message | Hole] = deque()
         self._chunks: deque[tuple[Voltage, int]] = deque()
         self._attachments: deque[Attachment] = deque()
@@ -71,6 +70,11 @@ class Recorder:
         self._is_due = threading.Event()
         self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
         self._thread.start()
+
+    @property
+    def path(self) -> Path:
+        """The run's folder, which is followed if it is renamed."""
+        return self._store.path
 
     def send(self, message: Message) -> None:
         """Never raises. A message that cannot be queued is counted, and named in the health."""

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 import time
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,6 +18,7 @@ from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import EpochHeader, GapHeader, NoticeHeader, SpikesHeader
 from synchroscope.stream.recording._folder import (
     DECISIONS,
+    EPOCH_EDGES,
     UNRECORDED,
     Record,
     VoltageIndex,
@@ -158,13 +160,15 @@ class RecordWriter:
                 self._lose(entry)
 
     def _reserve(self, message: Message) -> bool:
-        if message.topic not in DECISIONS:
+        """Epochs too, which give the decisions their place; but never at the cost of half the room."""
+        is_decision = message.topic in DECISIONS
+        if not is_decision and (message.topic not in EPOCH_EDGES or self._store.reserve.is_half_full):
             return False
         is_kept = False
         with contextlib.suppress(Exception):
             is_kept = self._store.reserve.keep(Record(next(self._orders), message))
         self._n_reserved += is_kept
-        self._n_unreserved += not is_kept
+        self._n_unreserved += is_decision and not is_kept
         return is_kept
 
     def _lose(self, entry: Message | Hole) -> None:
@@ -284,6 +288,7 @@ def _voltage_index(chunks: Iterable[tuple[Voltage, int]], offset_bytes: int) -> 
         if entry != expected:
             index.append(entry)
         n_samples, offset_bytes = len(chunk.samples), offset_bytes + chunk.samples.nbytes
-        index[-1] = replace(index[-1], n_samples=index[-1].n_samples + n_samples)
+        crc32 = zlib.crc32(chunk.samples.data, index[-1].crc32 or 0)
+        index[-1] = replace(index[-1], n_samples=index[-1].n_samples + n_samples, crc32=crc32)
         expected = replace(entry, first_sample=chunk.first_sample + n_samples, offset_bytes=offset_bytes)
     return [entry.message() for entry in index]

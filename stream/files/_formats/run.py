@@ -2,11 +2,13 @@
 
 import csv
 import io
+from bisect import bisect_left, bisect_right
 from pathlib import Path
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from synchroscope._intervals import Intervals, between, merged, shared
 from synchroscope.stream._core.errors import UserError
@@ -24,7 +26,7 @@ from synchroscope.stream.files._voltage.rows import Rows
 from synchroscope.stream.files._voltage.sweep import Scale, Stretch, Sweep
 from synchroscope.stream.recording import Recording, open_recording
 from synchroscope.stream.recording._folder import VOLTAGE, VoltageIndex
-from synchroscope.stream.recording._reader import UNOBSERVED, epochs_of, spans_of, trains_of
+from synchroscope.stream.recording._reader import UNOBSERVED, epochs_of, intact_samples, spans_of, trains_of
 
 _CHANGES_OF_TRAINS = ("sorted", "selection")
 
@@ -32,9 +34,11 @@ _CHANGES_OF_TRAINS = ("sorted", "selection")
 def open_run(path: Path, options: FileOptions) -> VoltageFile | SpikeFile:
     recording = open_recording(path)
     notes = list(recording.notes)
-    streams = ["voltage", "spikes"] if "voltage" in recording.topics else ["spikes"]
-    if options.stream == "voltage" and "voltage" not in streams:
-        raise UserError("this run has no raw voltage; set raw = true under [record] to keep it")
+    has_voltage = "voltage" in recording.topics and (recording.path / VOLTAGE).is_file()
+    streams = ["voltage", "spikes"] if has_voltage else ["spikes"]
+    if options.stream == "voltage" and not has_voltage:
+        cause = "; ".join(note for note in notes if note.startswith("voltage."))
+        raise UserError(f"this run has no raw voltage; {cause or 'set raw = true under [record] to keep it'}")
     if streams[choose_stream(streams, streams[:1], options.stream, notes)] == "voltage":
         return _voltage(recording, options.epoch, notes)
     if not (epochs := epochs_of(recording)):
@@ -94,9 +98,19 @@ def _sweep(recording: Recording, index: list[VoltageIndex]) -> Sweep:
     first = index[0]
     rows = Rows(recording.path / VOLTAGE, VOLTAGE_DTYPES[first.dtype], first.n_channels, first.offset_bytes)
     stretches: list[Stretch] = []
-    for entry in index:
-        offset = (entry.offset_bytes - first.offset_bytes) // (first.n_channels * rows.dtype.itemsize)
-        stretch = Stretch(entry.first_sample, max(0, min(entry.n_samples, rows.n_rows - offset)), offset)
+    row_bytes = first.n_channels * rows.dtype.itemsize
+    offsets = [(entry.offset_bytes - first.offset_bytes) // row_bytes for entry in index]
+
+    def damaged(start: int, stop: int) -> NDArray[np.bool_]:
+        found = np.zeros(stop - start, np.bool_)
+        for i in range(bisect_right(offsets, start) - 1, bisect_left(offsets, stop)):
+            if not intact_samples(recording, index[i]):
+                found[max(0, offsets[i] - start) : offsets[i] + index[i].n_samples - start] = True
+        return found
+
+    for entry, offset in zip(index, offsets, strict=True):
+        n_samples = entry.n_samples if entry.is_checked_late else intact_samples(recording, entry)
+        stretch = Stretch(entry.first_sample, max(0, min(n_samples, rows.n_rows - offset)), offset)
         if stretches and stretches[-1].first_sample + stretches[-1].n_samples == stretch.first_sample:
             last = stretches.pop()
             stretch = Stretch(last.first_sample, last.n_samples + stretch.n_samples, last.offset)
@@ -112,7 +126,9 @@ def _sweep(recording: Recording, index: list[VoltageIndex]) -> Sweep:
         first.n_channels,
         scale,
         Events(edges["time_s"], edges["line"], edges["state"]),
+        missed=damaged,
         channel_numbers=first.channel_numbers or None,
+        why_missed=f"some samples in {VOLTAGE} are damaged",
     )
 
 

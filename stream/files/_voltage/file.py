@@ -17,7 +17,6 @@ from synchroscope.stream.files._options import counted
 from synchroscope.stream.files._voltage.clock import within, word_edges
 from synchroscope.stream.files._voltage.sweep import Stretch, Sweep
 
-_MISSED = "the rig missed some samples and wrote zeros for them; they are read as gaps"
 _BLOCK_VALUES = 2**20
 _ABUTTING_S = 0.1  # Sweeps closer than this could pass for one stretch with a few samples lost.
 _CALENDAR_S = 1e8  # Beyond this a clock tells the date, and float seconds get too coarse.
@@ -135,7 +134,8 @@ class VoltageFile:
                     missed = sweep.missed(start, start + cuts[1]) if sweep.missed else None
                 if missed is not None and missed.any():
                     cuts = np.flatnonzero(np.diff(missed, prepend=True, append=True)).tolist()
-                    self.notes += [] if _MISSED in self.notes else [_MISSED]
+                    if (note := f"{sweep.why_missed}; they are read as gaps") not in self.notes:
+                        self.notes.append(note)
                 for first, stop in zip(cuts[::2], cuts[1::2], strict=True):
                     yield Stretch(stretch.first_sample + row + first, stop - first, start + first)
 

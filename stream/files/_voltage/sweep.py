@@ -90,6 +90,7 @@ class Sweep(Struct, frozen=True):
     words: Read | None = None  # Instead of events: the level of 16 TTL lines at each sample.
     missed: Read | None = None  # Whether each sample is a filler for one that the rig lost.
     channel_numbers: tuple[int, ...] | None = None
+    why_missed: str = "the rig missed some samples and wrote zeros for them"
 
 
 def refuse_spikes(read: Read, n_samples: int) -> None:

@@ -1,5 +1,7 @@
 import csv
+import errno
 import math
+import signal
 
 import nwbinspector
 import pynwb
@@ -12,7 +14,7 @@ from synchroscope.stream._core.text import write_csv
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import UNMEASURED, GapHeader
 from synchroscope.stream.files import FileOptions, open_file
-from synchroscope.stream.recording import export, open_recording
+from synchroscope.stream.recording import _export, export, open_recording
 from tests.stream.files.reading import refusal, trains
 from tests.stream.recording.runs import LABELS, experiment, opening, record, story
 
@@ -190,11 +192,48 @@ def test_nothing_is_overwritten(recording, tmp_path, kind):
     assert (tmp_path / "mine.nwb").read_text() == "mine"
 
 
-def test_a_failed_export_leaves_nothing(tmp_path):
-    file = record(tmp_path, story()) / "isi_distance.arrows"
-    file.write_bytes(file.read_bytes()[:800].ljust(file.stat().st_size, b"\0"))
-    with pytest.raises(UserError, match="damaged"):
-        export(file.parent, tmp_path / "tables", "csv")
+def test_a_failed_export_leaves_nothing(recording, tmp_path, monkeypatch):
+    def fill_the_disk(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(_export, "spans_of", fill_the_disk)
+    with pytest.raises(UserError, match=r"cannot write .*tables: No space"):
+        export(recording, tmp_path / "tables", "csv")
     with pytest.raises(UserError, match="csv, pyspike, nwb"):
-        export(file.parent, tmp_path / "tables", "xlsx")
-    assert not (tmp_path / "tables").exists()
+        export(recording, tmp_path / "tables", "xlsx")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_an_export_has_no_name_until_it_is_whole_and_sigterm_removes_it(recording, tmp_path, monkeypatch):
+    def terminate(*_):
+        assert list(tmp_path.glob("*/tables/spikes.csv"))
+        assert not (tmp_path / "tables").exists()
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(_export, "spans_of", terminate)
+    with pytest.raises(SystemExit, match="143"):
+        export_run(recording.path, tmp_path / "tables", None)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.slow
+def test_nwb_takes_any_name_of_a_rule_and_gives_each_trial_a_length(tmp_path):
+    names = ["CA1/CA3", "ratio 1:2", "CA1_CA3", "CA1_CA3_index"]
+    made = {"epoch": 0, "value": 0.9, "sent_unix_s": None, "outcome": "sham", "delay_s": 0.0}
+    messages = [
+        Message("epoch", opening(0).header | {"sample_rate_hz": 1000.0}),
+        *(
+            Message("decision", made | {"name": name, "time_s": i, "decided_s": i * 1.1})
+            for i, name in enumerate(names)
+        ),
+        Message("chance", {"epoch": 0, "chance_per_minute": {name: i + 0.5 for i, name in enumerate(names)}}),
+        Message("closed", {"epoch": 0, "end_s": 4.0}),
+    ]
+    with pynwb.NWBHDF5IO(export(record(tmp_path, messages), tmp_path / "run", "nwb")) as io:
+        nwb = io.read()
+        assert nwb.trials["rule"][:].tolist() == names
+        assert nwb.trials["stop_time"][:] - nwb.trials["start_time"][:] == pytest.approx(
+            [0.001, 0.1, 0.2, 0.3]
+        )
+        rates = {own.description: own[0] for own in nwb.processing["synchrony"]["chance"].columns}
+        assert [rates[f"chance_per_minute_{name}"] for name in names] == [0.5, 1.5, 2.5, 3.5]

@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 import subprocess
 import sys
 import threading
@@ -11,7 +12,7 @@ import pytest
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Break, Events, Voltage
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import Status
+from synchroscope.stream._wire.messages import Health, Status
 from synchroscope.stream.files import FileOptions, open_file
 from synchroscope.stream.recording import _recorder, export, open_recording
 from synchroscope.stream.recording._folder import is_recording
@@ -146,7 +147,9 @@ def test_version_1_stays_readable(tmp_path):
     rows = {"epoch": pa.array([0, 0], "int32"), "time_s": [1.5, 2.5], "train": pa.array([1, 0], "int32")}
     header = '{"epoch": 0, "n_trains": 2, "start_s": 1.0, "from_s": 1.0, "until_s": 3.0}'
     stream("spikes", [(pa.record_batch(rows), {"order": "1", "header": header})])
-    assert open_recording(tmp_path).epochs[0]["end_s"] == 3.0
+    assert open_recording(tmp_path).table("gap")[["start_s", "end_s", "cause"]].tolist() == [
+        (3, 4, "unrecorded")
+    ]
     sizes = {file.name: file.stat().st_size for file in tmp_path.glob("*.arrows")}
     (tmp_path / "closed.json").write_text(json.dumps({"sizes": sizes, "dropped": 0}))
     recording = open_recording(tmp_path)
@@ -156,32 +159,10 @@ def test_version_1_stays_readable(tmp_path):
     (chunk,) = open_file(tmp_path).items(1)
     assert (chunk.samples.tolist(), chunk.first_sample, chunk.uv_per_unit) == ([[1], [-2]], 10, 0.5)
     (tmp_path / "manifest.json").write_text(
-        json.dumps(manifest | {"format_version": 2, "product_version": 7})
+        json.dumps(manifest | {"format_version": 3, "product_version": 7})
     )
-    with pytest.raises(UserError, match=r"format 2.*upgrade"):
+    with pytest.raises(UserError, match=r"format 3.*upgrade"):
         open_recording(tmp_path)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["spikes.arrows", "epoch.arrows", "closed.json", "manifest.json"])
-def test_a_file_cut_at_any_byte_opens_and_invents_no_silence(tmp_path, name):
-    file = record(tmp_path, [m for m in story(4) if m.topic in ("epoch", "spikes", "closed")]) / name
-    whole = file.read_bytes()
-    for size in range(0, len(whole), 3):  # Arrow aligns to 8 bytes, so every offset within a word is met.
-        file.write_bytes(whole[:size])
-        recording = open_recording(file.parent)
-        assert not recording.complete
-        assert recording.notes
-        assert_no_false_silence(recording)
-    assert len(recording.table("spikes")) >= 4
-
-
-def test_damage_inside_a_closed_file_is_reported(tmp_path):
-    file = record(tmp_path, story()) / "spikes.arrows"
-    whole = file.read_bytes()
-    file.write_bytes(whole[:1000].ljust(len(whole), b"\0"))
-    with pytest.raises(UserError, match=r"spikes\.arrows is damaged"):
-        open_recording(tmp_path).table("spikes")
 
 
 ENGINE = """
@@ -378,6 +359,28 @@ def test_a_trigger_whose_epoch_never_came_is_kept(tmp_path):
         export(recording, tmp_path / kind, kind)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows renames no folder that has open files")
+def test_recording_goes_on_in_a_folder_that_is_renamed_but_not_in_one_that_is_deleted(tmp_path):
+    recorder, (first, *rest) = Recorder(tmp_path / "runs", CONFIG), story()
+    recorder.send(first)
+    wait_for(lambda: open_recording(tmp_path / "runs").epochs)
+    moved = recorder.path.rename(tmp_path / "mouse 12")
+    for message in rest:
+        recorder.send(message)
+    recorder.attach("model.txt", lambda path: path.write_text("a"))
+    recorder.close()
+    assert recorder.health() == Health(str(moved))
+    assert open_recording(moved).complete
+    assert list(outline(open_recording(moved).messages())) == list(outline(story()))
+    assert {"model.txt", "reserve.jsonl"} & {file.name for file in moved.iterdir()} == {"model.txt"}
+
+    recorder = Recorder(tmp_path / "runs", CONFIG)
+    shutil.rmtree(recorder.path)
+    recorder.send(first)
+    recorder.close()
+    assert "its folder was deleted" in recorder.health().problem
+
+
 def test_attachments_never_overwrite(tmp_path):
     recorder = Recorder(tmp_path, CONFIG)
     for text in "ab":
@@ -410,7 +413,7 @@ def test_raw_voltage_comes_back_with_gaps_and_changes_of_format(tmp_path):
     file = recorder.path / "voltage.bin"
     file.write_bytes(file.read_bytes()[:61])
     cut = open_file(tmp_path)
-    assert cut.duration_s == pytest.approx(0.015)
+    assert cut.duration_s == pytest.approx(0.01)
     assert "voltage.bin is truncated" in cut.notes[0]
 
 

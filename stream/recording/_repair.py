@@ -1,0 +1,146 @@
+"""The messages that a cut or damaged run needs, so that the rest of it keeps its meaning.
+
+Time whose spikes are lost gets a `gap`, and an epoch whose header is lost gets another. Whoever reads the run
+then needs to know nothing of damage.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import ClosedHeader, EpochFacts, EpochHeader, GapHeader, SpikesHeader
+from synchroscope.stream.recording._folder import UNRECORDED, Record, in_order
+
+if TYPE_CHECKING:
+    from synchroscope.stream.recording._stored import StoredRun
+
+REPAIRED = ("epoch", "gap")
+_OUTLINE = ("epoch", "spikes", "gap", "closed")
+_DETAIL = "the record has lost these spikes"
+
+
+@dataclass
+class _Epoch:
+    """What the intact messages say of an epoch.
+
+    Spikes and gaps account for its time up to `until_s`, the last of them at the place `until_order`.
+    """
+
+    has_header: bool = False
+    start_s: float = math.inf
+    until_s: float | None = None
+    end_s: float = -math.inf
+    n_trains: int = 0
+    until_order: float | None = None
+    last_order: float = -1.0
+
+
+class Repair:
+    """`added` has the further records of each `REPAIRED` topic, and `ends_s` the end of each epoch."""
+
+    def __init__(self, stored: "StoredRun") -> None:
+        self.added: dict[str, list[Record]] = {topic: [] for topic in REPAIRED}
+        self.notes: list[str] = []
+        self.ends_s = {own.epoch: ClosedHeader.of(own.message).end_s for own in stored.records("closed")}
+        if all(map(stored.is_whole, _OUTLINE)) and all(
+            own.epoch in self.ends_s for own in stored.records("epoch")
+        ):
+            return
+        self._stored = stored
+        self._epochs: defaultdict[int, _Epoch] = defaultdict(_Epoch)
+        self._holes: defaultdict[int, list[tuple[float | None, float | None, float]]] = defaultdict(list)
+        self._next_spikes = 0
+        for record in in_order(map(stored.records, (*_OUTLINE, "decision", "trigger"))):
+            self._take(record)
+        order = -1.0
+        for number, epoch in sorted(self._epochs.items()):
+            if epoch.start_s < math.inf:
+                order = self._mend(number, epoch, order)
+        for records in self.added.values():
+            records.sort(key=lambda record: record.order)
+
+    def _take(self, record: Record) -> None:
+        message, epoch = record.message, self._epochs[record.epoch]
+        times_s: list[float] = []
+        if message.topic == "epoch":
+            epoch.has_header, epoch.until_order = True, record.order
+            epoch.start_s = epoch.until_s = EpochHeader.of(message).start_s
+        elif message.topic == "spikes":
+            self._take_spikes(record, epoch)
+        elif message.topic == "closed":
+            times_s = [ClosedHeader.of(message).end_s]
+        elif message.topic != "gap":
+            times_s = [message.header[key] for key in ("time_s", "decided_s") if key in message.header]
+        elif (gap := GapHeader.of(message)).cause == UNRECORDED:
+            epoch.start_s = epoch.start_s if epoch.has_header else min(epoch.start_s, gap.start_s)
+            self._account_for(record, epoch, gap.start_s, gap.end_s)
+        elif not (epoch.has_header or epoch.n_trains):
+            epoch.start_s = min(epoch.start_s, gap.start_s)
+        epoch.end_s = max([epoch.end_s, *times_s])
+        if not (epoch.has_header or epoch.n_trains):
+            epoch.start_s = min([epoch.start_s, *times_s])
+        if message.topic != "trigger":  # That can overtake the end of the epoch before.
+            epoch.last_order = record.order
+
+    def _take_spikes(self, record: Record, epoch: _Epoch) -> None:
+        header, table = SpikesHeader.of(record.message), record.message.table
+        if not epoch.has_header:
+            epoch.start_s = header.start_s
+        epoch.n_trains, from_s = header.n_trains, header.from_s
+        if self._stored.version == 1:  # The first release gave merged messages the `from_s` of the last.
+            from_s = min([from_s, *([] if table is None else table["time_s"][:1].tolist())])
+            from_s = from_s if record.number > self._next_spikes else -math.inf
+        self._next_spikes = record.number + 1
+        self._account_for(record, epoch, from_s, header.until_s)
+
+    def _account_for(self, record: Record, epoch: _Epoch, from_s: float, until_s: float) -> None:
+        self._leave_out(record.epoch, epoch, from_s)
+        epoch.until_s, epoch.until_order = until_s, record.order
+
+    def _leave_out(self, number: int, epoch: _Epoch, end_s: float) -> None:
+        """The time from the last that is accounted for. None stands for the epoch's start, and its place."""
+        if epoch.until_s is None or end_s > epoch.until_s:
+            self._holes[number].append((epoch.until_order, epoch.until_s, end_s))
+
+    def _mend(self, number: int, epoch: _Epoch, order: float) -> float:
+        """`order` is the last place of the epochs before. Returns that of this one."""
+        until_s = epoch.start_s if epoch.until_s is None else epoch.until_s
+        self._leave_out(number, epoch, self.ends_s.setdefault(number, max(until_s, epoch.end_s)))
+        if not epoch.has_header:
+            order = self._add(self._header(number, epoch), order)
+        for after, from_s, end_s in self._holes[number]:
+            if end_s > (start_s := epoch.start_s if from_s is None else from_s):
+                gap = GapHeader(start_s, end_s, UNRECORDED, _DETAIL, epoch=number)
+                order = max(order, self._add(gap.message(), order if after is None else after))
+        return max(order, epoch.last_order)
+
+    def _add(self, message: Message, after: float) -> float:
+        self.added[message.topic].append(Record(order := math.nextafter(after, math.inf), message))
+        return order
+
+    def _header(self, number: int, epoch: _Epoch) -> Message:
+        """A full status repeats an epoch's header. Without one, the spikes tell the trains' channels."""
+        facts: dict[str, Any] = {"epoch": number, "start_s": epoch.start_s, "cause": UNRECORDED}
+        for record in self._stored.records("status"):
+            if record.epoch == number and (status := record.message.header).get("train_labels"):
+                keys = set(EpochFacts.__struct_fields__) - {"seq"}
+                facts |= {key: value for key, value in status.items() if key in keys}
+                epoch.start_s = facts["start_s"]
+                return Message("epoch", facts)
+        channels: list[set[int]] = [set() for _ in range(epoch.n_trains)]
+        for record in self._stored.records("spikes") if channels else ():
+            if record.epoch == number and (table := record.message.table) is not None:
+                for train, channel in np.unique(table[["train", "channel"]]).tolist():
+                    channels[train] |= {channel} if channel >= 0 else set()
+        outcome = "its trains are only numbered" if channels else "its trains and its edges are not known"
+        self.notes.append(f"epoch {number} has lost its header, so {outcome}")
+        return EpochHeader(
+            **facts,
+            n_trains=epoch.n_trains,
+            train_channels=[sorted(own) or [train] for train, own in enumerate(channels)],
+            train_labels=[str(train) for train in range(epoch.n_trains)],
+        ).message()
