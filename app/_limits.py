@@ -1,8 +1,9 @@
-"""What bounds a computation: the trains that it may have, and the cores that it may use."""
+"""What bounds a computation: the trains and surrogates that it may have, and the cores that it may use."""
 
 import os
 
 MAX_TRAINS = 8192
+MAX_SURROGATES = 1_000_000
 
 
 def n_cores() -> int:

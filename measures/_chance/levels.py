@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from synchroscope._intervals import complement, union
-from synchroscope._limits import n_cores
+from synchroscope._limits import MAX_SURROGATES, n_cores
 from synchroscope.measures._catalog import STANDARD, Measure
 from synchroscope.measures._chance.epochs import Averages, EpochSpikes, MeasureOptions, TimeFrame, ratio
 from synchroscope.measures._chance.shifts import Shifts
@@ -228,6 +228,8 @@ def chance(
     """
     recording = merge(trains, start_s, end_s)
     n_surrogates, seed = _whole_number("n_surrogates", n_surrogates, 1), _whole_number("seed", seed, 0)
+    if n_surrogates > MAX_SURROGATES:
+        raise ValueError(f"n_surrogates is {n_surrogates:,}; give at most {MAX_SURROGATES:,}")
     edges_s = recording.start_s, recording.end_s
     frame = TimeFrame(
         recording.n_trains,

@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -41,8 +42,9 @@ def order_level(
         n_spikes += totals.matches.diagonal()
     matrices = matrices[matrices.any(axis=(1, 2))]
     weight = set_weight(n_spikes, between)
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (n_surrogates + 1, len(matrices)))
-    signs[0] = 1.0  # The data itself.
+    random = np.random.default_rng(seed)
+    draws = (random.choice([-1.0, 1.0], len(matrices)) for _ in range(n_surrogates + 1))
+    signs = chain([np.ones_like(next(draws))], draws)  # The first is the data itself.
     scores = np.array([score(np.tensordot(own, matrices, 1), between) for own in signs])
     values = scores / weight if weight else np.full(len(scores), math.nan)
     found = level(float(values[0]), values[1:], direction=1)

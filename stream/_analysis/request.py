@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from msgspec import UNSET, Meta, Struct
 from msgspec.structs import asdict, replace
 
+from synchroscope._limits import MAX_SURROGATES
 from synchroscope.stream._analysis.record import config_of
 from synchroscope.stream._config import Config, load_config
 from synchroscope.stream._core.arguments import convert
@@ -66,7 +67,8 @@ class Request(Struct, frozen=True):
             raise UserError("--windows takes the place of --window and --around; give only one of them")
         if self.around is not None and not (self.window_s and all(map(math.isfinite, self.window_s))):
             raise UserError("--around needs the time to take at each event; add, say, --window -0.1 0.5")
-        convert(self.n_surrogates or 0, Index, "--surrogates")
+        if convert(self.n_surrogates or 0, Index, "--surrogates") > MAX_SURROGATES:
+            raise UserError(f"--surrogates is {self.n_surrogates:,}; give at most {MAX_SURROGATES:,}")
         convert(self.timescale_s, Limit, "--timescale")
         convert(self.seed, Index, "--seed")
         convert(self.sync_filter or 0, Share, "--filter")

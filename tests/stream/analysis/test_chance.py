@@ -6,7 +6,7 @@ import pytest
 from benchmarks._bursting import bursting
 from synchroscope._cli.result_text import sampling, verdict
 from synchroscope.measures import chance
-from synchroscope.stream import analyze, load_config
+from synchroscope.stream import UserError, analyze, load_config
 from synchroscope.stream._analysis.result import ChanceResult, SetSurrogates
 from tests.stream.piped import NO_LIMITS
 from tests.support import data
@@ -80,3 +80,10 @@ def test_retinal_waves_are_above_chance_and_below_the_poisson_reference():
 )
 def test_a_level_in_words(value, mean, p, direction, words):
     assert verdict(ChanceResult(value, mean, mean, mean, p), direction) == words
+
+
+def test_a_count_of_surrogates_that_would_exhaust_the_memory_is_refused_at_once():
+    with pytest.raises(UserError, match="give at most 1,000,000"):
+        analyze("no file is opened", n_surrogates=10**9)
+    with pytest.raises(ValueError, match="give at most 1,000,000"):
+        chance([[1.0, 2.0], [1.5]], n_surrogates=10**9)
