@@ -20,7 +20,6 @@ from synchroscope.stream._analysis.analyze import Hooks, carry_out
 from synchroscope.stream._analysis.averages import EVENTS
 from synchroscope.stream._analysis.leaders import KEPT_SPIKES
 from synchroscope.stream._analysis.passes import as_text
-from synchroscope.stream._analysis.record import deliveries_by_trigger
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import AnalysisResult, DecisionsResult
 from synchroscope.stream._config import load_config, parse_config
@@ -28,7 +27,7 @@ from synchroscope.stream._core.errors import UserError, listed, require
 from synchroscope.stream._core.text import read_text
 from synchroscope.stream._loop.warm_up import warm_up_profiles
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import ClosedHeader, TriggerHeader
+from synchroscope.stream._wire.messages import ClosedHeader, Health, Status, TriggerHeader
 from synchroscope.stream.files import FileOptions, SpikeFile
 
 _PAGES = (".html", ".htm", "")
@@ -107,14 +106,16 @@ def _with_decisions(stored: MessageFile, decisions: DecisionsResult) -> Iterator
     """The pipeline's messages, with a run's recorded decisions and deliveries in place of those computed."""
     waiting = decisions.shown[::-1] if decisions.are_recorded else []
     left_out = (KEPT_SPIKES, "trigger", "decision") if decisions.are_recorded else (KEPT_SPIKES,)
-    deliveries = deliveries_by_trigger(decisions.deliveries)
+    delivered = decisions.delivered()
+    if waiting:  # A status is what tells the page of outputs whose reports are missing.
+        yield Status(state="waiting", sinks=dict.fromkeys(delivered.outputs, Health(""))).message()
     for message in stored.messages():
         while waiting and message.topic == "closed" and waiting[-1].epoch <= ClosedHeader.of(message).epoch:
             made = waiting.pop()
             if made.outcome == "fired":
                 facts = made.name, made.time_s, made.decided_s, made.value, made.sent_unix_s or 0.0
                 yield TriggerHeader(*facts, epoch=made.epoch).message()
-            yield from (header.message() for header in (made, *deliveries.get(made.trigger_seq, ())))
+            yield from (header.message() for header in (made, *delivered.of(made)))
         if message.topic not in left_out:
             yield message
 

@@ -118,6 +118,7 @@ def _validate(config: Config) -> list[str]:
     check_bind_address(config.control.address, "control.address")
     check_source(config.source)
     warnings = output_warnings(config.outputs, config.source, config.blanking)
+    warnings += [text for rule in config.trigger for text in rule.caveats()]
     with progress() as report:
         for share in filter(None, warm_up(config)):
             report(share)

@@ -7,7 +7,6 @@ from synchroscope._cli.terminal import counted, limits, number, say, say_table
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.stream._analysis.chance import FALSE_DISCOVERY_RATE
-from synchroscope.stream._analysis.record import deliveries_by_trigger
 from synchroscope.stream._analysis.result import (
     AnalysisResult,
     ChanceResult,
@@ -22,6 +21,7 @@ from synchroscope.stream._analysis.result import (
 )
 from synchroscope.stream._core.errors import listed
 from synchroscope.stream._wire.messages import DecisionHeader
+from synchroscope.stream._wire.stimuli import STIMULATED
 
 _MOST_ROWS = 20
 _FEW_STRETCHES = 8
@@ -172,27 +172,33 @@ def _print_pairs(pairs: PairsResult, effort: SetSurrogates | None) -> None:
 
 
 def _print_decisions(decisions: DecisionsResult) -> None:
-    shown, made, is_record = decisions.shown, decisions.recorded, decisions.are_recorded
-    delivered = deliveries_by_trigger(decisions.deliveries)
+    shown, is_record, delivered = decisions.shown, decisions.are_recorded, decisions.delivered()
+    made: list[DecisionHeader] = decisions.recorded or []
     if shown:
         say()
         say("decisions as recorded:" if is_record else "decisions recomputed here; none of these was sent:")
-        last_title = "delivery" if is_record and delivered else ""
+        last_title = "delivery" if is_record and decisions.deliveries else ""
         rows = [["trigger", "epoch", "time_s", "decided_s", "value", "outcome", last_title]]
         for own in shown[:_MOST_ROWS]:
             times = number(own.time_s, 4), number(own.decided_s, 4)
-            reports = delivered.get(own.trigger_seq, ()) if is_record else ()
+            reports = delivered.of(own) if is_record else ()
             delivery = ", ".join(f"{report.output} {report.result}" for report in reports)
             rows.append([own.name, str(own.epoch), *times, number(own.value), own.outcome, delivery])
         say_table(rows)
         more = "; --json lists them all" if len(shown) > _MOST_ROWS else ""
         say(f"{decisions.source}: {_tally(shown)}{more}")
-    if made is not None and not is_record and (made or shown):
+    if decisions.recorded is not None and not is_record and (made or shown):
         say(f"the run itself recorded: {_tally(made) or 'no decisions'}")
-    if results := Counter((own.output, own.result) for reports in delivered.values() for own in reports):
+    if results := Counter((own.output, own.result) for each in made for own in delivered.of(each)):
         tally = ", ".join(f"{output}: {n} {word}" for (output, word), n in results.items())
         say(f"recorded deliveries: {tally}")
-    elif any(own.outcome == "fired" for own in made or ()):
+    fired = [own for own in made if own.outcome == "fired"]
+    if shortfalls := delivered.shortfalls(fired):
+        n_stimulated = sum(delivered.fate(own) == STIMULATED for own in fired)
+        say(f"stimulated: only {n_stimulated:,} of {len(fired):,} triggers")
+        for fate, text in shortfalls.items():
+            say(f"{fate}: {text}")
+    elif fired and not results:
         say("no output reported on this run's triggers, so fired only means that one was published")
 
 

@@ -137,8 +137,8 @@ class PageHistory:
                     self._add_events()
             case GapHeader() if epoch:
                 self.marks.add_gap(header, epoch)
-            case DeliveryHeader() if epoch:
-                self.marks.add_delivery(header, epoch)
+            case DeliveryHeader():
+                self.marks.add_report(header)
             case BlockHeader() if epoch:
                 self.marks.add_block(header, epoch)
             case ControlHeader() if epoch:
@@ -171,6 +171,7 @@ class PageHistory:
         if restarted:
             self.marks.forget_counts()
             self.chance_ready_in_s = None
+        self.marks.add_report(status)
         if restarted and not self._opened_since_status:
             is_known = False
             if self.epochs:

@@ -2,8 +2,10 @@
 
 import math
 from collections import Counter, defaultdict, deque
+from collections.abc import Iterator
 from enum import IntEnum
-from typing import Any, TypeVar
+from itertools import chain
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,17 +20,19 @@ from synchroscope.stream._wire.messages import (
     DeliveryHeader,
     GapHeader,
     NoticeHeader,
+    Status,
 )
+from synchroscope.stream._wire.stimuli import FAILED, FATES, STIMULATED, Deliveries
 
 T = TypeVar("T")
 _MAX_NAMES = 256
-UNDELIVERED = ("failed", "late")
+_MAX_RECENT = 1024  # Far more triggers than can wait for an output.
 _MAX_REMARKS = 10_000
 _MAX_TEXTS = 20
 
 
 class Mark(IntEnum):
-    FIRED = 0
+    FIRED = 0  # And left.
     SHAM = 1
     WITHHELD = 2
     TTL = 3
@@ -38,6 +42,7 @@ class Mark(IntEnum):
     BLANKED = 7
     SHARED_NOISE = 8
     UNDELIVERED = 9
+    DOUBTFUL = 10  # A trigger that did not leave cleanly, or has no report yet.
 
 
 _GAPS = {
@@ -49,8 +54,25 @@ _GAPS = {
 }
 
 
+_OF_FATE = dict.fromkeys(FATES, Mark.DOUBTFUL) | {
+    STIMULATED: Mark.FIRED,
+    FAILED: Mark.UNDELIVERED,
+    "sham": Mark.SHAM,
+}
+
+
+class _MarkedDecision(NamedTuple):
+    decision: DecisionHeader
+    time_s: float
+    fate: str
+    row: tuple[float, float, int, int, int]
+
+
 class Marks(RowStore):
-    """A row's `name` indexes `names`. Its `detail` indexes `details`: an outcome, or a gap's subset."""
+    """A row's `name` indexes `names`. Its `detail` indexes `details`: a fate, or a gap's subset.
+
+    A trigger's mark changes with each delivery. So the recent ones are kept apart, and stored only later.
+    """
 
     def __init__(self, spill: Spill | None) -> None:
         super().__init__(MARKS, spill)
@@ -59,17 +81,34 @@ class Marks(RowStore):
         self.details: list[str] = [""]
         self.remarks: deque[tuple[float, str]] = deque(maxlen=_MAX_REMARKS)
         """Blocks, notes and automatic disarms, as a time and words."""
-        self.outcomes: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        self.deliveries: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        """Both are counted by rule, since the engine started or this process joined it."""
+        self.fates: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        """Counted by rule, since the engine started or this process joined it."""
+        self.deliveries = Deliveries()
         self.last_deliveries: dict[str, DeliveryHeader] = {}
         """By output."""
         self.blanked_until_s = -math.inf
         self.has_unmeasured = False
+        self._recent: dict[int, _MarkedDecision] = {}
+        self._recent_rows: Rows | None = None
+
+    @property
+    def may_change_from_s(self) -> float:
+        return next((own.time_s for own in self._recent.values()), math.inf)
+
+    def select(self, start_s: float, end_s: float, from_row: int = 0) -> Iterator[Rows]:
+        if self._recent_rows is None:
+            self._recent_rows = np.array([own.row for own in self._recent.values()], MARKS)
+        times_s = self._recent_rows["time_s"]
+        recent = self._recent_rows[(start_s <= times_s) & (times_s <= end_s)]
+        return chain(super().select(start_s, end_s, from_row), [recent] if len(recent) else [])
 
     def forget_counts(self) -> None:
-        for counts in (self.outcomes, self.deliveries, self.last_deliveries):
-            counts.clear()
+        """Another run has begun, which numbers its triggers from 0 again."""
+        for seq in list(self._recent):
+            self._store(seq)
+        self.fates.clear()
+        self.last_deliveries.clear()
+        self.deliveries = Deliveries()
 
     def add(self, kind: Mark, start_s: Any, end_s: Any, name: str | None = None, detail: str = "") -> None:
         """The times are numbers, or arrays for several marks."""
@@ -80,17 +119,43 @@ class Marks(RowStore):
         self.append(rows)
 
     def add_decision(self, decision: DecisionHeader, epoch: AxisEpoch) -> None:
-        name, outcome, time_s = decision.name, decision.outcome, decision.time_s + epoch.offset_s
-        self.outcomes[name][outcome] += 1
-        kind = {"fired": Mark.FIRED, "sham": Mark.SHAM}.get(outcome, Mark.WITHHELD)
-        self.add(kind, time_s, time_s, name, outcome if kind is Mark.WITHHELD else "")
+        marked, seq = self._marked(decision, decision.time_s + epoch.offset_s), decision.trigger_seq
+        if seq is None or seq in self._recent:
+            self.append(np.array([marked.row], MARKS))
+            return
+        self._recent[seq], self._recent_rows = marked, None
+        if len(self._recent) > _MAX_RECENT:
+            self._store(next(iter(self._recent)))
 
-    def add_delivery(self, delivery: DeliveryHeader, epoch: AxisEpoch) -> None:
-        self.deliveries[delivery.name][delivery.result] += 1
-        self.last_deliveries[delivery.output] = delivery
-        if delivery.result in UNDELIVERED:
-            time_s = delivery.time_s + epoch.offset_s
-            self.add(Mark.UNDELIVERED, time_s, time_s, delivery.name, delivery.result)
+    def add_report(self, report: DeliveryHeader | Status) -> None:
+        """Take what an output says of a trigger, or a status of the outputs."""
+        n_outputs = len(self.deliveries.outputs)
+        self.deliveries.add(report)
+        if isinstance(report, DeliveryHeader):
+            self.last_deliveries[report.output] = report
+            if report.trigger_seq is not None and report.trigger_seq in self._recent:
+                self._revise(report.trigger_seq)
+        for seq in self._recent if len(self.deliveries.outputs) > n_outputs else ():
+            self._revise(seq)
+
+    def _revise(self, seq: int) -> None:
+        old = self._recent[seq]
+        self.fates[old.decision.name] -= Counter([old.fate])
+        self._recent[seq], self._recent_rows = self._marked(old.decision, old.time_s), None
+
+    def _store(self, seq: int) -> None:
+        marked, self._recent_rows = self._recent.pop(seq), None
+        self.deliveries.forget(marked.decision)
+        self.append(np.array([marked.row], MARKS))
+
+    def _marked(self, decision: DecisionHeader, time_s: float) -> _MarkedDecision:
+        """Counts it, by what is known now. A stimulus and a sham need no word beside their symbols."""
+        fate = self.deliveries.fate(decision)
+        self.fates[decision.name][fate] += 1
+        kind = _OF_FATE.get(fate, Mark.WITHHELD)
+        name = _index(self.names, (kind, decision.name))
+        detail = max(0, _index(self.details, "" if kind in (Mark.FIRED, Mark.SHAM) else fate))
+        return _MarkedDecision(decision, time_s, fate, (time_s, time_s, kind, name, detail))
 
     def add_gap(self, gap: GapHeader, epoch: AxisEpoch) -> None:
         """A gap between epochs shows as the space between them; this marks one inside an epoch."""

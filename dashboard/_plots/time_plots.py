@@ -43,6 +43,7 @@ _SYMBOLS: dict[str, dict[str, Any]] = {
     "withheld": {"marker": "inverted_triangle", "fill_color": None, "line_color": COLOURS["dim"]},
     "sham": {"marker": "inverted_triangle", "fill_color": None, "line_color": COLOURS["fired"]},
     "fired": {"marker": "inverted_triangle", "color": COLOURS["fired"]},
+    "doubtful": {"marker": "inverted_triangle", "color": COLOURS["dim"]},
     "undelivered": {"marker": "square_x", "fill_color": "#b3261e", "line_color": "#ffffff"},
 }
 _BANDS: dict[str, dict[str, Any]] = {

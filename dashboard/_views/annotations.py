@@ -85,7 +85,7 @@ def lane_sources(store: Marks, grid: Grid, lanes: list[str]) -> dict[str, Column
     # On a line through all lanes, with each mark's place in pixels.
     place_px = lane * 2 * grid.n + (marks["time_s"] - grid.start_s) / grid.step_s
     sources: dict[str, Columns] = {"lanes": {"y": list(range(len(lanes)))}}
-    for kind in (Mark.FIRED, Mark.SHAM, Mark.WITHHELD, Mark.TTL, Mark.UNDELIVERED):
+    for kind in (Mark.FIRED, Mark.SHAM, Mark.WITHHELD, Mark.TTL, Mark.UNDELIVERED, Mark.DOUBTFUL):
         own = np.flatnonzero(marks["kind"] == kind)
         cells = marks["time_s"][own] // (3 * grid.step_s) * (_MAX_LANES + 1) + lane[own]
         own = own[np.unique(cells, return_index=True)[1]]

@@ -20,11 +20,12 @@ from synchroscope.dashboard._views.protocol import Parts, TabSettings, as_parts
 
 _AVERAGE_BUDGET_S = 0.04
 _ALIGNMENTS = {
-    Mark.FIRED: "{} fired",
+    Mark.FIRED: "{} stimulus",
     Mark.TTL: "TTL line {}",
     Mark.SHAM: "{} sham",
     Mark.WITHHELD: "{} withheld",
-    Mark.UNDELIVERED: "{} failed or late",
+    Mark.UNDELIVERED: "{} failed",
+    Mark.DOUBTFUL: "{} in doubt",
 }
 N_BINS = 81  # Odd, so that one bin is centred on the mark.
 _SPOILING = (Mark.MISSED, Mark.MISSED_PROFILE)
@@ -183,6 +184,7 @@ class Average:
         # Of the trials' values in each bin: count, sum, sum of squares.
         self._moments = np.zeros((3, N_BINS))
         self._done_s = alignment.since_s
+        self._seen_s: set[float] = set()  # The trials after that, among which a delivery may yet add one.
 
     def catch_up(self, budget_s: float) -> None:
         """Add the trials that have become final, or as many as `budget_s` allows."""
@@ -191,8 +193,9 @@ class Average:
         topic = topic_of(measure, subset)
         final_s = history.epochs[-1].frontier_s(topic) - half_s
         blocks = history.marks.select(math.nextafter(self._done_s, math.inf), final_s)
-        for time_s in sorted(t for marks in blocks for t in marks["time_s"][marks["name"] == name].tolist()):
-            self._done_s = time_s
+        times_s = {t for marks in blocks for t in marks["time_s"][marks["name"] == name].tolist()}
+        for time_s in sorted(times_s - self._seen_s):
+            self._seen_s.add(time_s)
             edges_s = time_s + self._lags_s
             if self._is_whole(edges_s[0], edges_s[-1]):
                 parts = (integrate(rows, edges_s) for rows in history.table(topic).select(*edges_s[[0, -1]]))
@@ -200,7 +203,11 @@ class Average:
                 self._moments += np.nan_to_num([np.isfinite(trial), trial, trial**2])
                 self.n_trials += 1
             if time.monotonic() > deadline_s:
-                return
+                final_s = time_s
+                break
+        fixed_s = history.marks.may_change_from_s
+        self._done_s = max((t for t in self._seen_s if t < fixed_s and t <= final_s), default=self._done_s)
+        self._seen_s = {time_s for time_s in self._seen_s if time_s > self._done_s}
 
     def _is_whole(self, start_s: float, end_s: float) -> bool:
         epoch = self._history.epoch_at(start_s)

@@ -4,10 +4,11 @@ from collections import Counter
 from typing import NamedTuple
 
 from synchroscope.dashboard._data.history import PageHistory
-from synchroscope.dashboard._data.marks import UNDELIVERED, Marks
+from synchroscope.dashboard._data.marks import Marks
 from synchroscope.dashboard._views.wording import duration
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._wire.messages import RuleStatus
+from synchroscope.stream._wire.stimuli import FATES, STIMULATED
 
 
 class RuleRow(NamedTuple):
@@ -25,7 +26,7 @@ def rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
     """In a recording, a rule has the level that it ended with, and no state."""
     rules = {rule.name: rule for rule in history.status.rules}
     rows = []
-    for name in dict.fromkeys([*rules, *history.marks.outcomes]):
+    for name in dict.fromkeys([*rules, *history.marks.fates]):
         rule = rules.get(name)
         row = RuleRow(name, False, "", "", None, _tallies(history.marks, name, rule if is_live else None))
         if rule:
@@ -39,12 +40,11 @@ def rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
 
 def _tallies(marks: Marks, name: str, live_rule: RuleStatus | None) -> list[tuple[str, str]]:
     """The engine's own count of triggers includes those from before this process joined it."""
-    outcomes, deliveries = Counter(marks.outcomes.get(name)), Counter(marks.deliveries.get(name))
-    n_fired, n_shams = outcomes.pop("fired", 0), outcomes.pop("sham", 0)
-    tallies = [(f"{live_rule.fired if live_rule else n_fired:,} fired", "")]
-    tallies += [
-        (f"{deliveries[result]:,} {result}", "trouble") for result in UNDELIVERED if deliveries[result]
-    ]
+    outcomes = Counter(marks.fates.get(name))
+    triggers, n_shams = {fate: outcomes.pop(fate, 0) for fate in FATES}, outcomes.pop("sham", 0)
+    tallies = [(f"{live_rule.fired if live_rule else sum(triggers.values()):,} fired", "")]
+    if marks.deliveries.outputs:
+        tallies += [(f"{n:,} {fate}", "trouble" * (fate != STIMULATED)) for fate, n in triggers.items() if n]
     tallies += [(f"{n_shams:,} sham", "")] * bool(n_shams)
     reasons = ", ".join(f"{n:,}\N{NO-BREAK SPACE}{why.replace('_', ' ')}" for why, n in outcomes.items())
     return tallies + [(f"withheld: {reasons}", "")] * bool(reasons)
@@ -70,8 +70,7 @@ def _condition(rule: RuleStatus) -> str:
 def _chance(rule: RuleStatus, history: PageHistory) -> list[tuple[str, str]]:
     per_minute, most = rule.chance_per_minute, rule.max_chance_per_minute
     if per_minute is None:
-        return (
-            [("by chance: not known yet", "")] if history.chance_ready_in_s and rule.level is not None else []
-        )
+        is_coming = history.chance_ready_in_s is not None and rule.level is not None
+        return [("by chance: not known yet", "")] * is_coming
     words = f"by chance {per_minute:.{1 if per_minute < 10 else 0}f}/min"
     return [(f"{words}, over {most:g}", "warning") if most is not None and per_minute > most else (words, "")]

@@ -7,10 +7,11 @@ from typing import Literal, NamedTuple
 
 from synchroscope.dashboard._data.feed import Feed, LiveFeed, RecordedFeed
 from synchroscope.dashboard._data.history import NO_STATUS
-from synchroscope.dashboard._data.marks import UNDELIVERED, Marks
+from synchroscope.dashboard._data.marks import Marks
 from synchroscope.dashboard._views.channels import CHANNEL_STATES, FiringRates
 from synchroscope.dashboard._views.wording import UNKNOWN, count, duration
 from synchroscope.stream._wire.messages import Status
+from synchroscope.stream._wire.stimuli import RECORD_SINK, STIMULATED
 
 _DISARM_CAUSES = {
     "trip": "One more trigger would have passed safety.trip_per_minute, so all rules are disarmed",
@@ -107,14 +108,15 @@ def _recorded(feed: RecordedFeed) -> Strip:
     )
     if feed.problem:
         state = state._replace(detail="read only in part; see below", tone="trouble")
-    outcomes = sum(history.marks.outcomes.values(), Counter[str]())
+    fates = sum(history.marks.fates.values(), Counter[str]())
+    n_left = f"{fates[STIMULATED]:,} {STIMULATED if history.marks.deliveries.outputs else 'fired'}"
     limits = " · ".join(history.epochs[-1].worded_options()) if history.epochs else ""
     tiles = [
         Tile("Trains", f"{history.most_trains:,}"),
         Tile("Length", duration(history.duration_s), count(len(history.epochs), "epoch")),
         Tile("Spikes", f"{history.table('spikes').n_rows:,}", limits),
         Tile("Gaps", f"{history.n_gaps:,}", "", "warning" if history.n_gaps else "plain"),
-        Tile("Triggers", f"{outcomes['fired']:,} fired", f"of {count(outcomes.total(), 'decision')}"),
+        Tile("Triggers", n_left, f"of {count(fates.total(), 'decision')}"),
     ]
     loud = _shared_spikes(history.notices.shared_spikes)
     return Strip(state, tiles, "", tuple(filter(None, (feed.problem, *history.notices.texts))), loud)
@@ -130,10 +132,10 @@ def _banners(status: Status, marks: Marks) -> tuple[Banner, ...]:
             )
         )
     problems = {name: sink.problem for name, sink in status.sinks.items() if sink.problem}
-    if "record" in problems:
-        found.append(Banner("RECORDING FAILS", problems.pop("record")))
+    if RECORD_SINK in problems:
+        found.append(Banner("RECORDING FAILS", problems.pop(RECORD_SINK)))
     for output, delivery in marks.last_deliveries.items():
-        if delivery.result in UNDELIVERED:
+        if delivery.result in ("failed", "late"):
             detail = f" ({delivery.detail})" if delivery.detail else ""
             fate = "was late" if delivery.result == "late" else "failed"
             problems.setdefault(output, f"the last trigger of {delivery.name} {fate}{detail}")
@@ -179,7 +181,7 @@ def _losses(status: Status, n_missed: int) -> Tile:
 
 
 def _recorder(status: Status) -> Tile:
-    if (sink := status.sinks.get("record")) is None:
+    if (sink := status.sinks.get(RECORD_SINK)) is None:
         return Tile("Recording", "Off", "nothing is saved")
     if sink.problem:
         return Tile("Recording", "FAILING", "results are being lost", "trouble")

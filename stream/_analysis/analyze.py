@@ -11,7 +11,13 @@ from msgspec.structs import replace
 from synchroscope._intervals import length_s, union
 from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._chance.levels import Spread, on_all_cores
-from synchroscope.stream._analysis.averages import AveragingWindows, averages_of, epochs_left_out, segments_of
+from synchroscope.stream._analysis.averages import (
+    AveragingWindows,
+    averages_of,
+    epochs_left_out,
+    segments_of,
+    triggers_left_out,
+)
 from synchroscope.stream._analysis.chance import budgets_s, pair_chance, reporting, set_chance
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.leaders import auto_mrts_s, describe_leaders
@@ -135,9 +141,10 @@ def _summarize(
     settings = data.config.measures
     options = MeasureOptions(**settings.options)
     decisions = describe_decisions(log.decisions, data.recording, data.only_epoch, data.is_as_run)
-    windows = AveragingWindows(request, log.rises, decisions.shown)
+    windows = AveragingWindows(request, log.rises, decisions)
     coverage = log.coverage()
     notes = _notes_on_time(data.name, log, windows)
+    notes += [f"{text}; --around leaves those out" for text in triggers_left_out(request.around, decisions)]
     names = [None, *(settings.subsets or ()), *(settings.between or ())]
     sets = [segments_of(name, log.epochs, windows, settings) for name in names]
     results, n_studies = {}, len(sets) + request.pairs

@@ -25,20 +25,23 @@ from synchroscope.measures._chance.epochs import (
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.stream._analysis.epochs import Rise, StoredEpoch, TrainSet
 from synchroscope.stream._analysis.request import Request
-from synchroscope.stream._analysis.result import ByMeasure, WindowResult
+from synchroscope.stream._analysis.result import ByMeasure, DecisionsResult, WindowResult
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.settings import MeasureSettings
-from synchroscope.stream._wire.messages import DecisionHeader
+from synchroscope.stream._wire.stimuli import STIMULATED
 
 EVENTS = re.compile(r"ttl(:\d+)?|(fired|sham)(:.+)?")
 _EVERY_EPOCH = -1
+_EVENT_OF_FATE = {STIMULATED: "fired", "fired": "fired", "sham": "sham"}  # A recomputed one is only `fired`.
 QUANTITIES = {name: measure.title for name, measure in STANDARD.items()} | {"rate_hz": "Rate of a train (Hz)"}
 
 
 class AveragingWindows:
     """One or more windows. Each lies in the epoch of its event, or else in every epoch that it meets."""
 
-    def __init__(self, request: Request, rises: Sequence[Rise], decisions: Sequence[DecisionHeader]) -> None:
+    def __init__(
+        self, request: Request, rises: Sequence[Rise] = (), decisions: DecisionsResult | None = None
+    ) -> None:
         self.is_whole = request.window_s is None and request.windows_s is None
         self.are_listed = request.windows_s is not None or request.around is not None
         given = (
@@ -71,7 +74,7 @@ class AveragingWindows:
 
 
 def _events(
-    around: str | list[float], rises: Sequence[Rise], decisions: Sequence[DecisionHeader]
+    around: str | list[float], rises: Sequence[Rise], decisions: DecisionsResult | None
 ) -> tuple[Ints, Floats]:
     """Each event's epoch and time."""
     if not isinstance(around, str):
@@ -86,15 +89,26 @@ def _events(
             found = [(rise.epoch, rise.time_s) for rise in rises if rise.line == int(which or rise.line)]
             others = {f"ttl:{rise.line}" for rise in rises}
         else:
-            made = [own for own in decisions if own.outcome in ("fired", "sham")]
+            both = zip(decisions.shown, decisions.shown_fates, strict=True) if decisions else ()
+            made = [(_EVENT_OF_FATE[fate], own) for own, fate in both if fate in _EVENT_OF_FATE]
             found = [
-                (own.epoch, own.decided_s) for own in made if own.outcome == kind and which in ("", own.name)
+                (own.epoch, own.decided_s) for event, own in made if event == kind and which in ("", own.name)
             ]
-            others = {f"{own.outcome}:{own.name}" for own in made}
+            others = {f"{event}:{own.name}" for event, own in made}
         if not found:
             advice = f"it has {', '.join(sorted(others))}" if others else "give their times instead"
-            raise UserError(f"--around {around}: the recording has no such events; {advice}")
+            lost = "".join(f"{text}; " for text in triggers_left_out(around, decisions))
+            raise UserError(f"--around {around}: the recording has no such events; {lost}{advice}")
     return np.array([epoch for epoch, _ in found]), np.array([time_s for _, time_s in found], np.float64)
+
+
+def triggers_left_out(around: object, decisions: DecisionsResult | None) -> list[str]:
+    """In words, the recorded triggers that `around` names, and that did not stimulate."""
+    kind, _, which = around.partition(":") if isinstance(around, str) else ("", "", "")
+    if kind != "fired" or not (decisions and decisions.are_recorded):
+        return []
+    named = (own for own in decisions.shown if which in ("", own.name))
+    return list(decisions.delivered().shortfalls(named).values())
 
 
 class SetSegment(NamedTuple):
@@ -129,7 +143,7 @@ def segments_of(
 
 def whole_segments(epochs: Sequence[StoredEpoch], settings: MeasureSettings) -> list[SetSegment]:
     """All trains, over all of each epoch."""
-    return segments_of(None, epochs, AveragingWindows(Request(), (), ()), settings)
+    return segments_of(None, epochs, AveragingWindows(Request()), settings)
 
 
 def with_same_trains(segments: list[SetSegment]) -> list[SetSegment]:

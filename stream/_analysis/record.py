@@ -17,8 +17,9 @@ from synchroscope.stream._wire.messages import (
     VolleyHeader,
 )
 from synchroscope.stream.recording import Recording
+from synchroscope.stream.recording._deliveries import deliveries_of
 
-_BEST_FIRST = ("confirmed", "unconfirmed", "late", "failed")
+_REFUSED_LIVE = ("stale", "locked_out", "tripped")  # The gate before the outputs goes by the wall clock.
 _BLANK_DELAY_S = 0.0005  # In the first release a decision's blanking opened this much later.
 _DETAIL = "worked out from the run's config"
 
@@ -39,7 +40,7 @@ def describe_decisions(
 ) -> DecisionsResult:
     """The recorded ones are shown, unless there are none or the run was asked to go another way."""
     if recording is None:
-        return DecisionsResult(recomputed, "recomputed", None, recomputed, None)
+        return DecisionsResult(recomputed, "recomputed", None, recomputed, None, None, None)
     made, deliveries = HeaderList(DecisionHeader), HeaderList(DeliveryHeader)
     for message in recording.messages(["decision"]):
         if only_epoch in (None, DecisionHeader.of(message).epoch):
@@ -48,23 +49,11 @@ def describe_decisions(
     for message in recording.messages(["delivery"]):  # One can come in the epoch after its trigger's.
         if DeliveryHeader.of(message).trigger_seq in triggers:
             deliveries.add(message)
+    delivered = deliveries_of(recording)
+    of_the_run = deliveries, sorted(delivered.outputs), list(map(delivered.fate, made))
     if is_as_run:
-        return DecisionsResult(made, "recorded", made, recomputed, deliveries)
-    return DecisionsResult(recomputed, "recomputed", made, recomputed, deliveries)
-
-
-def deliveries_by_trigger(
-    deliveries: Iterable[DeliveryHeader] | None,
-) -> dict[int | None, list[DeliveryHeader]]:
-    """Each output's last word on each trigger."""
-    found: dict[int | None, dict[str, DeliveryHeader]] = {}
-    for delivery in deliveries or ():
-        found.setdefault(delivery.trigger_seq, {})[delivery.output] = delivery
-    return {trigger: list(by_output.values()) for trigger, by_output in found.items()}
-
-
-def worst_result(deliveries: Iterable[DeliveryHeader]) -> str | None:
-    return max((own.result for own in deliveries), key=_BEST_FIRST.index, default=None)
+        return DecisionsResult(made, "recorded", made, recomputed, *of_the_run)
+    return DecisionsResult(recomputed, "recomputed", made, recomputed, *of_the_run)
 
 
 def key_of(decision: DecisionHeader | VolleyHeader) -> tuple[int, str, float]:
@@ -72,10 +61,11 @@ def key_of(decision: DecisionHeader | VolleyHeader) -> tuple[int, str, float]:
 
 
 def n_unlike(made: list[DecisionHeader], recomputed: list[DecisionHeader]) -> int:
-    """How many moments were decided otherwise. Only a live run can find a decision stale."""
+    """How many moments were decided otherwise. What only a live run can refuse does not count."""
     then, now = ({key_of(own): own.outcome for own in side} for side in (made, recomputed))
     return sum(
-        then.get(key) != now.get(key) and not (then.get(key) == "stale" and now.get(key) in ("fired", "sham"))
+        then.get(key) != now.get(key)
+        and not (then.get(key) in _REFUSED_LIVE and now.get(key) in ("fired", "sham"))
         for key in then | now
     )
 

@@ -11,6 +11,7 @@ from synchroscope.measures._chance.levels import Level
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import DecisionHeader, DeliveryHeader, GapHeader, Header
+from synchroscope.stream._wire.stimuli import Deliveries
 
 H = TypeVar("H", bound=Header)
 ByMeasure = dict[str, float]
@@ -201,17 +202,28 @@ class Coverage(_Result, frozen=True):
 
 
 class DecisionsResult(_Result, frozen=True):
-    """`shown` are those of `source`. Only a recorded run has `recorded` and `deliveries`."""
+    """`shown` are those of `source`. Only a recorded run has `recorded`, and all from `deliveries` on."""
 
     shown: HeaderList[DecisionHeader] = field(name="decisions")
     source: Literal["recorded", "recomputed"] = field(name="decisions_source")
     recorded: HeaderList[DecisionHeader] | None = field(name="recorded_decisions")
     recomputed: HeaderList[DecisionHeader] = field(name="recomputed_decisions")
     deliveries: HeaderList[DeliveryHeader] | None
+    outputs: list[str] | None
+    recorded_fates: list[str] | None
 
     @property
     def are_recorded(self) -> bool:
         return self.source == "recorded"
+
+    @property
+    def shown_fates(self) -> list[str]:
+        """Nothing that was recomputed was sent, so there these are the outcomes."""
+        return (self.are_recorded and self.recorded_fates) or [own.outcome for own in self.shown]
+
+    def delivered(self) -> Deliveries:
+        """For the recorded decisions."""
+        return Deliveries(self.deliveries or (), self.outputs or ())
 
 
 class AnalysisResult(_Result, frozen=True):

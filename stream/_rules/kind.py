@@ -112,6 +112,10 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
     def check_at_hand(self) -> None:
         """Raises UserError if it needs something that is not on this computer."""
 
+    def caveats(self) -> list[str]:
+        """What the experimenter must know before it runs, as far as that does not depend on the data."""
+        return []
+
     def on_all_trains(self) -> Self:
         return replace(self, subset=None)
 

@@ -21,12 +21,12 @@ from synchroscope.stream._analysis.averages import (
     with_same_trains,
 )
 from synchroscope.stream._analysis.epochs import PassLog
-from synchroscope.stream._analysis.record import deliveries_by_trigger, recorded
+from synchroscope.stream._analysis.record import recorded
 from synchroscope.stream._analysis.report.effects import Mean
 from synchroscope.stream._analysis.report.overview import Overview
 from synchroscope.stream._analysis.report.style import COLOURS, figure, short
-from synchroscope.stream._analysis.report.trials import GROUPS, Trials, group_of
-from synchroscope.stream._analysis.result import AnalysisResult, DecisionsResult, Ranking
+from synchroscope.stream._analysis.report.trials import GROUPS, Trials
+from synchroscope.stream._analysis.result import AnalysisResult, Ranking
 from synchroscope.stream._config import Config
 from synchroscope.stream._wire.messages import BlockHeader, ChanceHeader
 from synchroscope.stream.recording import Recording
@@ -50,7 +50,7 @@ def save_analysis_figure(
             overview.profiles[name].axhline(level.mean, color="#999999", linestyle="--", label="chance")
         overview.draw_legend()
         if decisions:
-            overview.draw_decisions(decisions, _groups(result.decisions), ())
+            overview.draw_decisions(decisions, result.decisions.shown_fates, ())
         parts[0].suptitle(
             short(title, 80) + f", with its decisions as {result.decisions.source}" * bool(decisions)
         )
@@ -74,7 +74,7 @@ def save_run_figures(
         overview.draw_live_chance(map(ChanceHeader.of, recording.messages(["chance"])))
         overview.draw_legend()
         if trials.decisions or blocks:
-            overview.draw_decisions(trials.decisions, trials.groups, blocks)
+            overview.draw_decisions(trials.decisions, trials.fates, blocks)
     if rules:
         with figure(paths("responses"), 3.2 * len(rules)) as drawn:
             for part, rule in zip(drawn.subfigures(len(rules), squeeze=False)[:, 0], rules, strict=True):
@@ -82,13 +82,6 @@ def save_run_figures(
     if segments := whole_segments(log.epochs, config.measures):
         with figure(paths("pairs"), 2.4) as drawn:
             _draw_pair_matrices(drawn, segments, MeasureOptions(**config.measures.options))
-
-
-def _groups(decisions: DecisionsResult) -> list[str | None]:
-    if not decisions.are_recorded:
-        return ["would fire" if own.outcome == "fired" else None for own in decisions.shown]
-    delivered = deliveries_by_trigger(decisions.deliveries)
-    return [group_of(own, delivered.get(own.trigger_seq, [])) for own in decisions.shown]
 
 
 def _draw_responses(figure: FigureBase, trials: Trials, rule: str) -> None:

@@ -12,12 +12,13 @@ from msgspec.structs import asdict
 from synchroscope import __version__
 from synchroscope._intervals import length_s
 from synchroscope.stream._analysis.epochs import PassLog
-from synchroscope.stream._analysis.record import deliveries_by_trigger, recorded
+from synchroscope.stream._analysis.record import recorded
 from synchroscope.stream._analysis.report.effects import Effect
 from synchroscope.stream._analysis.report.trials import Trials
 from synchroscope.stream._config import Config
 from synchroscope.stream._rules.kind import RuleSettings
-from synchroscope.stream._wire.messages import BlockHeader, ControlHeader, DeliveryHeader
+from synchroscope.stream._wire.messages import BlockHeader, ControlHeader
+from synchroscope.stream._wire.stimuli import FATES, STIMULATED
 from synchroscope.stream.recording import Recording
 
 _FRACTION = re.compile(r"\.\d+")
@@ -38,7 +39,7 @@ def methods_text(
     sections = {
         "Recording": _recording(recording, config, log),
         "Measures": _measures(config, "chance" in recording.topics),
-        "Closed loop": _closed_loop(recording, config, log),
+        "Closed loop": _closed_loop(recording, config, trials),
         "Changes during the run": map(_change, recorded(recording, ControlHeader)),
         "Trials": _trials(trials) if trials.decisions else (),
         "Change from before to after, with 95 % confidence intervals": map(_effect, effects),
@@ -127,12 +128,13 @@ def _measures(config: Config, has_chance: bool) -> Iterator[str]:
         )
 
 
-def _closed_loop(recording: Recording, config: Config, log: PassLog) -> Iterator[str]:
+def _closed_loop(recording: Recording, config: Config, trials: Trials) -> Iterator[str]:
     for rule in config.trigger:
-        outcomes = Counter(own.outcome for own in log.decisions if own.name == rule.name)
+        both = zip(trials.decisions, trials.fates, strict=True)
+        fates = Counter(fate for own, fate in both if own.name == rule.name)
         yield (
             f"The {rule.kind_name} rule {rule.name!r} began with {_rule_keys(rule)}. Its decisions: "
-            f"{_counts(outcomes) or 'none'}."
+            f"{_counts(fates) or 'none'}."
         )
     if config.trigger:
         yield f"Safety: {_keys(asdict(config.safety))}."
@@ -144,9 +146,10 @@ def _closed_loop(recording: Recording, config: Config, log: PassLog) -> Iterator
         yield f"Blocks, in the order in which they ran: {order}. Schedule: {_keys(asdict(config.schedule))}."
         if changes[-1].name is not None:
             yield "The run ended within the last of these blocks, before the schedule did."
-    reports = deliveries_by_trigger(recorded(recording, DeliveryHeader)).values()
+    reports = map(trials.deliveries.of, trials.decisions)
     if results := Counter(f"{own.result} at {own.output}" for each in reports for own in each):
         yield f"Deliveries: {_counts(results)}."
+        yield f"A trial counts as stimulated if its trigger {FATES[STIMULATED]}."
 
 
 def _rule_keys(rule: RuleSettings) -> str:

@@ -118,12 +118,12 @@ class Overview:
                 )
 
     def draw_decisions(
-        self, decisions: Sequence[DecisionHeader], groups: Sequence[str | None], blocks: Sequence[BlockHeader]
+        self, decisions: Sequence[DecisionHeader], fates: Sequence[str], blocks: Sequence[BlockHeader]
     ) -> None:
-        """A row of ticks for each group, or else outcome, over the blocks of the schedule."""
+        """A row of ticks for each fate, over the blocks of the schedule. Only a recomputed one is `fired`."""
         rows: dict[str, list[float]] = {}
-        for own, group in zip(decisions, groups, strict=True):
-            kind = group or ("not delivered" if own.outcome == "fired" else own.outcome.replace("_", " "))
+        for own, fate in zip(decisions, fates, strict=True):
+            kind = "would fire" if fate == "fired" else fate.replace("_", " ")
             rows.setdefault(kind, []).append(own.decided_s + self._offsets_s.get(own.epoch, math.nan))
         step_s = (self._span_s[1] - self._span_s[0]) / _COLUMNS
         for place, (kind, times_s) in enumerate(rows.items()):

@@ -19,20 +19,17 @@ from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_in
 from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
-from synchroscope.stream._analysis.record import deliveries_by_trigger, key_of, recorded, worst_result
+from synchroscope.stream._analysis.record import key_of, recorded
 from synchroscope.stream._config import Config
 from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._core.text import write_csv
-from synchroscope.stream._wire.messages import (
-    BlockHeader,
-    DecisionHeader,
-    DeliveryHeader,
-    GapHeader,
-    VolleyHeader,
-)
+from synchroscope.stream._wire.messages import BlockHeader, DecisionHeader, GapHeader, VolleyHeader
+from synchroscope.stream._wire.stimuli import FAILED, FATES, STIMULATED
 from synchroscope.stream.recording import Recording
+from synchroscope.stream.recording._deliveries import deliveries_of
 
-GROUPS = ("stimulated", "sham", "observed")
+GROUPS = (STIMULATED, "sham", "observed")
+"""The fates that are compared. A trigger that did not leave cleanly is neither a stimulus nor a control."""
 _BINS_A_SIDE = 20
 _NOTEWORTHY_LOSS_S = 0.0005
 _FACTS = (
@@ -49,9 +46,8 @@ class Trials:
         self.decisions, self.window_s = log.decisions, window_s
         self.rules = {rule.name: rule for rule in config.trigger}
         self.bin_edges_s = np.linspace(-window_s, window_s, 2 * _BINS_A_SIDE + 1)
-        by_trigger = deliveries_by_trigger(recorded(recording, DeliveryHeader))
-        self._deliveries = [by_trigger.get(own.trigger_seq, []) for own in self.decisions]
-        self.groups = [group_of(*both) for both in zip(self.decisions, self._deliveries, strict=True)]
+        self.deliveries = deliveries_of(recording)
+        self.fates = list(map(self.deliveries.fate, self.decisions))
         self._peaks = {key_of(own): own.value for own in recorded(recording, VolleyHeader)}
         self._block_numbers = list(_block_numbers(self.decisions, recorded(recording, BlockHeader)))
         self._unequal_losses: list[str] = []
@@ -59,51 +55,57 @@ class Trials:
         self.before, self.after, self.binned = means[:, :, 0], means[:, :, 1], means[:, :, 2:]
 
     def of(self, rule: str, group: str) -> list[int]:
-        return [i for i, own in enumerate(self.decisions) if own.name == rule and self.groups[i] == group]
+        return [i for i, own in enumerate(self.decisions) if own.name == rule and self.fates[i] == group]
 
     def control_of(self, rule: str) -> str:
         """The group that its stimuli are held against. Observed trials stand in where there are no shams."""
         return "sham" if self.of(rule, "sham") else "observed"
 
     def caveats(self) -> Iterator[str]:
-        n_fired = sum(own.outcome == "fired" for own in self.decisions)
-        if n_lost := n_fired - self.groups.count("stimulated"):
+        for text in self.deliveries.shortfalls(self.decisions).values():
+            yield f"{text}. Those trials are in no group."
+        if any(fate == STIMULATED and not self.deliveries.of(own) for own, fate in self._with_fates()):
             yield (
-                f"{n_lost:,} of {n_fired:,} triggers were late or failed at some output, and are left out of "
-                "the stimulated group."
+                "No output reported on the triggers, so the record cannot show that any was delivered. "
+                "They count as stimulated because they were published."
             )
-        if n_fired and not any(self._deliveries):
-            yield "No output reported on the triggers, so the record cannot show that any was delivered."
         if n_close := self._n_overlapping():
             yield f"In {n_close:,} trials another stimulus fell within the windows, and adds its effect."
         yield from self._unequal_losses
 
+    def _with_fates(self) -> Iterator[tuple[DecisionHeader, str]]:
+        return zip(self.decisions, self.fates, strict=True)
+
     def _n_overlapping(self) -> int:
-        """The trials of a group that have another trial's stimulus within a window of their decision."""
-        stimuli = sorted((own.epoch, own.decided_s) for own in self.decisions if own.outcome == "fired")
+        """The trials of a group within a window of another trial's trigger that did or may have left."""
+        stimuli = sorted(
+            (own.epoch, own.decided_s) for own, fate in self._with_fates() if fate in FATES and fate != FAILED
+        )
         return sum(
             bisect_right(stimuli, (own.epoch, own.decided_s + self.window_s))
             - bisect_left(stimuli, (own.epoch, own.decided_s - self.window_s))
-            > (group == "stimulated")
-            for own, group in zip(self.decisions, self.groups, strict=True)
-            if group
+            > (fate == STIMULATED)
+            for own, fate in self._with_fates()
+            if fate in GROUPS
         )
 
     def write(self, path: Path) -> None:
         measures = [f"{name}_{when}" for name in QUANTITIES for when in ("before", "after")]
-        write_csv(path, [*_FACTS, *measures], map(self._row, range(len(self.decisions))))
+        write_csv(path, [*_FACTS, *measures, "fate"], map(self._row, range(len(self.decisions))))
 
     def _row(self, i: int) -> list[object]:
-        own, reports = self.decisions[i], self._deliveries[i]
+        own, fate = self.decisions[i], self.fates[i]
+        reports = self.deliveries.of(own)
         return [
             *(i + 1, own.epoch, own.time_s, own.decided_s, own.name, self.rules[own.name].subset),
             *(own.block, self._block_numbers[i], own.level, own.value, self._peaks.get(key_of(own))),
             own.outcome,
-            worst_result(reports),
+            self.deliveries.worst_result(own),
             max((report.delay_s for report in reports), default=None),
             "; ".join(f"{report.output} {report.result}" for report in reports),
-            self.groups[i],
+            fate if fate in GROUPS else None,
             *np.column_stack([self.before[i], self.after[i]]).ravel().tolist(),
+            fate,
         ]
 
     def _measure(self, log: PassLog, settings: MeasureSettings) -> Floats:
@@ -126,7 +128,7 @@ class Trials:
         subsets = settings.subsets_of(self.rules[rule].subset)
         lost_s = {own.number: _lost_in(own, log.gaps, subsets) for own in log.epochs}
         control = self.control_of(rule)
-        pairs = _partners(stimulated := self.of(rule, "stimulated"), controls := self.of(rule, control))
+        pairs = _partners(stimulated := self.of(rule, STIMULATED), controls := self.of(rule, control))
         trials = sorted(pairs)
         found = _lost_after([self.decisions[i] for i in trials], lost_s, self.window_s)
         after_s = dict(zip(trials, found, strict=True))
@@ -163,13 +165,6 @@ def _block_numbers(decisions: list[DecisionHeader], blocks: list[BlockHeader]) -
         named = starts[own.block] if own.block else []
         n_begun = bisect_right(named, (own.epoch, own.decided_s, math.inf))
         yield named[n_begun - 1][2] if n_begun else None
-
-
-def group_of(decision: DecisionHeader, reports: list[DeliveryHeader]) -> str | None:
-    """A trigger that was late or failed at some output may or may not have stimulated, so it has no group."""
-    if decision.outcome == "fired":
-        return None if worst_result(reports) in ("late", "failed") else "stimulated"
-    return decision.outcome if decision.outcome in GROUPS else None
 
 
 def _lost_in(epoch: StoredEpoch, gaps: Iterable[GapHeader], subsets: Sequence[str | None]) -> Floats:

@@ -1,21 +1,26 @@
 """The stimulus times of an earlier run, whatever the spikes do now: a yoked control."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from msgspec.structs import replace
 
 from synchroscope.stream._core.arguments import arguments
-from synchroscope.stream._core.errors import UserError, nearest
+from synchroscope.stream._core.errors import UserError, listed, nearest
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._rules.evidence import Candidate
 from synchroscope.stream._rules.kind import Condition, RuleContext, RuleSettings
 from synchroscope.stream._rules.level import MEASURE_KEYS
-from synchroscope.stream._wire.messages import BlockHeader, TriggerHeader
+from synchroscope.stream._wire.messages import BlockHeader, DecisionHeader
+from synchroscope.stream._wire.stimuli import LATE, PARTIAL, STIMULATED
 from synchroscope.stream.recording import open_recording
-from synchroscope.stream.recording._reader import epochs_of
+from synchroscope.stream.recording._deliveries import deliveries_of
+from synchroscope.stream.recording._reader import RecordedEpoch, epochs_of
+
+_REPLAYED = (STIMULATED, PARTIAL, LATE)
 
 
 class ReplayRule(RuleSettings, frozen=True, kw_only=True):
@@ -33,7 +38,11 @@ class ReplayRule(RuleSettings, frozen=True, kw_only=True):
         return replace(self, options=options)
 
     def check_at_hand(self) -> None:
-        stimulus_times_s(**self.options or {})
+        stimuli_of(**self.options or {})
+
+    def caveats(self) -> list[str]:
+        faults = stimuli_of(**self.options or {}).faults
+        return [f"trigger {self.name!r} may not match the run that it replays: {text}" for text in faults]
 
     def make_condition(self, context: RuleContext) -> Condition:
         return _ReplayCondition(context, **self.options or {})
@@ -47,10 +56,10 @@ class ReplayRule(RuleSettings, frozen=True, kw_only=True):
 
 
 class _ReplayCondition:
-    """Repeats the triggers of the recorded `run`, or of its one `rule`, counted from the schedule's start."""
+    """Repeats the stimuli of the recorded `run`, or of its one `rule`, counted from the schedule's start."""
 
     def __init__(self, context: RuleContext, run: str, rule: str | None = None) -> None:
-        self._times_s = stimulus_times_s(run, rule)
+        self._times_s = stimuli_of(run=run, rule=rule).times_s
         self._schedule_start_s = context._schedule_start_s
         self._until_s = context.start_s
 
@@ -63,26 +72,55 @@ class _ReplayCondition:
         return [Candidate(time_s, time_s, time_s, np.nan) for time_s in due_s]
 
 
-@lru_cache(maxsize=16)  # Read while the kernels compile, and not again on the loop.
-def stimulus_times_s(run: str, rule: str | None = None) -> Floats:
+class _Stimuli(NamedTuple):
+    """The triggers that are known to have left. `faults` say why the tissue may have had others."""
+
+    times_s: Floats
+    faults: tuple[str, ...]
+
+
+@lru_cache(maxsize=16)  # Read before data flows, and not again on the loop.
+def stimuli_of(*, run: str, rule: str | None) -> _Stimuli:
     try:
         recording = open_recording(run)
     except UserError as error:
         raise UserError(f"trigger.options.run: {error}") from None
-    offsets_s, elapsed_s = {}, 0.0
-    for epoch in epochs_of(recording):
+    epochs, offsets_s, elapsed_s = epochs_of(recording), {}, 0.0
+    for epoch in epochs:
         offsets_s[epoch.epoch] = elapsed_s - epoch.start_s
         elapsed_s += epoch.end_s - epoch.start_s
     first_block = next(map(BlockHeader.of, recording.messages(["block"])), None)
-    origin_s = first_block.time_s + offsets_s[first_block.epoch] if first_block else 0.0
-    triggers = list(map(TriggerHeader.of, recording.messages(["trigger"])))
-    if not triggers:
-        raise UserError(f"{run} sent no triggers, so there is nothing to replay; give another run")
-    if rule is not None and rule not in (names := {trigger.name for trigger in triggers}):
+    fired = [
+        own for own in map(DecisionHeader.of, recording.messages(["decision"])) if own.outcome == "fired"
+    ]
+    if rule is not None and fired and rule not in (names := {own.name for own in fired}):
         raise UserError(f"{run} sent no trigger named {rule!r}; {nearest(rule, sorted(names))}")
-    if lost := [trigger for trigger in triggers if trigger.epoch not in offsets_s]:
-        raise UserError(
-            f"{run} was cut off, and has no times for {len(lost)} of its triggers; give another run"
+    chosen, deliveries = [own for own in fired if rule in (None, own.name)], deliveries_of(recording)
+    left = [own for own in chosen if deliveries.fate(own) in _REPLAYED]
+    shortfalls, damage = (
+        deliveries.shortfalls(chosen),
+        [f"{run} is incomplete: {own}" for own in recording.notes],
+    )
+    if not left:
+        causes = "".join(f"{text}; " for text in (*shortfalls.values(), *damage))
+        raise UserError(f"{run} sent no triggers, so there is nothing to replay; {causes}give another run")
+    if any(own.epoch not in offsets_s for own in (*left, *filter(None, [first_block]))):
+        raise UserError(f"{run} was cut off, and has no times for some of its triggers; give another run")
+    origin_s = first_block.time_s + offsets_s[first_block.epoch] if first_block else 0.0
+    faults = (
+        *damage,
+        *(
+            f"{text}, and are {'' if fate in _REPLAYED else 'not '}replayed"
+            for fate, text in shortfalls.items()
+        ),
+        *_breaks(epochs),
+    )
+    return _Stimuli(np.sort([own.decided_s + offsets_s[own.epoch] - origin_s for own in left]), faults)
+
+
+def _breaks(epochs: list[RecordedEpoch]) -> Iterator[str]:
+    if ends_s := [a.end_s for a, b in itertools.pairwise(epochs) if abs(b.start_s - a.end_s) > 1e-6]:
+        yield (
+            f"its data breaks off at {listed([f'{end_s:.3f} s' for end_s in ends_s])}; the missing time is "
+            "left out, so the stimuli after it come sooner"
         )
-    chosen = (trigger for trigger in triggers if rule in (None, trigger.name))
-    return np.sort([trigger.decided_s + offsets_s[trigger.epoch] - origin_s for trigger in chosen])

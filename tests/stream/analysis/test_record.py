@@ -11,9 +11,11 @@ from typer.testing import CliRunner
 from synchroscope import dashboard
 from synchroscope._cli.analyze import AnalysisPlan, analyze_one
 from synchroscope._cli.commands import app
-from synchroscope.stream import Events, Pipeline, analyze, load_config, open_recording
-from synchroscope.stream._rules.kinds.replay import stimulus_times_s
-from synchroscope.stream._wire.messages import UNMEASURED, DeliveryHeader, GapHeader
+from synchroscope.dashboard._data.history import PageHistory
+from synchroscope.stream import Events, Pipeline, UserError, analyze, load_config, open_recording
+from synchroscope.stream._analysis.record import n_unlike
+from synchroscope.stream._rules.kinds.replay import stimuli_of
+from synchroscope.stream._wire.messages import UNMEASURED, DecisionHeader, DeliveryHeader, GapHeader
 from tests.stream.analysis.recorded import recorded
 from tests.stream.piped import VOLLEY, blocks, firing
 
@@ -43,6 +45,7 @@ def test_the_record_is_shown_and_a_recomputation_is_labelled(tmp_path, capsys):
     analyze_one(run, NO_CHANCE, False, None, None)
     text = capsys.readouterr().out
     assert all(words in text for words in ("as recorded", "5 fired, volley: 1 stale", "ttl: 1 failed"))
+    assert all(words in text for words in ("only 0 of 5", "failed: 1 of 5", "unreported: 4 of 5"))
 
     config = load_config({"trigger": [VOLLEY | {"max_total": 2}]})
     analyze_one(run, replace(NO_CHANCE, config_toml=config.to_toml()), False, None, None)
@@ -104,7 +107,7 @@ def test_a_yoked_run_is_read_without_the_run_that_it_replayed(tmp_path):
     yoked = {"name": "yoked", "kind": "replay", "options": {"run": str(first)}, "armed": True}
     second = recorded(tmp_path / "second", {"trigger": [yoked]}, volleys())
     first.rename(tmp_path / "moved")
-    stimulus_times_s.cache_clear()
+    stimuli_of.cache_clear()
     result = analyze(second)
     assert (outcomes(result["decisions"]), result["recomputed_decisions"]) == (["fired"] * 6, [])
     assert any("'yoked' is shown only as recorded" in note for note in result["notes"])
@@ -118,6 +121,32 @@ def test_the_saved_page_is_told_of_a_trigger_that_failed(tmp_path, monkeypatch):
     analyze_one(run, NO_CHANCE, False, None, tmp_path / "page.html")
     topics = [own.topic for own in shown if own.topic in ("decision", "delivery")]
     assert topics == ["decision"] * 3 + ["delivery"] + ["decision"] * 3
+    history = PageHistory()
+    for message in shown:
+        history.add(message)
+    assert history.marks.fates == {"volley": {"failed": 1, "unreported": 5}}
+
+
+def test_windows_around_triggers_take_only_those_that_stimulated(tmp_path):
+    results = ["confirmed", "failed", "late", "unconfirmed", "failed"]
+    run = recorded(tmp_path / "a", {"trigger": [VOLLEY]}, [*volleys(), *map(delivery, range(5), results)])
+    around = {"around": "fired", "window_s": (0, 0.2), "n_surrogates": 0}
+    result = analyze(run, **around)
+    assert result["recorded_fates"] == ["stimulated", "failed", "late", "stimulated", "failed", "unreported"]
+    assert [own["event_s"] for own in result["windows"]] == pytest.approx(VOLLEYS_S[[0, 3]], abs=0.01)
+    assert "2 of 6 triggers failed at every output; --around leaves those out" in result["notes"]
+    assert len(analyze(run, load_config({"trigger": [VOLLEY]}), **around)["windows"]) == 6
+    run = recorded(tmp_path / "b", {"trigger": [VOLLEY], "osc": {"port": 9}}, volleys())
+    with pytest.raises(UserError, match="no such events; 6 of 6 triggers had no report"):
+        analyze(run, **around)
+
+
+@pytest.mark.parametrize(
+    ("live", "again", "n"),
+    [("stale", "sham", 0), ("locked_out", "fired", 0), ("tripped", "fired", 0), ("fired", "tripped", 1)],
+)
+def test_what_only_the_wall_clock_refuses_is_not_unlike(live, again, n):
+    assert n_unlike(*([DecisionHeader("a", 1.0, 1.0, 0.9, None, own, 0.0)] for own in (live, again))) == n
 
 
 @pytest.mark.slow

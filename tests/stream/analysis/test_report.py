@@ -65,8 +65,16 @@ def test_a_trigger_that_was_not_delivered_is_no_stimulus(tmp_path, capsys):
     ]
     fired = [own for own in reported(tmp_path, steps)[0] if own["outcome"] == "fired"]
     assert [own["delivery"] for own in fired] == [*results, "", ""]
-    assert [bool(own["group"]) for own in fired] == [True, False, False, True, True, True]
-    assert "2 of 6 triggers were late or failed" in capsys.readouterr().out
+    assert [own["group"] for own in fired] == ["stimulated", "", "", "stimulated", "", ""]
+    assert [own["fate"] for own in fired] == [
+        "stimulated",
+        "late",
+        "failed",
+        "stimulated",
+        *["unreported"] * 2,
+    ]
+    assert "1 of 6 triggers failed at every output" in capsys.readouterr().out
+    assert "2 stimulated" in (tmp_path / "report" / "methods.txt").read_text("utf-8")
 
 
 @pytest.mark.parametrize("cause", ["artifact", "edge"])
