@@ -1,5 +1,6 @@
 """The changes that an operator can make to a loop, and the loop as other programs embed it."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
@@ -13,8 +14,9 @@ from synchroscope.stream._core.settings import channel_set
 from synchroscope.stream._core.train_map import TrainMap
 from synchroscope.stream._loop.detector_setup import make_detector
 from synchroscope.stream._loop.loop import Loop
+from synchroscope.stream._observers.chance import RATE_TAKES_S
 from synchroscope.stream._observers.observers import Observers
-from synchroscope.stream._observers.previews import History, threshold_warning
+from synchroscope.stream._observers.previews import History, easing, threshold_warning
 from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import ControlHeader
@@ -23,15 +25,20 @@ _LONGEST_NOTE = 2000
 
 
 class Operator:
-    """Each change is checked, made and published, and returns what the operator should be told."""
+    """Each change is checked, made and published, and returns what the operator should be told.
+
+    The rules' caveats are published first of all, and again with each arming.
+    """
 
     def __init__(self, loop: Loop) -> None:
         self._loop, self._well = loop, loop.well
+        self._eased_at_s: dict[str, float] = {}  # By rule, on the run's clock.
+        self._told(text for rule in loop.config.trigger for text in rule.caveats())
 
     def arm(self, name: str | None = None) -> list[str]:
         """Arm one rule, or all."""
         self._well.change(ControlHeader("arm", name))
-        return self._told(self._well.arming_warnings(name))
+        return self._told([*self._well.arming_warnings(name), *self._unknowns(name)])
 
     def disarm(self, name: str | None = None) -> list[str]:
         """Disarm one rule, or all."""
@@ -42,6 +49,8 @@ class Operator:
         """Change a rule's `above`, `below`, `margin` or `chance_margin`."""
         (rule,) = self._well.rule_set.named(name)
         rule.settings.check_level(level)
+        if easing(rule.settings, rule.level, level) > 0:
+            self._eased_at_s[rule.settings.name] = self._well.rule_set.elapsed_s()
         self._well.change(ControlHeader("level", rule.settings.name, float(level)))
         return []
 
@@ -76,6 +85,17 @@ class Operator:
         self._well.change(ControlHeader("start"))
         is_idle = self._loop.config.trigger and not self._well.is_armed
         return self._told(["the schedule has begun, and no rule is armed" if is_idle else None])
+
+    def _unknowns(self, name: str | None) -> Iterator[str]:
+        """What cannot be seen in the status of the rules that were just armed."""
+        for rule in self._well.rule_set.named(name):
+            yield from rule.settings.caveats()
+            age_s = self._well.rule_set.elapsed_s() - self._eased_at_s.get(rule.settings.name, -math.inf)
+            if age_s < RATE_TAKES_S and self._loop.config.chance.enabled:
+                yield (
+                    f"trigger {rule.settings.name!r} is armed at the easier level {rule.level:g}, whose rate "
+                    f"by chance is not known yet; that takes at least {RATE_TAKES_S} s of data"
+                )
 
     def _told(self, remarks: Iterable[str | None]) -> list[str]:
         told = list(filter(None, remarks))
@@ -154,16 +174,19 @@ class Pipeline(Operator):
 
 
 def preview_level(loop: Loop, history: History, name: str, level: float) -> Callable[[], str | None] | None:
-    """What works out the warning on a new level, if one can be due."""
+    """What works out the warning on a new level, if one can be due.
+
+    It is the same for a disarmed rule, since arming asks no question.
+    """
     (rule,) = loop.well.rule_set.named(name)
     rule.settings.check_level(level)
-    return history.preview(rule.settings, rule.level, level) if rule.armed else None
+    return history.preview(rule.settings, rule.level, level)
 
 
 def preview_threshold(loop: Loop, threshold: float) -> str | None:
     detector = _detector(loop)
     is_on_noise = loop.config.detector["kind"] != "intracellular"
-    return threshold_warning(detector, threshold) if is_on_noise and loop.well.is_armed else None
+    return threshold_warning(detector, threshold) if is_on_noise and loop.config.trigger else None
 
 
 def _detector(loop: Loop) -> Detector:

@@ -23,7 +23,8 @@ from synchroscope.stream._wire.news import ChanceRatesHeader, News
 
 _SPREAD_S = 60  # The copy's scatter is taken from this many seconds, or the window if that is longer.
 _MEMORY_S = 300
-_SHORTEST_S = 10
+RATE_TAKES_S = 10
+"""Of data at one level, before a rule has a rate by chance."""
 
 _PerMinute = dict[str, float | None]
 
@@ -193,7 +194,7 @@ class _ChanceRates:
         for rule in (watch.rule for watch in self._rule_set.watches):
             counts = self._counts[name := rule.settings.name]
             counts.append(decided.count(rule))
-            if len(counts) >= _SHORTEST_S:
+            if len(counts) >= RATE_TAKES_S:
                 per_minute[name] = 60 * sum(counts) / len(counts)
             if text := self._warning(name, counts, rule.settings.max_chance_per_minute or math.inf):
                 warnings.append(NoticeHeader(text, "chance"))

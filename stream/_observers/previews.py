@@ -1,4 +1,4 @@
-"""The recent past of a run with rules, and whether a change would make an armed rule fire far more often."""
+"""The recent past of a run with rules, and whether a change would make a rule fire far more often."""
 
 import math
 from collections import defaultdict, deque
@@ -72,9 +72,8 @@ class History:
         return [*filter(None, [self._first_epoch]), *self._messages]
 
     def preview(self, rule: RuleSettings, old: float, new: float) -> Callable[[], str | None] | None:
-        """What works out the warning on an armed rule's new level, in any thread; None if none can be due."""
-        step = abs(old) - abs(new) if rule.rises or rule.margin_from else new - old
-        if not (rule.has_range and step > 0):
+        """What works out the warning on a rule's new level, in any thread; None if none can be due."""
+        if (step := easing(rule, old, new)) <= 0:
             return None
         is_large = step >= old / 2 if rule.rises else step >= abs(old)
         past = self.messages(), list(self._readings[rule.name])
@@ -97,6 +96,13 @@ class History:
                 self._first_epoch = oldest
 
 
+def easing(rule: RuleSettings, old: float, new: float) -> float:
+    """By how much the new level is easier to reach; 0 for a rule whose levels have no known range."""
+    if not rule.has_range:
+        return 0.0
+    return abs(old) - abs(new) if rule.rises or rule.margin_from else new - old
+
+
 def _level_warning(
     config: Config,
     messages: list[Message],
@@ -111,7 +117,7 @@ def _level_warning(
     latest = messages[place : place + 1] + messages[place + 1 :][-_PREVIEW_MESSAGES:]
     epoch = next(observed_epochs(latest, config.measures), None)
     epoch = epoch and epoch.last(_PREVIEW_S, _PREVIEW_SPIKES)
-    change = f"at {new:g} in place of {old:g}, the armed trigger {rule.name!r}"
+    change = f"at {new:g} in place of {old:g}, trigger {rule.name!r}"
     if epoch is None or epoch.duration_s < _SHORTEST_S:
         return f"{change} may fire far more often; there is too little data to tell" if is_large else None
     recent = map(Reading._make, joined(readings)[-_MOST_READINGS:].tolist() if readings else ())
@@ -144,5 +150,5 @@ def threshold_warning(detector: Detector, threshold: float) -> str | None:
         return None
     return (
         f"a threshold of {threshold:g} is {new:.2g} times the noise, which alone then gives each channel "
-        f"very roughly {new_hz:.0f} spikes a second, so the armed rules may fire far more often"
+        f"very roughly {new_hz:.0f} spikes a second, so the rules may fire far more often"
     )

@@ -97,9 +97,8 @@ def test_each_rule_states_its_kind_and_its_rate_by_chance(run):
     until(run.page, "model('source:spike_sync_chance').data.x0.length")
 
 
-def test_an_unsent_level_is_marked_and_a_rash_one_asks_first(run):
+def test_an_unsent_level_is_marked_and_a_rash_one_asks_first_even_while_disarmed(run):
     page, field = run.page, run.rule(0).locator("input")
-    run.arm(0)
     field.clear()
     field.press_sequentially("0.09")
     expect(run.rule(0).locator(".unsent")).to_contain_text("not sent; still 0.9")
@@ -112,6 +111,8 @@ def test_an_unsent_level_is_marked_and_a_rash_one_asks_first(run):
         expect(field).to_have_value(str(level))
         assert run.status()["rules"][0]["level"] == level
     expect(page.locator(".unsent")).to_have_count(0)
+    run.arm(0)
+    expect(page.locator("#reply")).to_contain_text("rate by chance is not known yet")
     page.click("#disarm-all")
 
 
@@ -156,7 +157,8 @@ def test_a_spent_rule_a_failed_delivery_and_a_trip_show_and_nothing_is_clipped(r
     expect(run.rule(0).locator(".tallies .trouble")).to_contain_text("3 failed")
     until(page, "model('source:undelivered').data.x.length == 5")
     lanes = page.locator("#lane-names li").all_inner_texts()
-    marked = [lanes[int(lane)] for lane in page.evaluate("[...model('source:fired').data.y]")]
+    marked = [lanes[int(lane)] for lane in page.evaluate("[...model('source:undelivered').data.y]")]
+    assert page.evaluate("model('source:fired').data.x.length") == 0
     assert sorted(marked) == ["cortex"] * 2 + ["whole-network-volley"] * 3
     until(page, "model('source:chosen_level').data.y.at(-1).toFixed(3) == 0.9")
     until(page, "model('source:chosen').data.y.some((value) => value == 1)")

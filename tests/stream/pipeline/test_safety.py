@@ -128,11 +128,20 @@ def test_subsets_keep_the_rigs_numbers_when_channels_go(samples):
     assert [header["name"] for header in heard.headers("trigger")] == ["thalamus"]
 
 
-def test_a_level_that_would_fire_far_more_often_warns():
-    items, config = volleys([1, 2, 3], 5, rate_hz=10), {"trigger": [VOLLEY]}
+@pytest.mark.parametrize("armed", [True, False])
+def test_a_level_that_would_fire_far_more_often_warns(armed):
+    items, config = volleys([1, 2, 3], 5, rate_hz=10), {"trigger": [VOLLEY | {"armed": armed}]}
     assert warnings(piped(config, [*items, lambda own: own.set_level("volley", 0.07)]), "would have fired")
     assert not warnings(
         piped(config, [*items, lambda own: own.set_level("volley", 0.65)]), "would have fired"
+    )
+
+
+@pytest.mark.parametrize(("level", "n_seconds", "n_warnings"), [(0.1, 2, 1), (0.1, 11, 0), (0.9, 2, 0)])
+def test_arming_warns_while_an_easier_level_has_no_rate_by_chance(level, n_seconds, n_warnings):
+    steps = [lambda own: own.set_level("volley", level), *volleys([1], n_seconds), Pipeline.arm]
+    assert (
+        len(warnings(piped({"trigger": [VOLLEY | {"armed": False}]}, steps), "not known yet")) == n_warnings
     )
 
 
@@ -143,8 +152,10 @@ def test_a_lock_out_does_not_hide_that_a_level_fires_whenever_it_can():
 
 
 @pytest.mark.parametrize(("threshold", "n_warnings"), [(0.5, 1), (4.8, 0), (8.0, 0)])
-def test_a_threshold_within_the_noise_warns(samples, threshold, n_warnings):
-    heard = piped({"trigger": [VOLLEY]}, [*chunks(samples, 30_000), lambda own: own.set_threshold(threshold)])
+@pytest.mark.parametrize("armed", [True, False])
+def test_a_threshold_within_the_noise_warns(samples, threshold, n_warnings, armed):
+    config = {"trigger": [VOLLEY | {"armed": armed}]}
+    heard = piped(config, [*chunks(samples, 30_000), lambda own: own.set_threshold(threshold)])
     assert len(warnings(heard, "far more often")) == n_warnings
 
 
