@@ -8,7 +8,7 @@ from synchroscope.dashboard._data.marks import Marks
 from synchroscope.dashboard._views.wording import duration
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._wire.messages import RuleStatus
-from synchroscope.stream._wire.stimuli import FATES, STIMULATED
+from synchroscope.stream._wire.stimuli import FATES, STIMULATED, UNREPORTED
 
 
 class RuleRow(NamedTuple):
@@ -44,7 +44,8 @@ def _tallies(marks: Marks, name: str, live_rule: RuleStatus | None) -> list[tupl
     triggers, n_shams = {fate: outcomes.pop(fate, 0) for fate in FATES}, outcomes.pop("sham", 0)
     tallies = [(f"{live_rule.fired if live_rule else sum(triggers.values()):,} fired", "")]
     if marks.deliveries.outputs:
-        tallies += [(f"{n:,} {fate}", "trouble" * (fate != STIMULATED)) for fate, n in triggers.items() if n]
+        usual = STIMULATED, UNREPORTED  # Live, every trigger is unreported for a moment.
+        tallies += [(f"{n:,} {fate}", "trouble" * (fate not in usual)) for fate, n in triggers.items() if n]
     tallies += [(f"{n_shams:,} sham", "")] * bool(n_shams)
     reasons = ", ".join(f"{n:,}\N{NO-BREAK SPACE}{why.replace('_', ' ')}" for why, n in outcomes.items())
     return tallies + [(f"withheld: {reasons}", "")] * bool(reasons)
