@@ -6,13 +6,16 @@ import subprocess
 import sys
 import tomllib
 
+import numpy as np
 import pytest
 
+from synchroscope.detectors import Spikes
 from synchroscope.stream import Pipeline, UserError, analyze, load_config, open_recording
+from synchroscope.stream._config import DETECTOR_KINDS
 from synchroscope.stream._rules.kinds.plug_in import CONDITIONS
 from synchroscope.stream.plugins import Candidate
 from tests.live import command, write_config
-from tests.stream.piped import blocks, firing, outcomes, piped, warnings
+from tests.stream.piped import VOLLEY, blocks, chunks, firing, outcomes, piped, warnings
 from tests.support import ROOT, free_address
 
 
@@ -61,6 +64,8 @@ class EverySpike:
     def update(self, times_s, trains, until_s, level):
         if self.fault == "raises" and until_s > 1:
             raise ZeroDivisionError("by zero")
+        if self.fault == "exits" and until_s > 1:
+            sys.exit(1)
         ahead_s = 5.0 * (self.fault == "looks ahead" and until_s > 1)
         return [Candidate(time_s + ahead_s, time_s, time_s, 1.0) for time_s in times_s]
 
@@ -81,7 +86,8 @@ def test_a_labs_condition_gets_the_same_lock_out_shams_and_trip(rule):
 
 
 @pytest.mark.parametrize(
-    ("fault", "cause"), [("raises", "ZeroDivisionError"), ("looks ahead", "decided_s from")]
+    ("fault", "cause"),
+    [("raises", "ZeroDivisionError"), ("exits", "SystemExit"), ("looks ahead", "decided_s from")],
 )
 def test_a_condition_that_fails_is_disarmed_and_the_run_goes_on(rule, fault, cause):
     statuses = []
@@ -91,3 +97,52 @@ def test_a_condition_that_fails_is_disarmed_and_the_run_goes_on(rule, fault, cau
     assert warnings(heard, cause)
     assert warnings(heard, "decides nothing")
     assert (statuses[0]["disarmed_by"], statuses[0]["until_s"]) == ("condition", 3)
+
+
+def test_a_stimulus_that_waits_when_its_condition_fails_is_cancelled_on_record(rule):
+    rule |= {"options": {"fault": "raises"}, "stimulus_delay_s": 2.0}
+    heard = piped({"trigger": [rule]}, blocks(firing(4, 0, 0, [0.7]), 4, 4))
+    assert [(own["outcome"], round(own["decided_s"], 1)) for own in heard.headers("decision")] == [
+        ("cancelled", 1.1)
+    ]
+
+
+class Ticks:
+    """A spike on each channel in the middle of each chunk. The chunk that holds a 1 brings the fault."""
+
+    def __init__(self, n_channels: int, sample_rate_hz: float, fault: str = ""):
+        self.train_channels, self._fault, self._n_samples = [[0], [1]], fault, 0
+
+    def update(self, chunk):
+        fault, trains = self._fault if chunk.any() else "", np.arange(2 * bool(len(chunk)), dtype=np.int32)
+        if fault in ("raises", "exits"):
+            sys.exit(1) if fault == "exits" else 1 / 0
+        samples = np.full(len(trains), self._n_samples + len(chunk) // 2)
+        self._n_samples += len(chunk)
+        return Spikes(
+            samples, trains, trains + 9 * (fault == "invents"), np.ones(len(trains)), self._n_samples
+        )
+
+    def finish(self):
+        return self.update(np.empty((0, 2)))
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [("raises", "ZeroDivisionError"), ("exits", "SystemExit"), ("invents", "out of range")],
+)
+def test_a_detector_that_fails_costs_a_stated_gap_and_disarms(monkeypatch, fault, cause):
+    monkeypatch.setattr(DETECTOR_KINDS, "_built_in", {**DETECTOR_KINDS._built_in, "ticks": Ticks})
+    samples = np.zeros((5000, 2), np.float32)
+    samples[2050] = 1
+    heard = piped(
+        {"detector": {"kind": "ticks", "fault": fault}, "trigger": [VOLLEY]}, chunks(samples, 200, 0, 1000.0)
+    )
+    (gap,) = heard.headers("gap")
+    assert (gap["start_s"], gap["end_s"], gap["cause"], cause in gap["detail"]) == (2.0, 3.0, "lost", True)
+    assert [own["end_s"] for own in heard.headers("closed")] == [2.0, 5.0]
+    assert len(warnings(heard, cause)) == 1
+    assert {(own["epoch"], own["outcome"]) for own in heard.headers("decision")} == {
+        (0, "fired"),
+        (1, "disarmed"),
+    }

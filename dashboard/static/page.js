@@ -10,13 +10,14 @@ import {Strip} from "./strip.js"
 import {ViewPanel} from "./view.js"
 
 const RETRY_MS = 1000
+const LONG_AGO_S = -1e9
 const DRIFT_S = 0.01 // How far each frame may set the clock back.
 const SILENCE_MS = 5000 // The server sends something every second.
 
 const plots = await Plots.whenReady()
 let socket, watchdog, lastStrip
 let isCutOff = false
-let clockOffset = -Infinity // From this page's clock to the process's, at least. A command expires by it.
+let clockOffset = LONG_AGO_S // From this page's clock to the process's, at least. A command expires by it.
 
 const seconds = () => performance.now() / 1000
 
@@ -54,7 +55,7 @@ function connect() {
   socket = new WebSocket(url)
   socket.binaryType = "arraybuffer"
   socket.onopen = () => {
-    clockOffset = -Infinity
+    clockOffset = LONG_AGO_S
     view.rejoin()
   }
   socket.onclose = () => {

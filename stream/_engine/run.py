@@ -215,6 +215,7 @@ class Run:
 
     def _between_pieces(self) -> None:
         """A turn within one long item."""
+        self.loop.well.flush()
         self._end_turn(time.perf_counter())
         self._check_interlocks(time.perf_counter())
         while self._observers.is_outrun:

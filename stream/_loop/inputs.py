@@ -19,7 +19,6 @@ from synchroscope.stream._core.train_map import TrainMap, Units, numbered_trains
 from synchroscope.stream._loop.detection import Detected, Detection
 from synchroscope.stream._loop.detector_setup import PlugInDetector, format_of
 from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Epoch, Opening
-from synchroscope.stream._loop.pieces import MOST_EDGES
 from synchroscope.stream._wire.messages import GapHeader
 
 _MAX_BRIDGE_S = 0.002  # About one spike's width, and less than any cell's refractory period.
@@ -258,9 +257,7 @@ class TtlEdges:
             raise UserError("events refused: give a finite time, a line and a state for each")
         if not self.held:
             self._held_since_s = time.monotonic()
-        for first in range(0, len(time_s) or 1, MOST_EDGES):
-            part = slice(first, first + MOST_EDGES)
-            self.held.append(Events(time_s[part], line[part], state[part]))
+        self.held.append(Events(time_s, line, state))
 
     @property
     def are_overdue(self) -> bool:

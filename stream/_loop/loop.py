@@ -64,7 +64,7 @@ class Loop:
         observe: Observe | None,
         gate: Gate | None = None,
         follow_source: bool = True,
-        between_pieces: Callable[[], None] = lambda: None,
+        between_pieces: Callable[[], None] | None = None,
     ) -> None:
         self.config = config
         self._is_live, self._follows_source = gate is not None, follow_source
@@ -73,7 +73,7 @@ class Loop:
         self.outbox = Outbox(emit, observe, self._position)
         self._schedule = Schedule(config.block, config.schedule)
         self.well = Well(config, self._schedule, self.outbox, gate)
-        self._pieces, self._between_pieces = Pieces(config.features, self._is_live), between_pieces
+        self._pieces = Pieces(config.features, between_pieces)
         self._edges = TtlEdges()
         self._cause = "start"  # Of the next epoch, if its own data gives none.
         self._has_ended = False
@@ -152,8 +152,6 @@ class Loop:
         self._release_edges()
         for samples, rest_s in self._pieces.of_voltage(voltage.samples, voltage.sample_rate_hz):
             self._detect(detection, samples, rest_s)
-            if rest_s:
-                self._pause()
 
     def _take_spikes(self, block: SpikeBlock) -> None:
         spikes, stream, found = self.spikes.admit(block, self._cause)
@@ -166,18 +164,9 @@ class Loop:
             self.well.decide(batch, until_s, spikes.until_s - until_s)
 
     def _cut(self, batch: Batch, until_s: float) -> Iterator[tuple[Batch, float]]:
-        """Spikes up to a watermark in pieces, with a pause between them."""
         epoch = self.well.epoch
         assert epoch
-        pieces = self._pieces.of_spikes(batch, epoch.train_map.n_trains, epoch.until_s, until_s)
-        yield next(pieces)
-        for piece in pieces:
-            self._pause()
-            yield piece
-
-    def _pause(self) -> None:
-        self.well.flush()
-        self._between_pieces()
+        return self._pieces.of_spikes(batch, epoch.train_map.n_trains, epoch.until_s, until_s)
 
     def _take_break(self, item: Break) -> None:
         if self.well.epoch:
@@ -188,14 +177,12 @@ class Loop:
 
     def _release_edges(self) -> None:
         while self._edges.held:
-            events = self._edges.held.popleft()
-            self.well.flush()
-            self.outbox.send(EventsHeader(), make_table("events", asdict(events), len(events.time_s)))
-            for start_s, end_s in blanked_by(events, self.config.blanking):
-                self.well.flag(GapHeader(start_s, end_s, "blanked", "after a TTL edge"))
-            self.well.rule_set.take_edges(events)
-            if self._edges.held:
-                self._pause()
+            for events in self._pieces.of_edges(self._edges.held.popleft()):
+                self.well.flush()
+                self.outbox.send(EventsHeader(), make_table("events", asdict(events), len(events.time_s)))
+                for start_s, end_s in blanked_by(events, self.config.blanking):
+                    self.well.flag(GapHeader(start_s, end_s, "blanked", "after a TTL edge"))
+                self.well.rule_set.take_edges(events)
 
     def _begin(self, found: Discontinuity, opening: Opening) -> None:
         is_first, self._has_ended = self.well.latest is None, False

@@ -39,6 +39,9 @@ class Subscription:
         self._is_warned = False
         self._hung_up_at: float | None = None
         self._monitor = self.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
+        self._monitor.rcvhwm = (
+            0  # Once it is full, it blocks the thread that serves the engine's other sockets.
+        )
         try:
             connect(self.socket, address, "source.address")
         except ValueError:

@@ -1,9 +1,13 @@
 """The real commands, seen through Chromium. One tab stalls from the first test to the last."""
 
+import sys
+
 import numpy as np
+import psutil
 import pytest
 from playwright.sync_api import expect
 
+from synchroscope.stream.client import Control
 from tests.dashboard import rig
 from tests.dashboard.rig import lit_pixels, state, until
 from tests.support import wait_for
@@ -118,6 +122,22 @@ def test_arming_takes_two_clicks_and_disarming_one(page, engine):
         expect(page.locator(".tile").last).to_contain_text("Disarmed")
         assert not rule()["armed"]
     assert rule()["fired"] > 0
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGSTOP")
+def test_an_arm_that_waited_in_a_suspended_dashboard_does_not_undo_a_disarm(page, engine, served):
+    dashboard = psutil.Process(served.process.pid)
+    dashboard.suspend()
+    try:
+        wait_for(lambda: dashboard.status() == psutil.STATUS_STOPPED)
+        page.click(".arm")
+        page.click(".confirm")
+        with Control.of_engine(engine.address, timeout_s=30) as control:
+            control.disarm()
+    finally:
+        dashboard.resume()
+    expect(page.locator("#reply.refused")).to_contain_text("Not sent")
+    assert not rig.status(engine.address)["rules"][0]["armed"]
 
 
 def test_level_and_threshold_reach_the_engine(page, engine):

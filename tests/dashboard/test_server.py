@@ -5,6 +5,7 @@ import gc
 import json
 import socket
 import threading
+import time
 from contextlib import contextmanager
 from queue import Queue
 from urllib.parse import urlsplit
@@ -152,6 +153,7 @@ def test_bad_requests_are_refused_and_the_page_goes_on(engine):
                 ("settings", {"window_s": 0}),
                 ("arm", {"name": "no such rule"}),
                 ("set_threshold", {"threshold": -1}),
+                ("note", {"text": "typed long ago", "asked_s": time.monotonic() - 10}),
             ]:
                 assert not (await page.ask(kind, **fields))["ok"]
             await page.send("settings", channel=9999, subset="no such", average_around=9999, end_s=-1e15)

@@ -146,3 +146,18 @@ def test_a_disarm_beats_an_arm_that_waited_with_it_and_a_datagram_needs_the_key(
             )
         server.answer(lambda request: handled.append((request.command, request.name)) or {})
     assert handled == [("arm", None), ("disarm", "right")]
+
+
+def test_a_change_with_no_deadline_expires_in_a_stall_but_a_disarm_and_a_question_do_not(monkeypatch):
+    monkeypatch.setattr("synchroscope.stream._engine.control_server._HANDED_OVER_S", 60)
+    with closing(ControlServer("tcp://127.0.0.1:*")) as server, Control(server.address) as control:
+
+        def is_obeyed(command):
+            control._socket.send_json({"v": 1, "command": command})
+            wait_for(lambda: server.is_asked)
+            server.answer(lambda _: {})
+            return control._socket.recv_json()["ok"]
+
+        assert is_obeyed("arm")
+        server._looked_at_s -= 10
+        assert list(map(is_obeyed, ["arm", "note", "disarm", "status"])) == [False, False, True, True]

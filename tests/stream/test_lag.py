@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from synchroscope.stream import Engine, Simulator, load_config
-from synchroscope.stream._core.items import End
+from synchroscope.stream._core.items import Break, End
 from synchroscope.stream._engine import engine as _engine
 from synchroscope.stream._engine import run as _run
 from synchroscope.stream._engine.meters import LagMeter
 from synchroscope.stream.client import Subscriber
 from tests.live import Heard, engine_thread, tables
-from tests.stream.piped import VOLLEY, blocks, firing
+from tests.stream.piped import VOLLEY, blocks, firing, outcomes, warnings
 from tests.stream.wired import rig_for, send
 
 
@@ -90,10 +90,6 @@ def idle(start_s, end_s):
     return [(time_s, None) for time_s in np.arange(start_s, end_s, 0.02)]
 
 
-def outcomes(heard):
-    return [header["outcome"] for header in heard.headers("decision")]
-
-
 def test_a_backlog_longer_than_the_lags_memory_is_stale_to_its_end(scripted):
     items = volleys(18)
     heard = scripted(on_time(items[:100]) + at(17.0, items[100:850]) + on_time(items[850:]))
@@ -142,6 +138,34 @@ def test_a_new_stream_does_not_inherit_the_lag_of_one_long_gone(scripted):
     items = volleys(1)
     late = on_time(items[:25]) + at(3.0, [*items[25:], End()])
     assert outcomes(scripted(late + idle(3, 4) + on_time(volleys(3), 4.0))) == ["fired", "fired"]
+
+
+def in_a_burst(items, from_s):
+    """Ten times faster than real time."""
+    return [(from_s + 0.002 * i, item) for i, item in enumerate(items)]
+
+
+@pytest.mark.parametrize("before", [[], [Break("a new sweep")], [End()]])
+def test_a_backlog_on_a_new_clock_is_stale_until_the_rig_keeps_step(scripted, before):
+    """With nothing before it, the counter goes back, as when a rig sends its last seconds again."""
+    again = volleys(6)
+    script = on_time(volleys(3)) + at(3.0, before) + in_a_burst(again[:150], 3.0) + on_time(again[150:], 0.3)
+    heard = scripted(script)
+    assert outcomes(heard) == 2 * ["fired"] + 2 * ["stale"] + 3 * ["fired"]
+    assert len(warnings(heard, "a backlog of unknown age")) == 1
+
+
+def test_a_rig_that_begins_again_on_time_loses_no_trigger(scripted):
+    again = blocks(firing(8, 0, 0, [0.51]), 8, 1, 0.02)
+    assert outcomes(scripted(on_time(volleys(2)) + idle(2, 9) + on_time(again, 9.0))) == 2 * ["fired"]
+
+
+def test_data_that_runs_ahead_is_a_backlog_from_a_rig_but_not_from_a_player(scripted):
+    items = volleys(6)
+    assert outcomes(scripted(in_a_burst(items, 0.0))) == 5 * ["fired"]
+    assert outcomes(scripted(on_time(items[:150]) + in_a_burst(items[150:], 3.0))) == 2 * ["fired"] + 3 * [
+        "stale"
+    ]
 
 
 @pytest.mark.slow

@@ -162,10 +162,13 @@ def test_wires_that_share_a_cell_are_pointed_out():
 
 
 @pytest.mark.slow
-def test_units_become_the_trains_at_a_fixed_sample():
+def test_units_become_the_trains_at_a_fixed_sample_which_disarms():
     samples = whole(Simulator(4, story="poisson", rate_hz=30), 9.0)
     config = {"detector": {"groups": [[0, 1], [2, 3]]}, "sorter": {"train_s": 6.0, "learn_s": 0.5}}
+    config |= {"trigger": [{"name": "volley", "above": 0.3, "armed": True}]}
     heard = piped({**config, "measures": NO_LIMITS}, chunks(samples, 299))
+    made = {(own["epoch"], own["outcome"]) for own in heard.headers("decision")}
+    assert (made, heard.headers("control")[0]["cause"]) == ({(0, "fired"), (1, "disarmed")}, "channels")
     before, after = heard.headers("epoch")
     assert (before["n_trains"], after["n_trains"], after["cause"]) == (2, 4, "sorted")
     assert after["first_sample"] == after["sorter_start_sample"] == 195_000

@@ -4,10 +4,11 @@ import os
 import select
 import threading
 import time
+from contextlib import contextmanager
 
 import pytest
 
-pty, tty = pytest.importorskip("pty"), pytest.importorskip("tty")
+pty, termios, tty = map(pytest.importorskip, ("pty", "termios", "tty"))
 
 
 class Board:
@@ -31,6 +32,12 @@ class Board:
         os.unlink(self.port)
         os.close(self._near)
         os.close(self._far)
+
+    @contextmanager
+    def taking_no_bytes(self):
+        termios.tcflow(self._far, termios.TCOOFF)
+        yield
+        termios.tcflow(self._far, termios.TCOON)
 
     def _serve(self):
         while not self._stop.is_set():

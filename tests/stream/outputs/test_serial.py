@@ -41,6 +41,19 @@ def test_nothing_is_kept_for_a_board_that_is_away_or_starting(tmp_path):
                 assert wait_for(lambda board=board: board.received) == b"T"
 
 
+@pytest.mark.parametrize("is_disarmed", [False, True])
+def test_a_trigger_fails_on_a_line_that_takes_no_bytes_and_does_not_follow_later(tmp_path, is_disarmed):
+    with Board(tmp_path / "tty") as board, opened("serial", board, boot_s=0) as output:
+        wait_for(lambda: output.is_connected)
+        with board.taking_no_bytes():
+            output.send(trigger(), time.perf_counter() + (30 if is_disarmed else 0.1))
+            if is_disarmed:
+                wait_for(lambda: output._triggers.taken)
+                output.revoke(None)
+            assert results(output, 1) == ["failed"]
+    assert board.received == b""
+
+
 @pytest.mark.slow
 def test_a_pulse_pal_gets_no_trigger_that_it_would_keep(tmp_path):
     with Board(tmp_path / "tty", HANDSHAKE) as board:

@@ -1,6 +1,7 @@
 """The thread, queue and reports that all outputs share, through a plug-in and the callback."""
 
 import importlib
+import sys
 import threading
 import time
 from contextlib import closing
@@ -22,16 +23,19 @@ class Lamp:
     n_closed = 0
 
     def deliver(self, trigger):
+        if trigger.header["name"] == "exits":
+            sys.exit(1)
         return {"yes": True, "sent": False}[trigger.header["name"]]
 
     def close(self):
         self.n_closed += 1
 
 
-def test_a_plug_in_is_reported_by_what_it_returns_and_outlives_its_error():
+@pytest.mark.parametrize(("fault", "error"), [("broken", "KeyError"), ("exits", "SystemExit")])
+def test_a_plug_in_is_reported_by_what_it_returns_and_outlives_its_error(fault, error):
     lamp = Lamp()
     with closing(OutputThread("lamp", PluginOutput("lamp", lamp))) as output:
-        for seq, name in enumerate(["yes", "broken", "sent"]):
+        for seq, name in enumerate(["yes", fault, "sent"]):
             output.send(trigger(name, seq))
     found = output.deliveries()
     assert [(report.trigger_seq, report.result) for report in found] == [
@@ -39,7 +43,7 @@ def test_a_plug_in_is_reported_by_what_it_returns_and_outlives_its_error():
         (1, "failed"),
         (2, "unconfirmed"),
     ]
-    assert "KeyError" in found[1].detail
+    assert error in found[1].detail
     assert (output.deliveries(), output.health().dropped, lamp.n_closed) == ([], 1, 1)
 
 

@@ -27,7 +27,7 @@ def test_lines_are_lowered_at_the_start_pulsed_by_rule_and_lowered_at_the_end(ol
     with NetworkEvents(free_address(), OLD_KEYS if old_keys else ("Line", "State")) as plugin:
         with patient_output(plugin.address, line=2, lines={"burst": 5}, old_keys=old_keys) as output:
             wait_for(lambda: plugin.commands == [(2, 0), (5, 0)])
-            output.send(Message("decision", {"name": "volley", "outcome": "sham"}))
+            output.observe(Message("decision", {"name": "volley", "outcome": "sham"}))
             output.send(trigger("burst"))
             wait_for(lambda: len(plugin.commands) == 4)
             output.send(trigger())
