@@ -196,10 +196,9 @@ class Detection:
         else:
             channels, names = self.detector.train_channels, self._names or range(self.form.n_channels)
             labels = ["+".join(str(names[channel]) for channel in own) for own in channels]
-        places_um = self._positions_um and [
-            np.take(self._positions_um, own, 0).mean(0).tolist() for own in channels
-        ]
-        return TrainMap(plain(Trains(channels, labels, places_um or None)), self._config.measures)
+        points_um = np.array(self._positions_um or ())
+        places_um = [points_um[own].mean(0).tolist() for own in channels] if len(points_um) else None
+        return TrainMap(plain(Trains(channels, labels, places_um)), self._config.measures)
 
     def _detected(self, spikes: Spikes, opening: Opening | None = None) -> Detected:
         batch, unsorted = NO_SPIKES, None
