@@ -1,6 +1,7 @@
 """All rules of a well together: from spikes to decisions, and the blanking that follows them."""
 
 import math
+from bisect import insort
 from collections import deque
 from collections.abc import Sequence
 
@@ -70,17 +71,23 @@ class Watch:
         return self._condition.readings if isinstance(self._condition, LevelCondition) else []
 
     def update(self, times_s: Floats, trains: Ints, until_s: float) -> Sequence[Candidate]:
-        """The candidates that are due. A delayed one is judged when its stimulus would go out."""
+        """The new candidates, and the delayed ones that are due."""
         found = self._condition.update(*self._trains.pick(times_s, trains), until_s, self.rule.level)
-        if not self._delay_s:
-            return found
+        return [*found, *self.take_due(until_s)] if self.delayed else found
+
+    def postpone(self, candidate: Candidate) -> bool:
+        """Whether it now waits, to be judged when its stimulus would go out.
+
+        Call it only once all earlier candidates have been judged, since their blanking can spoil this one.
+        """
+        if not self._delay_s or candidate._delay or self.verdict(candidate) != "sound":
+            return False
+        delay = Delay(candidate.decided_s, self.rule.n_armings)
+        self.delayed.append(replace(candidate, decided_s=delay.since_s + self._delay_s, _delay=delay))
+        return True
+
+    def take_due(self, until_s: float) -> list[Candidate]:
         due = []
-        for candidate in found:
-            if self.verdict(candidate) == "sound":
-                delay = Delay(candidate.decided_s, self.rule.n_armings)
-                self.delayed.append(replace(candidate, decided_s=delay.since_s + self._delay_s, _delay=delay))
-            else:
-                due.append(candidate)
         while self.delayed and self.delayed[0].decided_s <= until_s:
             due.append(self.delayed.popleft())
         return due
@@ -204,11 +211,18 @@ class RuleSet:
             if readings := watch.readings:
                 results.append(Readings(watch.rule, readings))
         if len(proposed) > 1:
-            proposed.sort(key=lambda pair: pair[0].decided_s)
-        for candidate, watch in proposed:
-            if decision := self.judge(candidate, watch):
+            proposed.sort(key=self._turn)
+        for candidate, watch in proposed:  # A delay that ends by `until_s` adds to those still ahead.
+            if watch.postpone(candidate):
+                for due in watch.take_due(until_s):
+                    insort(proposed, (due, watch), key=self._turn)
+            elif decision := self.judge(candidate, watch):
                 results.append(decision)
         return results
+
+    def _turn(self, proposal: tuple[Candidate, Watch]) -> tuple[float, int, bool]:
+        candidate, watch = proposal
+        return candidate.decided_s, self.rules.index(watch.rule), candidate._delay is not None
 
     def cancel_delayed(self, end_s: float, watches: Sequence[Watch]) -> list[Decision]:
         """A stimulus that is still waiting when its watch ends is not sent, and goes on record there."""
