@@ -8,9 +8,11 @@ _BUCKET_S = 1.0
 _BUCKETS = 10
 _CATCHING_UP_S = 0.05  # Gained within one bucket: far more than any clock drifts.
 _ON_TIME_S = 0.02
-_IN_STEP_S = 0.3  # Of data. It is shorter than an epoch's warm-up, so a rig that is on time loses nothing.
-_ON_TIME_LOOKS = 5  # In a row. A fast player that was held up is on time for one.
 UNKNOWN_LAG_S = 10.0
+# Lengths of data:
+_STEADY_S = 0.3  # Less than an epoch's warm-up, so that a rig that is on time loses no trigger.
+_UNSTEADY_S = 3.0
+_LIVE_S = 1.5
 _LOAD_SPAN_S = 0.5
 _SATURATED = 0.9
 
@@ -20,18 +22,10 @@ class LagMeter:
 
     "Recent" is on the sample clock, so a pause does not age the minimum. Nor does a backlog, whether it is
     draining or the loop is too busy to clear it: that would come to pass for the norm.
-
-    The minimum itself falls while data comes faster than real time. From a rig that is a backlog whose end
-    has not come yet, so its age is not known; and so is that of a new clock, until it is seen to keep step.
-    Only a first stream that has always run ahead is taken for a file that is played fast.
     """
 
     def __init__(self, is_rig: bool = True) -> None:
-        self.backlog_s = 0.0
-        """How far the data has run ahead since a rig was last in step."""
-        self._is_rig, self._expects_step, self._is_in_step = is_rig, False, False
-        self._step_from_s = self._step_floor_s = 0.0
-        self._n_on_time = 0
+        self.pace = _Pace(is_rig)
         self.latest_s = 0.0
         self.block_s = math.inf
         """The source's usual block, once known: the shorter of the last two that came on time."""
@@ -53,7 +47,6 @@ class LagMeter:
         """Data up to `sample_s` has come. It may be refused, so only `accept` moves the minimum."""
         offset_s = now_s - sample_s
         if sample_s < self._sample_s:
-            self._expects_step |= self._is_rig and self._sample_s < math.inf
             # A new clock has no minimum yet, but the queue that it came through is the same.
             self._offered = sample_s, offset_s, offset_s - self._queued_s
         else:
@@ -68,9 +61,8 @@ class LagMeter:
         sample_s, _, floor_s = self._offered
         usual_s = self.block_s if sample_s >= self._sample_s and self.block_s < math.inf else 0.0
         lag_s = now_s - sample_s - floor_s + max(0.0, depth_s - usual_s)
-        is_ahead = sample_s < self._sample_s or floor_s < self._step_floor_s - _CATCHING_UP_S
-        is_unknown = self._expects_step and (is_ahead or not self._is_in_step)
-        return max(lag_s, UNKNOWN_LAG_S) if is_unknown else lag_s
+        is_known = self.pace.allows(floor_s, is_new_clock=sample_s < self._sample_s)
+        return lag_s if is_known else max(lag_s, UNKNOWN_LAG_S)
 
     def accept(self, saturated: bool) -> float:
         """Returns the lag on arrival."""
@@ -91,26 +83,54 @@ class LagMeter:
         self.latest_s = self._queued_s = offset_s - self._floor_s
         if length_s > 0 and self.latest_s < _ON_TIME_S:
             self.block_s, self._last_block_s = min(length_s, self._last_block_s), length_s
-        self._follow_step(length_s < 0, saturated)
+        self.pace.follow(sample_s, offset_s, self._floor_s, length_s < 0, saturated)
         return self.latest_s
-
-    def _follow_step(self, is_new_clock: bool, saturated: bool) -> None:
-        gained_s = 0.0 if is_new_clock else self._step_floor_s - self._floor_s
-        if is_new_clock or gained_s > _CATCHING_UP_S:
-            self._is_in_step, self._n_on_time = False, 0
-            self.backlog_s += gained_s if self._expects_step else 0.0
-        elif self._sample_s < self._step_from_s + _IN_STEP_S:
-            return
-        elif not saturated:  # A loop that is busy clears a backlog no faster than real time.
-            self._is_in_step, self.backlog_s = True, 0.0
-            self._n_on_time = self._n_on_time + 1 if self.latest_s < _CATCHING_UP_S else 0
-            self._expects_step |= self._is_rig and self._n_on_time >= _ON_TIME_LOOKS
-        self._step_from_s, self._step_floor_s = self._sample_s, self._floor_s
 
     def restart(self) -> None:
         """The next data is on a new clock."""
-        self._expects_step |= self._is_rig and self._sample_s < math.inf
         self._sample_s = math.inf
+
+
+class _Pace:
+    """Whether a rig's lag can be known.
+
+    Data that comes faster than real time is a backlog whose end has not come yet, so nothing tells how old it
+    is. A new clock may begin with one. The rig is in step once the lag is steady, or, for one that sends
+    unevenly, once it has long gained no time. Only a first stream that has never kept step is taken for a
+    file that is played fast, and trusted.
+    """
+
+    def __init__(self, is_rig: bool) -> None:
+        self.backlog_s = 0.0
+        """How far the data has run ahead since it was last in step."""
+        self._is_rig = is_rig
+        self._has_begun = self._must_keep_step = self._is_in_step = False
+        self._floor_s = self._floor_from_s = self._steady_offset_s = self._steady_from_s = 0.0
+
+    def allows(self, floor_s: float, is_new_clock: bool) -> bool:
+        """For data that has yet to be followed."""
+        if is_new_clock:
+            return not (self._is_rig and self._has_begun)
+        return not self._must_keep_step or (self._is_in_step and self._floor_s - floor_s <= _CATCHING_UP_S)
+
+    def follow(
+        self, sample_s: float, offset_s: float, floor_s: float, is_new_clock: bool, saturated: bool
+    ) -> None:
+        """A loop that is `saturated` may be clearing a backlog no faster than real time."""
+        gained_s = 0.0 if is_new_clock else self._floor_s - floor_s
+        is_ahead = is_new_clock or gained_s > _CATCHING_UP_S
+        if is_ahead or abs(offset_s - self._steady_offset_s) > _CATCHING_UP_S:
+            self._steady_offset_s, self._steady_from_s = offset_s, sample_s
+        steady_s, settled_s = sample_s - self._steady_from_s, sample_s - self._floor_from_s
+        self._must_keep_step |= self._is_rig and ((is_new_clock and self._has_begun) or steady_s >= _LIVE_S)
+        self._has_begun = True
+        if is_ahead:
+            self._is_in_step = False
+            self.backlog_s += gained_s if self._must_keep_step else 0.0
+        elif not saturated and (steady_s >= _STEADY_S or settled_s >= _UNSTEADY_S):
+            self._is_in_step, self.backlog_s = True, 0.0
+        if is_ahead or (self._is_in_step and settled_s >= _STEADY_S):  # So that drift does not build up.
+            self._floor_s, self._floor_from_s = floor_s, sample_s
 
 
 class LoadMeter:

@@ -329,12 +329,12 @@ class Run:
             self._warn("behind", f"{self._worst_lag_s:.2f} s behind the source; stale decisions are not sent")
         elif self._state == "waiting" != before:
             log.info("no data; waiting for %s", self.source_description)
-        if rules and self._lag.backlog_s > _BACKLOG_S and not self._has_warned_of_backlog:
+        if rules and self._lag.pace.backlog_s > _BACKLOG_S and not self._has_warned_of_backlog:
             self.loop.outbox.warn(
                 "the data comes faster than real time, so it is a backlog of unknown age; "
                 f"it counts as {UNKNOWN_LAG_S:g} s late until the source keeps step"
             )
-        self._has_warned_of_backlog = self._lag.backlog_s > _BACKLOG_S
+        self._has_warned_of_backlog = self._lag.pace.backlog_s > _BACKLOG_S
         if self._warns_of_long_blocks and (text := long_block_warning(rules, self._lag.block_s)):
             self._warns_of_long_blocks = False
             self.loop.outbox.warn(text)

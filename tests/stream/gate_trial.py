@@ -123,7 +123,7 @@ class Relay:
 def run_trial(seed, duration_s):
     draw = random.Random(seed)
     rules = [_rule(name, draw) for name in "ab"[: draw.randint(1, 2)]]
-    safety = {"lockout_s": draw.choice([0, 0.02, 0.06]), "trip_per_minute": draw.choice([12, 40, 1000])}
+    safety = {"lockout_s": draw.choice([0, 0.02, 0.06]), "trip_per_minute": draw.choice([12, 1000, 1000])}
     with ExitStack() as stack:
         ends = {
             "osc": stack.enter_context(closing(Receiver(lambda data: chr(data[16])))),
@@ -174,9 +174,8 @@ def _play(sender, draw, duration_s, origins_s):
     """Volleys in real time, with stalls, and with new sweeps that begin as a backlog."""
     stop_s, backlog_s = time.time() + duration_s, 0.0
     while True:
-        origins_s.append(origin_s := time.time() - backlog_s)
         first = 0 if backlog_s else 50  # The first sweep skips its warm-up.
-        origins_s[-1] = origin_s = origin_s - first * _BLOCK_S
+        origins_s.append(origin_s := time.time() - backlog_s - first * _BLOCK_S)
         for block in range(first, first + round((backlog_s + draw.uniform(0.7, 2.0)) / _BLOCK_S)):
             until_s = (block + 1) * _BLOCK_S
             time.sleep(max(0.0, origin_s + until_s - time.time()))

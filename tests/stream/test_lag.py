@@ -155,6 +155,23 @@ def test_a_backlog_on_a_new_clock_is_stale_until_the_rig_keeps_step(scripted, be
     assert len(warnings(heard, "a backlog of unknown age")) == 1
 
 
+@pytest.mark.parametrize("n_before_pause", [0, 55])
+def test_a_pause_before_or_within_a_backlog_does_not_pass_for_keeping_step(scripted, n_before_pause):
+    first, burst = on_time(volleys(3)), [Break("a new sweep"), *volleys(3)]
+    script = first + in_a_burst(burst[:n_before_pause], 3.0) + in_a_burst(burst[n_before_pause:], 3.7)
+    if not n_before_pause:  # The last sweep's end was held up too.
+        script[len(first) - 1] = 3.7, first[-1][1]
+    assert outcomes(scripted(script)) == 2 * ["fired"] + 2 * ["stale"]
+
+
+def test_a_rig_that_sends_in_bundles_is_trusted_again_after_a_restart(scripted):
+    bundled = [
+        (2 + 0.2 * np.ceil(item.until_s / 0.2 - 1e-6), item)
+        for item in blocks(firing(8, 0, 0, [1.55, 3.55]), 8, 4, 0.02)
+    ]
+    assert outcomes(scripted(on_time(volleys(2)) + bundled)) == ["fired", "stale", "fired"]
+
+
 def test_a_rig_that_begins_again_on_time_loses_no_trigger(scripted):
     again = blocks(firing(8, 0, 0, [0.51]), 8, 1, 0.02)
     assert outcomes(scripted(on_time(volleys(2)) + idle(2, 9) + on_time(again, 9.0))) == 2 * ["fired"]
