@@ -6,10 +6,9 @@ then needs to know nothing of damage.
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import ClosedHeader, EpochFacts, EpochHeader, GapHeader, SpikesHeader
@@ -35,6 +34,7 @@ class _Epoch:
     until_s: float | None = None
     end_s: float = -math.inf
     n_trains: int = 0
+    channels: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
     until_order: float | None = None
     last_order: float = -1.0
 
@@ -90,6 +90,8 @@ class Repair:
         header, table = SpikesHeader.of(record.message), record.message.table
         if not epoch.has_header:
             epoch.start_s = header.start_s
+            for train, channel in () if table is None else set(table[["train", "channel"]].tolist()):
+                epoch.channels[train] |= {channel} if channel >= 0 else set()
         epoch.n_trains, from_s = header.n_trains, header.from_s
         if self._stored.version == 1:  # The first release gave merged messages the `from_s` of the last.
             from_s = min([from_s, *([] if table is None else table["time_s"][:1].tolist())])
@@ -124,23 +126,26 @@ class Repair:
 
     def _header(self, number: int, epoch: _Epoch) -> Message:
         """A full status repeats an epoch's header. Without one, the spikes tell the trains' channels."""
-        facts: dict[str, Any] = {"epoch": number, "start_s": epoch.start_s, "cause": UNRECORDED}
-        for record in self._stored.records("status"):
-            if record.epoch == number and (status := record.message.header).get("train_labels"):
-                keys = set(EpochFacts.__struct_fields__) - {"seq"}
-                facts |= {key: value for key, value in status.items() if key in keys}
-                epoch.start_s = facts["start_s"]
-                return Message("epoch", facts)
-        channels: list[set[int]] = [set() for _ in range(epoch.n_trains)]
-        for record in self._stored.records("spikes") if channels else ():
-            if record.epoch == number and (table := record.message.table) is not None:
-                for train, channel in np.unique(table[["train", "channel"]]).tolist():
-                    channels[train] |= {channel} if channel >= 0 else set()
-        outcome = "its trains are only numbered" if channels else "its trains and its edges are not known"
+        if facts := self._facts_in_status.get(number):
+            epoch.start_s = facts["start_s"]
+            return Message("epoch", {"cause": UNRECORDED, **facts})
+        trains = range(epoch.n_trains)
+        outcome = "its trains are only numbered" if trains else "its trains and its edges are not known"
         self.notes.append(f"epoch {number} has lost its header, so {outcome}")
         return EpochHeader(
-            **facts,
+            epoch=number,
+            start_s=epoch.start_s,
+            cause=UNRECORDED,
             n_trains=epoch.n_trains,
-            train_channels=[sorted(own) or [train] for train, own in enumerate(channels)],
-            train_labels=[str(train) for train in range(epoch.n_trains)],
+            train_channels=[sorted(epoch.channels[train]) or [train] for train in trains],
+            train_labels=list(map(str, trains)),
         ).message()
+
+    @cached_property
+    def _facts_in_status(self) -> dict[int, dict[str, Any]]:
+        keys = set(EpochFacts.__struct_fields__) - {"seq"}
+        return {
+            record.epoch: {key: value for key, value in record.message.header.items() if key in keys}
+            for record in self._stored.records("status")
+            if record.message.header.get("train_labels")
+        }
