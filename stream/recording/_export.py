@@ -101,8 +101,10 @@ def _rows(layout: TopicColumns, messages: Iterable[Message], labels: _Labels) ->
         epoch = epoch_of(message)
         columns = {name: layout.field(message.table, name).tolist() for name in layout.fields}
         if "train" in columns:
-            known = labels.get(epoch)  # A damaged run can have lost an epoch's header and all its spikes.
-            columns["label"] = [known[train] if known else None for train in columns["train"]]
+            known = labels.get(epoch, ())  # A damaged run can have lost them.
+            columns["label"] = [
+                known[train] if 0 <= train < len(known) else None for train in columns["train"]
+            ]
         yield from ((epoch, *row, *cells) for row in zip(*columns.values(), strict=True))
 
 
