@@ -88,7 +88,7 @@ def save_report(
         facts=facts,
         notes=notes,
         shared_spikes=notices.shared_spikes,
-        has_missed=history.marks.has_unmeasured,
+        has_missed=history.marks.has_missed,
         lanes=drawing.lanes,
         sections=sections,
         matrices=matrices,

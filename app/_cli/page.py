@@ -5,6 +5,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,6 +14,7 @@ from synchroscope._cli.terminal import progress, say
 from synchroscope.dashboard import serve
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import NoticeHeader
 from synchroscope.stream.recording import open_recording
 from synchroscope.stream.recording._folder import is_recording
 
@@ -68,7 +70,7 @@ def _recorded(folder: str) -> Iterator[Message]:
     recording = open_recording(folder)
     for note in recording.notes:
         say(f"note: {note}")
-    return recording.messages()
+    return chain((NoticeHeader(note).message() for note in recording.notes), recording.messages())
 
 
 def _analyzed(

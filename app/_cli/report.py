@@ -4,12 +4,13 @@ import math
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from synchroscope._cli.terminal import number, progress, say, say_table
 from synchroscope.stream._core.errors import UserError, require
+from synchroscope.stream._core.new_files import whole_or_not_at_all
 from synchroscope.stream.recording import export, open_recording
 
 if TYPE_CHECKING:  # Only `report` needs the measures, and `export` does not wait for them.
@@ -27,8 +28,9 @@ def report_run(run: Path, folder: Path, window_s: float) -> None:
 
     recording = open_recording(run)
     check_new(folder, is_folder=True)
-    with progress() as report:
-        effects, caveats = write_report(recording, folder, window_s, report)
+    destination = nullcontext(folder) if folder.exists() else whole_or_not_at_all(folder)
+    with _tidy_when_terminated(), destination as made, progress() as report:
+        effects, caveats = write_report(recording, made, window_s, report)
     if effects:
         say(f"change from the {window_s:g} s before a decision to the {window_s:g} s after:")
         say_table([["", "group", "trials", "change", "95 % confidence", "p"], *map(_row, effects)])

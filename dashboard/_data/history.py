@@ -137,6 +137,8 @@ class PageHistory:
                     self._add_events()
             case GapHeader() if epoch:
                 self.marks.add_gap(header, epoch)
+                if header.cause == "unrecorded":  # Decisions may lie in it, after the last spikes.
+                    self._extend(epoch, header.end_s + epoch.offset_s)
             case DeliveryHeader():
                 self.marks.add_report(header)
             case BlockHeader() if epoch:

@@ -37,7 +37,7 @@ class Mark(IntEnum):
     WITHHELD = 2
     TTL = 3
     GAP = 4
-    MISSED = 5  # Spikes that the engine published and this process did not get.
+    MISSED = 5  # Spikes that the engine published and this process did not get, or that a record lacks.
     MISSED_PROFILE = 6  # Likewise, or because the engine did not measure that stretch.
     BLANKED = 7
     SHARED_NOISE = 8
@@ -51,6 +51,7 @@ _GAPS = {
     "blanked": Mark.BLANKED,
     "shared_noise": Mark.SHARED_NOISE,
     UNMEASURED: Mark.MISSED_PROFILE,
+    "unrecorded": Mark.MISSED,
 }
 
 
@@ -87,7 +88,7 @@ class Marks(RowStore):
         self.last_deliveries: dict[str, DeliveryHeader] = {}
         """By output."""
         self.blanked_until_s = -math.inf
-        self.has_unmeasured = False
+        self.has_missed = False
         self._recent: dict[int, _MarkedDecision] = {}
         self._recent_rows: Rows | None = None
 
@@ -162,7 +163,7 @@ class Marks(RowStore):
         start_s, end_s = max(gap.start_s + epoch.offset_s, epoch.start_s), gap.end_s + epoch.offset_s
         if (kind := _GAPS.get(gap.cause)) is not None and start_s <= end_s:
             self.add(kind, start_s, end_s, detail=gap.subset or "")
-            self.has_unmeasured |= gap.cause == UNMEASURED
+            self.has_missed |= kind in (Mark.MISSED, Mark.MISSED_PROFILE)
             if kind is Mark.BLANKED:
                 self.blanked_until_s = max(self.blanked_until_s, end_s)
 

@@ -101,7 +101,8 @@ class MatrixRun:
 
     def job(self, history: PageHistory, until_s: float, finish: bool) -> Callable[[], MatrixResult]:
         """The work of going on to `until_s`, which any thread may do."""
-        spikes, blanked = history.table("spikes"), history.marks.spans(self.until_s, until_s, Mark.BLANKED)
+        spikes = history.table("spikes")
+        blanked = history.marks.spans(self.until_s, until_s, Mark.BLANKED, Mark.MISSED)
         blocks = spikes.select(self.start_s, until_s, self._next_row)
         self._next_row, self.until_s, self.is_finished = spikes.n_rows, until_s, finish
         return partial(self._feed, blocks, blanked, until_s, finish)

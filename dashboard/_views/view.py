@@ -94,7 +94,7 @@ class TabView:
                 parts["excluded"] = ranges_of(status.excluded)
                 parts["calibration"] = feed.calibration.state
             else:
-                parts["has_missed"] = feed.history.marks.has_unmeasured
+                parts["has_missed"] = feed.history.marks.has_missed
         return parts
 
     def _end_s(self, settings: TabSettings) -> float:

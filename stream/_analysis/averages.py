@@ -159,6 +159,7 @@ def epochs_left_out(segments: list[SetSegment]) -> str | None:
     kept = [own.epoch.number for own in with_same_trains(segments)]
     if len(kept) == len(segments):
         return None
+    kept = list(dict.fromkeys(kept))
     return (
         f"the trains change, so what concerns single pairs is of epoch{'s' * (len(kept) > 1)} {listed(kept)}"
     )

@@ -1,12 +1,15 @@
 """What a recorded run says happened, as against what computing it again gives."""
 
+import math
 import tomllib
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from typing import Any
+
+from msgspec.structs import replace
 
 from synchroscope.stream._analysis.result import DecisionsResult, H, HeaderList
 from synchroscope.stream._config import Config, parse_config
+from synchroscope.stream._rules.kinds import rule_of
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import (
     UNMEASURED,
@@ -18,14 +21,27 @@ from synchroscope.stream._wire.messages import (
 )
 from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._deliveries import deliveries_of
+from synchroscope.stream.recording._reader import epochs_of
 
+UNKNOWN_KIND = "unknown"
+_STAND_IN = {"kind": UNKNOWN_KIND, "above": 1.0}  # It is never run, but a rule must have a level.
 _REFUSED_LIVE = ("stale", "locked_out", "tripped")  # The gate before the outputs goes by the wall clock.
 _BLANK_DELAY_S = 0.0005  # In the first release a decision's blanking opened this much later.
 _DETAIL = "worked out from the run's config"
 
 
 def config_of(recording: Recording) -> Config:
-    return parse_config(recording.config_toml, f"the config of {recording.path}", for_replay=True)
+    """A damaged config can lack rules that the run had. Each gets a stand-in, which decides nothing."""
+    config = parse_config(recording.config_toml, f"the config of {recording.path}", for_replay=True)
+    names = [message.header.get("name") for message in recording.messages(["decision", "control"])]
+    if not recording.config_toml and (epochs := epochs_of(recording)):
+        options = {key: getattr(epochs[0], key) for key in config.measures.options}
+        options = {key: math.inf if value is None else value for key, value in options.items()}
+        config = replace(config, measures=replace(config.measures, **options))
+        names = names if any(names) else [UNKNOWN_KIND] * bool(names)  # Arming them all needs one.
+    known = {None, *(rule.name for rule in config.trigger)}
+    lost = [_STAND_IN | {"name": name} for name in dict.fromkeys(names) if name not in known]
+    return replace(config, trigger=(*config.trigger, *(rule_of(own, for_replay=True) for own in lost)))
 
 
 def recorded(recording: Recording, kind: type[H]) -> list[H]:
@@ -108,8 +124,7 @@ def _unrecorded_blanking(recording: Recording) -> tuple[float, list[int] | None,
     """How long after a TTL edge, on which lines, and how long after each rule's decisions."""
     tables: dict[str, Any] = {}
     if not any(GapHeader.of(gap).cause == "blanked" for gap in recording.messages(["gap"])):
-        with suppress(tomllib.TOMLDecodeError):  # With another config, a damaged one is only noted.
-            tables = tomllib.loads(recording.config_toml)
+        tables = tomllib.loads(recording.config_toml)
     blanking = tables.get("blanking", {})
     after_decision_s = {rule.get("name"): rule.get("blank_s", 0.0) for rule in tables.get("trigger", ())}
     return blanking.get("after_ttl_s", 0.0), blanking.get("ttl_lines"), after_decision_s

@@ -30,6 +30,8 @@ class Replay:
     """Emits all of a run, or its `only_epoch`. `as_run` repeats the operator's and the engine's changes.
 
     The epochs before that one are computed too, since a rule's caps and shams depend on them.
+    Where spikes are not recorded, the loop begins another epoch. Both parts keep the recorded number,
+    since the recorded decisions go by it.
     """
 
     def __init__(self, recording: Recording, only_epoch: int | None, as_run: bool) -> None:
@@ -50,7 +52,7 @@ class Replay:
             if message.topic == "epoch":
                 message = replace(EpochHeader.of(message), cause=self._cause).message()
             if self._only_epoch in (None, self._epoch) or message.topic == "notice":
-                emit(message)
+                emit(Message(message.topic, message.header | {"epoch": self._epoch}, message.table))
 
         topics: tuple[str, ...] = _TOPICS
         if self._as_run and config.features and "features" in self._recording.topics:
@@ -71,7 +73,8 @@ class Replay:
     def _feed(self, loop: Loop, messages: Iterator[Message]) -> Iterator[Message]:
         """Yields the recorded messages that the loop does not make again."""
         distrusted = _distrusted(self._recording)
-        trains = resume_s = None
+        has_trains = any(own.n_trains for own in epochs_of(self._recording))
+        trains, resume_s, flagged = None, None, list[Artifact]()
         for message in messages:
             if message.topic == "epoch":
                 epoch = EpochHeader.of(message)
@@ -81,23 +84,30 @@ class Replay:
                     loop.update(End())
                 self._epoch, self._cause, resume_s = epoch.epoch, epoch.cause, None
                 trains = Trains(epoch.train_channels, epoch.train_labels, epoch.train_positions_um)
-                start_s = epoch.start_s
-                loop.update(SpikeBlock(*NO_SPIKES[:2], epoch.n_trains, start_s, start_s, trains=trains))
-                for artifact in distrusted.get(epoch.epoch, ()):
+                if (
+                    not epoch.n_trains
+                ):  # Only its decisions are left. An analysis needs one epoch all the same.
+                    trains = Trains([[0]], ["unknown"])
+                if epoch.n_trains or not has_trains:
+                    start_s, n_trains = epoch.start_s, epoch.n_trains or 1
+                    loop.update(SpikeBlock(*NO_SPIKES[:2], n_trains, start_s, start_s, trains=trains))
+                for artifact in (flagged := distrusted.get(epoch.epoch, [])):
                     loop.update(artifact)
             elif message.topic == "closed":
                 loop.update(End(ClosedHeader.of(message).end_s))
             elif message.topic == "gap":
                 gap = GapHeader.of(message)
                 if gap.cause in _SENT_AT_THEIR_START:
-                    loop.update(Artifact(gap.start_s, gap.end_s, gap.cause, gap.subset))
+                    flagged.append(Artifact(gap.start_s, gap.end_s, gap.cause, gap.subset))
+                    if resume_s is None:
+                        loop.update(flagged[-1])
                     continue
+                yield message
                 if gap.cause == UNRECORDED:  # Not silence: go on in a new epoch after the hole.
                     loop.update(End())
                     self._cause, resume_s = UNRECORDED, gap.end_s
                 elif gap.detail == FLAGGED_UPSTREAM:  # Live, too, it was known only from here on.
                     loop.update(Artifact(gap.start_s, gap.end_s, ""))
-                yield message
             elif message.topic == "features":
                 yield message
             elif message.topic == "control":
@@ -107,6 +117,9 @@ class Replay:
                 if (self._as_run or change.command == "start") and not recurs:
                     loop.well.change(change)
             elif isinstance(item := item_of(message), SpikeBlock):
+                if resume_s is not None:  # The end before the hole forgot what reaches beyond it.
+                    for artifact in (flagged := [own for own in flagged if own.end_s > resume_s]):
+                        loop.update(artifact)
                 loop.update(replace(item, from_s=resume_s, trains=trains))
                 resume_s = None
             elif item:

@@ -1,20 +1,32 @@
 """What a recorded run knows of its triggers' way out."""
 
+import math
 import tomllib
-from contextlib import suppress
+from collections.abc import Iterator
 from itertools import islice
 
-from synchroscope.stream._wire.messages import DeliveryHeader, Status
-from synchroscope.stream._wire.stimuli import Deliveries
+from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import DecisionHeader, DeliveryHeader, Status
+from synchroscope.stream._wire.stimuli import STIMULATED, Deliveries
 from synchroscope.stream.recording._reader import Recording
+
+# A fate does not depend on these keys, so an export is not refused for want of them.
+_NO_BEARING = {"decided_s": math.nan, "delay_s": math.nan, "sent_unix_s": None, "detail": ""}
 
 
 def deliveries_of(recording: Recording) -> Deliveries:
     """The status and the config both name the outputs, so a damaged run does not pass for one with none."""
     from synchroscope.stream._outputs.kinds import OUTPUT_KINDS
 
-    configured = []
-    with suppress(tomllib.TOMLDecodeError):
-        configured = [name for name in tomllib.loads(recording.config_toml) if name in OUTPUT_KINDS]
+    configured = [name for name in tomllib.loads(recording.config_toml) if name in OUTPUT_KINDS]
     first_status = map(Status.of, islice(recording.messages(["status"]), 1))
-    return Deliveries([*first_status, *map(DeliveryHeader.of, recording.messages(["delivery"]))], configured)
+    reports = (DeliveryHeader.parse(_NO_BEARING | own.header) for own in recording.messages(["delivery"]))
+    return Deliveries([*first_status, *reports], configured)
+
+
+def decisions_with_fates(recording: Recording) -> Iterator[Message]:
+    """The topic `decision`, with the further keys `fate` and `stimulated`."""
+    deliveries = deliveries_of(recording)
+    for message in recording.messages(["decision"]):
+        fate = deliveries.fate(DecisionHeader.parse(_NO_BEARING | message.header))
+        yield Message(message.topic, message.header | {"fate": fate, "stimulated": fate == STIMULATED})

@@ -10,6 +10,7 @@ from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.new_files import whole_or_not_at_all
 from synchroscope.stream._core.text import write_csv
 from synchroscope.stream._wire.format import TABLES, Message
+from synchroscope.stream.recording._deliveries import decisions_with_fates
 from synchroscope.stream.recording._folder import epoch_of
 from synchroscope.stream.recording._nwb import write_nwb
 from synchroscope.stream.recording._reader import (
@@ -68,6 +69,8 @@ def _write_tables(recording: Recording, folder: Path) -> None:
         topic: partial(recording.messages, [topic]) for topic in (*_ALWAYS, *recording.topics)
     }
     sources["epoch"] = lambda: (Message("epoch", header) for header in recording.epochs)
+    if "decision" in sources:
+        sources["decision"] = partial(decisions_with_fates, recording)
     subsets: dict[str, list[str]] = {}
     for topic, messages in sources.items():
         if topic.startswith("subset/"):

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._core.errors import require
+from synchroscope.stream.recording._deliveries import decisions_with_fates
 from synchroscope.stream.recording._folder import epoch_of
 from synchroscope.stream.recording._reader import UNOBSERVED, Recording, epochs_of, spans_of, trains_of
 from synchroscope.stream.recording._tables import TopicColumns, columns_of, header_cells
@@ -48,6 +49,8 @@ _MEANINGS = {
     "train": "Index of the train within its epoch",
     "amplitude": "Peak in microvolts, NaN if unknown",
     "decided_s": "When the decision was certain, in seconds",
+    "fate": "What the outputs reported of a trigger, or else the decision's outcome",
+    "stimulated": "Whether a trigger left in time through every output",
     "offset_s": "Seconds added to the rig's clock in this epoch, where that clock jumped back",
 }
 _NWB_NAMES = {"start_s": "start_time", "end_s": "stop_time", "name": "rule"}
@@ -203,6 +206,7 @@ def _trials(
     ):
         results.setdefault(int(seq), []).append(f"{output}: {result}")
     seqs = decisions.get("trigger_seq", np.full(len(decisions["epoch"]), np.nan)).tolist()
+    fates = [message.header for message in decisions_with_fates(recording)]
     samples_s = {own.epoch: 1 / own.sample_rate_hz for own in epochs_of(recording) if own.sample_rate_hz}
     shortest_s = [samples_s.get(epoch, _SAMPLE_OF_SPIKE_INPUT_S) for epoch in decisions["epoch"].tolist()]
     columns = {
@@ -210,6 +214,7 @@ def _trials(
         "end_s": np.maximum(decisions["decided_s"], np.nextafter(decisions["time_s"] + shortest_s, math.inf)),
         **{name: decisions[name] for name in ("epoch", "name", "outcome", "block", "level", "value")},
         "delivery": np.array([", ".join(results.get(seq, ())) for seq in seqs]),
+        **{name: np.array([own[name] for own in fates]) for name in ("fate", "stimulated")},
     }
     order = np.argsort(columns["start_s"], kind="stable")
     return {name: values[order] for name, values in columns.items()}

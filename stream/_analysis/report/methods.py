@@ -12,7 +12,7 @@ from msgspec.structs import asdict
 from synchroscope import __version__
 from synchroscope._intervals import length_s
 from synchroscope.stream._analysis.epochs import PassLog
-from synchroscope.stream._analysis.record import recorded
+from synchroscope.stream._analysis.record import UNKNOWN_KIND, recorded
 from synchroscope.stream._analysis.report.effects import Effect
 from synchroscope.stream._analysis.report.trials import Trials
 from synchroscope.stream._config import Config
@@ -20,8 +20,10 @@ from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._wire.messages import BlockHeader, ControlHeader
 from synchroscope.stream._wire.stimuli import FATES, STIMULATED
 from synchroscope.stream.recording import Recording
+from synchroscope.stream.recording._folder import UNRECORDED
 
 _FRACTION = re.compile(r"\.\d+")
+_LOST = "settings that the record has lost"
 _RULE_KEYS = (
     "subset",
     "lockout_s",
@@ -38,7 +40,7 @@ def methods_text(
 ) -> str:
     sections = {
         "Recording": _recording(recording, config, log),
-        "Measures": _measures(config, "chance" in recording.topics),
+        "Measures": _measures(config, "chance" in recording.topics and bool(recording.config_toml)),
         "Closed loop": _closed_loop(recording, config, trials),
         "Changes during the run": map(_change, recorded(recording, ControlHeader)),
         "Trials": _trials(trials) if trials.decisions else (),
@@ -86,10 +88,11 @@ def _recording(recording: Recording, config: Config, log: PassLog) -> Iterator[s
         yield f"Session: {session}."
     if first.n_channels:
         yield f"{first.n_channels} channels were sampled at {first.sample_rate_hz:g} Hz."
-        yield f"Spikes were detected online, with {_keys(config.detector)}."
+        detector = _keys(config.detector) if recording.config_toml else _LOST
+        yield f"Spikes were detected online, with {detector}."
         if config.sorter:
             yield f"They were sorted online, with {_keys(config.sorter)}."
-    else:
+    elif first.cause != UNRECORDED:
         yield "The source sent spike times, so no detector of Synchroscope's was used."
     if len(coverage.epochs) > 1:
         causes = Counter(epoch.cause for epoch in coverage.epochs)
@@ -130,13 +133,14 @@ def _measures(config: Config, has_chance: bool) -> Iterator[str]:
 
 def _closed_loop(recording: Recording, config: Config, trials: Trials) -> Iterator[str]:
     for rule in config.trigger:
+        keys = _LOST if rule.kind == UNKNOWN_KIND else _rule_keys(rule)
         both = zip(trials.decisions, trials.fates, strict=True)
         fates = Counter(fate for own, fate in both if own.name == rule.name)
         yield (
-            f"The {rule.kind_name} rule {rule.name!r} began with {_rule_keys(rule)}. Its decisions: "
+            f"The {rule.kind_name} rule {rule.name!r} began with {keys}. Its decisions: "
             f"{_counts(fates) or 'none'}."
         )
-    if config.trigger:
+    if config.trigger and recording.config_toml:
         yield f"Safety: {_keys(asdict(config.safety))}."
     if config.blanking.after_ttl_s:
         yield f"Blanking: {_keys(asdict(config.blanking))}."

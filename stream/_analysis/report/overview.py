@@ -31,10 +31,11 @@ class Overview:
         self._offsets_s = {epoch.number: 0.0 for epoch in epochs}
         label = "Time (s)"
         if any(later.start_s < earlier.end_s for earlier, later in itertools.pairwise(epochs)):
-            starts_s = itertools.accumulate((epoch.end_s - epoch.start_s for epoch in epochs), initial=0.0)
-            self._offsets_s = {
-                own.number: at_s - own.start_s for own, at_s in zip(epochs, starts_s, strict=False)
-            }
+            at_s = 0.0
+            for number, group in itertools.groupby(epochs, lambda own: own.number):
+                parts = list(group)  # Several, where the record has holes.
+                self._offsets_s[number] = at_s - parts[0].start_s
+                at_s += parts[-1].end_s - parts[0].start_s
             label = "Time, with the epochs end to end (s)"
         self._span_s = (
             epochs[0].start_s + self._offset_s(epochs[0]),
@@ -51,7 +52,7 @@ class Overview:
 
     def draw_spikes(self, order: Sequence[int] | None = None) -> None:
         """The darker, the more spikes. Rows are those of the epoch with the most trains, in `order`."""
-        labels = max((epoch.header.train_labels for epoch in self._epochs), key=len)
+        labels = max((epoch.header.train_labels for epoch in self._epochs), key=len) or [""]
         labels = [labels[train] for train in order] if order and len(order) == len(labels) else labels
         n_rows, edges_s = min(len(labels), _ROWS), np.linspace(*self._span_s, _COLUMNS + 1)
         counts, is_seen = np.zeros(n_rows * _COLUMNS), np.zeros((n_rows, _COLUMNS), np.bool_)
@@ -162,4 +163,4 @@ def _places(labels: list[str], rows: list[str]) -> Any:
     """Each train's row by its label, or by its number if the labels do not tell."""
     place = {label: i for i, label in enumerate(rows)}
     is_named = len(place) == len(rows) and all(label in place for label in labels)
-    return np.array([place[label] for label in labels] if is_named else range(len(labels)))
+    return np.array([place[label] for label in labels] if is_named else range(len(labels)), np.int64)

@@ -24,12 +24,8 @@ def write_report(
     config = config_of(recording)
     with tempfile.TemporaryFile() as file:
         log = _gather(recording, file)
-        if not any(epoch.end_s > epoch.start_s for epoch in log.epochs):
+        if not (log.decisions or any(epoch.end_s > epoch.start_s for epoch in log.epochs)):
             raise UserError(f"{recording.path} has nothing to report: the run received no data")
-        if strangers := {own.name for own in log.decisions} - {rule.name for rule in config.trigger}:
-            raise UserError(
-                f"the config of {recording.path} lacks the rule {min(strangers)!r}; restore it from a copy"
-            )
         report(0.1)
         trials = Trials(log, recording, config, window_s)
         effects = list(effects_of(trials))

@@ -19,7 +19,7 @@ from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_in
 from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
-from synchroscope.stream._analysis.record import key_of, recorded
+from synchroscope.stream._analysis.record import UNKNOWN_KIND, key_of, recorded
 from synchroscope.stream._config import Config
 from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._core.text import write_csv
@@ -71,6 +71,9 @@ class Trials:
             )
         if n_close := self._n_overlapping():
             yield f"In {n_close:,} trials another stimulus fell within the windows, and adds its effect."
+        for rule in self.rules.values():
+            if rule.kind == UNKNOWN_KIND:
+                yield f"The run's config has lost the rule {rule.name!r}, so it is measured on all trains."
         yield from self._unequal_losses
 
     def _with_fates(self) -> Iterator[tuple[DecisionHeader, str]]:

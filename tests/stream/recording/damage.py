@@ -246,7 +246,7 @@ def check_uses(recording, folder, formats=("csv", "pyspike", "nwb"), with_report
         return
     history = history_of(recording.messages(), spill=(spill := Spill()))
     assert history.table("spikes").n_rows == n_spikes
-    assert sum(own.total() for own in history.marks.outcomes.values()) == n_decisions
+    assert sum(own.total() for own in history.marks.fates.values()) == n_decisions
     spill.close()
     for name in formats:
         export(recording, folder / name, name)

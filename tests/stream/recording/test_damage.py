@@ -8,17 +8,11 @@ import pytest
 from synchroscope.stream import FileOptions, UserError, Voltage, open_recording
 from synchroscope.stream.files import open_file
 from synchroscope.stream.recording import _checksum, _folder, _stored
-from tests.stream.recording.damage import ENDINGS, Truth, batches_in, copy_with, made_run
+from tests.stream.recording.damage import ENDINGS, Truth, batches_in, copy_with
 from tests.support import ROOT
 
 pytestmark = pytest.mark.slow
 RELEASED = ROOT / "tests" / "released"
-
-
-@pytest.fixture(scope="module")
-def truths(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("runs")
-    return {ending: Truth(made_run(folder, ending)) for ending in ENDINGS}
 
 
 def flipped(data, at, bit=0):

@@ -120,6 +120,10 @@ def test_nwb_holds_the_experiment_and_has_no_critical_finding(session, tmp_path)
             [0.04, "fired", "on", "ttl: late"],
             [0.09, "sham", "on", ""],
         ]
+        assert nwb.trials.to_dataframe()[["fate", "stimulated"]].values.tolist() == [
+            ["late", False],
+            ["sham", False],
+        ]
         assert nwb.intervals["blocks"].to_dataframe().values.tolist() == [
             [0.0, 0.02, "base", "observe"],
             [0.02, 0.1, "on", "stimulate"],
