@@ -6,7 +6,7 @@ from contextlib import closing
 
 from msgspec.structs import replace
 
-from synchroscope.stream._analysis.record import messages_with_blanking
+from synchroscope.stream._analysis.record import UNKNOWN_KIND, messages_with_blanking
 from synchroscope.stream._config import Config, with_drawn_seeds
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Artifact, End, Notice, SpikeBlock, Trains
@@ -73,7 +73,6 @@ class Replay:
     def _feed(self, loop: Loop, messages: Iterator[Message]) -> Iterator[Message]:
         """Yields the recorded messages that the loop does not make again."""
         distrusted = _distrusted(self._recording)
-        has_trains = any(own.n_trains for own in epochs_of(self._recording))
         trains, resume_s, flagged = None, None, list[Artifact]()
         for message in messages:
             if message.topic == "epoch":
@@ -84,13 +83,8 @@ class Replay:
                     loop.update(End())
                 self._epoch, self._cause, resume_s = epoch.epoch, epoch.cause, None
                 trains = Trains(epoch.train_channels, epoch.train_labels, epoch.train_positions_um)
-                if (
-                    not epoch.n_trains
-                ):  # Only its decisions are left. An analysis needs one epoch all the same.
-                    trains = Trains([[0]], ["unknown"])
-                if epoch.n_trains or not has_trains:
-                    start_s, n_trains = epoch.start_s, epoch.n_trains or 1
-                    loop.update(SpikeBlock(*NO_SPIKES[:2], n_trains, start_s, start_s, trains=trains))
+                start_s = epoch.start_s
+                loop.update(SpikeBlock(*NO_SPIKES[:2], epoch.n_trains, start_s, start_s, trains=trains))
                 for artifact in (flagged := distrusted.get(epoch.epoch, [])):
                     loop.update(artifact)
             elif message.topic == "closed":
@@ -133,7 +127,8 @@ def _pass_over_absent_rules(loop: Loop) -> None:
             rule.check_at_hand()
         except UserError as error:
             loop.well.rule_set.idle.add(rule.name)
-            loop.outbox.warn(f"trigger {rule.name!r} is shown only as recorded: {error}")
+            cause = "the run's config has lost it" if rule.kind == UNKNOWN_KIND else error
+            loop.outbox.warn(f"trigger {rule.name!r} is shown only as recorded: {cause}")
 
 
 def _distrusted(recording: Recording) -> dict[int, list[Artifact]]:

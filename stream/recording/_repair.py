@@ -5,6 +5,7 @@ then needs to know nothing of damage.
 """
 
 import math
+import tomllib
 from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 REPAIRED = ("epoch", "gap")
 _OUTLINE = ("epoch", "spikes", "gap", "closed")
+_LIMITS = ("max_silence_s", "max_tau_s", "mrts_s", "rate_independent")
 _DETAIL = "the record has lost these spikes"
 
 
@@ -29,7 +31,7 @@ class _Epoch:
     Spikes and gaps account for its time up to `until_s`, the last of them at the place `until_order`.
     """
 
-    has_header: bool = False
+    header: EpochHeader | None = None
     start_s: float = math.inf
     until_s: float | None = None
     end_s: float = -math.inf
@@ -67,8 +69,8 @@ class Repair:
         message, epoch = record.message, self._epochs[record.epoch]
         times_s: list[float] = []
         if message.topic == "epoch":
-            epoch.has_header, epoch.until_order = True, record.order
-            epoch.start_s = epoch.until_s = EpochHeader.of(message).start_s
+            epoch.header, epoch.until_order = EpochHeader.of(message), record.order
+            epoch.start_s = epoch.until_s = epoch.header.start_s
         elif message.topic == "spikes":
             self._take_spikes(record, epoch)
         elif message.topic == "closed":
@@ -76,19 +78,19 @@ class Repair:
         elif message.topic != "gap":
             times_s = [message.header[key] for key in ("time_s", "decided_s") if key in message.header]
         elif (gap := GapHeader.of(message)).cause == UNRECORDED:
-            epoch.start_s = epoch.start_s if epoch.has_header else min(epoch.start_s, gap.start_s)
+            epoch.start_s = epoch.start_s if epoch.header else min(epoch.start_s, gap.start_s)
             self._account_for(record, epoch, gap.start_s, gap.end_s)
-        elif not (epoch.has_header or epoch.n_trains):
+        elif not (epoch.header or epoch.n_trains):
             epoch.start_s = min(epoch.start_s, gap.start_s)
         epoch.end_s = max([epoch.end_s, *times_s])
-        if not (epoch.has_header or epoch.n_trains):
+        if not (epoch.header or epoch.n_trains):
             epoch.start_s = min([epoch.start_s, *times_s])
         if message.topic != "trigger":  # That can overtake the end of the epoch before.
             epoch.last_order = record.order
 
     def _take_spikes(self, record: Record, epoch: _Epoch) -> None:
         header, table = SpikesHeader.of(record.message), record.message.table
-        if not epoch.has_header:
+        if not epoch.header:
             epoch.start_s = header.start_s
             for train, channel in () if table is None else set(table[["train", "channel"]].tolist()):
                 epoch.channels[train] |= {channel} if channel >= 0 else set()
@@ -112,8 +114,9 @@ class Repair:
         """`order` is the last place of the epochs before. Returns that of this one."""
         until_s = epoch.start_s if epoch.until_s is None else epoch.until_s
         self._leave_out(number, epoch, self.ends_s.setdefault(number, max(until_s, epoch.end_s)))
-        if not epoch.has_header:
-            order = self._add(self._header(number, epoch), order)
+        if not epoch.header:
+            order = self._add(message := self._header(number, epoch), order)
+            epoch.header = EpochHeader.of(message)
         for after, from_s, end_s in self._holes[number]:
             if end_s > (start_s := epoch.start_s if from_s is None else from_s):
                 gap = GapHeader(start_s, end_s, UNRECORDED, _DETAIL, epoch=number)
@@ -129,16 +132,26 @@ class Repair:
         if facts := self._facts_in_status.get(number):
             epoch.start_s = facts["start_s"]
             return Message("epoch", {"cause": UNRECORDED, **facts})
-        trains = range(epoch.n_trains)
-        outcome = "its trains are only numbered" if trains else "its trains and its edges are not known"
+        outcome = (
+            "its trains are only numbered" if epoch.n_trains else "its trains and its edges are not known"
+        )
         self.notes.append(f"epoch {number} has lost its header, so {outcome}")
+        measures = tomllib.loads(self._stored.config_toml).get("measures", {})
+        facts = {key: measures[key] for key in _LIMITS if measures.get(key, math.inf) != math.inf}
+        if trains := range(epoch.n_trains):
+            facts["train_channels"] = [sorted(epoch.channels[train]) or [train] for train in trains]
+            facts["train_labels"] = list(map(str, trains))
+        elif before := self._epochs.get(
+            number - 1, epoch
+        ).header:  # An epoch needs trains, if only unobserved.
+            facts |= {
+                key: getattr(before, key) for key in ("train_channels", "train_labels", "subsets", "between")
+            }
+        else:
+            facts |= {"train_channels": [[0]], "train_labels": ["unknown"]}
+        n_trains = len(facts["train_labels"])
         return EpochHeader(
-            epoch=number,
-            start_s=epoch.start_s,
-            cause=UNRECORDED,
-            n_trains=epoch.n_trains,
-            train_channels=[sorted(epoch.channels[train]) or [train] for train in trains],
-            train_labels=list(map(str, trains)),
+            epoch=number, start_s=epoch.start_s, cause=UNRECORDED, n_trains=n_trains, **facts
         ).message()
 
     @cached_property

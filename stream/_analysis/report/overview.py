@@ -52,7 +52,7 @@ class Overview:
 
     def draw_spikes(self, order: Sequence[int] | None = None) -> None:
         """The darker, the more spikes. Rows are those of the epoch with the most trains, in `order`."""
-        labels = max((epoch.header.train_labels for epoch in self._epochs), key=len) or [""]
+        labels = max((epoch.header.train_labels for epoch in self._epochs), key=len)
         labels = [labels[train] for train in order] if order and len(order) == len(labels) else labels
         n_rows, edges_s = min(len(labels), _ROWS), np.linspace(*self._span_s, _COLUMNS + 1)
         counts, is_seen = np.zeros(n_rows * _COLUMNS), np.zeros((n_rows, _COLUMNS), np.bool_)
@@ -163,4 +163,4 @@ def _places(labels: list[str], rows: list[str]) -> Any:
     """Each train's row by its label, or by its number if the labels do not tell."""
     place = {label: i for i, label in enumerate(rows)}
     is_named = len(place) == len(rows) and all(label in place for label in labels)
-    return np.array([place[label] for label in labels] if is_named else range(len(labels)), np.int64)
+    return np.array([place[label] for label in labels] if is_named else range(len(labels)))

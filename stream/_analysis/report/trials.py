@@ -36,7 +36,7 @@ _FACTS = (
     *("trial", "epoch", "time_s", "decided_s", "rule", "subset", "block", "block_number", "level", "value"),
     *("peak_value", "outcome", "delivery", "delivery_delay_s", "outputs", "group"),
 )
-_SPOILT = ("artifact", "bridged", "shared_noise")
+_SPOILT = ("blanked", "artifact", "bridged", "shared_noise")
 
 
 class Trials:
@@ -148,7 +148,7 @@ class Trials:
             borrowed_s[self.decisions[i].epoch].append(self.decisions[i].decided_s + after_s[partner])
         for epoch in log.epochs:
             number = epoch.number
-            blanked_s = union(np.concatenate([lost_s[number], *borrowed_s[number]]))
+            blanked_s = union(np.concatenate([epoch.blanked_s, lost_s[number], *borrowed_s[number]]))
             yield replace(epoch, blanked_s=within(blanked_s, epoch.start_s, epoch.end_s))
 
     def _windows_s(self, decision: DecisionHeader) -> Floats:
@@ -171,13 +171,16 @@ def _block_numbers(decisions: list[DecisionHeader], blocks: list[BlockHeader]) -
 
 
 def _lost_in(epoch: StoredEpoch, gaps: Iterable[GapHeader], subsets: Sequence[str | None]) -> Floats:
-    """The stretches in which the spikes of these subsets are missing, or are not the cells' own."""
+    """The stretches in which the spikes of these subsets are blanked, or are not the cells' own.
+
+    A hole in the record is not among them: no stimulus causes it, so it costs no partner anything.
+    """
     spoilt_s = [
         (gap.start_s, gap.end_s)
         for gap in gaps
         if gap.cause in _SPOILT and gap.epoch == epoch.number and gap.subset in (None, *subsets)
     ]
-    return within(union([*epoch.blanked_s, *spoilt_s]), epoch.start_s, epoch.end_s)
+    return within(union(spoilt_s), epoch.start_s, epoch.end_s)
 
 
 def _lost_after(

@@ -1,12 +1,16 @@
 """What is left of a damaged run opens in `analyze`, `report`, `export` and the page."""
 
 import csv
+import math
 
 import pytest
 
 from synchroscope._cli.page import _recorded
 from synchroscope.dashboard._data.marks import Mark
-from synchroscope.stream import analyze
+from synchroscope.stream import analyze, open_recording
+from synchroscope.stream._analysis.record import config_of
+from synchroscope.stream._analysis.report.run_report import _gather
+from synchroscope.stream._analysis.report.trials import Trials
 from synchroscope.stream.recording import export
 from tests.dashboard.streams import history_of
 from tests.stream.analysis.recorded import recorded
@@ -56,6 +60,7 @@ def test_a_disk_that_is_full_before_the_first_data_keeps_the_stimuli(tmp_path):
     reserve = b"".join(line for line in lines if not line.startswith((b'{"topic":"ep', b'{"topic":"cl')))
     recording, _ = truth.check(tmp_path / "run", {"reserve.jsonl": reserve})
     assert len(recording.table("decision")) == 4
+    assert [epoch["train_labels"] for epoch in recording.epochs] == [["unknown"]] * 2
     check_uses(recording, tmp_path, ["csv"])
 
 
@@ -78,6 +83,18 @@ def test_decisions_after_a_hole_keep_their_windows(truths, tmp_path):
     assert [own["epoch"] for own in found["windows"]] == [0, 1]
     assert found["windows"][1] == true["windows"][1] != found["windows"][0]
     assert found["windows"][0]["spike_sync"] == true["windows"][0]["spike_sync"] is not None
+
+
+def test_a_hole_costs_only_the_trials_that_lie_in_it(truths, tmp_path):
+    def rates_after(run):
+        recording = open_recording(run)
+        with (tmp_path / "spikes").open("wb+") as file:
+            return Trials(_gather(recording, file), recording, config_of(recording), 0.2).after[:, -1]
+
+    truth = truths["closed"]
+    found = rates_after(copy_with(truth.run, tmp_path / "run", without_spikes_at(truth, 1.6)))
+    assert math.isnan(found[0])
+    assert found[1:].tolist() == rates_after(truth.run)[1:].tolist()
 
 
 def test_blanking_that_outlasts_a_hole_is_no_silence(tmp_path):
