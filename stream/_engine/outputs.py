@@ -18,9 +18,9 @@ from synchroscope.stream._outputs.user_code import CallbackOutput
 from synchroscope.stream._wire.format import Message, encode
 from synchroscope.stream._wire.messages import DeliveryHeader, Health, SubscribersHeader
 from synchroscope.stream._wire.sockets import bind, open_socket
+from synchroscope.stream._wire.stimuli import RECORD_SINK
 from synchroscope.stream.recording._recorder import Recorder
 
-_RECORD = "record"
 _RECORDED_FROM_THE_START = ("control", "notice")  # A rule can be armed while the kernels compile.
 # For each subscriber: over a minute. One that falls further behind sees it in `seq`.
 _QUEUE_MESSAGES = 50_000
@@ -61,7 +61,7 @@ class Outputs:
     def start_recording(self) -> None:
         """Last of all, so that a start that fails leaves no folder."""
         if (settings := self._config.record).enabled:
-            self._open[_RECORD] = self.recorder = Recorder(
+            self._open[RECORD_SINK] = self.recorder = Recorder(
                 settings.folder, self._config.to_toml(), settings.raw
             )
             for message in self._early:
@@ -86,7 +86,7 @@ class Outputs:
         self.publisher.send(message)
         for output in self.threads.values():
             output.observe(message)
-        if self.recorder and _RECORD in self._open:
+        if self.recorder and RECORD_SINK in self._open:
             self.recorder.send(message)
         if self.stimulate and message.topic == "trigger":
             self.stimulate(dict(message.header))  # The source may be a plug-in.
@@ -107,7 +107,7 @@ class Outputs:
         """Also logs what has changed."""
         outputs: dict[str, OutputThread | Recorder] = {
             **self.threads,
-            **({_RECORD: self.recorder} if self.recorder else {}),
+            **({RECORD_SINK: self.recorder} if self.recorder else {}),
         }
         found = {name: output.health() for name, output in outputs.items()}
         for name, health in found.items():
@@ -128,7 +128,7 @@ class Outputs:
                 stack.callback(self._close, name)
 
     def close_record(self) -> None:
-        self._close(_RECORD)
+        self._close(RECORD_SINK)
 
     def _close(self, name: str) -> None:
         if output := self._open.pop(name, None):
@@ -138,7 +138,7 @@ class Outputs:
 
 
 def _lost(name: str, count: int) -> str:
-    return f"{name}: {count} not {'recorded' if name == _RECORD else 'delivered'}"
+    return f"{name}: {count} not {'recorded' if name == RECORD_SINK else 'delivered'}"
 
 
 class Publisher:

@@ -58,10 +58,8 @@ class Run:
         self._is_rig = is_rig(config.source)
         # A rehearsal at any speed decides as it would in real time, unless it can drive a stimulator.
         safety = config.safety if self._is_rig or config.outputs else None
-        gate, observe = (
-            Gate(self._lag_s, safety, outputs.threads.values()),
-            history.before(self._observers.take),
-        )
+        gate = Gate(self._lag_s, safety, outputs.threads.values())
+        observe = history.before(self._observers.take)
         self.loop = Loop(config, outputs.send, observe, gate, between_pieces=self._between_pieces)
         self.source_description = ""
         self.latest_status: Message | None = None
