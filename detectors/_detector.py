@@ -90,7 +90,7 @@ class Detector:
         self.threshold = threshold
 
     def watch_shared_noise(self, channel_sets: Sequence[Sequence[int]]) -> None:
-        """Report, in `Spikes.shared_noise`, when a signal common to one of these sets causes spikes on it.
+        """Report, in `Spikes.shared_noise`, when noise and not cells causes the spikes on one of these sets.
 
         Call it before the first chunk. It has no effect on the EEG and intracellular kinds, whose channels
         are alike by nature, or with `artifacts=False`.
@@ -99,7 +99,9 @@ class Detector:
         sets = [channel_list("a watched set", channels, self.n_channels) for channels in channel_sets]
         if self._state.plan.artifacts and self._state.plan.history:
             watch = allocate_watch(self._state, sets, self._geometry, self.sample_rate_hz)
-            self._kernel.install(Place.SHARED_NOISE, judge_spikes, watch, remembers=[watch.ends])
+            self._kernel.install(
+                Place.SHARED_NOISE, judge_spikes, watch, remembers=[watch.tallies, watch.channels]
+            )
             self._shared_noise = watch.rows
 
     def measure_power(self, first_edge: int, bin_samples: float) -> None:

@@ -107,7 +107,7 @@ def _take_segment(s: DetectorState, rows: NDArray[np.uint8], dtype: int, start: 
             follow_glitch(s, now)
         decide(s, now - s.plan.delay)
         run_stage(s, Place.FILTERED.value, now, now + 1)
-    run_stage(s, Place.SHARED_NOISE.value, start, end)
+        run_stage(s, Place.SHARED_NOISE.value, now, now + 1)
     run_stage(s, Place.POWER.value, start, end)
     _keep_taps(s, start, end)
     if end == s.clock[0]["block_end"]:

@@ -1,12 +1,11 @@
-"""Report the stretches in which a signal that is common to a set of channels causes spikes on them.
+"""Report the stretches in which noise, and not cells, causes the spikes on a set of channels.
 
-Each spike is judged as it is decided. So nothing is delayed, and noise that causes no spikes is let be.
+Each event is judged as its spike is decided, so nothing is delayed. Noise that causes no spikes is let be.
+One event proves little, so each set keeps a fading tally of its recent ones.
 
-A spike is shared noise if most of the set's channels hold a copy of its waveform. A copy is the same at zero
-lag, but for a gain and the noise of the two channels. Cells that fire a tenth of a millisecond apart are no
-copies of each other. One cell does leave copies, which fade with distance. So a brief waveform counts only by
-copies of like size, on channels too far away to see the same cell. One that has lasted longer than a spike
-counts by any copies.
+Noise that has lasted a few milliseconds is known by its background: that has risen, and most spikes do not
+stand out from it. Before then, it is known by events that are no spikes: their first lobes have the wrong
+sign, the reference made them, they swing on alike, they begin all at once, or they are copies of one another.
 """
 
 import math
@@ -19,77 +18,91 @@ from synchroscope._jit import as_int, inline
 from synchroscope.detectors._kernel.stages import stage
 from synchroscope.detectors._kernel.state import (
     LONG_AGO,
+    LOUD,
     DetectorState,
     is_healthy,
+    lowest,
     of_channel,
     slot,
-    voltage,
 )
 from synchroscope.detectors._setup.groups import Geometry, Lists
+from synchroscope.detectors._stages.copies import has_copies, is_witness, swings_alike
+from synchroscope.detectors._stages.spike_likeness import (
+    SPIKE_SIGMAS,
+    Spans,
+    background_exceeds,
+    centred,
+    is_first_lobe,
+    is_peak,
+    share_before_reference,
+    swing_period,
+    usual_noise,
+)
 
 MAX_WITNESSES = 32
-"""So many evenly spaced channels stand for a larger set, which bounds the cost of a spike."""
-OWN_S, BRIEF_S, LASTING_S = 0.00045, 0.0007, 0.003
-HOLD_S, FIRST_ROW_S, FURTHER_ROW_S = 0.015, 0.025, 0.05
+"""So many evenly spaced channels stand for a larger set, which bounds the cost of an event."""
+ONSET_ROW_S, RISE_ROW_S, LASTING_ROW_S = 0.012, 0.025, 0.05
+"""A row for events that are no spikes; for a risen background; and for one that follows another row."""
+HOLD_S = 0.015
+"""The least that a row lasts beyond a spike from a risen background."""
+SPIKES_FADE_S, HABIT_FADE_S = 0.005, 20.0
 
-ONE_CELL_UM = 80.0
-"""Further from its largest channel than this, a cell is much smaller."""
-NEEDED_SHARE, NEEDED_MORE = 0.35, 2.5
-"""Copies are needed on this share of the channels and so many more, or on all."""
-ACTIVE_SHARE = 0.68
-"""And on this share of the channels that hold more than noise, as all do in a volley."""
-ACTIVE_POWER = 2.5
-NOISE_MARGIN = 1.5
-"""A copy may differ by this many times the power of the noise, and by a `MISFIT` share of its own."""
-MISFIT, LASTING_MISFIT = 0.04, 0.03
-MIN_GAIN = 0.4
-"""Of a copy, relative to the spike. Before a reference it is 1, since that lets only a part through."""
-GAIN_RATIO = 2.4
-"""Between the largest and the smallest of copies that are of like size."""
-LASTING_SHARE, LASTING_SIGMAS = 0.15, 1.5
-"""The least RMS before a lasting waveform's peak: of the peak in each third, and of the noise overall."""
-BACKGROUND_MARGIN = 2.5
+RISE, RISE_MARGIN, WEAK_SHARE = 1.47, 0.6, 0.55
+"""Of the background of half the channels, with a margin over the root of their number. A network burst can
+add a third."""
+LOCAL_RISE, LOCAL_SHARE, LOCAL_WEAK_SHARE, LOCAL_WEAK = 2.2, 0.125, 0.75, 2.5
+"""The like for noise on a smaller share of the channels."""
+WRONG_SIGMAS = (3.5, 6.5)
+"""A first lobe of the wrong sign counts for nothing at the one size, and in full at the other."""
+HABIT_MARGIN = 1.3
+WRONG_SHARE, WRONG_BY_ROOT = 0.2, 0.45
+"""They must make this share of the first lobes, and this many times the root of the number of channels."""
+OWN_SHARE = 0.4
+"""The reference made a peak of which the channel itself had less."""
+MADE_SHARE, MADE_BY_CHANNEL, LEAST_MADE = 0.33, 0.15, 2.5
+LEAST_SWINGING = 4
+AT_ONCE_SHARE, AT_ONCE_MORE, AT_ONCE_TRAINS = 0.75, 2, 8
+"""This share of the channels and so many more must begin at once, and chance can do it to fewer trains."""
+INVOLVED_SHARE = 0.25
+"""With first lobes on this share of its channels, a set has a part in what happens to the whole recording."""
 
-
-class SearchWindows(NamedTuple):
-    """How many samples each reaches back from a spike's peak."""
-
-    own: int
-    """A peak before this one belongs to another event."""
-    brief: int
-    lasting: int
-    background: int
-
-
-class Search(NamedTuple):
-    """A spike, and the channels on which its copies are sought."""
-
-    sample: int
-    channel: int
-    others: NDArray[np.int32]
-    unreferenced: bool
-    """Whether they are sought in the voltage as it was before the reference."""
-    windows: SearchWindows
-    positions_um: NDArray[np.float64]
-    """Of all channels, or with no columns."""
+TALLY = np.dtype(
+    [
+        ("n_channels", np.float64),
+        ("end", np.int64),  # Of the set's last row.
+        ("swung_at", np.int64),  # Several channels swung on alike.
+        ("faded_at", np.int64),
+        ("spikes", np.float64),
+        ("weak", np.float64),  # Of those, the ones that did not stand out from their background.
+        ("made", np.float64),  # And the ones that the reference made.
+        ("first_lobes", np.float64),
+        ("wrong", np.float64),  # Of those, the ones with the wrong sign.
+    ]
+)
+HISTORY = np.dtype(
+    [
+        ("loud_since", np.int64),
+        ("loud_at", np.int64),
+        ("swung_at", np.int64),
+        ("habit", np.float64),  # The size of the first lobes with the wrong sign that its cells make.
+        ("habit_at", np.int64),
+    ]
+)
 
 
 class SharedNoiseWatch(NamedTuple):
-    """Durations are in samples."""
+    """After the sets comes one more, of the whole recording, which gives no rows."""
 
     state: DetectorState
-    windows: SearchWindows
-    hold: int
-    """The least that a row lasts beyond a spike that is shared noise."""
-    first_row: int
-    further_row: int
+    rate_hz: float
+    spans: Spans
+    members: Lists
     witnesses: Lists
-    """The channels that stand for each set. A last list stands for the whole recording."""
     sets_of: Lists
     """The sets that each channel is in."""
     positions_um: NDArray[np.float64]
-    ends: NDArray[np.int64]
-    """Of each set's last row."""
+    tallies: NDArray[np.void]
+    channels: NDArray[np.void]
     rows: NDArray[np.int64]
     """This call's `(set, start, end)`."""
 
@@ -98,201 +111,264 @@ def allocate_watch(
     s: DetectorState, sets: list[list[int]], geometry: Geometry, rate_hz: float
 ) -> SharedNoiseWatch:
     everything = set(np.flatnonzero(s.groups.train >= 0).tolist())
-    used = [everything.intersection(channels) for channels in sets]
+    members = [sorted(everything.intersection(channels)) for channels in (*sets, everything)]
     sets_of: list[list[int]] = [[] for _ in range(len(s.channels))]
-    for index, channels in enumerate(used):
+    for index, channels in enumerate(members):
         for channel in channels:
             sets_of[channel].append(index)
-    # Every spike is judged against the whole recording, so a set of all channels needs no witnesses.
-    witnesses = [[] if channels == everything else _evenly(channels) for channels in used]
+    tallies, histories = np.zeros(len(members), TALLY), np.zeros(len(s.channels), HISTORY)
+    tallies["n_channels"] = list(map(len, members))
+    tallies["end"] = tallies["swung_at"] = LONG_AGO
+    histories["loud_since"] = histories["loud_at"] = histories["swung_at"] = LONG_AGO
     return SharedNoiseWatch(
         s,
-        SearchWindows(
-            round(OWN_S * rate_hz), round(BRIEF_S * rate_hz), round(LASTING_S * rate_hz), s.plan.history
-        ),
-        round(HOLD_S * rate_hz),
-        round(FIRST_ROW_S * rate_hz),
-        round(FURTHER_ROW_S * rate_hz),
-        Lists.pack([*witnesses, _evenly(everything)]),
+        rate_hz,
+        Spans.at(rate_hz),
+        Lists.pack(members),
+        Lists.pack(list(map(_evenly, members))),
         Lists.pack(sets_of),
         np.zeros((0, 0)) if geometry.positions_um is None else geometry.positions_um,
-        np.full(len(sets), LONG_AGO, np.int64),
-        np.zeros((16 * len(sets), 3), np.int64),
+        tallies,
+        histories,
+        np.zeros((16 * len(members), 3), np.int64),
     )
 
 
-def _evenly(channels: set[int]) -> list[int]:
-    ordered, n = sorted(channels), min(len(channels), MAX_WITNESSES)
-    return [ordered[i * len(ordered) // n] for i in range(n)]
-
-
-@inline(forceinline=False)
-def _is_shared(w: SharedNoiseWatch, sample: int, c: int, index: int) -> bool:
-    """A reference can hide noise that it lets through, and can put noise on channels that had none."""
-    for view in range(2 if w.state.trace.common.shape[1] else 1):
-        others = w.witnesses.items[w.witnesses.start[index] : w.witnesses.start[index + 1]]
-        if _has_copies(w.state, Search(sample, c, others, view == 1, w.windows, w.positions_um)):
-            return True
-    return False
-
-
-@inline()
-def _judge(w: SharedNoiseWatch, sample: int, c: int) -> None:
-    """Add a row for each set in which this spike is shared noise."""
-    clock, is_judged, is_everywhere = w.state.clock[0], False, False
-    for i in range(w.sets_of.start[c], w.sets_of.start[c + 1]):
-        index = as_int(w.sets_of.items[i])
-        end = w.ends[index]
-        if sample + w.hold <= end:
-            continue
-        if not is_judged:
-            is_judged, is_everywhere = True, _is_shared(w, sample, c, len(w.ends))
-        if is_everywhere or _is_shared(w, sample, c, index):
-            row, goes_on = w.rows[clock["n_shared_noise"]], sample < end + w.first_row
-            row[0], row[1] = index, max(sample, end)
-            row[2] = w.ends[index] = row[1] + (w.further_row if goes_on else w.first_row)
-            clock["n_shared_noise"] += 1
+def _evenly(channels: list[int]) -> list[int]:
+    n = min(len(channels), MAX_WITNESSES)
+    return [channels[i * len(channels) // n] for i in range(n)]
 
 
 @stage
-def judge_spikes(w: SharedNoiseWatch, start: int, _: int) -> None:
-    """Those that were found in this segment, in which a set gives at most one row."""
+def judge_spikes(w: SharedNoiseWatch, now: int, _: int) -> None:
+    """One sample at a time, after the detector's decision on it. A glitch is reported as an artifact."""
     s, clock = w.state, w.state.clock[0]
-    spikes, first = s.output.spikes, clock["n_found"]
-    while first and spikes[first - 1]["sample"] + s.plan.delay >= start:
-        first -= 1
-    for i in range(first, clock["n_found"]):
-        _judge(w, spikes[i]["sample"], as_int(spikes[i]["channel"]))
-    clock["stage_is_full"] |= clock["n_shared_noise"] + len(w.ends) > len(w.rows)
+    sample = now - s.plan.delay
+    if sample < clock["glitch_end"] or clock["glitch_since"] >= 0:
+        return
+    newest, decided = s.trace.words[slot(s.trace, now), LOUD], s.trace.words[slot(s.trace, sample), LOUD]
+    for word in range(len(newest)):
+        bits = newest[word]
+        while bits:
+            _follow_loudness(w, now, lowest(word, bits))
+            bits &= bits - 1
+    for word in range(len(decided)):
+        bits = decided[word]
+        while bits:
+            c = lowest(word, bits)
+            if is_peak(s, sample, c):
+                _take_peak(w, sample, c)
+            bits &= bits - 1
+    spikes, i = s.output.spikes, clock["n_found"] - 1
+    while i >= 0 and spikes[i]["sample"] == sample:
+        _take_spike(w, sample, as_int(spikes[i]["channel"]))
+        i -= 1
+
+
+# Events
 
 
 @inline()
-def _subtracted(s: DetectorState, sample: int, c: int) -> float:
-    """What the reference took from a channel."""
-    channel = s.channels[c]
-    return np.float64(channel["gain"] * s.trace.common[slot(s.trace, sample), channel["reference_group"]])
+def _follow_loudness(w: SharedNoiseWatch, now: int, c: int) -> None:
+    """A reference would make the first spike of a volley the beginning on every channel."""
+    s, history = w.state, w.channels[c]
+    if not s.trace.common.shape[1] or (
+        abs(centred(s, now, c) * share_before_reference(s, now, c)) > of_channel(s, "loud", c)
+    ):
+        if now - history["loud_at"] > w.spans.lobes:
+            history["loud_since"] = now
+        history["loud_at"] = now
 
 
 @inline()
-def _own(s: DetectorState, sample: int, c: int) -> float:
-    return voltage(s.trace, sample, c) - of_channel(s, "mean", c)
+def _fade(w: SharedNoiseWatch, tally: np.void, sample: int) -> None:
+    elapsed = sample - tally["faded_at"]
+    if elapsed > 0:
+        slow, fast = math.exp(-elapsed / (SPIKES_FADE_S * w.rate_hz)), math.exp(-elapsed / w.spans.event)
+        tally["faded_at"] = sample
+        tally["spikes"] *= slow
+        tally["weak"] *= slow
+        tally["made"] *= slow
+        tally["first_lobes"] *= fast
+        tally["wrong"] *= fast
+
+
+@inline(forceinline=False)
+def _take_spike(w: SharedNoiseWatch, sample: int, c: int) -> None:
+    s = w.state
+    sigma = abs(centred(s, sample, c)) / SPIKE_SIGMAS
+    is_weak = background_exceeds(s, c, sample - s.plan.history, sample, sigma)
+    is_made = share_before_reference(s, sample, c) < OWN_SHARE
+    for index in w.sets_of.items[w.sets_of.start[c] : w.sets_of.start[c + 1]]:
+        tally = w.tallies[index]
+        _fade(w, tally, sample)
+        tally["spikes"] += 1
+        tally["weak"] += is_weak
+        tally["made"] += is_made
+    _judge(w, sample, c, True, is_weak)
+
+
+@inline(forceinline=False)
+def _take_peak(w: SharedNoiseWatch, sample: int, c: int) -> None:
+    """Any loud one, of either sign."""
+    s, history = w.state, w.channels[c]
+    is_own = share_before_reference(s, sample, c) > OWN_SHARE
+    sets = w.sets_of.items[w.sets_of.start[c] : w.sets_of.start[c + 1]]
+    if is_first_lobe(s, w.spans, sample, c):
+        is_wrong = is_own and (centred(s, sample, c) > 0) == s.plan.negative
+        weight = _beyond_habit(w, sample, c, sets) if is_wrong else 0.0
+        for index in sets:
+            _fade(w, w.tallies[index], sample)
+            w.tallies[index]["first_lobes"] += 1
+            w.tallies[index]["wrong"] += weight
+    else:
+        is_due = is_own and sample - history["swung_at"] > w.spans.event
+        period = swing_period(s, w.spans, sample, c) if is_due else 0
+        if not (period and share_before_reference(s, sample - period, c) > OWN_SHARE):
+            return
+        history["swung_at"] = sample
+        for index in sets:
+            tally = w.tallies[index]
+            _fade(w, tally, sample)
+            if sample - tally["swung_at"] > w.spans.lobes and _swing_on(w, sample, c, period, as_int(index)):
+                tally["swung_at"] = sample
+    _judge(w, sample, c, False, False)
 
 
 @inline()
-def _other(s: DetectorState, q: Search, sample: int, c: int) -> float:
-    return _own(s, sample, c) + (_subtracted(s, sample, c) if q.unreferenced else 0.0)
+def _beyond_habit(w: SharedNoiseWatch, sample: int, c: int, sets: NDArray[np.int32]) -> float:
+    """How much a first lobe of the wrong sign counts, from 0 to 1. Some cells begin so, which is learnt."""
+    history, size = w.channels[c], abs(centred(w.state, sample, c)) / usual_noise(w.state, c)
+    habit = history["habit"] * math.exp((history["habit_at"] - sample) / (HABIT_FADE_S * w.rate_hz))
+    is_calm = True
+    for index in sets:
+        is_calm &= w.tallies[index]["end"] < sample
+    if is_calm and size > habit:
+        history["habit"], history["habit_at"] = size, sample
+    excess: float = size - max(WRONG_SIGMAS[0], HABIT_MARGIN * habit)
+    return min(max(excess / (WRONG_SIGMAS[1] - WRONG_SIGMAS[0]), 0.0), 1.0)
+
+
+# Verdicts on a set
+
+
+@inline(forceinline=False)
+def _judge(w: SharedNoiseWatch, sample: int, c: int, is_spike: bool, is_weak: bool) -> None:
+    """Add a row for each of the channel's sets that is noisy, unless its last row still reaches far."""
+    whole = len(w.tallies) - 1
+    for i in range(w.sets_of.start[c], w.sets_of.start[c + 1] - 1):
+        index = as_int(w.sets_of.items[i])
+        tally = w.tallies[index]
+        left_s = (tally["end"] - sample) / w.rate_hz
+        if left_s >= HOLD_S or tally["spikes"] < 0.5:
+            continue
+        is_part = tally["n_channels"] < w.tallies[whole]["n_channels"]
+        is_involved = is_part and tally["first_lobes"] >= max(1.5, INVOLVED_SHARE * tally["n_channels"])
+        if is_weak and _has_risen(w, sample, index):
+            _unlearn_habits(w, sample, index)
+            _add_row(w, sample, index, LASTING_ROW_S if left_s > -RISE_ROW_S else RISE_ROW_S)
+        elif left_s < ONSET_ROW_S / 2 and (
+            _sets_in(w, sample, index)
+            or (is_involved and _sets_in(w, sample, whole))
+            or (
+                is_spike
+                and (_is_copied(w, sample, c, index) or (is_part and _is_copied(w, sample, c, whole)))
+            )
+        ):
+            _add_row(w, sample, index, ONSET_ROW_S)
 
 
 @inline()
-def _is_witness(s: DetectorState, q: Search, c: int, must_be_far: bool) -> bool:
-    """Whether a channel has a say. The spike's own counts as far."""
-    if not must_be_far or c == q.channel or not is_healthy(s, c):
-        return is_healthy(s, c)
-    squared = 0.0
-    for axis in range(q.positions_um.shape[1]):
-        squared += (q.positions_um[c, axis] - q.positions_um[q.channel, axis]) ** 2
-    return s.groups.train[c] != s.groups.train[q.channel] and not 0 < squared <= ONE_CELL_UM**2
+def _add_row(w: SharedNoiseWatch, sample: int, index: int, length_s: float) -> None:
+    """A set gives at most two in a segment."""
+    clock, tally = w.state.clock[0], w.tallies[index]
+    row = w.rows[clock["n_shared_noise"]]
+    row[0], row[1] = index, max(sample, tally["end"])
+    row[2] = tally["end"] = row[1] + round(length_s * w.rate_hz)
+    clock["n_shared_noise"] += 1
+    clock["stage_is_full"] |= clock["n_shared_noise"] + 2 * len(w.tallies) > len(w.rows)
 
 
 @inline()
-def _compare(s: DetectorState, q: Search, c: int, back: int, misfit: float) -> tuple[float, bool]:
-    """The gain of the copy on a channel, or 0 if it holds none; and whether it holds more than noise."""
-    xx = xy = yy = 0.0
-    for sample in range(q.sample - back, q.sample + s.plan.reach + 1):
-        x, y = _own(s, sample, q.channel), _other(s, q, sample, c)
-        xx, xy, yy = xx + x * x, xy + x * y, yy + y * y
-    n, gain = back + s.plan.reach + 1, xy / xx
-    noise, copied_noise = (
-        n * of_channel(s, "noise", c) ** 2,
-        n * (gain * of_channel(s, "noise", q.channel)) ** 2,
+def _unlearn_habits(w: SharedNoiseWatch, sample: int, index: int) -> None:
+    """Those that the noise itself taught before it was known."""
+    for c in w.members.items[w.members.start[index] : w.members.start[index + 1]]:
+        if sample - w.channels[c]["habit_at"] < LASTING_ROW_S * w.rate_hz:
+            w.channels[c]["habit"] = 0
+
+
+@inline()
+def _has_risen(w: SharedNoiseWatch, sample: int, index: int) -> bool:
+    s, tally = w.state, w.tallies[index]
+    if tally["weak"] < WEAK_SHARE * tally["spikes"]:
+        return False
+    witnesses = w.witnesses.items[w.witnesses.start[index] : w.witnesses.start[index + 1]]
+    rise, start = RISE + RISE_MARGIN / math.sqrt(len(witnesses)), sample - s.plan.history
+    n_healthy = n_risen = n_far_risen = 0
+    for witness in witnesses:
+        c = as_int(witness)
+        if is_healthy(s, c):
+            before_event = w.channels[c]["loud_since"] - 2 * s.plan.onset
+            end = min(before_event, sample) if sample - before_event < w.spans.event else sample
+            n_healthy += 1
+            if background_exceeds(s, c, start, end, rise * usual_noise(s, c)):
+                n_risen += 1
+                n_far_risen += background_exceeds(s, c, start, end, LOCAL_RISE * usual_noise(s, c))
+    is_dominated: bool = tally["weak"] >= max(LOCAL_WEAK, LOCAL_WEAK_SHARE * tally["spikes"])
+    return 2 * n_risen > n_healthy or (is_dominated and n_far_risen >= max(2.0, LOCAL_SHARE * n_healthy))
+
+
+@inline(forceinline=False)
+def _sets_in(w: SharedNoiseWatch, sample: int, index: int) -> bool:
+    """Whether the set's latest events are those of noise that has only just begun."""
+    tally = w.tallies[index]
+    n_channels = tally["n_channels"]
+    return (
+        tally["wrong"] >= max(WRONG_BY_ROOT * math.sqrt(n_channels), WRONG_SHARE * tally["first_lobes"])
+        or tally["made"] >= max(LEAST_MADE, MADE_BY_CHANNEL * n_channels, MADE_SHARE * tally["spikes"])
+        or sample - tally["swung_at"] <= w.spans.lobes
+        or _begins_at_once(w, sample, index)
     )
-    is_copy = gain * xy > noise and yy - gain * xy <= NOISE_MARGIN * (noise + copied_noise) + misfit * yy
-    return abs(gain) if is_copy else 0.0, yy > ACTIVE_POWER * noise
 
 
 @inline()
-def _had_earlier_event(s: DetectorState, q: Search, c: int) -> bool:
-    earlier = later = 0.0
-    for sample in range(q.sample - q.windows.lasting, q.sample - q.windows.own):
-        earlier = max(earlier, abs(_own(s, sample, c)))
-    for sample in range(q.sample - q.windows.own, q.sample + s.plan.reach + 1):
-        later = max(later, abs(_own(s, sample, c)))
-    return earlier > max(0.7 * later, 4 * of_channel(s, "noise", c))
-
-
-@inline()
-def _has_brief_copies(s: DetectorState, q: Search, n_witnesses: int, needed: int) -> bool:
-    gains, n, n_active, is_one_hidden = s.scratch, 0, 0, False
-    for c in q.others:
-        if _is_witness(s, q, c, True):
-            gains[n], is_active = _compare(s, q, c, q.windows.brief, MISFIT)
-            n_active += is_active
-            if gains[n] >= (1.0 if q.unreferenced else MIN_GAIN):
-                n += 1
-            elif needed == n_witnesses > 3:  # Where it takes all, one cell's spike must not hide the noise.
-                is_one_hidden |= _had_earlier_event(s, q, c)
-    for least in gains[:n]:
-        n_alike = 0
-        for gain in gains[:n]:
-            n_alike += least <= gain <= GAIN_RATIO * least
-        if n_alike >= max(needed - is_one_hidden, ACTIVE_SHARE * n_active):
+def _begins_at_once(w: SharedNoiseWatch, sample: int, index: int) -> bool:
+    """It takes twice as many trains on a probe, where one cell reaches several; and in a part of the
+    recording, which has the whole to go by."""
+    s, ages, n_healthy, n = w.state, w.state.scratch, 0, 0
+    for c in w.witnesses.items[w.witnesses.start[index] : w.witnesses.start[index + 1]]:
+        if is_healthy(s, c):
+            ages[n] = sample - w.channels[c]["loud_since"]
+            n_healthy, n = n_healthy + 1, n + (ages[n] <= w.spans.lobes)
+    needed = min(n_healthy, AT_ONCE_SHARE * n_healthy + AT_ONCE_MORE)
+    is_part = w.tallies[index]["n_channels"] < w.tallies[-1]["n_channels"]
+    fewest = AT_ONCE_TRAINS * (2 if is_part or len(s.groups.neighbours.items) else 1)
+    if n < needed or min(n_healthy, len(s.trains)) < fewest:
+        return False
+    for least in ages[:n]:
+        n_at_once = 0
+        for age in ages[:n]:
+            n_at_once += least <= age <= least + w.spans.at_once
+        if n_at_once >= needed:
             return True
     return False
 
 
-@inline()
-def _has_lasted(s: DetectorState, q: Search) -> bool:
-    """Whether the channel was active throughout the time before the spike, unlike before a cell's."""
-    third, total = (q.windows.lasting - q.windows.brief) // 3, 0.0
-    for part in range(3):
-        energy, first = 0.0, q.sample - q.windows.lasting + part * third
-        for sample in range(first, first + third):
-            energy += _own(s, sample, q.channel) ** 2
-        if energy < third * (LASTING_SHARE * _own(s, q.sample, q.channel)) ** 2:
-            return False
-        total += energy
-    return total > 3 * third * (LASTING_SIGMAS * of_channel(s, "noise", q.channel)) ** 2
+@inline(forceinline=False)
+def _swing_on(w: SharedNoiseWatch, sample: int, c: int, period: int, index: int) -> bool:
+    """Whether several channels have swung as this one, at any lag. Overlapping spikes differ on each.
 
-
-@inline()
-def _follows_reference(s: DetectorState, q: Search) -> bool:
-    """Whether the reference let the spike through. Then it let as much through in the time before.
-
-    Without this, a strong common background would now and then look like a real spike by chance.
+    Where it takes all the channels, as on a tetrode, those that see the same cells count too.
     """
-    c, mm, my = q.channel, 0.0, 0.0
-    for sample in range(q.sample - q.windows.brief, q.sample + s.plan.reach + 1):
-        m = _subtracted(s, sample, c)
-        mm, my = mm + m * m, my + m * _own(s, sample, c)
-    gain, misfit, energy = my / mm, 0.0, 0.0
-    for sample in range(q.sample - q.windows.background, q.sample - q.windows.brief):
-        y = _own(s, sample, c)
-        misfit, energy = misfit + (y - gain * _subtracted(s, sample, c)) ** 2, energy + y * y
-    noise = (q.windows.background - q.windows.brief) * of_channel(s, "noise", c) ** 2
-    return misfit <= max(BACKGROUND_MARGIN * noise, energy / 2)
+    s, n_alike, takes_all = w.state, 0, w.tallies[index]["n_channels"] <= LEAST_SWINGING
+    for witness in w.witnesses.items[w.witnesses.start[index] : w.witnesses.start[index + 1]]:
+        other, lag = as_int(witness), sample - w.channels[witness]["swung_at"]
+        if lag <= w.spans.event and (takes_all or is_witness(s, w.positions_um, c, other)):
+            n_alike += swings_alike(s, w.spans, sample, c, period, other, lag)
+    return n_alike >= LEAST_SWINGING
 
 
 @inline()
-def _has_copies(s: DetectorState, q: Search) -> bool:
-    n_far = 0
-    for c in q.others:
-        n_far += _is_witness(s, q, c, True)
-    is_wide = n_far > 2
-    n_witnesses = n_out = 0
-    for c in q.others:
-        if _is_witness(s, q, c, is_wide):
-            n_witnesses += 1
-            n_out += abs(_other(s, q, q.sample, c)) > of_channel(s, "noise", c)
-    needed = min(n_witnesses, math.ceil(NEEDED_SHARE * n_witnesses + NEEDED_MORE)) if is_wide else n_witnesses
-    if n_witnesses < 2 or n_out < needed - 1 or (q.unreferenced and not _follows_reference(s, q)):
-        return False
-    if is_wide and _has_brief_copies(s, q, n_witnesses, needed):
-        return True
-    if not _has_lasted(s, q):
-        return False
-    n_copies = 0
-    for c in q.others:
-        n_copies += (
-            _is_witness(s, q, c, is_wide) and _compare(s, q, c, q.windows.lasting, LASTING_MISFIT)[0] > 0
-        )
-    return n_copies >= needed
+def _is_copied(w: SharedNoiseWatch, sample: int, c: int, index: int) -> bool:
+    witnesses = w.witnesses.items[w.witnesses.start[index] : w.witnesses.start[index + 1]]
+    return has_copies(w.state, w.spans, w.positions_um, sample, c, witnesses)

@@ -130,7 +130,7 @@ class Detection:
             detail = "a glitch or a dropout on many channels at once"
             gaps.append(GapHeader(self._time_s(start), self._time_s(end), "artifact", detail))
         for watched, start, end in spikes.shared_noise.tolist():
-            detail, subset = "one common signal explains many channels", self._watched[watched]
+            detail, subset = "noise, and not cells, caused the spikes", self._watched[watched]
             gaps.append(
                 GapHeader(self._time_s(start), self._time_s(end), "shared_noise", detail, subset=subset)
             )

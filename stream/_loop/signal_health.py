@@ -7,13 +7,19 @@ import numpy as np
 
 from synchroscope.detectors import ChannelState, Detector, SharedSpikes, Spikes
 from synchroscope.detectors._shared_spikes import MAX_GROUP, joined_groups, mend, mending_key
+from synchroscope.detectors._stages.shared_noise import LASTING_ROW_S
 from synchroscope.stream._core.errors import listed
 
 _FIRST_REVIEW_S, _REVIEW_S = 1.0, 5.0
 _BATCHES = 20
 _FREQUENT_HZ, _FEWEST_FREQUENT = 1.0, 5
 _CALM_S = 60.0
-"""After this long without frequent artifacts, they are reported again."""
+"""After this long without frequent artifacts, they are reported again. So is a rise of the noise."""
+_NOISE_ROSE = (
+    "the noise rose until it passed for spikes; nothing triggers while it does, and it can raise the "
+    "measures. Check that the headstage, the ground and the reference wire are connected, and look for "
+    'chewing or movement. If all channels show the same noise, set detector.reference = "regression"'
+)
 _NOISE_FIRST = (
     "# Shared noise was frequent, and can pass for shared spikes. Remove it first, and check again."
 )
@@ -34,7 +40,7 @@ class Warn(Protocol):
 
 
 class SignalHealth:
-    """Reports each troubled channel, channels that share spikes, and frequent shared noise, once."""
+    """Reports each troubled channel, channels that share spikes, and noise, without repeating itself."""
 
     def __init__(self, detector: Detector, warn: Warn) -> None:
         self._warn = warn
@@ -46,7 +52,7 @@ class SignalHealth:
         self._was_probe = False
         self._noisy: list[list[int]] = []
         self._reviewed_at = self._now = 0
-        self._noisy_at = -math.inf
+        self._noisy_at = self._rose_at = -math.inf
         self._brief = np.zeros(detector.n_channels, np.bool_)
         self._reported = {state: np.zeros(len(detector.flags), np.bool_) for state in _TROUBLE}
 
@@ -55,6 +61,7 @@ class SignalHealth:
         self._offset, self._now = offset, offset + spikes.until_sample
         if len(spikes.artifacts) or len(spikes.shared_noise):
             self._noisy += (np.concatenate([spikes.artifacts, spikes.shared_noise[:, 1:]]) + offset).tolist()
+            self._note_rises(spikes, detector.sample_rate_hz)
         if len(spikes):
             self._waiting.append(spikes)
         if len(self._waiting) >= _BATCHES:
@@ -62,6 +69,13 @@ class SignalHealth:
         if self._now >= self._review_at:
             self._review_at = self._now + _REVIEW_S * detector.sample_rate_hz
             self.review(detector)
+
+    def _note_rises(self, spikes: Spikes, rate_hz: float) -> None:
+        """A lone click gives only a short row, and is not worth a warning until it is frequent."""
+        for _, start, end in (spikes.shared_noise + self._offset).tolist():
+            if end - start >= round(LASTING_ROW_S * rate_hz) and start - self._rose_at > _CALM_S * rate_hz:
+                self._rose_at = start
+                self._warn(_NOISE_ROSE, "shared_noise")
 
     def count(self) -> None:
         """Also due before the next detector begins."""
