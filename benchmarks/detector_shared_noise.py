@@ -1,44 +1,205 @@
-"""How well shared noise is told from real volleys, and what a dense probe's cells count as."""
+"""Whether noise fires rules and true volleys still do, through the pipeline; and a dense probe's cells.
+
+No constant of the detector was chosen on these seeds. To compare with another commit, put its package on
+PYTHONPATH. The decision times are on the sample clock, so they repeat exactly.
+"""
+
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import spikeinterface.core as si
+from neo.rawio import IntanRawIO, OpenEphysRawIO
 
-from benchmarks._report import Report
-from synchroscope.detectors import AdaptiveThreshold, Spikes
-from tests.detectors.signals import RATE, cells, count_volleys, run, shared_signal, volleys, with_gains
+from benchmarks._report import DATA, Report
+from synchroscope.detectors import AdaptiveThreshold
+from synchroscope.stream import Pipeline, Simulator, Voltage, load_config
+from tests.detectors.disturbances import (
+    MUSCLES,
+    add_floating,
+    add_muscle,
+    add_network_bursts,
+    add_volleys,
+    firing_cells,
+)
+from tests.detectors.signals import RATE, run, shared_signal, with_gains
 
-SEED = 100
-NOISES = {
-    "chewing": (15, 30, 100, 300),
-    "mains": (500, 2000),
-    "bump": (100, 300),
-    "glitch": (100, 1000),
-}
-LEVEL = 0.7
+SEED = 500
+REFERENCES = ("none", "average", "median", "regression")
+VOLLEY = {"name": "volley", "above": 0.7}
+RULES = [
+    VOLLEY,
+    {"name": "causal", "measure": "causal_spike_distance", "below": 0.2},
+    {"name": "average", "measure": "spike_sync", "window_s": 0.2, "above": 0.35},
+]
+EVENTS_S = 0.7 + 0.4 * np.arange(25)
+SECONDS = 10.7
+Decisions = dict[str, np.ndarray]
 
 
-def watched(x: np.ndarray, n_watched: int, reference: str = "none") -> Spikes:
-    detector = AdaptiveThreshold(x.shape[1], RATE, reference=reference)
-    detector.watch_shared_noise([list(range(n_watched))])
-    return run(detector, x)
+def triggers(x: np.ndarray, rules: list[dict[str, Any]], rate: float = RATE, **tables: Any) -> Decisions:
+    """Each rule's decision times, and under "flagged" the lengths of the stretches of noise."""
+    found: dict[str, list[float]] = {rule["name"]: [] for rule in rules} | {"flagged": []}
+
+    def emit(message: Any) -> None:
+        header = message.header
+        if message.topic == "trigger":
+            found[header["name"]].append(header["decided_s"])
+        elif message.topic == "gap" and header["cause"] == "shared_noise":
+            found["flagged"].append(header["end_s"] - header["start_s"])
+
+    armed = [rule | {"armed": True, "lockout_s": 0.05} for rule in rules]
+    with Pipeline(load_config({"trigger": armed} | tables), emit) as pipeline:
+        for first in range(0, len(x), 6000):
+            pipeline.update(Voltage(x[first : first + 6000], first, float(rate), 1.0))
+    return {name: np.array(own) for name, own in found.items()}
 
 
-def false_volleys(
-    n_channels: int, n_noisy: int, references: tuple[str, ...], seconds: float
-) -> tuple[int, int]:
-    """On the noisy channels: those outside the reported stretches, and all."""
-    left = total = 0
-    share = (1 + np.ceil(LEVEL * (n_noisy - 1))) / n_noisy
-    for seed, (kind, size_uv) in enumerate(
-        ((k, size) for k, sizes in NOISES.items() for size in sizes), SEED
+def delays_ms(decided_s: np.ndarray, volleys_s: np.ndarray) -> np.ndarray:
+    """From the middle of each volley that fired to its decision."""
+    delays_s = np.append(decided_s, np.inf)[decided_s.searchsorted(volleys_s - 0.005)] - volleys_s
+    return 1000 * delays_s[delays_s < 0.02]
+
+
+def report_hits(report: Report, figure: str, x: np.ndarray, volleys_s: np.ndarray, **options: Any) -> None:
+    """The peer is the same detector with no test for noise or glitches, which no volley can come sooner than."""
+    detector, rate = options.pop("detector", {}), options.pop("rate", RATE)
+    own, unguarded = (
+        delays_ms(triggers(x, [VOLLEY], rate, detector=detector | more)["volley"], volleys_s)
+        for more in ({}, {"artifacts": False})
+    )
+    measured, peer = (f"{len(ms)} of {len(volleys_s)}, {np.median(ms):.2f} ms" for ms in (own, unguarded))
+    report.row(figure, measured, f"unguarded {peer}", "95 % of the peer", len(own) >= 0.95 * len(unguarded))
+
+
+def report_false(report: Report, figure: str, runs: list[Decisions], n_rises: int) -> None:
+    counts = {name: sum(len(own[name]) for own in runs) for name in runs[0] if name != "flagged"}
+    measured = ", ".join(f"{name} {count}" for name, count in counts.items())
+    report.row(figure, f"{measured}, in {n_rises} rises", target="none", met=not any(counts.values()))
+
+
+def muscle_noise(report: Report, rng: np.random.Generator) -> None:
+    cases = [(32, kind, {}, REFERENCES) for kind in MUSCLES]
+    cases += [(32, kind, {"rise_s": 0.004}, REFERENCES[::2]) for kind in MUSCLES]
+    cases += [(32, "lagged", {"lag_s": 0.001}, ("none",))]
+    for n_channels, kind, options, references in cases:
+        x, _ = firing_cells(rng, SECONDS, n_channels)
+        add_muscle(rng, x, EVENTS_S, kind, **options)
+        runs = [triggers(x, RULES, detector={"reference": own}) for own in references]
+        figure = f"Triggers from muscle noise, {kind} {options or ''}, {' or '.join(references)}"
+        report_false(report, figure, runs, len(runs) * len(EVENTS_S))
+    for n_channels in 16, 8, 4:
+        runs = []
+        for kind in MUSCLES:
+            x, _ = firing_cells(rng, SECONDS, n_channels, rate_hz=1)
+            add_muscle(rng, x, EVENTS_S, kind)
+            runs.append(triggers(x, [VOLLEY]))
+        report_false(report, f"Triggers from all these kinds, {n_channels} channels", runs, 5 * len(EVENTS_S))
+
+
+def other_noise(report: Report, rng: np.random.Generator) -> None:
+    for kind in "adaptive", "static", "energy":
+        runs = []
+        for size_uv, rise_s in (30, 0), (40, 0), (80, 0), (30, 0.05), (80, 1.0), (80, 4.0):
+            x, _ = firing_cells(rng, 9, 32)
+            add_floating(rng, x, 1, 6, size_uv, rise_s)
+            runs.append(triggers(x, RULES, detector={"kind": kind}))
+        report_false(report, f"Triggers from inputs that float for 5 s, {kind} detector", runs, len(runs))
+    runs = []
+    for kind, size_uv in ("mains", 500), ("mains", 2000), ("bump", 100), ("bump", 300), ("glitch", 100):
+        x = firing_cells(rng, 3, 32)[0] + with_gains(shared_signal(kind, size_uv, 3), 32, SEED)
+        runs += [triggers(x, [VOLLEY], detector={"reference": own}) for own in REFERENCES]
+    report_false(report, "Triggers from mains, bumps or glitches for 3 s, each reference", runs, len(runs))
+
+
+def true_volleys(report: Report, rng: np.random.Generator) -> None:
+    volleys_s = 0.7 + 0.2 * np.arange(100)
+    cases = [(32, jitter_s, False, own) for jitter_s in (0.0002, 0.001) for own in REFERENCES[::2]]
+    cases += [(n_channels, 0.001, True, "none") for n_channels in (32, 8, 4)]
+    for n_channels, jitter_s, in_bursts, reference in cases:
+        x, waveforms = firing_cells(rng, 20.7, n_channels)
+        add_volleys(rng, x, waveforms, volleys_s, jitter_s)
+        add_network_bursts(rng, x, waveforms, volleys_s if in_bursts else [])
+        figure = f"Volleys that fire, {n_channels} channels, {1000 * jitter_s:g} ms of jitter, {reference}"
+        report_hits(report, figure + ", in bursts" * in_bursts, x, volleys_s, detector={"reference": reference})
+    probe = Simulator(64, story="probe", seed=SEED)
+    x, positions_um = next(probe.chunks(16, 16)).samples, probe.probe.positions_um.tolist()
+    for reference in REFERENCES[::2]:
+        detector = {"positions_um": positions_um, "reference": reference}
+        figure = f"Volleys that fire, dense probe of 64 channels, {reference}"
+        report_hits(report, figure, x, np.arange(0.625, 16, 0.25), detector=detector)
+
+
+def minutes(report: Report, rng: np.random.Generator) -> None:
+    found = triggers(firing_cells(rng, 60, 32)[0], RULES)
+    report.row("Noise flagged in a quiet minute", f"{found['flagged'].sum():.3f} s")
+    report_false(report, "Triggers in it", [found], 0)
+    x, waveforms = firing_cells(rng, 121, 32)
+    volleys_s = np.arange(1, 121) + 0.7
+    add_volleys(rng, x, waveforms, volleys_s)
+    for start_s in range(1, 121):
+        rise_s = rng.choice([0, 0.01, 0.05])
+        if (kind := rng.choice([*MUSCLES, "floating"])) == "floating":
+            add_floating(rng, x, start_s, start_s + 0.2, rng.uniform(30, 80), rise_s)
+        else:
+            add_muscle(rng, x, [start_s], kind, rise_s=rise_s)
+    decided_s = triggers(x, [VOLLEY])["volley"]
+    hits = delays_ms(decided_s, volleys_s)
+    report.row(
+        "Two minutes with a rise of any kind and a volley each second",
+        f"{len(hits)} of 120 volleys, {np.median(hits):.2f} ms; {len(decided_s) - len(hits)} false",
+        target="95 %, and none",
+        met=len(decided_s) == len(hits) >= 114,
+    )
+
+
+def recordings() -> Iterator[tuple[str, np.ndarray, float]]:
+    locust = np.fromfile(DATA / "locust-tetrode" / "locust_trial_01.raw", "<i2").reshape(-1, 4)
+    yield "locust tetrode", locust.astype(np.float32), 15_000
+    for name, reader, end in (
+        ("Open Ephys, 16 channels", OpenEphysRawIO(DATA / "openephys-legacy-16ch"), -905),
+        ("Intan, 64 channels", IntanRawIO(DATA / "intan-rhd" / "sampledata_v3.0.rhd"), None),
     ):
-        x = cells(seconds, n_channels, seed=seed)
-        x[:, :n_noisy] += with_gains(shared_signal(kind, size_uv, seconds, seed), n_noisy, seed)
-        for reference in references:
-            spikes = watched(x, n_noisy, reference)
-            left += count_volleys(spikes, range(n_noisy), share)
-            total += count_volleys(spikes, range(n_noisy), share, heed_rows=False)
-    return left, total
+        reader.parse_header()
+        x = reader.rescale_signal_raw_to_float(reader.get_analogsignal_chunk(stream_index=0), stream_index=0)
+        yield name, x[:end], reader.get_signal_sampling_rate(0)
+
+
+def real_voltage(report: Report, rng: np.random.Generator) -> None:
+    """Each channel's planted cell is one of the recording's own large spikes, at 8 to 20 noise levels."""
+    for name, real, rate in recordings():
+        detector, ms = AdaptiveThreshold(real.shape[1], rate), round(rate / 1000)
+        spikes = run(detector, real)
+        seconds, noise = len(real) / rate, np.median(detector.noise)
+        share = triggers(real, [VOLLEY], rate)["flagged"].sum() / seconds
+        report.row(f"Share of the time that is flagged, {name}", f"{share:.1%}")
+
+        sizes = -spikes.amplitude / detector.noise[spikes.channel]
+        large = np.flatnonzero((sizes > np.median(sizes)) & (spikes.sample < len(real) - 3 * ms))
+        taper = np.minimum(1, np.minimum(np.arange(3 * ms), np.arange(3 * ms)[::-1]) / (0.4 * ms))
+        n_passes = int(np.ceil(20 / seconds))
+        own, unguarded, false = [], [], []
+        for _ in range(n_passes):
+            waveforms = []
+            for channel, i in enumerate(rng.choice(large, real.shape[1])):
+                cut = real[spikes.sample[i] - ms : spikes.sample[i] + 2 * ms, spikes.channel[i]]
+                scale = rng.uniform(8, 20) * detector.noise[channel] / -spikes.amplitude[i]
+                waveforms.append(scale * taper * (cut - np.linspace(cut[0], cut[-1], len(cut))))
+            x, volleys_s = real.copy(), np.arange(rng.uniform(0.53, 0.6), seconds - 0.03, 0.11)
+            add_volleys(rng, x, waveforms, volleys_s, rate=rate)
+            for found, artifacts in (own, True), (unguarded, False):
+                decided_s = triggers(x, [VOLLEY], rate, detector={"artifacts": artifacts})["volley"]
+                found.extend(delays_ms(decided_s, volleys_s))
+            x, starts_s = real.copy(), np.arange(0.55, seconds - 0.15, 0.4)
+            for start_s in starts_s:  # 60 to 150 µV are so many times the filtered noise of the cases above.
+                add_muscle(rng, x, [start_s], rng.choice(MUSCLES), (15 * noise, 40 * noise), rate)
+            after_s = triggers(x, [VOLLEY], rate)["volley"][:, None] - starts_s
+            false.extend(((after_s > 0) & (after_s < 0.14)).any(axis=0))
+        measured, peer = (f"{len(found)}, {np.median(found):.2f} ms" for found in (own, unguarded))
+        met = len(own) >= 0.95 * len(unguarded)
+        report.row(f"Planted volleys that fire, {name}", measured, f"unguarded {peer}", "95 % of the peer", met)
+        figure = f"Bursts of muscle noise that fire, {name}"
+        report.row(figure, f"{sum(false)} of {len(false)}", target="none", met=not any(false))
 
 
 def spikes_for_each_true_one(seed: int) -> tuple[float, float]:
@@ -59,32 +220,10 @@ def spikes_for_each_true_one(seed: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    report = Report("Shared noise, and one cell on many channels")
-    every = ("none", "average", "median", "regression")
-    for n_channels, n_noisy, references, seconds in [
-        (256, 256, every, 1.0),
-        (32, 32, every, 5.0),
-        (32, 16, every, 5.0),
-        (32, 8, every, 5.0),
-        (32, 4, every, 5.0),
-        (4, 4, ("none",), 20.0),
-    ]:
-        left, total = false_volleys(n_channels, n_noisy, references, seconds)
-        figure = f"False volleys left, with noise on {n_noisy} of {n_channels} channels"
-        report.row(figure, f"{left} of {total}", target="none", met=left == 0)
-    for n_channels, n_volleys in (4, 1000), (8, 1000), (32, 500), (1024, 10):
-        for jitter_ms in 0.2, 1.0:
-            n = sum(
-                len(
-                    watched(
-                        volleys(n_volleys, n_channels, jitter_ms / 1000, size, SEED), n_channels
-                    ).shared_noise
-                )
-                for size in (80.0, 250.0)
-            )
-            figure = f"Real volleys taken for noise, {n_channels} channels, {jitter_ms} ms of jitter"
-            report.row(figure, f"{n} of {2 * n_volleys}", target="none", met=n == 0)
-    without, placed = np.mean([spikes_for_each_true_one(seed) for seed in range(SEED, SEED + 3)], axis=0)
+    report = Report("Noise that passes for spikes, and one cell on many channels")
+    for index, part in enumerate((muscle_noise, other_noise, true_volleys, minutes, real_voltage)):
+        part(report, np.random.default_rng([SEED, index]))
+    without, placed = np.mean([spikes_for_each_true_one(seed) for seed in range(100, 103)], axis=0)
     measured = f"{placed:.2f} with positions, {without:.1f} without"
     report.row(
         "Spikes for each true one, 64-channel probe",

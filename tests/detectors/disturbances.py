@@ -79,3 +79,10 @@ def add_network_bursts(rng, x, waveforms, middles_s, rate_hz=30, rate=RATE, nois
         part = x[round((middle_s - 0.075) * rate) : round((middle_s + 0.075) * rate)]
         part += noise_uv * np.sqrt((4 / 3) ** 2 - 1) * rng.standard_normal(part.shape, np.float32)
         add_firing(rng, x, waveforms, middle_s - 0.075, middle_s + 0.075, rate_hz, rate)
+
+
+def firing_cells(rng, seconds, n_channels, rate_hz=5):
+    """The voltage of independent cells on quiet channels, and their waveforms."""
+    x, waveforms = quiet(rng, seconds, n_channels), cell_waveforms(rng, n_channels)
+    add_firing(rng, x, waveforms, 0, seconds, rate_hz)
+    return x, waveforms
