@@ -61,8 +61,10 @@ OWN_SHARE = 0.4
 """The reference made a peak of which the channel itself had less."""
 MADE_SHARE, MADE_BY_CHANNEL, LEAST_MADE = 0.33, 0.15, 2.5
 LEAST_SWINGING = 4
-AT_ONCE_SHARE, AT_ONCE_MORE, AT_ONCE_TRAINS = 0.75, 2, 8
+AT_ONCE_SHARE, AT_ONCE_MORE, AT_ONCE_TRAINS = 0.8, 1, 8
 """This share of the channels and so many more must begin at once, and chance can do it to fewer trains."""
+SPIKES_BY_TRAIN, MOST_SPIKES = 0.16, 2.5
+"""Real rigs have small common clicks. One is let be until it causes so many spikes a train, or in all."""
 INVOLVED_SHARE = 0.25
 """With first lobes on this share of its channels, a set has a part in what happens to the whole recording."""
 
@@ -70,6 +72,7 @@ TALLY = np.dtype(
     [
         ("n_channels", np.float64),
         ("end", np.int64),  # Of the set's last row.
+        ("odd_at", np.int64),  # Its events were no spikes.
         ("swung_at", np.int64),  # Several channels swung on alike.
         ("faded_at", np.int64),
         ("spikes", np.float64),
@@ -118,7 +121,7 @@ def allocate_watch(
             sets_of[channel].append(index)
     tallies, histories = np.zeros(len(members), TALLY), np.zeros(len(s.channels), HISTORY)
     tallies["n_channels"] = list(map(len, members))
-    tallies["end"] = tallies["swung_at"] = LONG_AGO
+    tallies["end"] = tallies["odd_at"] = tallies["swung_at"] = LONG_AGO
     histories["loud_since"] = histories["loud_at"] = histories["swung_at"] = LONG_AGO
     return SharedNoiseWatch(
         s,
@@ -255,27 +258,33 @@ def _beyond_habit(w: SharedNoiseWatch, sample: int, c: int, sets: NDArray[np.int
 @inline(forceinline=False)
 def _judge(w: SharedNoiseWatch, sample: int, c: int, is_spike: bool, is_weak: bool) -> None:
     """Add a row for each of the channel's sets that is noisy, unless its last row still reaches far."""
-    whole = len(w.tallies) - 1
     for i in range(w.sets_of.start[c], w.sets_of.start[c + 1] - 1):
         index = as_int(w.sets_of.items[i])
-        tally = w.tallies[index]
-        left_s = (tally["end"] - sample) / w.rate_hz
-        if left_s >= HOLD_S or tally["spikes"] < 0.5:
-            continue
-        is_part = tally["n_channels"] < w.tallies[whole]["n_channels"]
-        is_involved = is_part and tally["first_lobes"] >= max(1.5, INVOLVED_SHARE * tally["n_channels"])
-        if is_weak and _has_risen(w, sample, index):
+        left_s = (w.tallies[index]["end"] - sample) / w.rate_hz
+        if left_s < HOLD_S and is_weak and _has_risen(w, sample, index):
             _unlearn_habits(w, sample, index)
             _add_row(w, sample, index, LASTING_ROW_S if left_s > -RISE_ROW_S else RISE_ROW_S)
-        elif left_s < ONSET_ROW_S / 2 and (
-            _sets_in(w, sample, index)
-            or (is_involved and _sets_in(w, sample, whole))
-            or (
-                is_spike
-                and (_is_copied(w, sample, c, index) or (is_part and _is_copied(w, sample, c, whole)))
-            )
-        ):
+        elif left_s < ONSET_ROW_S / 2 and _has_set_in(w, sample, c, is_spike, index):
             _add_row(w, sample, index, ONSET_ROW_S)
+
+
+@inline()
+def _has_set_in(w: SharedNoiseWatch, sample: int, c: int, is_spike: bool, index: int) -> bool:
+    """Whether noise that has only just begun causes spikes. Its signs can come before the first of them."""
+    whole, tally = len(w.tallies) - 1, w.tallies[index]
+    is_part = tally["n_channels"] < w.tallies[whole]["n_channels"]
+    is_involved = is_part and tally["first_lobes"] >= max(1.5, INVOLVED_SHARE * tally["n_channels"])
+    if _are_no_spikes(w, sample, index) or (is_involved and _are_no_spikes(w, sample, whole)):
+        tally["odd_at"] = sample
+    if sample - tally["odd_at"] <= w.spans.event and tally["spikes"] >= 0.5:
+        return True
+    if tally["spikes"] < min(SPIKES_BY_TRAIN * min(tally["n_channels"], len(w.state.trains)), MOST_SPIKES):
+        return False
+    return (
+        sample - tally["swung_at"] <= w.spans.event
+        or (is_involved and sample - w.tallies[whole]["swung_at"] <= w.spans.event)
+        or (is_spike and (_is_copied(w, sample, c, index) or (is_part and _is_copied(w, sample, c, whole))))
+    )
 
 
 @inline()
@@ -319,14 +328,13 @@ def _has_risen(w: SharedNoiseWatch, sample: int, index: int) -> bool:
 
 
 @inline(forceinline=False)
-def _sets_in(w: SharedNoiseWatch, sample: int, index: int) -> bool:
-    """Whether the set's latest events are those of noise that has only just begun."""
+def _are_no_spikes(w: SharedNoiseWatch, sample: int, index: int) -> bool:
+    """Of the set's latest events."""
     tally = w.tallies[index]
     n_channels = tally["n_channels"]
     return (
         tally["wrong"] >= max(WRONG_BY_ROOT * math.sqrt(n_channels), WRONG_SHARE * tally["first_lobes"])
         or tally["made"] >= max(LEAST_MADE, MADE_BY_CHANNEL * n_channels, MADE_SHARE * tally["spikes"])
-        or sample - tally["swung_at"] <= w.spans.lobes
         or _begins_at_once(w, sample, index)
     )
 
