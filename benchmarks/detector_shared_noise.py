@@ -24,12 +24,12 @@ from tests.detectors.disturbances import (
 )
 from tests.detectors.signals import RATE, run, shared_signal, with_gains
 
-SEED = 500
+SEED = 7100
 REFERENCES = ("none", "average", "median", "regression")
 VOLLEY = {"name": "volley", "above": 0.7}
 RULES = [
     VOLLEY,
-    {"name": "causal", "measure": "causal_spike_distance", "below": 0.2},
+    {"name": "causal", "measure": "causal_spike_distance", "below": 0.3},
     {"name": "average", "measure": "spike_sync", "window_s": 0.2, "above": 0.35},
 ]
 EVENTS_S = 0.7 + 0.4 * np.arange(25)
@@ -62,7 +62,7 @@ def delays_ms(decided_s: np.ndarray, volleys_s: np.ndarray) -> np.ndarray:
 
 
 def report_hits(report: Report, figure: str, x: np.ndarray, volleys_s: np.ndarray, **options: Any) -> None:
-    """The peer is the same detector with no test for noise or glitches, which no volley can come sooner than."""
+    """The peer is the same detector with no test for noise or glitches. It cannot be outrun."""
     detector, rate = options.pop("detector", {}), options.pop("rate", RATE)
     own, unguarded = (
         delays_ms(triggers(x, [VOLLEY], rate, detector=detector | more)["volley"], volleys_s)
@@ -86,7 +86,8 @@ def muscle_noise(report: Report, rng: np.random.Generator) -> None:
         x, _ = firing_cells(rng, SECONDS, n_channels)
         add_muscle(rng, x, EVENTS_S, kind, **options)
         runs = [triggers(x, RULES, detector={"reference": own}) for own in references]
-        figure = f"Triggers from muscle noise, {kind} {options or ''}, {' or '.join(references)}"
+        said = [f"{key} = {value}" for key, value in options.items()]
+        figure = f"Triggers from muscle noise, {', '.join([kind, *said])}, {' or '.join(references)}"
         report_false(report, figure, runs, len(runs) * len(EVENTS_S))
     for n_channels in 16, 8, 4:
         runs = []
@@ -121,7 +122,9 @@ def true_volleys(report: Report, rng: np.random.Generator) -> None:
         add_volleys(rng, x, waveforms, volleys_s, jitter_s)
         add_network_bursts(rng, x, waveforms, volleys_s if in_bursts else [])
         figure = f"Volleys that fire, {n_channels} channels, {1000 * jitter_s:g} ms of jitter, {reference}"
-        report_hits(report, figure + ", in bursts" * in_bursts, x, volleys_s, detector={"reference": reference})
+        report_hits(
+            report, figure + ", in bursts" * in_bursts, x, volleys_s, detector={"reference": reference}
+        )
     probe = Simulator(64, story="probe", seed=SEED)
     x, positions_um = next(probe.chunks(16, 16)).samples, probe.probe.positions_um.tolist()
     for reference in REFERENCES[::2]:
@@ -197,7 +200,9 @@ def real_voltage(report: Report, rng: np.random.Generator) -> None:
             false.extend(((after_s > 0) & (after_s < 0.14)).any(axis=0))
         measured, peer = (f"{len(found)}, {np.median(found):.2f} ms" for found in (own, unguarded))
         met = len(own) >= 0.95 * len(unguarded)
-        report.row(f"Planted volleys that fire, {name}", measured, f"unguarded {peer}", "95 % of the peer", met)
+        report.row(
+            f"Planted volleys that fire, {name}", measured, f"unguarded {peer}", "95 % of the peer", met
+        )
         figure = f"Bursts of muscle noise that fire, {name}"
         report.row(figure, f"{sum(false)} of {len(false)}", target="none", met=not any(false))
 

@@ -312,19 +312,26 @@ def _has_risen(w: SharedNoiseWatch, sample: int, index: int) -> bool:
     if tally["weak"] < WEAK_SHARE * tally["spikes"]:
         return False
     witnesses = w.witnesses.items[w.witnesses.start[index] : w.witnesses.start[index + 1]]
-    rise, start = RISE + RISE_MARGIN / math.sqrt(len(witnesses)), sample - s.plan.history
-    n_healthy = n_risen = n_far_risen = 0
+    margin, start = RISE_MARGIN / math.sqrt(len(witnesses)), sample - s.plan.history
+    rise, rising = (
+        RISE + margin,
+        RISE + 3 * margin,
+    )  # The latter over a quarter of the time, for a steep ramp.
+    n_healthy = n_risen = n_far_risen = n_rising = 0
     for witness in witnesses:
         c = as_int(witness)
         if is_healthy(s, c):
             before_event = w.channels[c]["loud_since"] - 2 * s.plan.onset
             end = min(before_event, sample) if sample - before_event < w.spans.event else sample
             n_healthy += 1
+            n_rising += background_exceeds(s, c, end - w.spans.lobes, end, rising * usual_noise(s, c))
             if background_exceeds(s, c, start, end, rise * usual_noise(s, c)):
                 n_risen += 1
                 n_far_risen += background_exceeds(s, c, start, end, LOCAL_RISE * usual_noise(s, c))
     is_dominated: bool = tally["weak"] >= max(LOCAL_WEAK, LOCAL_WEAK_SHARE * tally["spikes"])
-    return 2 * n_risen > n_healthy or (is_dominated and n_far_risen >= max(2.0, LOCAL_SHARE * n_healthy))
+    return 2 * max(n_risen, n_rising) > n_healthy or (
+        is_dominated and n_far_risen >= max(2.0, LOCAL_SHARE * n_healthy)
+    )
 
 
 @inline(forceinline=False)

@@ -15,10 +15,10 @@ _BATCHES = 20
 _FREQUENT_HZ, _FEWEST_FREQUENT = 1.0, 5
 _CALM_S = 60.0
 """After this long without frequent artifacts, they are reported again. So is a rise of the noise."""
-_NOISE_ROSE = (
-    "the noise rose until it passed for spikes; nothing triggers while it does, and it can raise the "
-    "measures. Check that the headstage, the ground and the reference wire are connected, and look for "
-    'chewing or movement. If all channels show the same noise, set detector.reference = "regression"'
+_AFTER_A_RISE = (
+    "nothing triggers while that lasts, and it can change the measures. Check that the headstage, the ground "
+    "and the reference wire are connected, and look for chewing or movement. If all channels show the same "
+    'noise, set detector.reference = "regression"'
 )
 _NOISE_FIRST = (
     "# Shared noise was frequent, and can pass for shared spikes. Remove it first, and check again."
@@ -61,7 +61,7 @@ class SignalHealth:
         self._offset, self._now = offset, offset + spikes.until_sample
         if len(spikes.artifacts) or len(spikes.shared_noise):
             self._noisy += (np.concatenate([spikes.artifacts, spikes.shared_noise[:, 1:]]) + offset).tolist()
-            self._note_rises(spikes, detector.sample_rate_hz)
+            self._note_rises(spikes, detector)
         if len(spikes):
             self._waiting.append(spikes)
         if len(self._waiting) >= _BATCHES:
@@ -70,12 +70,17 @@ class SignalHealth:
             self._review_at = self._now + _REVIEW_S * detector.sample_rate_hz
             self.review(detector)
 
-    def _note_rises(self, spikes: Spikes, rate_hz: float) -> None:
-        """A lone click gives only a short row, and is not worth a warning until it is frequent."""
-        for _, start, end in (spikes.shared_noise + self._offset).tolist():
-            if end - start >= round(LASTING_ROW_S * rate_hz) and start - self._rose_at > _CALM_S * rate_hz:
-                self._rose_at = start
-                self._warn(_NOISE_ROSE, "shared_noise")
+    def _note_rises(self, spikes: Spikes, detector: Detector) -> None:
+        """Strong noise that sets in at once is a long artifact. A click is no rise, until it is frequent."""
+        rate_hz = detector.sample_rate_hz
+        for stretches, shortest, what in (
+            (spikes.artifacts, detector.warmup_samples, "or the signal was lost, on most channels"),
+            (spikes.shared_noise[:, 1:], round(LASTING_ROW_S * rate_hz), "until it passed for spikes"),
+        ):
+            for start, end in (stretches + self._offset).tolist():
+                if end - start >= shortest and start - self._rose_at > _CALM_S * rate_hz:
+                    self._rose_at = start
+                    self._warn(f"the noise rose, {what}; {_AFTER_A_RISE}", "shared_noise")
 
     def count(self) -> None:
         """Also due before the next detector begins."""

@@ -1,4 +1,4 @@
-"""Spikes that a common signal causes are reported at once; those of cells are not."""
+"""Spikes that noise causes are reported at once; those of cells are not."""
 
 from functools import cache
 
@@ -161,3 +161,19 @@ def test_bad_sets_and_late_calls_are_refused():
     detector.update(noise(0.01, 4))
     with pytest.raises(ValueError, match="before the detector's first chunk"):
         detector.watch_shared_noise([[0, 1]])
+
+
+@pytest.mark.parametrize("kind", ["adaptive", "static", "energy"])
+def test_rows_stay_in_order_and_apart_on_wild_input(kind):
+    rng = np.random.default_rng(0)
+    x = noise(1.0, 20)
+    x[3000:] *= np.repeat(10 ** rng.uniform(-1, 1.5, (90, 1)), 300, axis=0)
+    for value in np.nan, np.inf, 1e14, 0, 32767:
+        for start in rng.integers(3000, 29_000, 4):
+            x[start : start + 50, rng.random(20) < 0.4] = value
+    options = {"sets": [list(range(20)), [3], [], *([[0, 1, 2, 3]] * 5)], "kind": kind, "reference": "median"}
+    spikes = run(watching(20, **options), x)
+    assert_same(run(watching(20, **options), x, [1, 13, 200]), spikes)
+    assert withheld_share(spikes) > 0.2
+    for index in range(8):
+        assert (np.diff(spikes.shared_noise[spikes.shared_noise[:, 0] == index, 1:].ravel()) >= 0).all()
