@@ -24,12 +24,12 @@ from tests.detectors.disturbances import (
 )
 from tests.detectors.signals import RATE, run, shared_signal, with_gains
 
-SEED = 7100
+SEED = 9300
 REFERENCES = ("none", "average", "median", "regression")
 VOLLEY = {"name": "volley", "above": 0.7}
 RULES = [
     VOLLEY,
-    {"name": "causal", "measure": "causal_spike_distance", "below": 0.3},
+    {"name": "causal", "measure": "causal_spike_distance", "below": 0.2},
     {"name": "average", "measure": "spike_sync", "window_s": 0.2, "above": 0.35},
 ]
 EVENTS_S = 0.7 + 0.4 * np.arange(25)
@@ -80,7 +80,7 @@ def report_false(report: Report, figure: str, runs: list[Decisions], n_rises: in
 
 def muscle_noise(report: Report, rng: np.random.Generator) -> None:
     cases = [(32, kind, {}, REFERENCES) for kind in MUSCLES]
-    cases += [(32, kind, {"rise_s": 0.004}, REFERENCES[::2]) for kind in MUSCLES]
+    cases += [(32, kind, {"rise_s": 0.01}, REFERENCES[::2]) for kind in MUSCLES]
     cases += [(32, "lagged", {"lag_s": 0.001}, ("none",))]
     for n_channels, kind, options, references in cases:
         x, _ = firing_cells(rng, SECONDS, n_channels)

@@ -20,7 +20,7 @@ from tests.detectors.signals import RATE
 from tests.stream.analysis.recorded import recorded
 from tests.stream.piped import VOLLEY, decisions, outcomes, piped, warnings, whole
 
-CAUSAL = {"name": "causal", "measure": "causal_spike_distance", "below": 0.3, "armed": True}
+CAUSAL = {"name": "causal", "measure": "causal_spike_distance", "below": 0.2, "armed": True}
 AVERAGE = {"name": "average", "measure": "spike_sync", "window_s": 0.1, "above": 0.35, "armed": True}
 QUICK = VOLLEY | {"lockout_s": 0.05}
 EIGHT_S = 0.6 + 0.2 * np.arange(8)
