@@ -143,7 +143,7 @@ def is_recording(path: str | os.PathLike[str]) -> bool:
 def _is_run(path: Path) -> bool:
     # Other programs write a manifest.json too, and any one of our files may be damaged or missing.
     try:
-        known = (CONFIG, COPIES, CLOSING, RESERVE)
+        known = (CONFIG, COPIES, CLOSING, RESERVE, f"epoch{STREAM_SUFFIX}", f"spikes{STREAM_SUFFIX}")
         if any((path / name).is_file() for name in known) and any(path.glob(f"*{STREAM_SUFFIX}")):
             return True
         with (path / MANIFEST).open("rb") as file:

@@ -224,7 +224,8 @@ class StoredRun:
                 continue
             n_found, n_written = 0, counts.get(topic, 0)
             for record in self.records(topic):
-                n_found, n_written = n_found + 1, max(n_written, record.number + 1)
+                if record.number >= n_found:  # Those in the reserve have no numbers.
+                    n_found, n_written = n_found + 1, max(n_written, record.number + 1)
             # Where there is no copy, damage at the end of a stream has cost a message too.
             n_lost = max(n_written - n_found, not is_intact and self.version == 1)
             if n_lost > 0:

@@ -152,6 +152,14 @@ def test_a_large_profile_of_format_1_is_checked_when_it_is_read(tmp_path, monkey
     assert recording.notes == ["isi_distance.arrows is damaged"]
 
 
+def test_a_run_that_has_only_its_streams_left_opens(tmp_path):
+    truth = Truth(RELEASED / "d9ce014" / "run-raw")
+    _, counts = truth.check_format_1(
+        tmp_path / "run", dict.fromkeys(["manifest.json", "config.toml", "closed.json"])
+    )
+    assert counts["lost"] == 0
+
+
 def test_format_1_has_an_epochs_header_again_from_a_status(tmp_path):
     truth = Truth(RELEASED / "4c4f10f" / "run-blocks")
     recording, _ = truth.check_format_1(tmp_path / "run", {"epoch.arrows": truth.files["epoch.arrows"][:-8]})
