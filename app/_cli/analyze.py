@@ -13,16 +13,18 @@ from typing import Any, Self
 import msgspec
 from msgspec import Struct
 
+from synchroscope._cli.destination import check_new, writing
 from synchroscope._cli.result_text import print_result
-from synchroscope._cli.save import MessageFile, check_new, save_folder
+from synchroscope._cli.save import MessageFile, save_folder
 from synchroscope._cli.terminal import progress, say
 from synchroscope.stream._analysis.analyze import Hooks, carry_out
 from synchroscope.stream._analysis.averages import EVENTS
+from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.leaders import KEPT_SPIKES
 from synchroscope.stream._analysis.passes import as_text
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import AnalysisResult, DecisionsResult
-from synchroscope.stream._config import load_config, parse_config
+from synchroscope.stream._config import Config, load_config, parse_config
 from synchroscope.stream._core.errors import UserError, listed, require
 from synchroscope.stream._core.text import read_text
 from synchroscope.stream._loop.warm_up import warm_up_profiles
@@ -72,29 +74,36 @@ def analyze_one(path: Path, plan: AnalysisPlan, as_json: bool, save: Path | None
     page = plot if plot and plot.suffix.lower() in _PAGES else None
     if plot and not page:
         require("matplotlib", "plots", f"a {plot.suffix} figure")
-        from synchroscope.stream._analysis.report.figures import save_analysis_figure
-
-        on_result = partial(save_analysis_figure, plot, title)
+        on_result = partial(_save_figure, plot, title)
     warm_up_profiles(partial(say, "compiling the kernels; only the first start does this", sys.stderr))
     with tempfile.TemporaryFile() as file:
         stored = MessageFile(file)
         with progress() as report:
             result = plan.run(path, Hooks(stored.add if save or page else None, report, on_result))
         if save:
-            save_folder(save, stored, result)
+            with writing(save) as made:
+                save_folder(made, stored, result)
         if page:
             from synchroscope.dashboard import save_report
 
             if result.decisions.shown and not result.decisions.are_recorded:
                 title += " (decisions recomputed)"
             messages = _with_decisions(stored, result.decisions)
-            save_report(page, messages, title, result.all_trains.poisson, summary=result.as_dict())
+            with writing(page) as made:
+                save_report(made, messages, title, result.all_trains.poisson, summary=result.as_dict())
     if as_json:
         print_json(result.as_dict())
     else:
         print_result(result)
         for output in filter(None, (save, plot)):
             say(f"wrote {output}")
+
+
+def _save_figure(path: Path, title: str, result: AnalysisResult, log: PassLog, config: Config) -> None:
+    from synchroscope.stream._analysis.report.figures import save_analysis_figure
+
+    with writing(path) as made:
+        save_analysis_figure(made, title, result, log, config)
 
 
 def print_json(result: object) -> None:

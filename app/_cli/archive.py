@@ -15,8 +15,8 @@ import msgspec
 import numpy as np
 
 from synchroscope._cli.analyze import AnalysisPlan, print_json
+from synchroscope._cli.destination import check_new, writing
 from synchroscope._cli.result_text import print_averaging, sampling, settings
-from synchroscope._cli.save import check_new
 from synchroscope._cli.terminal import complain, number, progress, say, say_table
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.epochs import MeasureOptions
@@ -68,7 +68,8 @@ def analyze_many(
                 report(n_done / len(paths))
     finally:  # After Ctrl-C, keep what is done.
         if table and rows:
-            _write_rows(table, rows)
+            with writing(table) as made:
+                _write_rows(made, rows)
     done = [row for row in rows if not row["error"]]
     if as_json:
         print_json(rows)

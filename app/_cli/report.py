@@ -1,16 +1,12 @@
 """`report` and `export`: files for a paper and for other programs, from a recorded run."""
 
 import math
-import signal
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from synchroscope._cli.destination import check_new, tidy_when_terminated, writing
 from synchroscope._cli.terminal import number, progress, say, say_table
 from synchroscope.stream._core.errors import UserError, require
-from synchroscope.stream._core.new_files import whole_or_not_at_all
 from synchroscope.stream.recording import export, open_recording
 
 if TYPE_CHECKING:  # Only `report` needs the measures, and `export` does not wait for them.
@@ -23,13 +19,11 @@ def report_run(run: Path, folder: Path, window_s: float) -> None:
     if not 0 < window_s < math.inf:
         raise UserError(f"--window is {window_s}; give a number of seconds above 0")
     require("matplotlib", "plots", "a report")
-    from synchroscope._cli.save import check_new
     from synchroscope.stream._analysis.report.run_report import write_report
 
     recording = open_recording(run)
     check_new(folder, is_folder=True)
-    destination = nullcontext(folder) if folder.exists() else whole_or_not_at_all(folder)
-    with _tidy_when_terminated(), destination as made, progress() as report:
+    with writing(folder) as made, progress() as report:
         effects, caveats = write_report(recording, made, window_s, report)
     if effects:
         say(f"change from the {window_s:g} s before a decision to the {window_s:g} s after:")
@@ -39,16 +33,6 @@ def report_run(run: Path, folder: Path, window_s: float) -> None:
     for note in (*caveats, *recording.notes):
         say(f"note: {note}")
     say(f"wrote {', '.join(sorted(file.name for file in folder.iterdir()))} in {folder}")
-
-
-@contextmanager
-def _tidy_when_terminated() -> Iterator[None]:
-    """SIGTERM then unwinds as Ctrl-C does, which removes what is partly written."""
-    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 def _row(effect: "Effect") -> list[str]:
@@ -66,7 +50,7 @@ def _row(effect: "Effect") -> list[str]:
 def export_run(path: Path, destination: Path, format: str | None) -> None:
     recording = open_recording(path)
     format = (format or _BY_SUFFIX.get(destination.suffix.lower(), "csv")).lower()
-    with _tidy_when_terminated():
+    with tidy_when_terminated():
         written = export(recording, destination, format)
     for note in recording.notes:
         say(f"note: {note}")

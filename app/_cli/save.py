@@ -11,14 +11,12 @@ from typing import IO, Any
 import msgspec
 
 from synchroscope.stream._analysis.result import AnalysisResult, PairsResult, Ranking
-from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.text import write_csv
 from synchroscope.stream._wire.format import Message, decode, encode
 from synchroscope.stream._wire.messages import EpochHeader
 from synchroscope.stream.recording._export import write_topic
 
 _SIZES = struct.Struct("<3Q")
-_SUMMARY = "summary.json"
 
 
 class MessageFile:
@@ -48,20 +46,6 @@ class MessageFile:
                 self._file.seek(n_header + n_payload, os.SEEK_CUR)
 
 
-def check_new(path: Path, is_folder: bool = False) -> None:
-    """Before the work, so that none is wasted."""
-    if path.exists() and not (is_folder and path.is_dir() and not any(path.iterdir())):
-        raise UserError(f"{path} exists already; remove it or choose another name")
-    try:
-        if not path.parent.exists():
-            path.parent.mkdir(parents=True)
-        probe = path / _SUMMARY if path.is_dir() else path
-        probe.touch(exist_ok=False)
-        probe.unlink()
-    except OSError as error:
-        raise UserError(f"cannot write {path} ({error.strerror}); choose another place") from None
-
-
 def save_folder(folder: Path, stored: MessageFile, result: AnalysisResult) -> None:
     """A subset's files carry its number, since its name may not suit a path."""
     folder.mkdir(exist_ok=True)
@@ -79,7 +63,7 @@ def save_folder(folder: Path, stored: MessageFile, result: AnalysisResult) -> No
         )
         if own.order and own.ranking:
             _write_order(folder, prefixes[name], own.order.labels, own.ranking)
-    (folder / _SUMMARY).write_bytes(msgspec.json.encode({"format_version": 1, **result.as_dict()}))
+    (folder / "summary.json").write_bytes(msgspec.json.encode({"format_version": 1, **result.as_dict()}))
 
 
 def _write_rows(path: Path, rows: Iterable[dict[str, Any]]) -> None:

@@ -175,6 +175,8 @@ class MatrixPoller:
             finish = is_still or not epoch.is_open
             if not run.is_finished and end_s > run.start_s and (finish or end_s > run.until_s):
                 self._background.start(run.job(history, end_s, finish))
+            elif finish and not run.is_finished:
+                return "No spikes are known here"
         answer = self._background.latest()
         return answer if answer is not None and answer.epoch is epoch else "Computing…"
 

@@ -137,6 +137,18 @@ def test_a_spike_on_an_epochs_end_counts_in_one_of_two_adjacent_windows(tmp_path
         assert not any("no spikes" in note for note in result["notes"])
 
 
+def test_a_save_that_fails_half_way_leaves_nothing(tmp_path, monkeypatch):
+    def fill_disk(path, rows):
+        assert (path.parent / "spikes.csv").exists()
+        raise OSError(28, "No space left on device")
+
+    path = saved(tmp_path, "1 2 3\n1.1 2.5\n")
+    monkeypatch.setattr("synchroscope._cli.save._write_rows", fill_disk)
+    with pytest.raises(UserError, match="out: No space left"):
+        invoke("analyze", path, "--surrogates", 0, "--save", tmp_path / "out")
+    assert list(tmp_path.iterdir()) == [path]
+
+
 @pytest.mark.slow
 def test_profiles_and_a_plot_are_saved_and_never_overwritten(tmp_path):
     path = saved(tmp_path, "time,unit\n1,=a\n2,=a\n3,=a\n1.1,b\n2.5,b\n", "units.csv")

@@ -51,6 +51,12 @@ def test_a_still_matrix_covers_the_window_in_view_in_its_own_epoch():
     np.testing.assert_allclose(answer.values, expected, atol=1e-6)
 
 
+def test_a_still_matrix_of_no_time_says_so_and_is_not_awaited():
+    history = history_of(published(poisson_epoch(4, 20, 50, 52), measures=NO_LIMITS))
+    poller = MatrixPoller(history, MatrixQuery(MATRICES["isi_distance"], "", 6, 50))
+    assert poller.poll() == "No spikes are known here"
+
+
 def test_a_reduced_matrix_keeps_its_most_synchronous_pair():
     matrix = np.full((7, 7), 0.5, np.float32)
     matrix[6, 1], matrix[0, 0] = 0.1, np.nan
