@@ -272,6 +272,16 @@ def _without_none(value: Any) -> Any:
     return [_without_none(item) for item in value] if isinstance(value, list | tuple) else value
 
 
+def why_never_armed(config: Config) -> str:
+    """Or "" if its rules can be armed."""
+    if config.safety.disarm_on_record_failure and not config.record.enabled:
+        return (
+            "no rule can be armed, since recording is off, and safety.disarm_on_record_failure is set; "
+            "start a run that records, or take that key out"
+        )
+    return ""
+
+
 def notes_on_spike_input(config: Config) -> list[str]:
     """On the parts of the config that then have no effect."""
     notes = [

@@ -9,7 +9,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from synchroscope.detectors import Spikes
+from synchroscope.detectors import AdaptiveThreshold, Spikes
 from synchroscope.stream import Pipeline, UserError, analyze, load_config, open_recording
 from synchroscope.stream._config import DETECTOR_KINDS
 from synchroscope.stream._rules.kinds.plug_in import CONDITIONS
@@ -146,3 +146,18 @@ def test_a_detector_that_fails_costs_a_stated_gap_and_disarms(monkeypatch, fault
         (0, "fired"),
         (1, "disarmed"),
     }
+
+
+def test_so_does_a_subclass_of_a_built_in_detector(monkeypatch):
+    class Fragile(AdaptiveThreshold):
+        def update(self, chunk):
+            return super().update(chunk) if chunk.max() < 1000 else 1 / 0
+
+    monkeypatch.setattr(DETECTOR_KINDS, "_built_in", {**DETECTOR_KINDS._built_in, "fragile": Fragile})
+    samples = np.random.default_rng(0).normal(0, 8, (90_000, 2)).astype(np.float32)
+    samples[30_050] = 1000
+    heard = piped({"detector": {"kind": "fragile"}, "trigger": [VOLLEY]}, chunks(samples, 3000, 0, 30_000.0))
+    (gap,) = heard.headers("gap")
+    assert (round(gap["start_s"], 2), gap["end_s"], "ZeroDivisionError" in gap["detail"]) == (1.0, 2.0, True)
+    assert [own["end_s"] for own in heard.headers("closed")] == [gap["start_s"], 3.0]
+    assert [own["cause"] for own in heard.headers("control")] == ["detector"]

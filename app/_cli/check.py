@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from synchroscope._cli.terminal import counted, limits, progress, say
 from synchroscope.detectors import ChannelState
-from synchroscope.stream._config import Config, load_config
+from synchroscope.stream._config import Config, load_config, why_never_armed
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.items import End, SpikeBlock, Voltage
 from synchroscope.stream._core.spike_queue import Floats
@@ -119,6 +119,7 @@ def _validate(config: Config) -> list[str]:
     check_source(config.source)
     warnings = output_warnings(config.outputs, config.source, config.blanking)
     warnings += [text for rule in config.trigger for text in rule.caveats()]
+    warnings += filter(None, [why_never_armed(config)])
     with progress() as report:
         for share in filter(None, warm_up(config)):
             report(share)

@@ -21,6 +21,7 @@ from synchroscope.stream._config import Config, load_config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Probe, Voltage
 from synchroscope.stream._core.spike_queue import Floats
+from synchroscope.stream._loop.detection import Detection
 from synchroscope.stream._loop.inputs import VoltageInput
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
 from synchroscope.stream.files._guard import optional
@@ -155,15 +156,21 @@ class _DetectorPass:
             if not clock.n_samples or item.first_sample != detection.next_sample:
                 self._input.begin(detection, int(item.first_sample))
                 clock.begin(int(item.first_sample))
-            spikes = detection.detect(detection.form.by_channel(item.samples))
-            detection.review(spikes, is_last=False)
+            spikes = _reviewed(detection, detection.form.by_channel(item.samples))
             clock.n_samples += len(item.samples)
             progress(min(clock.n_samples / self._n_samples, 1.0))
             yield spikes
         if not (last := self._input.detection):
             raise UserError("no sample lies between --start and --end; both are on the file's own clock")
-        last.review(last.detect(None), is_last=True)
+        _reviewed(last, None)
         self.notes += [notice.text for notice in last.warnings]
+
+
+def _reviewed(detection: Detection, samples: NDArray[Any] | None) -> Spikes:
+    if (spikes := detection.detect(samples)) is None:
+        raise UserError(f"{detection.failure}; mend it, or choose another detector.kind")
+    detection.review(spikes, is_last=samples is None)
+    return spikes
 
 
 def _tried(

@@ -9,10 +9,10 @@ _BUCKETS = 10
 _CATCHING_UP_S = 0.05  # Gained within one bucket: far more than any clock drifts.
 _ON_TIME_S = 0.02
 UNKNOWN_LAG_S = 10.0
-# Lengths of data:
-_STEADY_S = 0.3  # Less than an epoch's warm-up, so that a rig that is on time loses no trigger.
-_UNSTEADY_S = 3.0
-_LIVE_S = 1.5
+_SETTLING_S = 0.015  # The most that a rig may gain while it shows that it is in step.
+_DRIFT = 0.01
+_SIGN_EVERY_S = 0.14  # Of data. Three signs take less than an epoch's warm-up.
+_SIGNS_IN_STEP, _SIGNS_LIVE = 3, 11
 _LOAD_SPAN_S = 0.5
 _SATURATED = 0.9
 
@@ -58,10 +58,10 @@ class LagMeter:
         A backlog can come as one long block whose end is on time, so depth beyond the usual block counts,
         and all of it while no block is usual yet.
         """
-        sample_s, _, floor_s = self._offered
+        sample_s, offset_s, floor_s = self._offered
         usual_s = self.block_s if sample_s >= self._sample_s and self.block_s < math.inf else 0.0
         lag_s = now_s - sample_s - floor_s + max(0.0, depth_s - usual_s)
-        is_known = self.pace.allows(floor_s, is_new_clock=sample_s < self._sample_s)
+        is_known = self.pace.allows(offset_s, is_new_clock=sample_s < self._sample_s)
         return lag_s if is_known else max(lag_s, UNKNOWN_LAG_S)
 
     def accept(self, saturated: bool) -> float:
@@ -83,7 +83,7 @@ class LagMeter:
         self.latest_s = self._queued_s = offset_s - self._floor_s
         if length_s > 0 and self.latest_s < _ON_TIME_S:
             self.block_s, self._last_block_s = min(length_s, self._last_block_s), length_s
-        self.pace.follow(sample_s, offset_s, self._floor_s, length_s < 0, saturated)
+        self.pace.follow(length_s, offset_s, self._floor_s, saturated)
         return self.latest_s
 
     def restart(self) -> None:
@@ -95,42 +95,45 @@ class _Pace:
     """Whether a rig's lag can be known.
 
     Data that comes faster than real time is a backlog whose end has not come yet, so nothing tells how old it
-    is. A new clock may begin with one. The rig is in step once the lag is steady, or, for one that sends
-    unevenly, once it has long gained no time. Only a first stream that has never kept step is taken for a
-    file that is played fast, and trusted.
+    is. A new clock may begin with one. A chunk that is about as prompt as the promptest, but gains no time on
+    it, is a sign that the rig is in step. It takes three, since a backlog can give two around a pause. What
+    comes between them does not matter, so a rig may send unevenly. Only a first stream that has never long
+    kept step is taken for a file that is played fast, and trusted.
     """
 
     def __init__(self, is_rig: bool) -> None:
-        self.backlog_s = 0.0
-        """How far the data has run ahead since it was last in step."""
+        self.unknown_s = 0.0
+        """The length of the data since its lag was last known."""
         self._is_rig = is_rig
-        self._has_begun = self._must_keep_step = self._is_in_step = False
-        self._floor_s = self._floor_from_s = self._steady_offset_s = self._steady_from_s = 0.0
+        self._has_begun = self._must_keep_step = False
+        self._n_signs = 0
+        self._promptest_s = self._since_sign_s = 0.0
 
-    def allows(self, floor_s: float, is_new_clock: bool) -> bool:
+    def allows(self, offset_s: float, is_new_clock: bool) -> bool:
         """For data that has yet to be followed."""
         if is_new_clock:
             return not (self._is_rig and self._has_begun)
-        return not self._must_keep_step or (self._is_in_step and self._floor_s - floor_s <= _CATCHING_UP_S)
+        return not self._must_keep_step or (self._n_signs >= _SIGNS_IN_STEP and not self._is_ahead(offset_s))
 
-    def follow(
-        self, sample_s: float, offset_s: float, floor_s: float, is_new_clock: bool, saturated: bool
-    ) -> None:
-        """A loop that is `saturated` may be clearing a backlog no faster than real time."""
-        gained_s = 0.0 if is_new_clock else self._floor_s - floor_s
-        is_ahead = is_new_clock or gained_s > _CATCHING_UP_S
-        if is_ahead or abs(offset_s - self._steady_offset_s) > _CATCHING_UP_S:
-            self._steady_offset_s, self._steady_from_s = offset_s, sample_s
-        steady_s, settled_s = sample_s - self._steady_from_s, sample_s - self._floor_from_s
-        self._must_keep_step |= self._is_rig and ((is_new_clock and self._has_begun) or steady_s >= _LIVE_S)
+    def follow(self, length_s: float, offset_s: float, floor_s: float, saturated: bool) -> None:
+        """A new clock has a negative length. A `saturated` loop may clear a backlog at just real time."""
+        if length_s < 0 or self._is_ahead(offset_s):
+            self._n_signs, self._promptest_s, self._since_sign_s = 0, offset_s, math.inf
+        else:
+            self._promptest_s = max(floor_s, self._promptest_s - _DRIFT * length_s)
+            self._since_sign_s += length_s
+        is_prompt = offset_s - self._promptest_s <= _CATCHING_UP_S
+        if is_prompt and self._since_sign_s >= _SIGN_EVERY_S and not saturated:
+            self._n_signs, self._since_sign_s = self._n_signs + 1, 0.0
+        is_restart = length_s < 0 and self._has_begun
+        self._must_keep_step |= self._is_rig and (is_restart or self._n_signs >= _SIGNS_LIVE)
         self._has_begun = True
-        if is_ahead:
-            self._is_in_step = False
-            self.backlog_s += gained_s if self._must_keep_step else 0.0
-        elif not saturated and (steady_s >= _STEADY_S or settled_s >= _UNSTEADY_S):
-            self._is_in_step, self.backlog_s = True, 0.0
-        if is_ahead or (self._is_in_step and settled_s >= _STEADY_S):  # So that drift does not build up.
-            self._floor_s, self._floor_from_s = floor_s, sample_s
+        is_unknown = self._must_keep_step and self._n_signs < _SIGNS_IN_STEP
+        self.unknown_s = self.unknown_s + max(0.0, length_s) if is_unknown else 0.0
+
+    def _is_ahead(self, offset_s: float) -> bool:
+        allowed_s = _CATCHING_UP_S if self._n_signs >= _SIGNS_IN_STEP else _SETTLING_S
+        return self._promptest_s - offset_s > allowed_s
 
 
 class LoadMeter:

@@ -10,7 +10,7 @@ from typing import Any
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from synchroscope.stream._config import Config
+from synchroscope.stream._config import Config, why_never_armed
 from synchroscope.stream._engine.log import LOGGED_TOPICS, Throttle, log, log_message
 from synchroscope.stream._outputs.kinds import open_output
 from synchroscope.stream._outputs.thread import OutputThread
@@ -42,7 +42,7 @@ class Outputs:
         self.recorder: Recorder | None = None
         self.stimulate: Callable[[dict[str, Any]], object] | None = None
         self.status_is_outdated = False
-        self._config = config
+        self._config, self._never_armed = config, why_never_armed(config)
         self.threads: dict[str, OutputThread] = {}
         """Triggers reach these through the gate alone."""
         self._open: dict[str, OutputThread | Recorder] = {}
@@ -71,16 +71,12 @@ class Outputs:
     @property
     def forbidding_failure(self) -> str:
         """Where `[safety]` allows no trigger that is not recorded: what forbids one now, and its fix."""
-        if not self._config.safety.disarm_on_record_failure:
-            return ""
-        if not self._config.record.enabled:
-            cause, fix = "is off", "start a run that records, or take that key out"
-        elif self.recorder and self.recorder.failure:
-            cause = f"is failing ({self.recorder.failure})"
-            fix = "make room on the disk, wait until recording works again, and then arm"
-        else:
-            return ""
-        return f"recording {cause}, and safety.disarm_on_record_failure is set; {fix}"
+        if self._config.safety.disarm_on_record_failure and self.recorder and self.recorder.failure:
+            return (
+                f"recording is failing ({self.recorder.failure}), and safety.disarm_on_record_failure is "
+                "set; make room on the disk, wait until recording works again, and then arm"
+            )
+        return self._never_armed
 
     def send(self, message: Message) -> None:
         self.publisher.send(message)

@@ -38,7 +38,7 @@ _STATUS_S = 0.5
 _COLLECT_S = 0.002
 _AWAKE_S = 0.002
 _SILENT_S = 1.0
-_BACKLOG_S = 0.5
+_OUT_OF_STEP_S = 1.0
 _DRAIN_S = 2.0
 _DRAIN_READ_S = 0.01
 _DRAINED_AFTER_S = 0.05  # Of waiting in all. A live rig always has more, but the engine waits for it.
@@ -75,7 +75,7 @@ class Run:
         self._n_bad_messages = 0
         self._data_at_s = self._silent_at_s = self._chores_at_s = self._status_at_s = -math.inf
         self._checked_at_s = self._give_up_at_s = math.inf
-        self._has_warned_of_backlog = False
+        self._was_out_of_step = False
         self._warns_of_long_blocks = bool(config.trigger)
         self._model_kept: object = None
 
@@ -107,7 +107,7 @@ class Run:
     def announce_ready(self) -> None:
         self._state = "waiting"
         if failure := self._outputs.forbidding_failure:
-            self.loop.outbox.warn(f"no rule can be armed: {failure}")
+            self.loop.outbox.warn(failure)
             self._disarm("recording", failure)
         self._send_status()
         address = self._outputs.publisher.address
@@ -327,12 +327,14 @@ class Run:
             self._warn("behind", f"{self._worst_lag_s:.2f} s behind the source; stale decisions are not sent")
         elif self._state == "waiting" != before:
             log.info("no data; waiting for %s", self.source_description)
-        if rules and self._lag.pace.backlog_s > _BACKLOG_S and not self._has_warned_of_backlog:
+        is_out_of_step = self._lag.pace.unknown_s > _OUT_OF_STEP_S
+        if rules and is_out_of_step and not self._was_out_of_step:
             self.loop.outbox.warn(
-                "the data comes faster than real time, so it is a backlog of unknown age; "
-                f"it counts as {UNKNOWN_LAG_S:g} s late until the source keeps step"
+                "the data has not kept step with the wall clock, so it may be a backlog of unknown age; it "
+                f"counts as {UNKNOWN_LAG_S:g} s late until it does. To rehearse at a higher speed, "
+                "start the engine anew or set max_lag_s above that"
             )
-        self._has_warned_of_backlog = self._lag.pace.backlog_s > _BACKLOG_S
+        self._was_out_of_step = is_out_of_step
         if self._warns_of_long_blocks and (text := long_block_warning(rules, self._lag.block_s)):
             self._warns_of_long_blocks = False
             self.loop.outbox.warn(text)

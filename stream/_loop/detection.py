@@ -39,7 +39,9 @@ class Detection:
     def __init__(self, config: Config, form: VoltageFormat, live: bool) -> None:
         self.form = form
         self.detector = make_detector(config, form)
-        self.first_sample = self.next_sample = 0
+        self.first_sample = self.next_sample = self.until_sample = 0
+        self.failure = ""
+        """A plug-in's fault must not end the run. After one, nothing is found until the next `begin`."""
         self.last_row: NDArray[Any] = np.empty(0)
         self.warnings: list[Notice] = []
         """For the caller to take."""
@@ -83,7 +85,8 @@ class Detection:
         if self.next_sample != self.first_sample:
             self._samples_before += self.next_sample - self.first_sample
             self.detector.restart()
-        self.first_sample = self.next_sample = first_sample
+        self.first_sample = self.next_sample = self.until_sample = first_sample
+        self.failure = ""
         if (detector := self.built_in) is None:
             return
         if threshold is not None:
@@ -111,15 +114,21 @@ class Detection:
             self._train_map, first_sample / form.sample_rate_hz, cause, channels, sampling, self._power
         )
 
-    def detect(self, samples: NDArray[Any] | None) -> Spikes:
-        """Of samples with a column for each channel. None ends the stretch."""
-        if samples is None:
-            if self._health and (detector := self.built_in):
-                self._health.review(detector)
-            return self.detector.finish()
-        self.next_sample += len(samples)
-        spikes = self.detector.update(samples)
-        if self._power and spikes.power_uv2 is not None:
+    def detect(self, samples: NDArray[Any] | None) -> Spikes | None:
+        """Of samples with a column for each channel. None ends the stretch. Gives None after a failure."""
+        if samples is not None:
+            self.next_sample += len(samples)
+        elif self._health and (detector := self.built_in):
+            self._health.review(detector)
+        if self.failure:
+            return None
+        try:
+            spikes = self.detector.finish() if samples is None else self.detector.update(samples)
+        except (Exception, SystemExit) as error:
+            self.failure = f"the detector failed ({type(error).__name__}: {error!s:.200})"
+            self._warn(f"{self.failure}; it begins anew within a second or so", "detector")
+            return None
+        if self._power and samples is not None and spikes.power_uv2 is not None:
             self._power.rows.extend(spikes.power_uv2)
         return spikes
 
@@ -207,7 +216,8 @@ class Detection:
             batch = Batch(times_s, spikes.train, spikes.channel, spikes.amplitude)
             if self.sorting and (outliers := batch.train < 0).any():
                 batch, unsorted = batch.where(~outliers), batch.where(outliers)
-        return Detected(batch, self._time_s(max(0, spikes.until_sample)), opening, unsorted)
+        self.until_sample = self.first_sample + max(0, spikes.until_sample)
+        return Detected(batch, self.until_sample / self.form.sample_rate_hz, opening, unsorted)
 
     def _time_s(self, sample: int) -> float:
         """Of one of the detector's own samples."""

@@ -35,7 +35,7 @@ class SpikeDetector(Protocol):
 
 
 class PlugInDetector:
-    """A lab's detector, whose faults must not end the run. After one it finds nothing until `restart`."""
+    """A lab's detector. The kernels downstream trust the order and the range of what they are given."""
 
     def __init__(self, make: Callable[[], SpikeDetector]) -> None:
         self._make = make
@@ -59,30 +59,18 @@ class PlugInDetector:
     def finish(self) -> Spikes:
         return self._checked(lambda detector: detector.finish())
 
-    @property
-    def until_sample(self) -> int:
-        return int(self._gate.until_s)
-
     def _begin(self) -> None:
-        self.failure = ""
         self._gate, self._n_samples = SpikeGate(len(self.train_channels), 0.0), 0
 
     def _checked(self, call: Callable[[SpikeDetector], Spikes]) -> Spikes:
-        """The kernels downstream trust the order and the range of what they are given."""
-        if not self.failure:
-            try:
-                self._detector = self._detector or self._make()
-                spikes = call(self._detector)
-                if spikes.until_sample > self._n_samples:
-                    raise ValueError(f"until_sample is {spikes.until_sample} after {self._n_samples} samples")
-                if not len(spikes.sample) == len(spikes.channel) == len(spikes.amplitude):
-                    raise ValueError("the columns of its spikes differ in length")
-                self._gate.admit(spikes.sample, spikes.train, max(0, spikes.until_sample))
-                return spikes
-            except (Exception, SystemExit) as error:
-                self.failure = f"the detector failed ({type(error).__name__}: {error!s:.200})"
-        none = np.empty(0, np.int32)
-        return Spikes(none.astype(np.int64), none, none, none.astype(np.float32), self.until_sample)
+        self._detector = self._detector or self._make()
+        spikes = call(self._detector)
+        if spikes.until_sample > self._n_samples:
+            raise ValueError(f"until_sample is {spikes.until_sample} after {self._n_samples} samples")
+        if not len(spikes.sample) == len(spikes.channel) == len(spikes.amplitude):
+            raise ValueError("the columns of its spikes differ in length")
+        self._gate.admit(spikes.sample, spikes.train, max(0, spikes.until_sample))
+        return spikes
 
 
 class VoltageFormat(NamedTuple):

@@ -17,7 +17,7 @@ from synchroscope.stream._core.settings import BlankingSettings, channel_set
 from synchroscope.stream._core.spike_stream import SpikeStream
 from synchroscope.stream._core.train_map import TrainMap, Units, numbered_trains, plain, unmatched_exclusions
 from synchroscope.stream._loop.detection import Detected, Detection
-from synchroscope.stream._loop.detector_setup import PlugInDetector, format_of
+from synchroscope.stream._loop.detector_setup import format_of
 from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Epoch, Opening
 from synchroscope.stream._wire.messages import GapHeader
 
@@ -54,12 +54,6 @@ class VoltageInput:
         self.probe: Probe | None = None
         self._config = config
         self._live = live
-
-    @property
-    def failed(self) -> PlugInDetector | None:
-        """The open epoch's detector, if it has failed. That epoch ends where it had got to."""
-        detector = self.detection.detector if self.detection and self.is_open else None
-        return detector if isinstance(detector, PlugInDetector) and detector.failure else None
 
     def take_probe(self, probe: Probe) -> None:
         """It holds from the next chunk on. A source may repeat it, which changes nothing."""
@@ -104,10 +98,8 @@ class VoltageInput:
         """None if the chunk follows on. `cause` names the epoch, should none be open."""
         old, first_sample = self.detection, int(voltage.first_sample)
         if self.is_open and old is detection and first_sample == detection.next_sample:
-            if not (failed := self.failed):
-                return None
-            n_unseen = first_sample - detection.first_sample - failed.until_sample
-            return Discontinuity("lost") if n_unseen >= _DETECTOR_RESTS_S * voltage.sample_rate_hz else None
+            rested = detection.until_sample + _DETECTOR_RESTS_S * voltage.sample_rate_hz
+            return Discontinuity("lost") if detection.failure and first_sample >= rested else None
         start_s = first_sample / voltage.sample_rate_hz
         if not (old and self.is_open):
             is_late = cause == "start" and first_sample > 0 and self._live
@@ -139,11 +131,11 @@ class VoltageInput:
     def finish(self, end_s: float | None) -> tuple[float, GapHeader | None]:
         """Where the open epoch ends. An `end_s` past that means that the tail was lost."""
         assert self.detection
-        failed, self.is_open = self.failed, False
+        self.is_open = False
         rate_hz, stop = self.detection.form.sample_rate_hz, self.detection.next_sample
-        if failed:
-            seen = self.detection.first_sample + failed.until_sample
-            gap = GapHeader(seen / rate_hz, stop / rate_hz, "lost", failed.failure, stop - seen)
+        if failure := self.detection.failure:
+            seen = self.detection.until_sample
+            gap = GapHeader(seen / rate_hz, stop / rate_hz, "lost", failure, stop - seen)
             return gap.start_s, gap
         if end_s is None or (missing := round(min(max(stop, end_s * rate_hz), MAX_SAMPLE)) - stop) <= 0:
             return stop / rate_hz, None

@@ -10,6 +10,7 @@ from msgspec import UNSET
 from msgspec.structs import asdict, replace
 from numpy.typing import NDArray
 
+from synchroscope.detectors import Spikes
 from synchroscope.stream._config import Config, with_drawn_seeds
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import (
@@ -232,13 +233,22 @@ class Loop:
 
     def _detect(self, detection: Detection, columns: NDArray[Any] | None, rest_s: float = 0.0) -> None:
         """None ends the stretch. What only that brings to light is too late to act on."""
-        well, samples = self.well, None if columns is None else detection.form.by_channel(columns)
-        had_failed, spikes = self.voltage.failed, detection.detect(samples)
-        if (failed := self.voltage.failed) and not had_failed:
-            self.outbox.warn(f"{failed.failure}; a new one takes over within a second or so", "detector")
-            if well.is_armed:
-                well.disarm("detector")
-        flagged, suspect_since_s = detection.flagged(spikes)
+        samples = None if columns is None else detection.form.by_channel(columns)
+        if (spikes := detection.detect(samples)) is not None:
+            self._decide(detection, samples, spikes, rest_s)
+            detection.review(spikes, is_last=samples is None)
+        elif self.well.is_armed:
+            self.well.disarm("detector")
+        if columns is not None:
+            detection.last_row = columns[-1].copy()
+        while detection.warnings:
+            notice = detection.warnings.pop(0)
+            self.outbox.warn(notice.text, notice.kind)
+
+    def _decide(
+        self, detection: Detection, samples: NDArray[Any] | None, spikes: Spikes, rest_s: float
+    ) -> None:
+        well, (flagged, suspect_since_s) = self.well, detection.flagged(spikes)
         for gap in flagged:
             well.flag(gap)
         last_watched_s = well.epoch.until_s if samples is None and well.epoch else math.inf
@@ -250,12 +260,6 @@ class Loop:
             well.decide(found.batch, found.until_s, rest_s)
             if found.unsorted:
                 self._send_unsorted(found.unsorted)
-        if columns is not None:
-            detection.last_row = columns[-1].copy()
-        detection.review(spikes, is_last=samples is None)
-        while detection.warnings:
-            notice = detection.warnings.pop(0)
-            self.outbox.warn(notice.text, notice.kind)
 
     def _send_unsorted(self, batch: Batch) -> None:
         columns = batch._asdict()

@@ -35,24 +35,24 @@ class Gate:
     def admit(self, outcome: str, depth_s: float, max_lag_s: float, begun_s: float) -> str:
         """What becomes of `fired` or `sham` on the wall clock. Follow `fired` with `send`.
 
-        Data comes unevenly, so a decision just after the lock-out on the sample clock can be just within it
-        on the wall clock. It waits that out if it stays fresh, and if the loop, which has been deciding since
-        `begun_s`, is not kept long. Nothing else could fire meanwhile. A sham meets the same limits as a
+        Data comes unevenly, so a decision that `safety` just allows on the sample clock can be just too soon
+        on the wall clock. It waits if it stays fresh, and if the loop, which has been deciding since
+        `begun_s`, is not kept long. Nothing else could fire meanwhile. A sham meets the same lock-out as a
         trigger, so that the two stay comparable.
         """
         while True:
             now_s, lag_s = time.perf_counter(), self._lag_s(depth_s)
             if lag_s >= max_lag_s:
                 return "stale"
-            if (wait_s := self.safety.locked_until_s - now_s) <= 0:
+            free_at_s = self.safety.locked_until_s if outcome == "sham" else self.safety.free_at_s
+            if free_at_s <= now_s:
                 break
-            if lag_s + wait_s >= max_lag_s or now_s + wait_s > begun_s + _LONGEST_WAIT_S:
-                return "locked_out"
-            time.sleep(wait_s)
+            latest_s = min(now_s + max_lag_s - lag_s, begun_s + _LONGEST_WAIT_S)
+            if free_at_s >= latest_s:
+                return "locked_out" if self.safety.locked_until_s >= max(now_s, latest_s) else "tripped"
+            time.sleep(free_at_s - now_s)
         if outcome == "sham":
             self.safety.lock_out(now_s)
-        elif self.safety.trip.is_reached(now_s):
-            return "tripped"
         self._fresh_until_s = now_s + max_lag_s - lag_s
         return outcome
 

@@ -83,6 +83,10 @@ def test_a_saved_model_gives_the_trains(tmp_path):
     assert "until units begin" not in text
 
 
+def test_it_warns_when_no_rule_could_be_armed(tmp_path):
+    assert "no rule can be armed" in checked(tmp_path, tables(safety={"disarm_on_record_failure": True}))
+
+
 def test_keys_that_spikes_ignore_get_a_warning(tmp_path):
     (tmp_path / "trains.txt").write_text("0.1 0.2\n0.15\n")
     source = {"kind": "file", "path": str(tmp_path / "trains.txt"), "speed": 0}

@@ -2,13 +2,16 @@
 
 import sys
 import threading
+import time
 from collections import Counter
 
 import numpy as np
 import pytest
 
 from synchroscope.stream import Engine, UserError, load_config, open_recording
+from synchroscope.stream._core.settings import SafetySettings
 from synchroscope.stream._engine import commands as _commands
+from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream._outputs.kinds import OUTPUTS
 from synchroscope.stream.client import Control
 from tests.live import Heard, engine_thread, tables
@@ -121,6 +124,14 @@ def test_a_rig_that_is_faster_than_real_time_meets_the_trip_and_a_replay_follows
         heard.until("end")
     assert outcomes(heard) == 7 * ["fired"] + ["tripped"] + 2 * ["disarmed"]
     assert [own[-1] for own in replayed(tmp_path)] == 8 * ["fired"] + 2 * ["disarmed"]
+
+
+@pytest.mark.parametrize(("early_s", "outcome"), [(0.02, "fired"), (5.0, "tripped")])
+def test_a_trigger_that_jitter_brings_just_within_the_minute_waits_and_does_not_trip(early_s, outcome):
+    gate, now_s = Gate(lambda _: 0.0, SafetySettings(trip_per_minute=1)), time.perf_counter()
+    gate.safety.count(now_s - 60 + early_s)
+    assert gate.admit("fired", 0.0, 1.0, now_s + 0.5) == outcome
+    assert (time.perf_counter() >= now_s + early_s) == (outcome == "fired")
 
 
 @pytest.mark.parametrize(("lockout_s", "then"), [(0.03, "fired"), (9.0, "locked_out")])

@@ -10,7 +10,7 @@ from synchroscope.stream import Engine, Simulator, load_config
 from synchroscope.stream._core.items import Break, End
 from synchroscope.stream._engine import engine as _engine
 from synchroscope.stream._engine import run as _run
-from synchroscope.stream._engine.meters import LagMeter
+from synchroscope.stream._engine.meters import UNKNOWN_LAG_S, LagMeter
 from synchroscope.stream.client import Subscriber
 from tests.live import Heard, engine_thread, tables
 from tests.stream.piped import VOLLEY, blocks, firing, outcomes, warnings
@@ -164,12 +164,38 @@ def test_a_pause_before_or_within_a_backlog_does_not_pass_for_keeping_step(scrip
     assert outcomes(scripted(script)) == 2 * ["fired"] + 2 * ["stale"]
 
 
-def test_a_rig_that_sends_in_bundles_is_trusted_again_after_a_restart(scripted):
-    bundled = [
-        (2 + 0.2 * np.ceil(item.until_s / 0.2 - 1e-6), item)
-        for item in blocks(firing(8, 0, 0, [1.55, 3.55]), 8, 4, 0.02)
-    ]
-    assert outcomes(scripted(on_time(volleys(2)) + bundled)) == ["fired", "stale", "fired"]
+@pytest.mark.parametrize("bundle_s", [0.1, 0.2])
+def test_a_rig_that_sends_in_bundles_is_soon_trusted_again_after_each_restart(scripted, bundle_s):
+    sweep = blocks(firing(8, 0, 0, [0.78, 1.58]), 8, 2, 0.01)
+    ends_s = [bundle_s * np.ceil(item.until_s / bundle_s - 1e-6) for item in sweep]
+    heard = scripted(
+        [(2 * i + end_s, item) for i in range(3) for end_s, item in zip(ends_s, sweep, strict=True)]
+    )
+    assert (outcomes(heard), warnings(heard, "backlog")) == (6 * ["fired"], [])
+
+
+@pytest.mark.parametrize(("speed", "outcome"), [(1.005, "fired"), (1.08, "stale")])
+def test_a_backlog_that_drains_slowly_is_told_from_a_clock_that_drifts(scripted, speed, outcome):
+    again = [(2 + item.until_s / speed, item) for item in volleys(12)]
+    assert outcomes(scripted(on_time(volleys(2)) + again)) == ["fired", *11 * [outcome]]
+
+
+@pytest.mark.parametrize("block_s", [0.001, 0.02, 0.1])
+def test_a_rig_with_jitter_is_trusted_within_a_second_and_a_backlog_with_a_pause_never(block_s):
+    rng, ends_s = np.random.default_rng(24), np.arange(block_s, 4, block_s)
+
+    def known(arrivals_s):
+        meter, found = LagMeter(), []
+        for sample_s, now_s in [(9.0, 0.0), *zip(ends_s, np.maximum.accumulate(arrivals_s), strict=True)]:
+            meter.offer(sample_s, now_s)
+            found.append(meter.lag_s(now_s, 0.0) < UNKNOWN_LAG_S)
+            meter.accept(False)
+        return np.array(found[1:])
+
+    for _ in range(10):
+        assert known(ends_s + rng.exponential(0.01, len(ends_s)))[ends_s > 1].all()
+        paused_s = rng.uniform(0, 2) * (ends_s > rng.uniform(0, 3))
+        assert not known(ends_s / rng.uniform(2, 30) + paused_s).any()
 
 
 def test_a_rig_that_begins_again_on_time_loses_no_trigger(scripted):
