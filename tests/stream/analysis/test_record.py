@@ -117,7 +117,12 @@ def test_the_saved_page_is_told_of_a_trigger_that_failed(tmp_path, monkeypatch):
     first, *rest = volleys()
     run = recorded(tmp_path / "runs", {"trigger": [VOLLEY]}, [first, *rest, delivery(2, "failed")])
     shown = []
-    monkeypatch.setattr(dashboard, "save_report", lambda _, messages, *__, **___: shown.extend(messages))
+
+    def save_report(path, messages, *_, **__):
+        shown.extend(messages)
+        path.touch()
+
+    monkeypatch.setattr(dashboard, "save_report", save_report)
     analyze_one(run, NO_CHANCE, False, None, tmp_path / "page.html")
     topics = [own.topic for own in shown if own.topic in ("decision", "delivery")]
     assert topics == ["decision"] * 3 + ["delivery"] + ["decision"] * 3
