@@ -54,7 +54,7 @@ class Permit:
         self, trigger: TriggerHeader, max_delay_s: float, fresh_until_s: float, safety: Safety
     ) -> None:
         self.trigger, self.safety = trigger, safety
-        self.queued_s = self.written_s = time.perf_counter()
+        self.queued_s = time.perf_counter()
         self.deadline_s = min(self.queued_s + max_delay_s, fresh_until_s)
         self.is_revoked = False
         self._limit = "its rule's max_lag_s" if self.deadline_s == fresh_until_s else f"{max_delay_s:g} s"
@@ -74,7 +74,6 @@ class Permit:
         """An output calls this last before it writes, if it has had to wait since `deliver` began."""
         if refusal := self.refusal:
             raise DeliveryError(f"not sent: {refusal}")
-        self.written_s = time.perf_counter()
 
 
 class BaseOutput:

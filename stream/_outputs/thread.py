@@ -3,7 +3,6 @@
 import math
 import threading
 import time
-from collections import deque
 
 from msgspec import UNSET
 
@@ -16,7 +15,6 @@ _RETRY_S = 0.3
 _CLOSE_S = 4.0
 _MAX_WAITING = 256
 _MAX_WAIT_S = 3600.0
-_USUAL_OF = 4  # The usual answer is the quickest of so many.
 
 
 class OutputThread:
@@ -137,7 +135,6 @@ class _TriggerQueue:
         self._changed = threading.Condition()
         self._waiting: list[Permit] = []
         self._reports: list[DeliveryHeader] = []
-        self._answers_s = deque([0.0], _USUAL_OF)
 
     @property
     def is_done(self) -> bool:
@@ -165,15 +162,11 @@ class _TriggerQueue:
             return self.taken
 
     def settle(self, result: DeliveryResult, detail: str, at_s: float, is_dropped: bool = False) -> None:
-        """Report the trigger that was taken, unless that has been done. It left no later than `at_s`.
-
-        `[safety]` counts it from its write, and from later by as much as its answer was slower than usual.
-        """
+        """Report the trigger that was taken, unless that has been done. It left no later than `at_s`."""
         with self._changed:
             if permit := self.taken:
                 if result != "failed":
-                    self._answers_s.append(at_s - permit.written_s)
-                    permit.safety.count(at_s - min(self._answers_s))
+                    permit.safety.count(at_s)
                 self.dropped += is_dropped
                 self._report(permit, result, detail, at_s)
                 self.taken = None

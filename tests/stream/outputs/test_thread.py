@@ -1,7 +1,6 @@
 """The thread, queue and reports that all outputs share, through a plug-in and the callback."""
 
 import importlib
-import math
 import sys
 import threading
 import time
@@ -10,13 +9,9 @@ from contextlib import closing
 import pytest
 
 from synchroscope.stream import UserError, open_recording
-from synchroscope.stream._core.safety import Safety
-from synchroscope.stream._core.settings import SafetySettings
-from synchroscope.stream._outputs.base import Permit
 from synchroscope.stream._outputs.kinds import OUTPUTS, open_output
-from synchroscope.stream._outputs.thread import OutputThread, _TriggerQueue
+from synchroscope.stream._outputs.thread import OutputThread
 from synchroscope.stream._outputs.user_code import CallbackOutput, PluginOutput
-from synchroscope.stream._wire.messages import TriggerHeader
 from tests.live import Heard, engine_thread, tables
 from tests.stream.outputs.reports import reports, results, trigger
 from tests.stream.piped import VOLLEY, blocks, firing
@@ -50,17 +45,6 @@ def test_a_plug_in_is_reported_by_what_it_returns_and_outlives_its_error(fault, 
     ]
     assert error in found[1].detail
     assert (output.deliveries(), output.health().dropped, lamp.n_closed) == ([], 1, 1)
-
-
-def test_the_lock_out_counts_from_the_write_and_from_later_only_after_a_slow_answer():
-    queue, safety, after_write_s = _TriggerQueue("board"), Safety(SafetySettings(lockout_s=1.0)), []
-    for answer_s in (*5 * [0.02], 0.07):
-        safety.locked_until_s = 0.0
-        queue.put(Permit(TriggerHeader.of(trigger("volley", 0)), 30, math.inf, safety))
-        (permit := queue.take(0)).check()
-        queue.settle("confirmed", "", permit.written_s + answer_s)
-        after_write_s.append(safety.free_at_s - permit.written_s)
-    assert after_write_s[-2:] == pytest.approx([1.0, 1.05])
 
 
 def test_what_waits_behind_a_stuck_function_is_reported_and_never_called():
