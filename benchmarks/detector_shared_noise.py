@@ -5,6 +5,7 @@ PYTHONPATH. The decision times are on the sample clock, so they repeat exactly.
 """
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,9 @@ from tests.detectors.signals import RATE, run, shared_signal, with_gains
 SEED = 9300
 REFERENCES = ("none", "average", "median", "regression")
 VOLLEY = {"name": "volley", "above": 0.7}
+VOLLEYS = [VOLLEY, VOLLEY | {"name": "delayed", "stimulus_delay_s": 0.01}]
 RULES = [
-    VOLLEY,
+    *VOLLEYS,
     {"name": "causal", "measure": "causal_spike_distance", "below": 0.2},
     {"name": "average", "measure": "spike_sync", "window_s": 0.2, "above": 0.35},
 ]
@@ -38,13 +40,14 @@ Decisions = dict[str, np.ndarray]
 
 
 def triggers(x: np.ndarray, rules: list[dict[str, Any]], rate: float = RATE, **tables: Any) -> Decisions:
-    """Each rule's decision times, and under "flagged" the lengths of the stretches of noise."""
+    """Each rule's decision times less its delay, and under "flagged" the lengths of the noisy stretches."""
+    waits_s = {rule["name"]: rule.get("stimulus_delay_s", 0.0) for rule in rules}
     found: dict[str, list[float]] = {rule["name"]: [] for rule in rules} | {"flagged": []}
 
     def emit(message: Any) -> None:
         header = message.header
         if message.topic == "trigger":
-            found[header["name"]].append(header["decided_s"])
+            found[header["name"]].append(header["decided_s"] - waits_s[header["name"]])
         elif message.topic == "gap" and header["cause"] == "shared_noise":
             found["flagged"].append(header["end_s"] - header["start_s"])
 
@@ -61,15 +64,17 @@ def delays_ms(decided_s: np.ndarray, volleys_s: np.ndarray) -> np.ndarray:
     return 1000 * delays_s[delays_s < 0.02]
 
 
-def report_hits(report: Report, figure: str, x: np.ndarray, volleys_s: np.ndarray, **options: Any) -> None:
-    """The peer is the same detector with no test for noise or glitches. It cannot be outrun."""
-    detector, rate = options.pop("detector", {}), options.pop("rate", RATE)
-    own, unguarded = (
-        delays_ms(triggers(x, [VOLLEY], rate, detector=detector | more)["volley"], volleys_s)
-        for more in ({}, {"artifacts": False})
-    )
-    measured, peer = (f"{len(ms)} of {len(volleys_s)}, {np.median(ms):.2f} ms" for ms in (own, unguarded))
-    report.row(figure, measured, f"unguarded {peer}", "95 % of the peer", len(own) >= 0.95 * len(unguarded))
+def hits_ms(x: np.ndarray, volleys_s: np.ndarray, rate: float, detector: dict[str, Any]) -> list[np.ndarray]:
+    """Of the plain rule, the delayed rule, and the same detector with no test for noise or glitches."""
+    own, peer = (triggers(x, VOLLEYS, rate, detector=detector | more) for more in ({}, {"artifacts": False}))
+    return [delays_ms(found, volleys_s) for found in (own["volley"], own["delayed"], peer["volley"])]
+
+
+def report_hits(report: Report, figure: str, found_ms: list[np.ndarray]) -> None:
+    own, delayed, unguarded = found_ms
+    measured, peer = (f"{len(ms)}, {np.median(ms):.2f} ms" for ms in (own, unguarded))
+    met = len(own) >= 0.95 * len(unguarded)
+    report.row(figure, f"{measured}; delayed {len(delayed)}", f"unguarded {peer}", "95 % of the peer", met)
 
 
 def report_false(report: Report, figure: str, runs: list[Decisions], n_rises: int) -> None:
@@ -89,13 +94,14 @@ def muscle_noise(report: Report, rng: np.random.Generator) -> None:
         said = [f"{key} = {value}" for key, value in options.items()]
         figure = f"Triggers from muscle noise, {', '.join([kind, *said])}, {' or '.join(references)}"
         report_false(report, figure, runs, len(runs) * len(EVENTS_S))
-    for n_channels in 16, 8, 4:
+    for rise_s, n_channels in product((0, 0.01), (16, 8, 4)):
         runs = []
         for kind in MUSCLES:
             x, _ = firing_cells(rng, SECONDS, n_channels, rate_hz=1)
-            add_muscle(rng, x, EVENTS_S, kind)
-            runs.append(triggers(x, [VOLLEY]))
-        report_false(report, f"Triggers from all these kinds, {n_channels} channels", runs, 5 * len(EVENTS_S))
+            add_muscle(rng, x, EVENTS_S, kind, rise_s=rise_s)
+            runs.append(triggers(x, VOLLEYS))
+        figure = f"Triggers from all these kinds, {n_channels} channels, rise_s = {rise_s}"
+        report_false(report, figure, runs, 5 * len(EVENTS_S))
 
 
 def other_noise(report: Report, rng: np.random.Generator) -> None:
@@ -123,14 +129,14 @@ def true_volleys(report: Report, rng: np.random.Generator) -> None:
         add_network_bursts(rng, x, waveforms, volleys_s if in_bursts else [])
         figure = f"Volleys that fire, {n_channels} channels, {1000 * jitter_s:g} ms of jitter, {reference}"
         report_hits(
-            report, figure + ", in bursts" * in_bursts, x, volleys_s, detector={"reference": reference}
+            report, figure + ", in bursts" * in_bursts, hits_ms(x, volleys_s, RATE, {"reference": reference})
         )
     probe = Simulator(64, story="probe", seed=SEED)
     x, positions_um = next(probe.chunks(16, 16)).samples, probe.probe.positions_um.tolist()
     for reference in REFERENCES[::2]:
         detector = {"positions_um": positions_um, "reference": reference}
         figure = f"Volleys that fire, dense probe of 64 channels, {reference}"
-        report_hits(report, figure, x, np.arange(0.625, 16, 0.25), detector=detector)
+        report_hits(report, figure, hits_ms(x, np.arange(0.625, 16, 0.25), RATE, detector))
 
 
 def minutes(report: Report, rng: np.random.Generator) -> None:
@@ -146,14 +152,15 @@ def minutes(report: Report, rng: np.random.Generator) -> None:
             add_floating(rng, x, start_s, start_s + 0.2, rng.uniform(30, 80), rise_s)
         else:
             add_muscle(rng, x, [start_s], kind, rise_s=rise_s)
-    decided_s = triggers(x, [VOLLEY])["volley"]
-    hits = delays_ms(decided_s, volleys_s)
-    report.row(
-        "Two minutes with a rise of any kind and a volley each second",
-        f"{len(hits)} of 120 volleys, {np.median(hits):.2f} ms; {len(decided_s) - len(hits)} false",
-        target="95 %, and none",
-        met=len(decided_s) == len(hits) >= 114,
-    )
+    found = triggers(x, VOLLEYS)
+    for name in "volley", "delayed":
+        hits = delays_ms(found[name], volleys_s)
+        report.row(
+            f"Two minutes with a rise of any kind and a volley each second, {name}",
+            f"{len(hits)} of 120 volleys, {np.median(hits):.2f} ms; {len(found[name]) - len(hits)} false",
+            target="95 %, and none",
+            met=len(found[name]) == len(hits) >= 114,
+        )
 
 
 def recordings() -> Iterator[tuple[str, np.ndarray, float]]:
@@ -181,7 +188,7 @@ def real_voltage(report: Report, rng: np.random.Generator) -> None:
         large = np.flatnonzero((sizes > np.median(sizes)) & (spikes.sample < len(real) - 3 * ms))
         taper = np.minimum(1, np.minimum(np.arange(3 * ms), np.arange(3 * ms)[::-1]) / (0.4 * ms))
         n_passes = int(np.ceil(20 / seconds))
-        own, unguarded, false = [], [], []
+        hits, runs, n_rises = [], [], 0
         for _ in range(n_passes):
             waveforms = []
             for channel, i in enumerate(rng.choice(large, real.shape[1])):
@@ -190,21 +197,17 @@ def real_voltage(report: Report, rng: np.random.Generator) -> None:
                 waveforms.append(scale * taper * (cut - np.linspace(cut[0], cut[-1], len(cut))))
             x, volleys_s = real.copy(), np.arange(rng.uniform(0.53, 0.6), seconds - 0.03, 0.11)
             add_volleys(rng, x, waveforms, volleys_s, rate=rate)
-            for found, artifacts in (own, True), (unguarded, False):
-                decided_s = triggers(x, [VOLLEY], rate, detector={"artifacts": artifacts})["volley"]
-                found.extend(delays_ms(decided_s, volleys_s))
+            hits.append(hits_ms(x, volleys_s, rate, {}))
             x, starts_s = real.copy(), np.arange(0.55, seconds - 0.15, 0.4)
             for start_s in starts_s:  # 60 to 150 µV are so many times the filtered noise of the cases above.
                 add_muscle(rng, x, [start_s], rng.choice(MUSCLES), (15 * noise, 40 * noise), rate)
-            after_s = triggers(x, [VOLLEY], rate)["volley"][:, None] - starts_s
-            false.extend(((after_s > 0) & (after_s < 0.14)).any(axis=0))
-        measured, peer = (f"{len(found)}, {np.median(found):.2f} ms" for found in (own, unguarded))
-        met = len(own) >= 0.95 * len(unguarded)
-        report.row(
-            f"Planted volleys that fire, {name}", measured, f"unguarded {peer}", "95 % of the peer", met
+            found, n_rises = triggers(x, VOLLEYS, rate), n_rises + len(starts_s)
+            after_s = {rule: found[rule][:, None] - starts_s for rule in ("volley", "delayed")}
+            runs.append({rule: starts_s[((s > 0) & (s < 0.15)).any(axis=0)] for rule, s in after_s.items()})
+        report_hits(
+            report, f"Planted volleys that fire, {name}", [*map(np.concatenate, zip(*hits, strict=True))]
         )
-        figure = f"Bursts of muscle noise that fire, {name}"
-        report.row(figure, f"{sum(false)} of {len(false)}", target="none", met=not any(false))
+        report_false(report, f"Bursts of muscle noise that fire, {name}", runs, n_rises)
 
 
 def spikes_for_each_true_one(seed: int) -> tuple[float, float]:

@@ -124,6 +124,25 @@ def test_a_tetrode_is_withheld_once_the_noise_has_lasted_five_milliseconds():
     assert all((own["decided_s"] - 0.6) % 0.2 < 0.005 for own in heard.headers("trigger"))
 
 
+def test_a_delay_of_ten_milliseconds_withholds_the_first_trigger_of_a_rise_too():
+    rng = np.random.default_rng(5)
+    x, waveforms = firing_cells(rng, 4.0, 4, rate_hz=1)
+    add_muscle(rng, x, 0.6 + 0.2 * np.arange(16), "lagged", rise_s=0.01)
+    add_volleys(rng, x, waveforms, [3.9])
+    heard = through(x, [QUICK, QUICK | {"name": "delayed", "stimulus_delay_s": 0.01}])
+    fired = [(own["name"], own["decided_s"] > 3.89) for own in heard.headers("trigger")]
+    assert set(fired) == {("volley", False), ("volley", True), ("delayed", True)}
+
+
+def test_volleys_of_spikes_that_begin_upwards_fire():
+    rng, volleys_s = np.random.default_rng(8), 0.6 + 0.1 * np.arange(10)
+    x, waveforms = quiet(rng, 1.6, 32), cell_waveforms(rng, 32)
+    waveforms -= 0.2 * waveforms.min(axis=1, keepdims=True) * np.exp(-(((np.arange(90) - 15) / 6) ** 2))
+    add_firing(rng, x, waveforms, 0, 1.6, 5)
+    add_volleys(rng, x, waveforms, volleys_s)
+    assert outcomes(through(x)) == ["fired"] * 10
+
+
 @pytest.mark.parametrize("in_bursts", [False, True])
 def test_true_volleys_fire_as_soon_as_with_no_test_for_noise(in_bursts):
     rng, volleys_s = np.random.default_rng(6), 0.6 + 0.16 * np.arange(20)
