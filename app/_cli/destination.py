@@ -3,7 +3,7 @@
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 
 from synchroscope.stream._core.errors import UserError
@@ -26,9 +26,14 @@ def check_new(path: Path, is_folder: bool = False) -> None:
 
 @contextmanager
 def writing(path: Path) -> Iterator[Path]:
-    """Gives the place at which to make a file or a folder. The user's own empty folder is filled in place."""
-    with tidy_when_terminated(), nullcontext(path) if path.is_dir() else whole_or_not_at_all(path) as place:
+    """Gives the place at which to make a file or a folder. The user's own folder is filled at the end."""
+    whole = path / "whole" if path.is_dir() else path
+    with tidy_when_terminated(), whole_or_not_at_all(whole) as place:
         yield place
+    if whole != path:
+        for file in list(whole.iterdir()):
+            file.rename(path / file.name)
+        whole.rmdir()
 
 
 @contextmanager

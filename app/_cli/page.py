@@ -19,6 +19,7 @@ from synchroscope.stream.recording import open_recording
 from synchroscope.stream.recording._folder import is_recording
 
 Edges = tuple[float | None, float | None]
+_SINGLE_NOTES = 10  # The page keeps few texts, so the rest of a record's notes come as one.
 
 
 def serve_page(
@@ -70,7 +71,8 @@ def _recorded(folder: str) -> Iterator[Message]:
     recording = open_recording(folder)
     for note in recording.notes:
         say(f"note: {note}")
-    return chain((NoticeHeader(note).message() for note in recording.notes), recording.messages())
+    texts = filter(None, [*recording.notes[:_SINGLE_NOTES], "; ".join(recording.notes[_SINGLE_NOTES:])])
+    return chain((NoticeHeader(text).message() for text in texts), recording.messages())
 
 
 def _analyzed(

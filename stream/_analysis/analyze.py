@@ -31,6 +31,7 @@ from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import SpikesHeader
 from synchroscope.stream.files import FileOptions
+from synchroscope.stream.recording._reader import no_data
 
 _SHARE_BEFORE_UNBOUNDED_WORK = 0.1
 _ONE_BY_DEFINITION = "so SPIKE-Synchronization is 1 by definition"
@@ -126,7 +127,7 @@ def _one_pass(
 
     data.run(emit, with_every_topic=on_message is not None)
     if not log.epochs:
-        raise UserError(f"{data.name} holds no data to analyze")
+        raise UserError(f"{data.name} {no_data(data.recording.notes if data.recording else [])}")
     return log
 
 

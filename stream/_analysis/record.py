@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from synchroscope.stream._analysis.result import DecisionsResult, H, HeaderList
 from synchroscope.stream._config import Config, parse_config
+from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._rules.kinds import rule_of
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import (
@@ -21,7 +22,7 @@ from synchroscope.stream._wire.messages import (
 )
 from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._deliveries import deliveries_of
-from synchroscope.stream.recording._reader import epochs_of
+from synchroscope.stream.recording._reader import epochs_of, give_up_config
 
 UNKNOWN_KIND = "unknown"
 _STAND_IN = {"kind": UNKNOWN_KIND, "above": 1.0}  # It is never run, but a rule must have a level.
@@ -32,7 +33,11 @@ _DETAIL = "worked out from the run's config"
 
 def config_of(recording: Recording) -> Config:
     """A damaged config can lack rules that the run had. Each gets a stand-in, which decides nothing."""
-    config = parse_config(recording.config_toml, f"the config of {recording.path}", for_replay=True)
+    try:
+        config = parse_config(recording.config_toml, f"the config of {recording.path}", for_replay=True)
+    except UserError as error:
+        give_up_config(recording, error)
+        config = parse_config("", "no config", for_replay=True)
     names = [message.header.get("name") for message in recording.messages(["decision", "control"])]
     if not recording.config_toml and (epochs := epochs_of(recording)):
         options = {key: getattr(epochs[0], key) for key in config.measures.options}

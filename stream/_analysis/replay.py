@@ -60,12 +60,15 @@ class Replay:
             config, topics = replace(config, features=None), (*topics, "features")
         self._epoch = 0
         config = with_drawn_seeds(config)
-        observers = Observers(config, is_live=False)
+        absent = _absent_rules(config) if self._as_run else {}
+        at_hand = tuple(rule for rule in config.trigger if rule.name not in absent)
+        observers = Observers(replace(config, trigger=at_hand), is_live=False)
         with closing(Loop(config, pass_on, observers.take, follow_source=False)) as loop:
             for note in notes:
                 loop.update(Notice(note))
-            if self._as_run:
-                _pass_over_absent_rules(loop)
+            for name, cause in absent.items():
+                loop.well.rule_set.idle.add(name)
+                loop.outbox.warn(f"trigger {name!r} is shown only as recorded: {cause}")
             for message in self._feed(loop, messages_with_blanking(self._recording, topics)):
                 pass_on(message)
             loop.finish()
@@ -73,7 +76,7 @@ class Replay:
     def _feed(self, loop: Loop, messages: Iterator[Message]) -> Iterator[Message]:
         """Yields the recorded messages that the loop does not make again."""
         distrusted = _distrusted(self._recording)
-        trains, resume_s, flagged = None, None, list[Artifact]()
+        trains, start_s, resume_s, flagged = None, 0.0, None, list[Artifact]()
         for message in messages:
             if message.topic == "epoch":
                 epoch = EpochHeader.of(message)
@@ -114,21 +117,21 @@ class Replay:
                 if resume_s is not None:  # The end before the hole forgot what reaches beyond it.
                     for artifact in (flagged := [own for own in flagged if own.end_s > resume_s]):
                         loop.update(artifact)
-                loop.update(replace(item, from_s=resume_s, trains=trains))
-                resume_s = None
+                    start_s, resume_s = resume_s, None
+                loop.update(replace(item, start_s=start_s, from_s=None, trains=trains))
             elif item:
                 loop.update(item)
 
 
-def _pass_over_absent_rules(loop: Loop) -> None:
-    """For the run's own rules, whose decisions are in the record."""
-    for rule in loop.config.trigger:
+def _absent_rules(config: Config) -> dict[str, str]:
+    """Those of a run's own rules that cannot be run here, and why. Their decisions are in the record."""
+    causes = {}
+    for rule in config.trigger:
         try:
             rule.check_at_hand()
         except UserError as error:
-            loop.well.rule_set.idle.add(rule.name)
-            cause = "the run's config has lost it" if rule.kind == UNKNOWN_KIND else error
-            loop.outbox.warn(f"trigger {rule.name!r} is shown only as recorded: {cause}")
+            causes[rule.name] = "the run's config has lost it" if rule.kind == UNKNOWN_KIND else str(error)
+    return causes
 
 
 def _distrusted(recording: Recording) -> dict[int, list[Artifact]]:

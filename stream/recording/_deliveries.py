@@ -15,13 +15,16 @@ _NO_BEARING = {"decided_s": math.nan, "delay_s": math.nan, "sent_unix_s": None, 
 
 
 def deliveries_of(recording: Recording) -> Deliveries:
-    """The status and the config both name the outputs, so a damaged run does not pass for one with none."""
+    """The status and the config both name the outputs. A run that has lost both may have had some."""
     from synchroscope.stream._outputs.kinds import OUTPUT_KINDS
 
     configured = [name for name in tomllib.loads(recording.config_toml) if name in OUTPUT_KINDS]
-    first_status = map(Status.of, islice(recording.messages(["status"]), 1))
+    first_status = [*map(Status.of, islice(recording.messages(["status"]), 1))]
     reports = (DeliveryHeader.parse(_NO_BEARING | own.header) for own in recording.messages(["delivery"]))
-    return Deliveries([*first_status, *reports], configured)
+    deliveries = Deliveries([*first_status, *reports], configured)
+    if not (deliveries.outputs or first_status or recording.config_toml):
+        deliveries.outputs.add("unknown")
+    return deliveries
 
 
 def decisions_with_fates(recording: Recording) -> Iterator[Message]:

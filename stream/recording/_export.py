@@ -18,6 +18,7 @@ from synchroscope.stream.recording._reader import (
     LABELS_COMMENT,
     Recording,
     epochs_of,
+    no_data,
     open_recording,
     spans_of,
     trains_of,
@@ -42,8 +43,7 @@ def export(
     if not isinstance(recording, Recording):
         recording = open_recording(recording)
     if not recording.epochs:
-        cause = "; ".join(recording.notes)
-        raise UserError(f"{recording.path} has nothing to export: it holds no data{cause and f' ({cause})'}")
+        raise UserError(f"{recording.path} has nothing to export: it {no_data(recording.notes)}")
     path = Path(destination).expanduser()
     if format == "nwb" and path.suffix != ".nwb":
         path = path.with_name(f"{path.name}.nwb")
@@ -87,6 +87,8 @@ def _write_tables(recording: Recording, folder: Path) -> None:
             write_csv(folder / f"subset_{measure}.csv", ["subset", *_names(layout)], rows)
     spans = ((epoch.epoch, *span) for epoch in epochs_of(recording) for span in spans_of(recording, epoch))
     write_csv(folder / "observed.csv", ["epoch", "start_s", "end_s"], spans)
+    if recording.notes:
+        write_csv(folder / "incomplete.csv", ["note"], ([note] for note in recording.notes))
 
 
 def _names(layout: TopicColumns) -> list[str]:
@@ -125,6 +127,8 @@ def _write_trains(recording: Recording, folder: Path) -> None:
                 file.write(f"{EDGES_COMMENT} {start_s!r} {end_s!r}\n")
                 # ASCII, since PySpike opens the file in the machine's own encoding.
                 file.write(f"{LABELS_COMMENT} {json.dumps(epoch.labels)}\n")
+                if recording.notes:
+                    file.write(f"# incomplete: {json.dumps(recording.notes)}\n")
                 for train in trains:
                     within = train[train.searchsorted(start_s) : train.searchsorted(end_s, "right")]
                     file.write(" ".join(map(repr, within.tolist())) + "\n")

@@ -123,6 +123,19 @@ def open_recording(path: str | os.PathLike[str]) -> Recording:
     return Recording(runs[0])
 
 
+def give_up_config(recording: Recording, error: UserError) -> None:
+    """Without a checksum, damage may show only in that the config is refused. With one, this raises."""
+    if recording._stored.manifest.config_crc32 is not None:
+        raise error
+    recording._stored.late_notes.append(f"{_folder.CONFIG} is damaged, and is not used ({error})")
+    recording.config_toml = ""
+
+
+def no_data(notes: list[str]) -> str:
+    """The words for a run that is empty, which its `notes` may explain."""
+    return "holds no data" + f" ({'; '.join(notes)})" * bool(notes)
+
+
 def epochs_of(recording: Recording) -> list[RecordedEpoch]:
     return [RecordedEpoch.parse(header) for header in recording.epochs]
 

@@ -227,10 +227,16 @@ class StoredRun:
                 if record.number >= n_found:  # Those in the reserve have no numbers.
                     n_found, n_written = n_found + 1, max(n_written, record.number + 1)
             # Where there is no copy, damage at the end of a stream has cost a message too.
-            n_lost = max(n_written - n_found, not is_intact and self.version == 1)
+            n_lost = max(n_written - n_found, int(not is_intact and self.version == 1))
+            if topic == "decision":
+                n_lost = max(n_lost, self._n_triggers_without_decision())
             if n_lost > 0:
                 number = f"{'' if counts else 'at least '}{_messages(n_lost)}"
                 yield f"the topic {topic} has lost {number}{_WITHOUT.get(topic, '')}"
+
+    def _n_triggers_without_decision(self) -> int:
+        n_fired = sum(own.message.header.get("outcome") == "fired" for own in self.records("decision"))
+        return sum(1 for _ in self.records("trigger")) - n_fired
 
     def _notes_on_voltage(self) -> Iterator[str]:
         lost_s = 0.0

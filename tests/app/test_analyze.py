@@ -137,16 +137,22 @@ def test_a_spike_on_an_epochs_end_counts_in_one_of_two_adjacent_windows(tmp_path
         assert not any("no spikes" in note for note in result["notes"])
 
 
-def test_a_save_that_fails_half_way_leaves_nothing(tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["out", "empty"])
+def test_a_save_that_fails_half_way_leaves_nothing(tmp_path, monkeypatch, name):
     def fill_disk(path, rows):
         assert (path.parent / "spikes.csv").exists()
         raise OSError(28, "No space left on device")
 
     path = saved(tmp_path, "1 2 3\n1.1 2.5\n")
     monkeypatch.setattr("synchroscope._cli.save._write_rows", fill_disk)
-    with pytest.raises(UserError, match="out: No space left"):
-        invoke("analyze", path, "--surrogates", 0, "--save", tmp_path / "out")
-    assert list(tmp_path.iterdir()) == [path]
+    (tmp_path / "empty").mkdir()
+    with pytest.raises(UserError, match="No space left"):
+        invoke("analyze", path, "--surrogates", 0, "--save", tmp_path / name)
+    assert set(tmp_path.rglob("*")) == {path, tmp_path / "empty"}
+    monkeypatch.undo()
+    invoke("analyze", path, "--surrogates", 0, "--save", tmp_path / name)
+    assert (tmp_path / name / "summary.json").is_file()
+    assert all(own.is_file() for own in (tmp_path / name).iterdir())
 
 
 @pytest.mark.slow

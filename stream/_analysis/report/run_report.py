@@ -14,7 +14,7 @@ from synchroscope.stream._analysis.report.trials import Trials
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.text import write_csv
 from synchroscope.stream.recording import Recording
-from synchroscope.stream.recording._reader import epochs_of
+from synchroscope.stream.recording._reader import epochs_of, no_data
 
 
 def write_report(
@@ -25,7 +25,7 @@ def write_report(
     with tempfile.TemporaryFile() as file:
         log = _gather(recording, file)
         if not (log.decisions or any(epoch.end_s > epoch.start_s for epoch in log.epochs)):
-            raise UserError(f"{recording.path} has nothing to report: the run received no data")
+            raise UserError(f"{recording.path} has nothing to report: it {no_data(recording.notes)}")
         report(0.1)
         trials = Trials(log, recording, config, window_s)
         effects = list(effects_of(trials))

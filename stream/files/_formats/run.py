@@ -26,7 +26,14 @@ from synchroscope.stream.files._voltage.rows import Rows
 from synchroscope.stream.files._voltage.sweep import Scale, Stretch, Sweep
 from synchroscope.stream.recording import Recording, open_recording
 from synchroscope.stream.recording._folder import VOLTAGE, VoltageIndex
-from synchroscope.stream.recording._reader import UNOBSERVED, epochs_of, intact_samples, spans_of, trains_of
+from synchroscope.stream.recording._reader import (
+    UNOBSERVED,
+    epochs_of,
+    intact_samples,
+    no_data,
+    spans_of,
+    trains_of,
+)
 
 _CHANGES_OF_TRAINS = ("sorted", "selection")
 
@@ -42,7 +49,7 @@ def open_run(path: Path, options: FileOptions) -> VoltageFile | SpikeFile:
     if streams[choose_stream(streams, streams[:1], options.stream, notes)] == "voltage":
         return _voltage(recording, options.epoch, notes)
     if not (epochs := epochs_of(recording)):
-        raise UserError("this run received no data")
+        raise UserError(f"this run {no_data(recording.notes)}")
     epoch = epochs[choose_epoch([str(epoch.epoch) for epoch in epochs], options.epoch)]
     trains = next(trains for own, trains in trains_of(recording) if own.epoch == epoch.epoch)
     table = of_trains(trains, epoch.labels, 1.0, f"epoch {epoch.epoch} of a recorded run", notes)

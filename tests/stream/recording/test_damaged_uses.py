@@ -7,7 +7,7 @@ import pytest
 
 from synchroscope._cli.page import _recorded
 from synchroscope.dashboard._data.marks import Mark
-from synchroscope.stream import analyze, open_recording
+from synchroscope.stream import UserError, analyze, open_recording
 from synchroscope.stream._analysis.record import config_of
 from synchroscope.stream._analysis.report.run_report import _gather
 from synchroscope.stream._analysis.report.trials import Trials
@@ -50,6 +50,52 @@ def test_a_trigger_whose_delivery_is_lost_does_not_count_as_stimulated(truths, t
     changes = {"copies.jsonl": None, "delivery.arrows": truth.files["delivery.arrows"][:-8]}
     folder = export(copy_with(truth.run, tmp_path / "run", changes), tmp_path / "csv", "csv")
     assert decisions_in(folder)[1:3] == [("stimulated", "True"), ("unreported", "False")]
+
+
+def test_nor_does_any_trigger_of_a_run_that_has_lost_every_word_of_its_outputs(truths, tmp_path):
+    changes = dict.fromkeys(["copies.jsonl", "delivery.arrows", "config.toml", "status.arrows"])
+    folder = export(copy_with(truths["closed"].run, tmp_path / "run", changes), tmp_path / "csv", "csv")
+    assert decisions_in(folder)[1:3] == 2 * [("unreported", "False")]
+    assert "config.toml is missing" in (folder / "incomplete.csv").read_text()
+
+
+def test_triggers_show_that_decisions_are_lost(truths, tmp_path):
+    changes = dict.fromkeys(["copies.jsonl", "decision.arrows", "closed.json"])
+    notes = open_recording(copy_with(truths["closed"].run, tmp_path / "run", changes)).notes
+    assert "the topic decision has lost at least 2 messages, so trials are missing" in notes
+
+
+def test_every_topic_is_computed_for_a_run_whose_rules_are_lost(truths, tmp_path):
+    run, topics = (
+        copy_with(truths["closed"].run, tmp_path / "run", {"config.toml": None, "copies.jsonl": None}),
+        [],
+    )
+    found = analyze(run, n_surrogates=0, on_message=lambda message: topics.append(message.topic))
+    assert "spike_sync" in topics
+    assert any("shown only as recorded" in note for note in found["notes"])
+
+
+def test_a_hole_is_the_only_gap_that_it_makes(truths, tmp_path):
+    run, gaps = copy_with(truths["closed"].run, tmp_path / "run", without_spikes_at(truths["closed"], 1)), []
+    analyze(
+        run, n_surrogates=0, on_message=lambda own: own.topic == "gap" and gaps.append(own.header["cause"])
+    )
+    assert "unrecorded" in gaps
+    assert "late_start" not in gaps
+
+
+def test_the_page_has_every_note_of_a_run_that_has_lost_much(truths, tmp_path):
+    changes = {name: None for name in truths["closed"].files if name.endswith(".arrows")}
+    run = copy_with(truths["closed"].run, tmp_path / "run", changes)
+    notes, shown = open_recording(run).notes, " ".join(history_of(_recorded(run)).notices.texts)
+    assert len(notes) > 20
+    assert all(note in shown for note in notes)
+
+
+def test_a_run_that_damage_has_emptied_says_so(truths, tmp_path):
+    changes = {name: b"" for name in truths["closed"].files if name.endswith((".arrows", ".jsonl"))}
+    with pytest.raises(UserError, match=r"holds no data .*spikes.arrows is truncated"):
+        analyze(copy_with(truths["closed"].run, tmp_path / "run", changes))
 
 
 def test_a_disk_that_is_full_before_the_first_data_keeps_the_stimuli(tmp_path):
@@ -109,11 +155,11 @@ def test_blanking_that_outlasts_a_hole_is_no_silence(tmp_path):
     assert any(note.startswith("2.5 s were blanked") for note in analyze(run, n_surrogates=0)["notes"])
 
 
-def test_a_released_run_without_its_config_gives_the_same_measures(tmp_path):
+@pytest.mark.parametrize(("config", "state"), [(None, "missing"), (b"[measures]\nmax_tau_w = 1", "damaged")])
+def test_a_released_run_without_its_config_gives_the_same_measures(tmp_path, config, state):
     run = ROOT / "tests" / "released" / "d9ce014" / "run-sorted"
-    found, true = (
-        analyze(own, n_surrogates=0) for own in (copy_with(run, tmp_path / "run", {"config.toml": None}), run)
-    )
+    damaged = copy_with(run, tmp_path / "run", {"config.toml": config})
+    found, true = (analyze(own, n_surrogates=0) for own in (damaged, run))
     for key in ("isi_distance", "spike_distance", "spike_sync", "decisions"):
         assert found[key] == true[key]
-    assert any("config.toml is missing" in note for note in found["notes"])
+    assert any(f"config.toml is {state}" in note for note in found["notes"])

@@ -296,6 +296,7 @@ def test_a_stalled_disk_overflows_into_a_recorded_hole(tmp_path, monkeypatch):
     assert_no_false_silence(recording)
     parts = sorted(export(recording, tmp_path / "text", "pyspike").iterdir())
     assert [(part.start_s, part.end_s) for part in map(open_file, parts)] == [(0, 0.09), (1, 1.01)]
+    assert "could not be recorded" in parts[0].read_text()
 
 
 def test_a_message_that_cannot_be_stored_does_not_stop_the_rest(tmp_path):
