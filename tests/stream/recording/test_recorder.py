@@ -333,6 +333,8 @@ def test_a_run_outlives_the_recorders_thread_and_says_so(tmp_path, monkeypatch):
         send(rig, items[:2])
         heard.until("trigger")
         wait_for(lambda: len(open_recording(tmp_path).table("trigger")))
+        # A trigger can reach the disk before the spikes that fired it.
+        wait_for(lambda: any(m.header["until_s"] >= 2 for m in open_recording(tmp_path).messages(["spikes"])))
         monkeypatch.setattr(RecordWriter, "flush", lambda *_: 1 / 0)
         before = heard.until("status", lambda status: status["sinks"]["record"]["problem"])["sinks"]["record"]
         send(rig, items[2:])
