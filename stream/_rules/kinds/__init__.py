@@ -9,13 +9,17 @@ from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._rules.kinds.average import AverageRule
 from synchroscope.stream._rules.kinds.causal import CausalRule
+from synchroscope.stream._rules.kinds.clamp import ClampRule
+from synchroscope.stream._rules.kinds.external import ExternalRule
 from synchroscope.stream._rules.kinds.plug_in import CONDITIONS, PlugInRule
+from synchroscope.stream._rules.kinds.rate import RateRule
 from synchroscope.stream._rules.kinds.replay import ReplayRule
 from synchroscope.stream._rules.kinds.volley import VolleyRule
 
 # A table with no `kind` is of the first that it implies.
 RULE_KINDS: dict[str, type[RuleSettings]] = {
-    kind.title: kind for kind in (VolleyRule, CausalRule, AverageRule, ReplayRule)
+    kind.title: kind
+    for kind in (VolleyRule, CausalRule, AverageRule, RateRule, ClampRule, ExternalRule, ReplayRule)
 }
 
 
