@@ -1,0 +1,229 @@
+"""The count of spikes in a sliding window, its running mean, and the spikes at which it reaches a level."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from synchroscope._jit import entry_point, inline, kernel
+from synchroscope.stream._core.spike_queue import Floats, Ints
+from synchroscope.stream._rules.evidence import Candidate, Evidence, Subsets
+
+NO_TRAIN = -1
+"""Of an entry that is no spike, and only asks for the value at its time."""
+FEWEST_SAMPLES, _KEPT_SAMPLES = 500, 3000
+_SILENT_SAMPLES = 1000  # More of one silence would make ordinary firing look like a burst when it returns.
+_LEAST_SD = 1.0  # In sparse firing one spike is many standard deviations, and no burst.
+_AGAIN_S = 0.01
+_ROUNDING = 1e-9
+_OFF_GRID_S = 1e-6  # Spikes in bins would otherwise lie on both edges of each sample's window, and in none.
+_NO_SAMPLES = np.empty(0, np.int64)
+
+_STATE = np.dtype(
+    [
+        ("start_s", np.float64),
+        ("window_s", np.float64),
+        ("step_s", np.float64),  # Between samples of the count; inf where the value is the plain count.
+        ("min_trains", np.int64),
+        ("first", np.int64),  # The window's spikes lie from here to `stop`.
+        ("stop", np.int64),
+        ("n_trains", np.int64),  # With a spike in the window.
+        ("next_sample", np.int64),
+        ("last_sample", np.int64),  # That counts, unless a spike comes.
+        ("n_taken", np.int64),
+        ("total", np.int64),  # Of the kept samples. Whole numbers gather no rounding over a day.
+        ("squares", np.int64),
+        ("reached_s", np.float64),
+        ("reported_s", np.float64),
+    ]
+)
+
+
+class _Memory(NamedTuple):
+    state: NDArray[np.void]
+    times_s: Floats
+    trains: NDArray[np.int32]
+    by_train: NDArray[np.int64]
+    samples: NDArray[np.int64]
+    values: Floats
+    """Of each entry of the latest update."""
+    reached: Floats
+
+
+def sample_step_s(window_s: float) -> float:
+    """How often the count is sampled for its running mean."""
+    return max(0.02, window_s / 10)
+
+
+class SpikeCount:
+    """The *value* is the count in the last `window_s`, or with `evidence` its standard score.
+
+    The score is taken against the latest samples of the count that this evidence casts no doubt on, and is
+    NaN until there are enough. With spikes from fewer than `min_trains`, each train counts once, and no level
+    is reached.
+    """
+
+    def __init__(
+        self,
+        n_trains: int,
+        start_s: float,
+        window_s: float,
+        min_trains: int,
+        evidence: Evidence | None = None,
+        subsets: Subsets = (),
+    ) -> None:
+        start_s -= _OFF_GRID_S
+        self._start_s, self._window_s, self._evidence, self._subsets = start_s, window_s, evidence, subsets
+        self._step_s = sample_step_s(window_s) if evidence else math.inf
+        self._memory = _allocate(n_trains, 0)
+        state = self._memory.state
+        state["start_s"], state["window_s"], state["step_s"] = start_s, window_s, self._step_s
+        state["min_trains"], state["next_sample"], state["last_sample"] = min_trains, 1, _SILENT_SAMPLES
+        state["reached_s"] = state["reported_s"] = -math.inf
+        self._room, self._next_sample = 0, 1
+        self._count = _kernel()
+
+    def reached(self, times_s: Floats, trains: Ints, level: float) -> list[list[float]]:
+        """Take one or more spikes. Returns [time_s, value, when it was last reached] at those that reach it.
+
+        Rows are at least 10 ms or a window apart, so that they do not grow with the firing rate.
+        """
+        if (n := len(times_s)) > self._room:
+            self._make_room(n)
+        self._room -= n
+        doubtful = self._new_doubts(times_s) if self._evidence else _NO_SAMPLES
+        spikes = np.ascontiguousarray(times_s, np.float64), np.ascontiguousarray(trains, np.int32)
+        n_rows = self._count(self._memory, *spikes, float(level), doubtful)
+        return self._memory.reached[:n_rows].tolist() if n_rows else []
+
+    def values(self, times_s: Floats, trains: Ints) -> Floats:
+        """Take one or more entries, and return the value at each."""
+        self.reached(times_s, trains, math.inf)
+        return self._memory.values[: len(times_s)].copy()
+
+    def _make_room(self, n_more: int) -> None:
+        old = self._memory
+        held = slice(int(old.state["first"][0]), int(old.state["stop"][0]))
+        n_held = held.stop - held.start
+        size = max(2 * (n_held + n_more), 4096)
+        new = old if size <= len(old.times_s) else _allocate(0, 2 * size)
+        new.times_s[:n_held], new.trains[:n_held] = old.times_s[held], old.trains[held]
+        old.state["first"], old.state["stop"] = 0, n_held
+        self._memory = new._replace(state=old.state, by_train=old.by_train, samples=old.samples)
+        self._room = len(new.times_s) - n_held
+
+    def _new_doubts(self, times_s: Floats) -> NDArray[np.int64]:
+        """Among the samples up to the last entry, less those of a long silence before the first."""
+        first, self._next_sample = self._next_sample, self._sample_after(times_s[-1])
+        if first == self._next_sample:
+            return _NO_SAMPLES
+        resumed = self._sample_after(times_s[0])
+        runs = (first, min(resumed, first + _SILENT_SAMPLES)), (resumed, self._next_sample)
+        return np.array([own for a, b in runs if a < b for own in self._doubtful(a, b)], np.int64)
+
+    def _sample_after(self, time_s: float) -> int:
+        return math.floor((time_s - self._start_s) / self._step_s) + 1
+
+    def _doubtful(self, first: int, stop: int) -> Iterator[int]:
+        """The samples whose windows are blanked, or could not trigger. One question clears a whole run."""
+        assert self._evidence
+        since_s = self._start_s + first * self._step_s - self._window_s
+        last_s = self._start_s + (stop - 1) * self._step_s
+        run = Candidate(last_s, since_s, since_s, math.nan)
+        if (
+            self._evidence.blanked_between(since_s, last_s)
+            or self._evidence.verdict(run, self._subsets, False) != "sound"
+        ):
+            if stop - first == 1:
+                yield first
+            else:
+                yield from self._doubtful(first, middle := (first + stop) // 2)
+                yield from self._doubtful(middle, stop)
+
+
+def _allocate(n_trains: int, size: int) -> _Memory:
+    return _Memory(
+        np.zeros(1, _STATE),
+        np.empty(size),
+        np.empty(size, np.int32),
+        np.zeros(n_trains, np.int64),
+        np.zeros(_KEPT_SAMPLES, np.int64),
+        np.empty(size),
+        np.empty((size, 3)),
+    )
+
+
+@cache
+def _kernel() -> Callable[..., int]:
+    return entry_point(_count, _allocate(1, 1), np.empty(0), np.empty(0, np.int32), 0.0, _NO_SAMPLES)
+
+
+@kernel(_nrt=False)
+def _count(
+    m: _Memory, times_s: Floats, trains: NDArray[np.int32], level: float, doubtful: NDArray[np.int64]
+) -> int:
+    """Fills `values` and `reached`, and returns the number of rows in that."""
+    s, n_rows, doubt = m.state[0], 0, 0
+    for i in range(len(times_s)):
+        now_s, train = times_s[i], trains[i]
+        due = math.floor((now_s - s["start_s"]) / s["step_s"])
+        for sample in range(s["next_sample"], min(due, s["last_sample"]) + 1):
+            while doubt < len(doubtful) and doubtful[doubt] < sample:
+                doubt += 1
+            if doubt == len(doubtful) or doubtful[doubt] != sample:
+                _slide(m, s["start_s"] + sample * s["step_s"])
+                _take_sample(m)
+        s["next_sample"] = due + 1
+        _slide(m, now_s)
+        if train != NO_TRAIN:
+            m.times_s[s["stop"]], m.trains[s["stop"]] = now_s, train
+            s["stop"] += 1
+            s["n_trains"] += m.by_train[train] == 0
+            m.by_train[train] += 1
+            s["last_sample"] = due + _SILENT_SAMPLES
+        is_shared = s["n_trains"] >= s["min_trains"]
+        value = m.values[i] = _value(m, s["stop"] - s["first"] if is_shared else s["n_trains"])
+        if is_shared and value >= level - _ROUNDING:
+            if now_s - s["reported_s"] >= min(_AGAIN_S, s["window_s"]):
+                m.reached[n_rows, 0], m.reached[n_rows, 1] = now_s, value
+                m.reached[n_rows, 2], s["reported_s"] = s["reached_s"], now_s
+                n_rows += 1
+            s["reached_s"] = now_s
+    return n_rows
+
+
+@inline()
+def _slide(m: _Memory, now_s: float) -> None:
+    """A spike that is a whole window old has left it."""
+    s = m.state[0]
+    while s["first"] < s["stop"] and now_s - m.times_s[s["first"]] >= s["window_s"] - _ROUNDING:
+        train = m.trains[s["first"]]
+        m.by_train[train] -= 1
+        s["n_trains"] -= m.by_train[train] == 0
+        s["first"] += 1
+
+
+@inline()
+def _take_sample(m: _Memory) -> None:
+    s = m.state[0]
+    place, count = s["n_taken"] % _KEPT_SAMPLES, s["stop"] - s["first"]
+    s["total"] += count - m.samples[place]
+    s["squares"] += count * count - m.samples[place] * m.samples[place]
+    m.samples[place] = count
+    s["n_taken"] += 1
+
+
+@inline()
+def _value(m: _Memory, count: int) -> float:
+    s = m.state[0]
+    if s["step_s"] == math.inf:
+        return float(count)
+    n = min(s["n_taken"], _KEPT_SAMPLES)
+    if n < FEWEST_SAMPLES:
+        return math.nan
+    mean: float = s["total"] / n
+    variance = s["squares"] / n - mean * mean
+    return (count - mean) / (math.sqrt(variance) if variance > _LEAST_SD**2 else _LEAST_SD)
