@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from synchroscope.stream._analysis.analyze import analyze
     from synchroscope.stream._config import Config, load_config
     from synchroscope.stream._core.errors import UserError
-    from synchroscope.stream._core.items import Break, Events, SpikeBlock, Voltage
+    from synchroscope.stream._core.items import Break, Events, Signal, SpikeBlock, Voltage
     from synchroscope.stream._engine.engine import Engine
     from synchroscope.stream._loop.pipeline import Pipeline
     from synchroscope.stream._wire.format import Message
@@ -23,6 +23,7 @@ __all__ = [
     "FileOptions",
     "Message",
     "Pipeline",
+    "Signal",
     "Simulator",
     "SpikeBlock",
     "UserError",

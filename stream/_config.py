@@ -115,11 +115,8 @@ def load_config(config: str | PathLike[str] | Mapping[str, Any] | None = None) -
 
 
 def with_drawn_seeds(config: Config) -> Config:
-    """With a fresh seed wherever shams or a shuffle need one and none is stated."""
-    rules = (
-        replace(rule, seed=secrets.randbits(31)) if rule.sham_share and rule.seed is None else rule
-        for rule in config.trigger
-    )
+    """With a fresh seed wherever shams, treatments or a shuffle need one and none is stated."""
+    rules = (replace(own, seed=secrets.randbits(31)) if own.needs_seed else own for own in config.trigger)
     schedule = config.schedule
     if schedule.shuffle and schedule.seed is None:
         schedule = replace(schedule, seed=secrets.randbits(31))

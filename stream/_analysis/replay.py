@@ -2,26 +2,32 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 
 from msgspec.structs import replace
 
 from synchroscope.stream._analysis.record import UNKNOWN_KIND, messages_with_blanking
 from synchroscope.stream._config import Config, with_drawn_seeds
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._core.items import Artifact, End, Notice, SpikeBlock, Trains
+from synchroscope.stream._core.items import Artifact, End, Notice, Signal, SpikeBlock, Trains
 from synchroscope.stream._loop.epoch import NO_SPIKES
 from synchroscope.stream._loop.loop import FLAGGED_UPSTREAM, Loop
 from synchroscope.stream._observers.observers import Observers
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import ClosedHeader, ControlHeader, EpochHeader, GapHeader
+from synchroscope.stream._wire.messages import (
+    ClosedHeader,
+    ControlHeader,
+    EpochHeader,
+    GapHeader,
+    ProposalHeader,
+)
 from synchroscope.stream._wire.rig import item_of
 from synchroscope.stream.files._options import choose_epoch
 from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._folder import UNRECORDED
 from synchroscope.stream.recording._reader import epochs_of
 
-_TOPICS = ("epoch", "spikes", "events", "control", "closed")
+_TOPICS = ("epoch", "spikes", "events", "signal", "proposal", "control", "closed")
 _SENT_AT_THEIR_START = ("blanked", "shared_noise")
 _SENT_AT_THEIR_END = ("artifact", "bridged")
 
@@ -45,12 +51,9 @@ class Replay:
         self._only_epoch = only_epoch
         self._as_run = as_run
         self._epoch = 0
-        self._cause = "start"
 
     def run(self, config: Config, notes: list[str], emit: Callable[[Message], None]) -> None:
         def pass_on(message: Message) -> None:
-            if message.topic == "epoch":
-                message = replace(EpochHeader.of(message), cause=self._cause).message()
             if self._only_epoch in (None, self._epoch) or message.topic == "notice":
                 emit(Message(message.topic, message.header | {"epoch": self._epoch}, message.table))
 
@@ -84,7 +87,7 @@ class Replay:
                     return
                 if trains:  # An end forgets the blanking, and TTL edges come ahead of the first data.
                     loop.update(End())
-                self._epoch, self._cause, resume_s = epoch.epoch, epoch.cause, None
+                self._epoch, loop.next_cause, resume_s = epoch.epoch, epoch.cause, None
                 trains = Trains(epoch.train_channels, epoch.train_labels, epoch.train_positions_um)
                 start_s = epoch.start_s
                 loop.update(SpikeBlock(*NO_SPIKES[:2], epoch.n_trains, start_s, start_s, trains=trains))
@@ -102,7 +105,7 @@ class Replay:
                 yield message
                 if gap.cause == UNRECORDED:  # Not silence: go on in a new epoch after the hole.
                     loop.update(End())
-                    self._cause, resume_s = UNRECORDED, gap.end_s
+                    loop.next_cause, resume_s = UNRECORDED, gap.end_s
                 elif gap.detail == FLAGGED_UPSTREAM:  # Live, too, it was known only from here on.
                     loop.update(Artifact(gap.start_s, gap.end_s, ""))
             elif message.topic == "features":
@@ -113,7 +116,13 @@ class Replay:
                 # Thresholds and exclusions are in the spikes already.
                 if (self._as_run or change.command == "start") and not recurs:
                     loop.well.change(change)
-            elif isinstance(item := item_of(message), SpikeBlock):
+            elif message.topic == "proposal":
+                proposal = ProposalHeader.of(message)
+                with suppress(UserError):  # Another config need not have the rule.
+                    loop.well.propose(proposal.name, proposal.waited_s)
+            elif isinstance(item := item_of(message), Signal) and message.table is not None:
+                loop.well.take_signal(item, message.table["came_s"])
+            elif isinstance(item, SpikeBlock):
                 if resume_s is not None:  # The end before the hole forgot what reaches beyond it.
                     for artifact in (flagged := [own for own in flagged if own.end_s > resume_s]):
                         loop.update(artifact)

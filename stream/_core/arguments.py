@@ -59,8 +59,9 @@ def choice(
 def convert(value: object, hint: Any, where: str) -> Any:
     for inner in get_args(hint):  # A table, or a list of tables, within a table.
         if isinstance(inner, type) and issubclass(inner, msgspec.Struct):
-            for table in value if isinstance(value, list) else [value]:
-                check_table(table, inner.__struct_fields__, where)
+            for table in value if isinstance(value, list | tuple) else [value]:
+                if not isinstance(table, inner):
+                    check_table(table, inner.__struct_fields__, where)
     try:
         return msgspec.convert(value, hint)
     except msgspec.ValidationError as error:

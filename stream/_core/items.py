@@ -63,6 +63,14 @@ class Events(Struct, frozen=True):
     state: NDArray[np.integer]
 
 
+class Signal(Struct, frozen=True):
+    """Values of something that changes during an experiment, such as speed, on the sample clock."""
+
+    name: str
+    time_s: NDArray[np.float64]
+    value: NDArray[np.float64]
+
+
 class Break(Struct, frozen=True):
     """What follows belongs to a new epoch, whatever its counter says: a new sweep, a restarted rig.
 
@@ -109,7 +117,7 @@ class Notice(Struct, frozen=True):
     kind: str | None = None
 
 
-Item = Voltage | Probe | SpikeBlock | Events | Break | Artifact | End | Malformed | Notice
+Item = Voltage | Probe | SpikeBlock | Events | Signal | Break | Artifact | End | Malformed | Notice
 
 
 class Source(Protocol):

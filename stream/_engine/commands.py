@@ -1,5 +1,6 @@
 """What each request on the control socket does."""
 
+import math
 import time
 import uuid
 from collections.abc import Callable, Generator
@@ -80,6 +81,8 @@ class Commands:
             "include": self._changing(_calling(operator.include, "channels")),
             "note": self._changing(_calling(operator.note, "text")),
             "start": self._changing(_calling(operator.start_blocks)),
+            "propose": self._propose,
+            "signal": self._signal,
             "ping": lambda _: {},
             "status": lambda _: {"status": describe()},
             "history": self._history,
@@ -153,6 +156,18 @@ class Commands:
                 f"{name} is still busy with a trigger from before the disarm, which may yet go out"
             )
         return reply
+
+    def _propose(self, request: ControlRequest) -> Reply:
+        """Like a signal, it can come many times a second, so no status follows it."""
+        waited_s = 0.0 if request.asked_s is None else max(0.0, time.monotonic() - request.asked_s)
+        outcome = _calling(partial(self._loop.well.propose, waited_s=waited_s), "name")(request)
+        return {"outcome": outcome, **self._loop.outbox.position()._asdict()}
+
+    def _signal(self, request: ControlRequest) -> Reply:
+        """NaN travels as null."""
+        value = math.nan if request.value is None else request.value
+        _calling(partial(self._loop.set_signal, value=value), "name")(request)
+        return self._loop.outbox.position()._asdict()
 
     def _history(self, request: ControlRequest) -> Reply:
         """A page of the history as it was at the first request, which has no `id`."""

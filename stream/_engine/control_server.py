@@ -109,7 +109,7 @@ class ControlServer:
         return bool(self._poller.poll(0))
 
     def answer(self, handle: Handler) -> None:
-        """Answer all waiting requests, the disarms last, so that no arm that waited with one undoes it."""
+        """Answer all waiting requests. A disarm follows the arms among them, and precedes the proposals."""
         if (now_s := time.monotonic()) - self._looked_at_s > LIFETIME_S:
             self._stalled_until_s = now_s
         self._looked_at_s = now_s
@@ -128,7 +128,7 @@ class ControlServer:
             if b"" in frames[:-1]:  # An empty frame ends the address to reply to.
                 body = frames.index(b"") + 1
                 waiting.append((frames[:body], _parsed(frames[body])))
-        for sender, request in sorted(waiting, key=lambda entry: _is_disarm(entry[1])):
+        for sender, request in sorted(waiting, key=lambda entry: _turn(entry[1])):
             self._advance(sender, self._reply(request, handle))
 
     def answer_deferred(self) -> bool:
@@ -185,6 +185,10 @@ def _parsed(body: bytes) -> ControlRequest | str:
         return msgspec.json.decode(body, type=ControlRequest)
     except (ValueError, RecursionError) as error:
         return str(error)
+
+
+def _turn(request: ControlRequest | str) -> int:
+    return 0 if isinstance(request, str) else {"disarm": 1, "propose": 2}.get(request.command, 0)
 
 
 def _is_disarm(request: ControlRequest | str) -> bool:

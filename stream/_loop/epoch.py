@@ -14,6 +14,7 @@ from synchroscope.stream._config import Config
 from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._core.spike_queue import NO_TIMES, NO_TRAINS, Floats, Ints
 from synchroscope.stream._core.train_map import TrainMap
+from synchroscope.stream._rules.behaviour import Behaviour
 from synchroscope.stream._rules.evidence import Evidence
 from synchroscope.stream._rules.level import Reading
 from synchroscope.stream._wire.messages import EpochFacts, EpochHeader, SpikesHeader, Table
@@ -84,7 +85,7 @@ class Epoch:
     """Gathers spikes that the rules have seen, until the observers and subscribers are due to get them."""
 
     def __init__(
-        self, number: int, opening: Opening, train_map: TrainMap, config: Config, evidence: Evidence
+        self, number: int, opening: Opening, train_map: TrainMap, config: Config, bins: "FeatureGrid | None"
     ) -> None:
         """`train_map` is the opening's, less what the operator has excluded."""
         self.opening, self.train_map = opening, train_map
@@ -104,8 +105,7 @@ class Epoch:
             **_options(config.measures),
             **asdict(opening.sampling) if opening.sampling else {},
         )
-        features = config.features
-        self.bins = FeatureGrid(features.bin_s, start_s, evidence, opening.power) if features else None
+        self.bins = bins
         # Since the spikes were last taken:
         self.readings: defaultdict[str, list[Reading]] = defaultdict(list)
         self.has_fresh_decision = False
@@ -188,9 +188,13 @@ class BandPower:
 class FeatureGrid:
     """The bins of the features: multiples of `bin_s` on the stream's clock. `end_s` is the present one's."""
 
-    def __init__(self, bin_s: float, start_s: float, evidence: Evidence, power: BandPower | None) -> None:
-        self._bin_s, self._epoch_start_s, self._evidence, self._power = bin_s, start_s, evidence, power
-        self._index = first_edge(math.nextafter(start_s, math.inf), bin_s) - 1
+    def __init__(
+        self, bin_s: float, opening: Opening, evidence: Evidence, behaviour: Behaviour, has_new_trains: bool
+    ) -> None:
+        self._bin_s, self._epoch_start_s, self._power = bin_s, opening.start_s, opening.power
+        self._evidence, self._behaviour = evidence, behaviour
+        self._first_marks = ["new_trains"] * has_new_trains
+        self._index = first_edge(math.nextafter(opening.start_s, math.inf), bin_s) - 1
         self.end_s = edge_s(self._index + 1, bin_s)
 
     def close(self, until_s: float) -> tuple[BinHeader, Table | None] | None:
@@ -202,4 +206,6 @@ class FeatureGrid:
         power = self._power.of(self._index).astype(np.float64).view(_POWER) if self._power else None
         self._index += 1
         self.end_s = edge_s(self._index + 1, self._bin_s)
-        return BinHeader(start_s, end_s, marks + self._evidence.marks(start_s, end_s)), power
+        marks += self._evidence.marks(start_s, end_s) + self._first_marks
+        self._first_marks = []
+        return BinHeader(start_s, end_s, marks, self._behaviour.signals_at(min(end_s, until_s))), power

@@ -1,4 +1,4 @@
-"""How voltage, spikes and TTL edges join into epochs. A missing stretch is never read as silence."""
+"""How voltage, spikes, edges and signals join into epochs. A missing stretch is never read as silence."""
 
 import math
 import time
@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from synchroscope.stream._config import Config, notes_on_spike_input
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._core.items import End, Events, Probe, SpikeBlock, Trains, Voltage
+from synchroscope.stream._core.items import End, Events, Probe, Signal, SpikeBlock, Trains, Voltage
 from synchroscope.stream._core.limits import MAX_CHANNELS, MAX_RATE_HZ, MAX_SAMPLE
-from synchroscope.stream._core.settings import BlankingSettings
+from synchroscope.stream._core.settings import BlankingSettings, check_name
 from synchroscope.stream._core.spike_stream import SpikeStream
 from synchroscope.stream._core.train_map import TrainMap, Units, numbered_trains, plain, unmatched_exclusions
 from synchroscope.stream._loop.detection import Detected, Detection
@@ -29,6 +29,7 @@ _MAX_STEP_S = 100_000.0  # One message must not ask for unbounded work on the ca
 _MAX_TIME_S = 1e10
 _LATE_EDGE_S = 1.0
 _EDGES_WAIT_S = 0.5
+_MOST_SIGNALS = 64
 
 
 class Discontinuity(Struct, frozen=True):
@@ -245,31 +246,52 @@ class SpikeInput:
             )
 
 
-class TtlEdges:
-    """Edges come ahead of their data, so they are held until it is clear which epoch they belong to."""
+class SideInput:
+    """TTL edges and signals come ahead of their data, so they are held until their epoch is clear."""
 
     def __init__(self) -> None:
-        self.held: deque[Events] = deque()
+        self.held: deque[Events | Signal] = deque()
         self._held_since_s = 0.0
+        self._names: set[str] = set()
 
-    def hold(self, events: Events) -> None:
-        time_s, line, state = np.array(events.time_s), np.array(events.line), np.array(events.state)
-        if not (time_s.ndim == 1 and time_s.shape == line.shape == state.shape and np.isfinite(time_s).all()):
-            raise UserError("events refused: give a finite time, a line and a state for each")
+    def hold(self, item: Events | Signal) -> None:
+        item = _checked_edges(item) if isinstance(item, Events) else self.checked(item)
         if not self.held:
             self._held_since_s = time.monotonic()
-        self.held.append(Events(time_s, line, state))
+        self.held.append(item)
+
+    def checked(self, signal: Signal) -> Signal:
+        """A copy, in time order."""
+        check_name(name := str(signal.name), "the signal name")
+        try:
+            time_s, value = (np.array(own, np.float64, ndmin=1) for own in (signal.time_s, signal.value))
+        except (TypeError, ValueError):
+            raise UserError(f"signal {name!r} refused: its times and values must be numbers") from None
+        if not (time_s.ndim == 1 and time_s.shape == value.shape and np.isfinite(time_s).all()):
+            raise UserError(f"signal {name!r} refused: give a finite time for each value")
+        if name not in self._names and len(self._names) == _MOST_SIGNALS:
+            raise UserError(f"signal {name!r} refused: a run has at most {_MOST_SIGNALS} names; use fewer")
+        self._names.add(name)
+        order = np.argsort(time_s, kind="stable")
+        return Signal(name, time_s[order], value[order])
 
     @property
     def are_overdue(self) -> bool:
         return time.monotonic() - self._held_since_s > _EDGES_WAIT_S
 
     def belong_to(self, epoch: Epoch | None) -> bool:
-        """Edges far behind the watermark announce a counter that has gone back."""
+        """Times far behind the watermark announce a counter that has gone back."""
         if epoch is None:
             return False
         earliest_s = epoch.until_s - min(_LATE_EDGE_S, (epoch.until_s - epoch.start_s) / 2)
-        return all((events.time_s >= earliest_s).all() for events in self.held)
+        return all((item.time_s >= earliest_s).all() for item in self.held)
+
+
+def _checked_edges(events: Events) -> Events:
+    time_s, line, state = np.array(events.time_s), np.array(events.line), np.array(events.state)
+    if not (time_s.ndim == 1 and time_s.shape == line.shape == state.shape and np.isfinite(time_s).all()):
+        raise UserError("events refused: give a finite time, a line and a state for each")
+    return Events(time_s, line, state)
 
 
 def blanked_by(events: Events, blanking: BlankingSettings) -> list[tuple[float, float]]:

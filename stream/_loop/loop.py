@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 from msgspec import UNSET
 from msgspec.structs import asdict, replace
 from numpy.typing import NDArray
@@ -22,12 +23,13 @@ from synchroscope.stream._core.items import (
     Item,
     Notice,
     Probe,
+    Signal,
     SpikeBlock,
     Voltage,
 )
 from synchroscope.stream._loop.detection import Detection
 from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Opening, facts_before_data
-from synchroscope.stream._loop.inputs import Discontinuity, SpikeInput, TtlEdges, VoltageInput, blanked_by
+from synchroscope.stream._loop.inputs import Discontinuity, SideInput, SpikeInput, VoltageInput, blanked_by
 from synchroscope.stream._loop.outbox import Observe, Outbox, Position
 from synchroscope.stream._loop.pieces import Pieces
 from synchroscope.stream._loop.well import REASONS_TO_DISARM, Well
@@ -76,8 +78,10 @@ class Loop:
         self._schedule = Schedule(config.block, config.schedule)
         self.well = Well(config, self._schedule, self.outbox, gate)
         self._pieces = Pieces(config, between_pieces)
-        self._edges = TtlEdges()
-        self._cause = "start"  # Of the next epoch, if its own data gives none.
+        self._side = SideInput()
+        self.next_cause = "start"
+        """Of the next epoch, if its own data gives none."""
+        self._unclocked: dict[str, float] = {}  # The signals that were given while no epoch was open.
         self._has_ended = False
         self._n_unsorted = 0
         self._decided_in_s: deque[float] = deque(maxlen=500)
@@ -96,10 +100,10 @@ class Loop:
                 self._take_voltage(item)
             case SpikeBlock():
                 self._take_spikes(item)
-            case Events():
-                self._edges.hold(item)
-                if self.well.latest is None or self._edges.belong_to(self.well.epoch):
-                    self._release_edges()
+            case Events() | Signal():
+                self._side.hold(item)
+                if self.well.latest is None or self._side.belong_to(self.well.epoch):
+                    self._release_side()
             case Artifact():
                 subset = item.subset if item.subset in (self.config.measures.subsets or ()) else None
                 self.well.flag(
@@ -114,20 +118,31 @@ class Loop:
             case Notice():
                 self.outbox.warn(str(item.text), item.kind)
             case _:
-                raise UserError(getattr(item, "cause", "give the pipeline a Voltage, a SpikeBlock or Events"))
+                raise UserError(
+                    getattr(item, "cause", "give the pipeline a Voltage, a SpikeBlock, Events or a Signal")
+                )
         self._decided_in_s.append(time.perf_counter() - started_s)
         if (epoch := self.well.epoch) and epoch.is_due:
             self.well.flush()
 
+    def set_signal(self, name: str, value: float) -> None:
+        """From the watermark on, or else from the start of the next epoch."""
+        epoch = self.well.epoch
+        signal = self._side.checked(Signal(name, np.array(epoch.until_s if epoch else 0.0), np.array(value)))
+        if epoch:
+            self.well.take_signal(signal)
+        else:
+            self._unclocked[name] = value
+
     def flush(self) -> None:
-        """No item is coming for now. Data that does not come must not keep TTL edges out of the record."""
+        """No item is coming for now. Data that does not come must not keep edges out of the record."""
         self.well.flush()
-        if self._edges.are_overdue:
-            self._release_edges()
+        if self._side.are_overdue:
+            self._release_side()
 
     def finish(self, end_s: float | None = None) -> None:
         if self._has_ended:
-            self._release_edges()
+            self._release_side()
         else:
             self._end(End(end_s))
 
@@ -143,7 +158,7 @@ class Loop:
             return
         if self.spikes.stream:
             self._break("format", "voltage took the place of spikes")
-        if found := self.voltage.discontinuity(voltage, detection, self._cause):
+        if found := self.voltage.discontinuity(voltage, detection, self.next_cause):
             if found.gap and found.bridge is not None:
                 self.well.flag(found.gap)
                 self._detect(detection, found.bridge)
@@ -151,17 +166,17 @@ class Loop:
                 self._finish(End(), found.gap)
                 self.voltage.begin(detection, int(voltage.first_sample))
                 self._begin(found, detection.opening(detection.first_sample, found.cause))
-        self._release_edges()
+        self._release_side()
         for samples, rest_s in self._pieces.of_voltage(voltage.samples, voltage.sample_rate_hz):
             self._detect(detection, samples, rest_s)
 
     def _take_spikes(self, block: SpikeBlock) -> None:
-        spikes, stream, found = self.spikes.admit(block, self._cause)
+        spikes, stream, found = self.spikes.admit(block, self.next_cause)
         if found and spikes.opening:
             self._finish(End(), found.gap)
             self._begin(found, spikes.opening)
             self.spikes.stream = stream
-        self._release_edges()
+        self._release_side()
         for batch, until_s in self._cut(spikes.batch, spikes.until_s):
             self.well.decide(batch, until_s, spikes.until_s - until_s)
 
@@ -172,14 +187,17 @@ class Loop:
 
     def _take_break(self, item: Break) -> None:
         if self.well.epoch:
-            self._release_edges()
+            self._release_side()
         self._break("break", str(item.cause))
         if item.changes_channels and self.well.is_armed:
             self.well.disarm("channels")
 
-    def _release_edges(self) -> None:
-        while self._edges.held:
-            for events in self._pieces.of_edges(self._edges.held.popleft()):
+    def _release_side(self) -> None:
+        while self._side.held:
+            if isinstance(item := self._side.held.popleft(), Signal):
+                self.well.take_signal(item)
+                continue
+            for events in self._pieces.of_edges(item):
                 self.well.flush()
                 self.outbox.send(EventsHeader(), make_table("events", asdict(events), len(events.time_s)))
                 for start_s, end_s in blanked_by(events, self.config.blanking):
@@ -198,19 +216,21 @@ class Loop:
             self.well.check_source(opening)
             self.well.check_names(opening)
         self.well.open(opening)
+        while self._unclocked:
+            self.set_signal(*self._unclocked.popitem())
 
     def _break(self, cause: str, detail: str) -> None:
         if epoch := self.well.epoch:
             self._finish(End())
             self.well.evidence.forget()
             self.well.publish_gap(GapHeader(epoch.until_s, epoch.until_s, cause, detail))
-            self._cause = cause
+            self.next_cause = cause
 
     def _end(self, end: End) -> None:
-        self._release_edges()
+        self._release_side()
         self._finish(end)
         self.well.evidence.forget()
-        self._cause, self._has_ended = "start", True
+        self.next_cause, self._has_ended = "start", True
         end_s = self.well.latest.until_s if self.well.latest else UNSET
         self.outbox.send(EndHeader(end_s, end_s))
 
@@ -314,7 +334,10 @@ class Loop:
             block=block,
             until_s=time_s,
             values=ValuesHeader.of(values).values if values else dict.fromkeys(names, math.nan),
-            rules=[rule.status(by_chance.get(rule.settings.name)) for rule in well.rule_set.rules],
+            rules=[
+                rule.status(by_chance.get(rule.settings.name), well.gated_by(rule))
+                for rule in well.rule_set.rules
+            ],
             excluded=sorted(well.excluded.channels),
             excluded_units=sorted(well.excluded.units),
             session=config.session,

@@ -112,8 +112,9 @@ class Operator:
         labels = self._well.excluded.units.union(epoch.train_map.trains.labels)
         if not any(named := as_typed([channels] if isinstance(channels, str) else channels, labels, command)):
             raise UserError(f"name the channels or units to {command}")
-        self._well.select(command, named)
-        return self._told(self._effects(epoch.train_map, self._well.selected(epoch.opening.train_map)))
+        warnings = self._well.select(command, named)
+        after = self._well.selected(epoch.opening.train_map)
+        return self._told(self._effects(epoch.train_map, after)) + warnings
 
     def _effects(self, before: TrainMap, after: TrainMap) -> Iterator[str]:
         yield f"{after.n_trains} trains are measured, in place of {before.n_trains}"
@@ -121,7 +122,7 @@ class Operator:
             old, new = (own.subsets.get(rule.settings.subset) for own in (before, after))
             if (old and old.size) == (new and new.size):
                 continue
-            if not (new := after.watched(rule.settings.subset)):
+            if not (new := rule.settings.trains_in(after)):
                 yield f"trigger {rule.settings.name!r} has too few trains left, and cannot fire"
             elif effect := rule.settings.change_of_trains(rule.level, old, new):
                 yield f"trigger {rule.settings.name!r} {effect}"
@@ -148,6 +149,17 @@ class Pipeline(Operator):
     def update(self, item: Item) -> None:
         """Triggers go out in this call; spikes and profiles once `measures.interval_s` has gathered."""
         self._loop.update(item)
+
+    def propose(self, name: str) -> str:
+        """Ask an `external` rule for a stimulus at the watermark.
+
+        Returns the decision's outcome, or "waiting" where a delay puts the decision off.
+        """
+        return self._loop.well.propose(name)
+
+    def signal(self, name: str, value: float) -> None:
+        """Give a signal's present value. It is recorded, and holds from the watermark on."""
+        self._loop.set_signal(name, value)
 
     def flush(self) -> None:
         """Send whatever has gathered."""

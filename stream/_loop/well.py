@@ -1,18 +1,21 @@
 """One preparation: its evidence and blanking, its rules and their safety, and its epochs."""
 
+import math
 import time
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 from msgspec import UNSET
 from msgspec.structs import replace
 
 from synchroscope.stream._config import Config
-from synchroscope.stream._core.items import Artifact
+from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.items import Artifact, Signal
 from synchroscope.stream._core.safety import Safety
 from synchroscope.stream._core.settings import Members
+from synchroscope.stream._core.spike_queue import Floats
 from synchroscope.stream._core.train_map import TrainMap
-from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Epoch, Opening
+from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Epoch, FeatureGrid, Opening
 from synchroscope.stream._loop.exclusion import (
     UNKNOWN_UNIT,
     after_exclude,
@@ -24,14 +27,18 @@ from synchroscope.stream._loop.outbox import Outbox
 from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream._rules.evidence import Evidence
 from synchroscope.stream._rules.level import READING
-from synchroscope.stream._rules.rule_set import Decision, Failure, RuleSet
+from synchroscope.stream._rules.rule import WAITING, Rule
+from synchroscope.stream._rules.rule_set import Decision, Failure, Remark, Result, RuleSet
 from synchroscope.stream._rules.schedule import Schedule
+from synchroscope.stream._rules.treatments import Draw
 from synchroscope.stream._wire.format import make_table
 from synchroscope.stream._wire.messages import (
     ClosedHeader,
     ControlHeader,
     DecisionHeader,
     GapHeader,
+    ProposalHeader,
+    SignalHeader,
     TriggerHeader,
 )
 from synchroscope.stream._wire.news import ReadingsHeader
@@ -46,6 +53,13 @@ REASONS_TO_DISARM = {
     "detector": "the detector failed",
 }
 _RESTARTS = ("start", "restart", "break", "format")
+_NEW_FEATURES = (
+    "the features now have {} rows, for other trains than the {} before; "
+    "a decoder must find its rows by the train_labels of the epoch"
+)
+
+_Outcomes = list[tuple[Decision, str]]
+"""Decisions, with what the output gate made of each."""
 
 
 class Well:
@@ -75,19 +89,27 @@ class Well:
 
     # Epochs
 
-    def open(self, opening: Opening) -> None:
-        """Begin an epoch, after closing any that is open at that time."""
+    def open(self, opening: Opening) -> list[str]:
+        """Begin an epoch, after closing any that is open at that time. Returns the warnings that it gave."""
         if self.epoch:
             self.close(opening.start_s)
         number = self.latest.header.epoch + 1 if self.latest else 0
         train_map = self.selected(opening.train_map)
-        self.rule_set.begin(train_map, opening.start_s)
-        self.epoch = self.latest = Epoch(number, opening, train_map, self._config, self.evidence)
+        self.rule_set.begin(train_map, opening.start_s, opening.cause)
+        before, bins, warnings = self.latest.train_map if self.latest else train_map, None, []
+        if features := self._config.features:
+            has_new_trains = (before.labels, before.channels) != (train_map.labels, train_map.channels)
+            bins = FeatureGrid(
+                features.bin_s, opening, self.evidence, self.rule_set.behaviour, has_new_trains
+            )
+            warnings += [_NEW_FEATURES.format(train_map.n_trains, before.n_trains)] * has_new_trains
+        self.epoch = self.latest = Epoch(number, opening, train_map, self._config, bins)
         self._outbox.send(self.epoch.header)
         self._publish_blanked(self.evidence.blanked_after(opening.start_s) if number else [], "it goes on")
-        for text in train_map.warnings:
-            if text not in self._outbox.warnings:
-                self._outbox.warn(text)
+        warnings += (text for text in dict.fromkeys(train_map.warnings) if text not in self._outbox.warnings)
+        for text in warnings:
+            self._outbox.warn(text)
+        return warnings
 
     def close(self, end_s: float) -> None:
         """Rules do not see the tail, which only the end made known."""
@@ -100,6 +122,7 @@ class Well:
         if epoch.bins and (last_bin := epoch.bins.close(end_s)):
             self._outbox.send(*last_bin)
         self._outbox.send(ClosedHeader(end_s, watched_until_s))
+        self.rule_set.behaviour.end()
         self.epoch = None
 
     def pass_unwatched(self, until_s: float) -> None:
@@ -116,8 +139,8 @@ class Well:
             whole.warnings.append("the excluded trains are all that is left, so they count again")
         return TrainMap(whole.trains, self._config.measures, self.excluded) if any(self.excluded) else whole
 
-    def select(self, command: str, named: Members) -> None:
-        """`exclude` or `include` some channels and units, in a new epoch."""
+    def select(self, command: str, named: Members) -> list[str]:
+        """`exclude` or `include` some channels and units, in a new epoch. Returns the warnings on that."""
         assert self.latest
         opening = self.latest.opening
         if command == "include":
@@ -128,8 +151,7 @@ class Well:
         self.change(
             ControlHeader(command, channels=sorted(named.channels), units=sorted(named.units) or UNSET)
         )
-        if self.epoch:
-            self.open(opening.moved_to(self.epoch.until_s, "selection"))
+        return self.open(opening.moved_to(self.epoch.until_s, "selection")) if self.epoch else []
 
     def check_names(self, opening: Opening) -> None:
         """Say which of the units that the config excludes are not among these trains."""
@@ -148,18 +170,54 @@ class Well:
             self.evidence.flag(Artifact(gap.start_s, gap.end_s, gap.cause, gap.subset))
             self.publish_gap(gap if gap.cause else None)
 
+    def take_signal(self, signal: Signal, came_s: Floats | None = None) -> None:
+        """It is recorded with the watermark at which it came, which a replay gives as `came_s`."""
+        until_s = self.epoch.until_s if self.epoch else -math.inf
+        columns = {
+            "time_s": signal.time_s,
+            "value": signal.value,
+            "came_s": until_s if came_s is None else came_s,
+        }
+        table = make_table("signal", columns, len(signal.time_s))
+        self.rule_set.behaviour.take(signal.name, signal.time_s, signal.value, table["came_s"], until_s)
+        self._outbox.send(SignalHeader(signal.name), table)
+
     def decide(self, batch: Batch, until_s: float, rest_s: float = 0.0) -> None:
         """For a piece of an item, `rest_s` is how much newer data has come with it."""
         epoch = self.epoch
         assert epoch
         batch = epoch.renumbered(batch)
         results = self.rule_set.update(batch.time_s, batch.train, until_s)
-        trip, begun_s = None, time.perf_counter()
-        for result in results:
-            if isinstance(result, Decision):
-                depth_s = until_s + rest_s - result.candidate.decided_s
-                outcome = self._publish_decision(result, depth_s, begun_s)
-                trip = trip or (result if outcome == "tripped" else None)
+        outcomes = self._publish(epoch, results, until_s + rest_s) if results else []
+        for block in self.rule_set.block_changes():
+            self._outbox.send(block)
+        if (blanked := self.evidence.is_blanked(batch.time_s)) is not None:
+            self.n_blanked_spikes += int(blanked.sum())
+            batch = batch.where(~blanked)
+        self._gather(epoch, batch, until_s)
+        self._heed_trip(outcomes)  # After the spikes, on which a replay must still decide as an armed rule.
+
+    def propose(self, name: str, waited_s: float = 0.0) -> str:
+        """Decide at the watermark on a proposal that was `waited_s` on its way. Returns the outcome."""
+        if (epoch := self.epoch) is None:
+            raise UserError(f"no data is coming in, so trigger {name!r} cannot fire; start the rig")
+        decisions = self.rule_set.propose(name, waited_s)
+        outcomes = self._publish(epoch, decisions, epoch.until_s, waited_s)
+        self.flush()
+        self._outbox.send(ProposalHeader(name, epoch.until_s, waited_s))
+        self._heed_trip(outcomes)
+        return outcomes[0][1] if outcomes else WAITING
+
+    def _publish(
+        self, epoch: Epoch, results: Sequence[Result], newest_s: float, waited_s: float = 0.0
+    ) -> _Outcomes:
+        """The decisions go first."""
+        begun_s = time.perf_counter()
+        outcomes = [
+            (own, self._publish_decision(own, newest_s - own.candidate.decided_s, begun_s, waited_s))
+            for own in results
+            if isinstance(own, Decision)
+        ]
         for result in results:
             name = result.rule.settings.name
             if isinstance(result, Failure):
@@ -168,26 +226,30 @@ class Well:
             elif isinstance(result, Decision):
                 epoch.has_fresh_decision = True
                 self._publish_blanked(result.blanked, f"after trigger {name!r}")
+            elif isinstance(result, Remark):
+                self._outbox.warn(result.text, result.kind)
             else:
                 epoch.readings[name] += result.readings
-        for block in self.rule_set.block_changes():
-            self._outbox.send(block)
-        if (blanked := self.evidence.is_blanked(batch.time_s)) is not None:
-            self.n_blanked_spikes += int(blanked.sum())
-            batch = batch.where(~blanked)
-        self._gather(epoch, batch, until_s)
-        if trip:  # After the spikes, on which a replay must still decide as an armed rule.
-            self.disarm("trip", on_wall_clock=trip.outcome != "tripped")
+        return outcomes
 
-    def _publish_decision(self, decision: Decision, depth_s: float = 0.0, begun_s: float = 0.0) -> str:
-        """Returns its outcome past the gate. The trigger goes first."""
+    def _heed_trip(self, outcomes: _Outcomes) -> None:
+        for decision, outcome in outcomes:
+            if outcome == "tripped":
+                self.disarm("trip", on_wall_clock=decision.outcome != "tripped")
+                return
+
+    def _publish_decision(
+        self, decision: Decision, depth_s: float = 0.0, begun_s: float = 0.0, waited_s: float = 0.0
+    ) -> str:
+        """Returns its outcome past the output gate. The trigger goes first."""
         rule, candidate, outcome = decision.rule, decision.candidate, decision.outcome
         if self.gate and outcome in ("fired", "sham"):
-            outcome = self.gate.admit(outcome, depth_s, rule.settings.max_lag_s, begun_s)
+            outcome = self.gate.admit(outcome, depth_s, rule.settings.max_lag_s - waited_s, begun_s)
         cause = rule.settings.name, candidate.time_s, candidate.decided_s, candidate.value
+        treatment, delay_s, _ = decision.draw or Draw()
         sent_unix_s = seq = None
         if outcome == "fired":
-            trigger = self._outbox.send_trigger(TriggerHeader(*cause, sent_unix_s := time.time()))
+            trigger = self._outbox.send_trigger(TriggerHeader(*cause, sent_unix_s := time.time(), treatment))
             if self.gate:
                 self.gate.send(trigger)
             seq = trigger.header["seq"]
@@ -195,9 +257,15 @@ class Well:
         rule.delay_s = candidate.decided_s - candidate.time_s
         level = rule.level if rule.settings.level_key else None
         self._outbox.send(
-            DecisionHeader(*cause, sent_unix_s, outcome, rule.delay_s, decision.block, level, seq)
+            DecisionHeader(
+                *cause, sent_unix_s, outcome, rule.delay_s, decision.block, level, seq, treatment, delay_s
+            )
         )
         return outcome
+
+    def gated_by(self, rule: Rule) -> str | None:
+        """Why its gates are closed now."""
+        return "; ".join(own.reason for own in self.rule_set.closures(rule)) or None
 
     # Arming, and other changes
 
@@ -253,6 +321,11 @@ class Well:
                     f"trigger {settings.name!r} is armed with no cap on how often it fires; "
                     "set safety.trip_per_minute"
                 )
+            found += (
+                rule.cannot_fire(own.reason)
+                for own in self.rule_set.closures(rule)
+                if own.fault and self.epoch and self.epoch.until_s > self.epoch.start_s
+            )
             if rule.is_spent:
                 found.append(f"trigger {settings.name!r} has used up its max_total, so it sends nothing")
             if settings.name in self.rule_set.failed:

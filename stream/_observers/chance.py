@@ -160,7 +160,7 @@ class _ChanceRates:
     """
 
     def __init__(self, config: Config, train_map: TrainMap, start_s: float) -> None:
-        rules = tuple(rule.observing() for rule in config.trigger if rule.level_key)
+        rules = tuple(rule.observing() for rule in config.trigger if rule.level_key and rule.has_threshold)
         self._evidence = Evidence()
         self._rule_set = RuleSet(rules, config.measures, config.chance, self._evidence)
         self._rule_set.begin(train_map, start_s)

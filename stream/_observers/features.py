@@ -43,7 +43,9 @@ class Features:
         self._counts[:] = 0
         marks = ["gap"] * (bin_.start_s < self._start_s and "gap" not in bin_.marks) + bin_.marks
         values: dict[str, Any] = {name: value.at(bin_.end_s) for name, value in self._values.items()}
-        return FeaturesHeader(bin_.start_s, bin_.end_s, marks, **values).message(table)
+        return FeaturesHeader(
+            bin_.start_s, bin_.end_s, marks, **values, signals=bin_.signals or UNSET
+        ).message(table)
 
 
 class _KnownValue:

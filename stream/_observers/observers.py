@@ -106,7 +106,7 @@ class _EpochObservers:
         train_map = cache(partial(TrainMap, trains, config.measures))
 
         def rule_values(rule: RuleSettings, start_s: float) -> Observer | None:
-            own = train_map().watched(rule.subset)
+            own = rule.trains_in(train_map())
             return rule.make_observer(config.measures, own, start_s) if own else None
 
         guard = partial(_Guarded, is_live=is_live)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from synchroscope._intervals import IntervalSet
 from synchroscope.stream._core.items import Artifact
 from synchroscope.stream._core.spike_queue import Floats
+from synchroscope.stream._rules.treatments import Draw
 
 WARM_UP_S = 0.5
 _SETTLE_S = 0.005
@@ -18,7 +19,7 @@ _HOLD_OFF_S = 0.05  # Amplifiers ring, and tissue answers, for a while after an 
 LONG_PAUSE_S = 0.0501
 
 Subsets = tuple[str | None, ...]
-Verdict = Literal["sound", "void", "artifact", "shared_noise"]
+Verdict = Literal["sound", "void", "artifact", "shared_noise", "gated"]
 
 
 class Excursion(Struct):
@@ -28,7 +29,7 @@ class Excursion(Struct):
     was_withheld: bool = False
 
 
-class Delay(Struct, frozen=True):
+class Wait(Struct, frozen=True):
     """When a delayed stimulus began to wait, and how often its rule had been armed by then."""
 
     since_s: float
@@ -46,7 +47,9 @@ class Candidate(Struct, frozen=True):
     since_s: float
     value: float
     _excursion: Excursion = field(default_factory=Excursion)
-    _delay: Delay | None = None
+    _wait: Wait | None = None
+    _draw: Draw | None = None  # Where it waits for its treatment's delay.
+    _is_proposed: bool = False
 
 
 class Evidence:

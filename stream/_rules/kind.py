@@ -1,7 +1,7 @@
 """What a kind of rule is: the keys that every `[[trigger]]` has, and all that others may ask of its kind."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Protocol, Self
 
 from msgspec import Meta, Struct
@@ -19,8 +19,17 @@ from synchroscope.stream._core.settings import (
     check_name,
 )
 from synchroscope.stream._core.spike_queue import Floats, Ints
-from synchroscope.stream._core.train_map import Selection, Sides
+from synchroscope.stream._core.train_map import Selection, Sides, TrainMap
+from synchroscope.stream._rules.behaviour import OnlyWhile
 from synchroscope.stream._rules.evidence import WARM_UP_S, Candidate, Evidence, Subsets
+from synchroscope.stream._rules.treatments import (
+    LONGEST_DELAY_S,
+    Draw,
+    Treatment,
+    fault_of,
+    sham_draws,
+    treatment_draws,
+)
 from synchroscope.stream._wire.news import Observer
 
 
@@ -44,6 +53,9 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
     """Keys of other kinds that it keeps in `unused`, because released configs have them."""
     advice: ClassVar[Mapping[str, str]] = {}
     """What to say of a key of another kind."""
+    fewest_trains: ClassVar[int] = 2
+    has_threshold: ClassVar[bool] = True
+    """Whether its level, if it has one, is something to cross, and not a target to hold."""
     has_range: ClassVar[bool] = False
     """Whether its levels have a known range, so that they can be calibrated and previewed."""
     is_instant: ClassVar[bool] = False
@@ -63,9 +75,11 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
     max_chance_per_minute: Limit | None = None
     max_lag_s: Limit = 0.1
     blank_s: Span = 0.0
-    stimulus_delay_s: Annotated[float, Meta(ge=0, le=60)] = 0.0
+    stimulus_delay_s: Annotated[float, Meta(ge=0, le=LONGEST_DELAY_S)] = 0.0
     sham_share: Share = 0.0
     sham_balance: Annotated[int, Meta(ge=2, le=1000)] | None = None
+    only_while: tuple[OnlyWhile, ...] = ()
+    treatments: tuple[Treatment, ...] = ()
     seed: Index | None = None
     unused: tuple[tuple[str, Any], ...] = ()
 
@@ -73,7 +87,8 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
         check_name(self.name, "the trigger name")
         if self.level_keys and sum(getattr(self, key) is not None for key in self.level_keys) != 1:
             raise UserError(f"trigger {self.name!r} needs {self._level_choice}")
-        if fault := self.fault() or self._fault_of_shams():
+        faults = self.fault(), self._fault_of_treatments(), *(gate.fault() for gate in self.only_while)
+        if fault := next(filter(None, faults), None):
             raise UserError(f"trigger {self.name!r}: {fault}")
         if self.level_key:
             self.check_level(self.level)
@@ -120,17 +135,36 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
         return replace(self, subset=None)
 
     def observing(self) -> Self:
-        """The rule as it decides when it cannot stimulate."""
-        return replace(self, armed=False, blank_s=0.0, stimulus_delay_s=0.0)
+        """The rule as it decides on the spikes alone, when it cannot stimulate."""
+        return replace(self, armed=False, blank_s=0.0, stimulus_delay_s=0.0, only_while=(), treatments=())
 
-    def _fault_of_shams(self) -> str | None:
+    # Its treatments
+
+    @property
+    def needs_seed(self) -> bool:
+        return self.seed is None and bool(self.sham_share or self.treatments)
+
+    @property
+    def longest_wait_s(self) -> float:
+        """From the moment at which its condition holds to the stimulus."""
+        return self.stimulus_delay_s + max((own.range_s[1] for own in self.treatments), default=0.0)
+
+    def draws(self) -> Iterator[Draw]:
+        """Of one trial after another."""
+        if self.treatments:
+            return treatment_draws(self.treatments, self.seed)
+        return sham_draws(self.sham_share, self.sham_balance, self.seed)
+
+    def _fault_of_treatments(self) -> str | None:
+        if self.treatments and (self.sham_share or self.sham_balance):
+            return "treatments take the place of sham_share and sham_balance; list one with sham = true"
         n_shams = self.sham_share * (self.sham_balance or 0)
         if self.sham_balance and (n_shams == 0 or abs(n_shams - round(n_shams)) > 0.02):
             return (
                 f"a sham_share of {self.sham_share:g} makes {n_shams:g} of {self.sham_balance} trials; "
                 "choose it and sham_balance to make a whole number"
             )
-        return None
+        return fault_of(self.treatments)
 
     # Its level
 
@@ -171,6 +205,15 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
         return []
 
     # At work
+
+    def trains_in(self, train_map: TrainMap) -> Selection | None:
+        """None where it has too few."""
+        trains = train_map.subsets.get(self.subset)
+        return trains if trains and trains.size >= self.fewest_trains else None
+
+    def proposed(self, now_s: float) -> Candidate:
+        """What another program's proposal stands for."""
+        raise UserError(f'trigger {self.name!r} takes no proposals; add a rule with kind = "external"')
 
     def make_condition(self, context: "RuleContext") -> "Condition":
         raise NotImplementedError

@@ -1,14 +1,21 @@
-"""What stands between a candidate and a trigger: a rule's own limits and shams, and the shared limits."""
+"""What stands between a candidate and a trigger: a rule's limits and treatments, and the shared limits."""
 
-import itertools
 import math
-import random
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from synchroscope.stream._core.safety import PerMinuteCap, Safety
+from synchroscope.stream._rules.behaviour import Closure, OnlyWhile
 from synchroscope.stream._rules.evidence import Candidate
 from synchroscope.stream._rules.kind import RuleSettings
+from synchroscope.stream._rules.treatments import Draw
 from synchroscope.stream._wire.messages import RuleStatus
+
+WAITING = "waiting"
+"""In place of an outcome, for a stimulus that will be judged when its delay is over."""
+_REMIND_S = 10.0  # A signal that comes and goes must not fill the log.
+
+_Fault = tuple[OnlyWhile, str]
 
 
 def long_block_warning(rules: Iterable[RuleSettings], block_s: float) -> str | None:
@@ -38,7 +45,10 @@ class Rule:
         self._locked_until_s = self._withheld_until_s = -math.inf
         self._spent = 0
         self._cap = PerMinuteCap(settings.max_per_minute)
-        self._shams = _sham_trials(settings)
+        # By the block's mode, so that the trials of each are balanced.
+        self._draws: defaultdict[str, Iterator[Draw]] = defaultdict(settings.draws)
+        self._told: set[_Fault] = set()
+        self._quiet_until_s: dict[_Fault, float] = {}
 
     @property
     def is_spent(self) -> bool:
@@ -48,24 +58,38 @@ class Rule:
         self.n_armings += armed and not self.armed
         self.armed = armed
 
-    def judge(self, candidate: Candidate, now_s: float, mode: str, safety: Safety) -> str | None:
-        """The outcome before delivery in a block of this `mode`.
+    def judge(
+        self, candidate: Candidate, now_s: float, mode: str, safety: Safety
+    ) -> tuple[str | None, Draw | None]:
+        """The outcome before delivery in a block of this `mode`, and the trial's treatment if it drew one.
 
-        None during the rule's own lock-out, or if the excursion has had its decision.
+        There is no outcome during the rule's own lock-out, or if the excursion has had its decision. That
+        lock-out also covers a treatment's delay, so one trial is over before the next begins.
         """
-        if now_s < self._locked_until_s or candidate._excursion.is_spent:
-            return None
-        candidate._excursion.is_spent = True
-        self._locked_until_s = now_s + self.settings.lockout_s
-        if not self.armed or (candidate._delay and candidate._delay.n_armings != self.n_armings):
+        draw = candidate._draw
+        if not draw:
+            if now_s < self._locked_until_s or candidate._excursion.is_spent:
+                return None, None
+            candidate._excursion.is_spent = True
+            self._locked_until_s = now_s + self.settings.lockout_s
+        if refusal := self._refusal(candidate, now_s, mode, safety):
+            return refusal, draw
+        if not draw and (draw := next(self._draws[mode])).delay_s:
+            self._locked_until_s = math.nextafter(now_s + draw.delay_s + self.settings.lockout_s, math.inf)
+            return WAITING, draw
+        return self._treat(mode == "sham" or draw.is_sham, now_s, safety), draw
+
+    def _refusal(self, candidate: Candidate, now_s: float, mode: str, safety: Safety) -> str | None:
+        if not self.armed or (candidate._wait and candidate._wait.n_armings != self.n_armings):
             return "disarmed"
         if mode == "observe":
             return "observed"
         if now_s < safety.locked_until_s:
             return "locked_out"
-        if self.is_spent or self._cap.is_reached(now_s):
-            return "limit"
-        if mode == "sham" or next(self._shams):
+        return "limit" if self.is_spent or self._cap.is_reached(now_s) else None
+
+    def _treat(self, is_sham: bool, now_s: float, safety: Safety) -> str:
+        if is_sham:
             safety.lock_out(now_s)
             return "sham"
         if safety.trip.is_reached(now_s):
@@ -79,7 +103,7 @@ class Rule:
     def withhold(self, candidate: Candidate, now_s: float, reason: str) -> str | None:
         """`reason` as an outcome, as often as the rule could have decided. It locks out no sound evidence."""
         excursion = candidate._excursion
-        if (
+        if not candidate._draw and (
             now_s < max(self._locked_until_s, self._withheld_until_s)
             or excursion.is_spent
             or excursion.was_withheld
@@ -89,7 +113,21 @@ class Rule:
         self._withheld_until_s = now_s + self.settings.lockout_s
         return reason
 
-    def status(self, chance_per_minute: float | None) -> RuleStatus:
+    def new_faults(self, closures: Iterable[Closure], now_s: float) -> list[str]:
+        """A warning for each fault of a gate, as it begins."""
+        faults = {(own.gate, own.fault): own.reason for own in closures if own.fault}
+        self._told &= faults.keys()
+        fresh = [
+            key for key in faults if key not in self._told and now_s >= self._quiet_until_s.get(key, now_s)
+        ]
+        self._told.update(fresh)
+        self._quiet_until_s |= dict.fromkeys(fresh, now_s + _REMIND_S)
+        return [self.cannot_fire(faults[key]) for key in fresh]
+
+    def cannot_fire(self, reason: str) -> str:
+        return f"trigger {self.settings.name!r} cannot fire, since {reason}"
+
+    def status(self, chance_per_minute: float | None, gated_by: str | None) -> RuleStatus:
         settings, watched = self.settings, self.settings.watched
         return RuleStatus(
             name=settings.name,
@@ -110,18 +148,7 @@ class Rule:
             seed=settings.seed,
             max_chance_per_minute=settings.max_chance_per_minute,
             chance_per_minute=chance_per_minute,
+            only_while=list(map(str, settings.only_while)),
+            gated_by=gated_by,
+            treatments=[own.name for own in settings.treatments],
         )
-
-
-def _sham_trials(rule: RuleSettings) -> Iterator[bool]:
-    """Each by chance, or with `sham_balance` exactly the share in each run of that many trials."""
-    if not rule.sham_share:
-        yield from itertools.repeat(False)
-    draw = random.Random(rule.seed)
-    while True:
-        if rule.sham_balance is None:
-            yield draw.random() < rule.sham_share
-        else:
-            # From `random()` alone, which is all that Python promises to keep from release to release.
-            places = sorted(range(rule.sham_balance), key=lambda _: draw.random())
-            yield from (place < round(rule.sham_share * rule.sham_balance) for place in places)

@@ -2,7 +2,6 @@
 
 import math
 from bisect import insort
-from collections import deque
 from collections.abc import Sequence
 
 from msgspec import Struct
@@ -14,11 +13,13 @@ from synchroscope.stream._core.safety import Safety
 from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings, ScheduleSettings
 from synchroscope.stream._core.spike_queue import NO_TIMES, NO_TRAINS, Floats, Ints
 from synchroscope.stream._core.train_map import Selection, TrainMap
-from synchroscope.stream._rules.evidence import LONG_PAUSE_S, Candidate, Delay, Evidence, Verdict
+from synchroscope.stream._rules.behaviour import Behaviour, Closure
+from synchroscope.stream._rules.evidence import LONG_PAUSE_S, WARM_UP_S, Candidate, Evidence, Verdict, Wait
 from synchroscope.stream._rules.kind import ConditionError, RuleContext, RuleSettings
 from synchroscope.stream._rules.level import LevelCondition, Reading
-from synchroscope.stream._rules.rule import Rule
+from synchroscope.stream._rules.rule import WAITING, Rule
 from synchroscope.stream._rules.schedule import Schedule
+from synchroscope.stream._rules.treatments import Draw
 from synchroscope.stream._wire.messages import BlockHeader
 
 # A decision's blanking opens this much later, so within any shorter slice of spikes none can blank another.
@@ -37,6 +38,7 @@ class Decision(Struct, frozen=True):
     outcome: str
     block: str | None
     blanked: list[tuple[float, float]]
+    draw: Draw | None = None
 
 
 class Readings(Struct, frozen=True):
@@ -53,17 +55,24 @@ class Failure(Struct, frozen=True):
     cause: str
 
 
-Result = Decision | Readings | Failure
+class Remark(Struct, frozen=True):
+    """A warning about a rule. `kind` is that of its notice."""
+
+    rule: Rule
+    text: str
+    kind: str
+
+
+Result = Decision | Readings | Failure | Remark
 
 
 class Watch:
     """One rule's condition at work in one epoch."""
 
-    def __init__(self, rule: Rule, trains: Selection, context: RuleContext) -> None:
-        self.rule, self._trains, self._context = rule, trains, context
+    def __init__(self, rule: Rule, trains: Selection, context: RuleContext, behaviour: Behaviour) -> None:
+        self.rule, self._trains, self._context, self._behaviour = rule, trains, context, behaviour
         self._condition = rule.settings.make_condition(context)
-        self._delay_s = rule.settings.stimulus_delay_s
-        self.delayed: deque[Candidate] = deque()
+        self.delayed: list[Candidate] = []
 
     @property
     def readings(self) -> list[Reading]:
@@ -75,30 +84,31 @@ class Watch:
         found = self._condition.update(*self._trains.pick(times_s, trains), until_s, self.rule.level)
         return [*found, *self.take_due(until_s)] if self.delayed else found
 
-    def postpone(self, candidate: Candidate) -> bool:
-        """Whether it now waits, to be judged when its stimulus would go out.
-
-        Call it only once all earlier candidates have been judged, since their blanking can spoil this one.
-        """
-        if not self._delay_s or candidate._delay or self.verdict(candidate) != "sound":
-            return False
-        delay = Delay(candidate.decided_s, self.rule.n_armings)
-        self.delayed.append(replace(candidate, decided_s=delay.since_s + self._delay_s, _delay=delay))
-        return True
+    def postpone(self, candidate: Candidate, delay_s: float, draw: Draw | None) -> None:
+        """It waits, to be judged again when the delay is over."""
+        wait = candidate._wait or Wait(candidate.decided_s, self.rule.n_armings)
+        waiting = replace(candidate, decided_s=candidate.decided_s + delay_s, _wait=wait, _draw=draw)
+        insort(self.delayed, waiting, key=lambda own: own.decided_s)
 
     def take_due(self, until_s: float) -> list[Candidate]:
         due = []
         while self.delayed and self.delayed[0].decided_s <= until_s:
-            due.append(self.delayed.popleft())
+            due.append(self.delayed.pop(0))
         return due
 
     def verdict(self, candidate: Candidate) -> Verdict:
         """A stimulus that was already due, or is whatever the spikes do, is never void: it goes on record."""
         settings, context = self.rule.settings, self._context
         verdict = context._evidence.verdict(candidate, context._subsets, settings.falls_in_silence)
-        return (
-            "artifact" if verdict == "void" and (settings.is_due_regardless or candidate._delay) else verdict
-        )
+        if verdict == "void" and (settings.is_due_regardless or candidate._wait):
+            return "artifact"
+        if verdict != "sound" or not settings.only_while:
+            return verdict
+        since_s = candidate._wait.since_s if candidate._wait else candidate.decided_s
+        if candidate._is_proposed:  # Unlike a spike at the watermark, it follows the values that came there.
+            since_s = math.nextafter(since_s, math.inf)
+        closures = self._behaviour.closures(settings.only_while, since_s, max(since_s, candidate.decided_s))
+        return "gated" if closures else verdict
 
 
 class RuleSet:
@@ -114,6 +124,9 @@ class RuleSet:
         schedule: Schedule | None = None,
     ) -> None:
         self.rules = [Rule(settings) for settings in rules]
+        gates = (gate for rule in rules for gate in rule.only_while)
+        self.behaviour = Behaviour(gates, max((rule.longest_wait_s for rule in rules), default=0.0))
+        self._gated = [rule for rule in self.rules if rule.settings.only_while]
         self._evidence = evidence
         self._safety = safety or Safety()
         self._schedule = schedule or Schedule((), ScheduleSettings())
@@ -126,21 +139,22 @@ class RuleSet:
         self._start_s = self._until_s = self._elapsed_before_s = 0.0
         self._has_begun = self._started_by_edge = False
 
-    def begin(self, train_map: TrainMap, start_s: float) -> None:
+    def begin(self, train_map: TrainMap, start_s: float, cause: str = "start") -> None:
         self._elapsed_before_s = self.elapsed_s()
         if not self._has_begun and self._started_by_edge:  # The edge came before its clock was known.
             self._schedule.origin_s = (self._schedule.origin_s or 0.0) - start_s
         self._has_begun = True
         self._evidence.begin(start_s, self._until_s)
+        self.behaviour.begin(start_s, cause)
         self._start_s = self._until_s = start_s
         self.watches, self.failed = [], set()
         for rule in self.rules:
             settings = rule.settings
-            trains = train_map.watched(settings.subset)
+            trains = settings.trains_in(train_map)
             if trains and settings.name not in self.idle:
                 shared = self._limits, self._chance, self._evidence, trains.sides, self._schedule_start_s
                 context = RuleContext(trains.size, start_s, settings.rises, settings, *shared)
-                self.watches.append(Watch(rule, trains, context))
+                self.watches.append(Watch(rule, trains, context, self.behaviour))
 
     def elapsed_s(self, time_s: float | None = None) -> float:
         """A time of this epoch, or else its watermark, on the run's clock: the epochs laid end to end."""
@@ -160,7 +174,8 @@ class RuleSet:
         self._schedule.origin_s = self.elapsed_s()
 
     def take_edges(self, events: Events) -> None:
-        """The first rise on its line starts a schedule that waits for one."""
+        """They move the gates, and the first rise on its line starts a schedule that waits for one."""
+        self.behaviour.take_edges(events, self._until_s)
         if self._schedule.origin_s is None and self._schedule.settings.start == "ttl":
             rises_s = events.time_s[(events.state > 0) & (events.line == self._schedule.settings.ttl_line)]
             if len(rises_s):
@@ -213,37 +228,74 @@ class RuleSet:
         if len(proposed) > 1:
             proposed.sort(key=self._turn)
         for candidate, watch in proposed:  # A delay that ends by `until_s` adds to those still ahead.
-            if watch.postpone(candidate):
-                for due in watch.take_due(until_s):
-                    insort(proposed, (due, watch), key=self._turn)
-            elif decision := self.judge(candidate, watch):
+            if decision := self.judge(candidate, watch):
                 results.append(decision)
+                if decision.outcome == "gated":
+                    results += self._faults_of_gates(watch.rule, candidate.decided_s)
+            for due in watch.take_due(until_s):
+                insort(proposed, (due, watch), key=self._turn)
+        for rule in self._gated if until_s >= self._start_s + WARM_UP_S else ():
+            results += self._faults_of_gates(rule, until_s)
         return results
+
+    def propose(self, name: str, waited_s: float) -> list[Decision]:
+        """Judge another program's proposal at the watermark. There is no decision yet if it is delayed."""
+        (rule,) = self.named(name)
+        candidate = rule.settings.proposed(self._until_s)
+        watch = next((own for own in self.watches if own.rule is rule), None)
+        if watch is None:
+            raise UserError(f"trigger {name!r} has no trains left, so it cannot fire; include some")
+        if waited_s >= rule.settings.max_lag_s:
+            block, _ = self._schedule.over(self.elapsed_s(), self.elapsed_s())
+            return [Decision(rule, candidate, "stale", block, [])]
+        return list(filter(None, [self.judge(candidate, watch)]))
+
+    def closures(self, rule: Rule, time_s: float | None = None) -> list[Closure]:
+        """Its gates that are closed at this time, or else from the watermark on."""
+        time_s = math.nextafter(self._until_s, math.inf) if time_s is None else time_s
+        return self.behaviour.closures(rule.settings.only_while, time_s, time_s)
+
+    def _faults_of_gates(self, rule: Rule, time_s: float) -> list[Remark]:
+        texts = rule.new_faults(self.closures(rule, time_s), self.elapsed_s(time_s))
+        return [Remark(rule, text, "gate") for text in texts]
 
     def _turn(self, proposal: tuple[Candidate, Watch]) -> tuple[float, int, bool]:
         candidate, watch = proposal
-        return candidate.decided_s, self.rules.index(watch.rule), candidate._delay is not None
+        return candidate.decided_s, self.rules.index(watch.rule), candidate._wait is not None
 
     def cancel_delayed(self, end_s: float, watches: Sequence[Watch]) -> list[Decision]:
         """A stimulus that is still waiting when its watch ends is not sent, and goes on record there."""
         block, _ = self._schedule.over(self.elapsed_s(end_s), self.elapsed_s(end_s))
-        return [
-            Decision(watch.rule, replace(candidate, decided_s=end_s), outcome, block, [])
-            for watch in watches
-            for candidate in watch.delayed
-            if (outcome := watch.rule.withhold(candidate, self.elapsed_s(candidate.decided_s), "cancelled"))
-        ]
+        cancelled = []
+        for watch in watches:
+            for own in watch.delayed:
+                if watch.rule.withhold(own, self.elapsed_s(own.decided_s), "cancelled"):
+                    draw = own._draw and own._draw._replace(delay_s=own._draw.delay_s - own.decided_s + end_s)
+                    cancelled.append(
+                        Decision(watch.rule, replace(own, decided_s=end_s), "cancelled", block, [], draw)
+                    )
+        return cancelled
 
     def judge(self, candidate: Candidate, watch: Watch) -> Decision | None:
+        """Call it only once all earlier candidates have been judged, since their blanking can spoil this one.
+
+        `stimulus_delay_s` puts off the whole decision, and a treatment's delay then the stimulus.
+        """
         rule, now_s = watch.rule, self.elapsed_s(candidate.decided_s)
         if (verdict := watch.verdict(candidate)) == "void":
             return None
-        since_s = self.elapsed_s(candidate._delay.since_s) if candidate._delay else now_s
+        if verdict == "sound" and rule.settings.stimulus_delay_s and not candidate._wait:
+            watch.postpone(candidate, rule.settings.stimulus_delay_s, None)
+            return None
+        since_s = self.elapsed_s(candidate._wait.since_s) if candidate._wait else now_s
         block, mode = self._schedule.over(since_s, now_s)
         if verdict == "sound":
-            outcome = rule.judge(candidate, now_s, mode, self._safety)
+            outcome, draw = rule.judge(candidate, now_s, mode, self._safety)
         else:
-            outcome = rule.withhold(candidate, now_s, verdict)
+            outcome, draw = rule.withhold(candidate, now_s, verdict), candidate._draw
+        if outcome == WAITING and draw:
+            watch.postpone(candidate, draw.delay_s, draw)
+            return None
         if outcome is None and rule.settings.is_due_regardless:
             outcome = "locked_out" if verdict == "sound" else verdict
         blanked = []
@@ -253,7 +305,7 @@ class RuleSet:
         elif outcome == "tripped":
             for each in self.rules:
                 each.armed = False
-        return Decision(rule, candidate, outcome, block, blanked) if outcome else None
+        return Decision(rule, candidate, outcome, block, blanked, draw) if outcome else None
 
     def named(self, name: str | None) -> list[Rule]:
         """One rule, or all for None."""

@@ -25,6 +25,7 @@ TABLES: dict[str, np.dtype[np.void]] = {
     "spikes": np.dtype([("time_s", "<f8"), ("train", "<i4"), ("channel", "<i4"), ("amplitude", "<f4")]),
     "unsorted": np.dtype([("time_s", "<f8"), ("channel", "<i4"), ("amplitude", "<f4")]),
     "events": np.dtype([("time_s", "<f8"), ("line", "<i4"), ("state", "<i4")]),
+    "signal": np.dtype([("time_s", "<f8"), ("value", "<f8"), ("came_s", "<f8")]),
     **{name: measure.row_dtype for name, measure in MEASURES.items()},
     "rule_value": np.dtype([("time_s", "<f8"), ("value", "<f8")]),
     "features": np.dtype([("count", "<i4"), ("power_uv2", "<f4")]),

@@ -63,6 +63,7 @@ class TriggerHeader(Header, frozen=True):
     decided_s: float
     value: float | None
     sent_unix_s: float
+    treatment: str | None = None
 
 
 class DecisionHeader(Header, frozen=True):
@@ -77,6 +78,15 @@ class DecisionHeader(Header, frozen=True):
     block: str | None = None
     level: float | None = None
     trigger_seq: int | None = None
+    treatment: str | None = None
+    waited_s: float = 0.0
+
+
+class ProposalHeader(Header, frozen=True):
+    topic = "proposal"
+    name: str
+    time_s: float
+    waited_s: float
 
 
 class DeliveryHeader(Header, frozen=True):
@@ -152,6 +162,11 @@ class EventsHeader(Header, frozen=True):
     topic = "events"
 
 
+class SignalHeader(Header, frozen=True):
+    topic = "signal"
+    name: str
+
+
 class ProfileHeader(Header, frozen=True):
     """Of each measure's own topic, and of `subset/<name>/<measure>`."""
 
@@ -195,6 +210,7 @@ class FeaturesHeader(Header, frozen=True):
     spike_distance: float | UnsetType | None = UNSET
     spike_sync: float | UnsetType | None = UNSET
     spike_order: float | UnsetType | None = UNSET
+    signals: dict[str, float | None] | UnsetType = UNSET
 
 
 class HealthHeader(Header, frozen=True):
@@ -315,6 +331,10 @@ class RuleStatus(Struct, frozen=True, kw_only=True):
     seed: int | None = None
     max_chance_per_minute: float | None = None
     chance_per_minute: float | None = None
+    only_while: list[str] = field(default_factory=list)
+    gated_by: str | None = None
+    treatments: list[str] = field(default_factory=list)
+    stimuli_hz: float | None = None
 
     @property
     def kind_name(self) -> str:
@@ -401,7 +421,8 @@ def _by_topic(*kinds: type[Header]) -> dict[str, type[Header]]:
 
 HEADERS: dict[str, type[Header]] = {
     **_by_topic(TriggerHeader, DecisionHeader, DeliveryHeader, VolleyHeader, RuleValueHeader, BlockHeader),
-    **_by_topic(ControlHeader, SpikesHeader, UnsortedHeader, EventsHeader, HealthHeader),
+    **_by_topic(ControlHeader, ProposalHeader),
+    **_by_topic(SpikesHeader, UnsortedHeader, EventsHeader, SignalHeader, HealthHeader),
     **dict.fromkeys(MEASURES, ProfileHeader),
     **_by_topic(ProfileHeader, ChanceHeader, FeaturesHeader, TraceHeader, EpochHeader, ClosedHeader),
     **_by_topic(GapHeader, NoticeHeader, SubscribersHeader, EndHeader, Status),

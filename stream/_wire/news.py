@@ -27,6 +27,7 @@ class BinHeader(Header, frozen=True):
     start_s: float
     end_s: float
     marks: list[str]
+    signals: dict[str, float | None]
 
 
 class ValuesHeader(Header, frozen=True):

@@ -17,6 +17,7 @@ from synchroscope.stream._core.items import (
     Item,
     Malformed,
     Probe,
+    Signal,
     SpikeBlock,
     Trains,
     Voltage,
@@ -60,6 +61,10 @@ class RigSpikesHeader(Struct):
     start_s: _Time = 0.0
     train_labels: list[_Name] | None = None
     from_s: _Time | None = None
+
+
+class RigSignalHeader(Struct):
+    name: _Name
 
 
 class RigEndHeader(Struct):
@@ -135,10 +140,10 @@ def item_of(message: Message) -> Item | None:
         return Probe(np.array(probe.positions_um), probe.shanks, probe.adc_groups)
     if message.topic == "events":
         line, state = _column(message, "line", np.int64), _column(message, "state", np.int64)
-        time_s = _column(message, "time_s", np.float64)
-        if not (np.abs(time_s) <= MAX_TIME_S).all():
-            raise WireError(f"a time_s of events is not finite, or past {MAX_TIME_S:g} s")
-        return Events(time_s, line, state)
+        return Events(_times_s(message), line, state)
+    if message.topic == "signal":
+        name = _header(message, RigSignalHeader).name
+        return Signal(name, _times_s(message), _column(message, "value", np.float64))
     if message.topic == "end":
         end = _header(message, RigEndHeader)
         return End(end.end_s, end.from_s)
@@ -159,6 +164,13 @@ def _header(message: Message, kind: type[T]) -> T:
         return msgspec.convert(message.header, kind)
     except msgspec.ValidationError as error:
         raise WireError(f"the header of {message.topic} is wrong: {error}") from None
+
+
+def _times_s(message: Message) -> NDArray[np.float64]:
+    time_s = _column(message, "time_s", np.float64)
+    if not (np.abs(time_s) <= MAX_TIME_S).all():
+        raise WireError(f"a time_s of {message.topic} is not finite, or past {MAX_TIME_S:g} s")
+    return time_s
 
 
 def _column(message: Message, name: str, dtype: type[np.generic]) -> NDArray[Any]:

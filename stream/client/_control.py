@@ -1,5 +1,6 @@
 """Asking and changing a running engine."""
 
+import math
 import operator
 import time
 import uuid
@@ -23,6 +24,8 @@ from synchroscope.stream._wire.format import VERSION, Message, decode
 from synchroscope.stream._wire.messages import Header
 from synchroscope.stream._wire.sockets import connect, host_of, is_listening, is_loopback, open_socket
 from synchroscope.stream.client._subscriber import Subscriber
+
+_CLOCK_HOLDS_S = 30.0  # Two computers drift apart by a few milliseconds at most in this time.
 
 
 class _UnansweredError(UserError):
@@ -48,6 +51,7 @@ class Control:
         self._timeout_s = timeout_s
         self._keys = curve_pair(key)
         self._socket = self._open()
+        self._answered_s, self._clock_s = -math.inf, math.nan  # The last answer, on our clock and its own.
         self._asked_s: float | None = None
         """For a caller that passes on a person's changes: when those were asked for, on `time.monotonic`."""
 
@@ -97,6 +101,14 @@ class Control:
         """Start a schedule that waits for this command. It arms no rule."""
         return self._change("start")
 
+    def propose(self, name: str) -> dict[str, Any]:
+        """Ask an `external` rule for a stimulus. The answer's `outcome` is the decision's, or "waiting"."""
+        return self._change("propose", _CLOCK_HOLDS_S, name=name)
+
+    def signal(self, name: str, value: float) -> dict[str, Any]:
+        """Give the present value of a signal such as speed. NaN says that it is not known."""
+        return self._change("signal", _CLOCK_HOLDS_S, name=name, value=float(value))
+
     def status(self) -> dict[str, Any]:
         """The header of the `status` topic, as of now."""
         return dict(self._request("status")["status"])
@@ -120,9 +132,14 @@ class Control:
         except _UnansweredError:
             raise _unconfirmed(self.address) from None
 
-    def _change(self, command: str, **arguments: object) -> dict[str, Any]:
-        # Times on the engine's own clock: a change reported as failed must not happen later.
-        asked_s = self._request("ping")["clock_s"]
+    def _change(self, command: str, clock_holds_s: float = 0.0, **arguments: object) -> dict[str, Any]:
+        """Its times are on the engine's own clock, since a change reported as failed must not happen later.
+
+        An answer that is younger than `clock_holds_s` tells that clock, which saves asking for it.
+        """
+        if time.monotonic() - self._answered_s >= clock_holds_s:
+            self._request("ping")
+        asked_s = self._clock_s + (time.monotonic() - self._answered_s if clock_holds_s else 0.0)
         deadline_s = asked_s + 0.9 * self._timeout_s
         if self._asked_s is not None:
             asked_s -= time.monotonic() - self._asked_s
@@ -150,6 +167,7 @@ class Control:
             raise UserError(f"{self.address} is not an engine's control socket; check the port") from None
         if not reply.get("ok"):
             raise (ExpiredError if reply.get("expired") else UserError)(str(reply.get("error")))
+        self._answered_s, self._clock_s = time.monotonic(), reply.get("clock_s", math.nan)
         if command == "history":
             reply["messages"] = [decode(rest[i : i + 3]) for i in range(0, len(rest), 3)]
         return reply

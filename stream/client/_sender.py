@@ -22,6 +22,7 @@ from synchroscope.stream._wire.rig import (
 from synchroscope.stream._wire.sockets import bind, open_socket
 
 _SPIKES = np.dtype([("time_s", "<f8"), ("train", "<i4")])
+_SIGNAL = np.dtype([("time_s", "<f8"), ("value", "<f8")])
 _FLUSH_MS = 10_000
 
 
@@ -150,6 +151,10 @@ class Sender:
     def send_events(self, times_s: ArrayLike, lines: ArrayLike, states: ArrayLike) -> None:
         """Send TTL edges, before the data that holds them. Lines count from 0; state 1 is a rise."""
         self._send_table("events", {}, TABLES["events"], times_s, lines, states)
+
+    def send_signal(self, name: str, times_s: ArrayLike, values: ArrayLike) -> None:
+        """Send values of a signal such as speed, with times on the sample clock, before the data of then."""
+        self._send_table("signal", {"name": name}, _SIGNAL, times_s, values)
 
     def _send_table(
         self, topic: str, header: dict[str, Any], dtype: np.dtype[np.void], *columns: ArrayLike

@@ -30,6 +30,8 @@ _DESCRIPTIONS = {
     **{name: measure.description for name, measure in MEASURES.items()},
     "unsorted": "Spikes that the sorter gave to no unit",
     "events": "TTL edges",
+    "signal": "Values of signals such as speed, each under its name",
+    "proposal": "Stimuli that another program proposed",
     "trigger": "Triggers that fired",
     "decision": "Every decision of a trigger rule, with its outcome",
     "delivery": "What each output reported for each trigger",
@@ -50,12 +52,13 @@ _MEANINGS = {
     "train": "Index of the train within its epoch",
     "amplitude": "Peak in microvolts, NaN if unknown",
     "decided_s": "When the decision was certain, in seconds",
+    "came_s": "How far the data had been judged when the value came, in seconds",
     "fate": "What the outputs reported of a trigger, or else the decision's outcome",
     "stimulated": "Whether a trigger left in time through every output",
     "offset_s": "Seconds added to the rig's clock in this epoch, where that clock jumped back",
 }
 _NWB_NAMES = {"start_s": "start_time", "end_s": "stop_time", "name": "rule"}
-_ON_THE_CLOCK = ("start_s", "end_s", "time_s", "decided_s")
+_ON_THE_CLOCK = ("start_s", "end_s", "time_s", "decided_s", "came_s")
 _CHUNK_ROWS = 2**14
 
 _Offsets = Mapping[int, float]
@@ -214,6 +217,7 @@ def _trials(
         "start_s": decisions["time_s"],
         "end_s": np.maximum(decisions["decided_s"], np.nextafter(decisions["time_s"] + shortest_s, math.inf)),
         **{name: decisions[name] for name in ("epoch", "name", "outcome", "block", "level", "value")},
+        "treatment": decisions["treatment"],
         "delivery": np.array([", ".join(results.get(seq, ())) for seq in seqs]),
         **{name: np.array([own[name] for own in fates]) for name in ("fate", "stimulated")},
     }

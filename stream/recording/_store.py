@@ -103,8 +103,8 @@ class Store:
             if topic in _folder.COPIED:
                 copies.append(numbered)
         parts = [(self._voltage, block) for block in voltage]
-        # A kill can fall between two files, so what explains the spikes goes first: copies, and TTL edges.
-        for key in sorted(by_stream, key=lambda key: key[0] != "events"):
+        # A kill can fall between two files, so what explains the spikes goes first: copies, edges, signals.
+        for key in sorted(by_stream, key=lambda key: key[0] not in ("events", "signal")):
             file = self._stream(*key)
             parts.append((file, _arrow.encode(key[0], by_stream[key], with_schema=not file.size)))
         begun = dict.fromkeys(file.name for file, _ in parts if not file.size)

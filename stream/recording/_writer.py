@@ -36,7 +36,7 @@ _PERIODIC = ("status", "chance")
 _MAX_HELD = 10_000  # Besides the decisions, which the size of the reserve bounds.
 _REST_PER_ATTEMPT = 10  # All that is held is encoded for each attempt, which must not crowd out the loop.
 # Tables are merged between these, never across: a replay must meet each at the same spike.
-_BARRIERS = frozenset({"epoch", "closed", "gap", "events", "control", "end"})
+_BARRIERS = frozenset({"epoch", "closed", "gap", "events", "control", "proposal", "end"})
 
 
 class Hole(Struct):
@@ -245,15 +245,17 @@ def _merged(messages: Iterable[Message]) -> Iterator[Message]:
     """Join the tables of a topic whose headers say the same of their rows. That is cheaper to store."""
     groups: list[list[Message]] = []
     growing: dict[object, list[Message]] = {}
+    first = 0  # The first place after the last barrier.
     for message in messages:
         if message.topic in _BARRIERS:
             growing.clear()
+            first = len(groups) + 1
         if message.table is None or message.topic in _BARRIERS:
             groups.append([message])
             continue
         key = (message.topic, epoch_of(message), message.table.dtype, repr(own_header(message)))
-        if key not in growing:
-            groups.append(growing.setdefault(key, []))
+        if key not in growing:  # A replay must have a signal before the spikes that it gated.
+            groups.insert(first if message.topic == "signal" else len(groups), growing.setdefault(key, []))
         growing[key].append(message)
     return map(_joined, groups)
 

@@ -35,7 +35,7 @@ class ZmqSource:
     ) -> None:
         self.description = f"zmq {address}"
         topics: tuple[str, ...] = ("voltage", "spikes") if data == "auto" else (data,)
-        topics += ("probe",) * (data != "spikes") + ("events", "end", "gap")
+        topics += ("probe",) * (data != "spikes") + ("events", "signal", "end", "gap")
         topics += _DESCRIPTIONS * (data != "voltage")
         self._subscription = Subscription(address, queue_messages, self._decode, topics)
         self.socket = self._subscription.socket

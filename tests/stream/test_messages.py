@@ -10,6 +10,12 @@ from synchroscope.stream._wire.format import encode
 from synchroscope.stream._wire.messages import ChanceHeader, FeaturesHeader, GapHeader, typed
 from tests.support import ROOT
 
+NEW_KEYS = {
+    "trigger": {"treatment": None},
+    "decision": {"treatment": None, "waited_s": 0.0},
+    "rule": {"only_while": [], "gated_by": None, "treatments": [], "stimuli_hz": None},
+}
+
 
 def test_each_message_of_the_last_release_encodes_to_its_own_json():
     n_statuses = 0
@@ -18,7 +24,10 @@ def test_each_message_of_the_last_release_encodes_to_its_own_json():
             continue
         n_statuses += message.topic == "status"
         again = typed(message).message(message.table, message.topic)
-        assert json.loads(encode(again)[1]) == json.loads(encode(message)[1])
+        expected = json.loads(encode(message)[1]) | NEW_KEYS.get(message.topic, {})
+        if message.topic == "status":
+            expected["rules"] = [rule | NEW_KEYS["rule"] for rule in expected["rules"]]
+        assert json.loads(encode(again)[1]) == expected
     assert n_statuses
 
 
@@ -30,6 +39,6 @@ def test_each_measure_of_the_catalogue_has_its_key():
 def test_a_later_releases_keys_and_topics_are_passed_over_and_a_wrong_key_is_named():
     gap = GapHeader(1.0, 2.0, "lost", "")
     assert typed(Message("gap", gap.as_dict() | {"well": "A1"})) == gap
-    assert typed(Message("signal", {})) is None
+    assert typed(Message("weather", {})) is None
     with pytest.raises(UserError, match=r"header of gap is wrong.*end_s"):
         typed(Message("gap", gap.as_dict() | {"end_s": "soon"}))

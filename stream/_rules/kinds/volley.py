@@ -145,7 +145,7 @@ class _VolleyValues:
         self._rows = np.empty((3, 0))  # Time, side and value of the recent spikes.
         self._next_peak = -math.inf
         self._volleys: deque[DecisionHeader] = deque()
-        self._kept_s = rule.stimulus_delay_s + 3 * min(rule.max_tau_s, 10) + 0.1
+        self._kept_s = rule.longest_wait_s + 3 * min(rule.max_tau_s, 10) + 0.1
 
     def update(self, news: News) -> Iterator[Message]:
         name = self._rule.name

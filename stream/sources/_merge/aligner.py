@@ -7,7 +7,17 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from synchroscope.stream._core.items import Artifact, Break, End, Events, Item, Malformed, Notice, SpikeBlock
+from synchroscope.stream._core.items import (
+    Artifact,
+    Break,
+    End,
+    Events,
+    Item,
+    Malformed,
+    Notice,
+    Signal,
+    SpikeBlock,
+)
 from synchroscope.stream.sources._merge.peer import Upstream
 from synchroscope.stream.sources._merge.sync_wave import ClockFit, Edge, Wave
 
@@ -226,7 +236,7 @@ class _Follower:
                 self._start_s = item.start_s, clock.at(item.start_s + offset_s)
             times = {"until_s": at(item.until_s), "from_s": at(item.from_s), "start_s": self._start_s[1]}
             return replace(item, time_s=clock.of(item.time_s + offset_s), **times)
-        if isinstance(item, Events):
+        if isinstance(item, Events | Signal):
             return replace(item, time_s=clock.of(item.time_s + offset_s))
         if isinstance(item, Artifact):
             return replace(item, start_s=at(item.start_s), end_s=at(item.end_s))

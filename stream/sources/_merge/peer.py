@@ -7,8 +7,19 @@ from enum import Enum, auto
 from typing import Annotated
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
-from synchroscope.stream._core.items import Artifact, Break, End, Events, Item, Malformed, Notice, SpikeBlock
+from synchroscope.stream._core.items import (
+    Artifact,
+    Break,
+    End,
+    Events,
+    Item,
+    Malformed,
+    Notice,
+    Signal,
+    SpikeBlock,
+)
 from synchroscope.stream._core.spike_queue import SpikeQueue
 from synchroscope.stream._core.spike_stream import SpikeStream
 
@@ -139,8 +150,8 @@ class Peer:
             self._last.close()
             if item.changes_channels:  # At once, so that the rules are disarmed before its spikes come.
                 self._emit(item)
-        elif isinstance(item, Events):
-            self._emit(Events(item.time_s + offset_s, item.line, item.state))
+        elif isinstance(item, Events | Signal):
+            self._emit(replace(item, time_s=item.time_s + offset_s))
         elif isinstance(item, Artifact):
             # That engine's subsets are not the merge's, so its gap goes for all trains.
             self._take_artifact(Artifact(item.start_s + offset_s, item.end_s + offset_s, item.cause))

@@ -1,0 +1,204 @@
+"""Digital lines and signals on the sample clock, and the gates of `only_while` that they open and close."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from msgspec import Struct
+
+from synchroscope.stream._core.errors import listed, nearest
+from synchroscope.stream._core.items import Events
+from synchroscope.stream._core.settings import Index, Limit, check_name
+from synchroscope.stream._core.spike_queue import Floats
+
+_MAX_AGE_S = 1.0
+_ROUNDING_S = 1e-9
+_MOST_VALUES = 2**21  # Of one input. More can wait only where their times lie far ahead of the data.
+_SAME_DATA = ("selection", "sorted")  # Causes of an epoch.
+_SAME_CLOCK = ("lost", "unrecorded")
+
+Input = int | str
+"""The number of a line, or the name of a signal."""
+
+
+class OnlyWhile(Struct, frozen=True):
+    """A gate: a `line` in a `state`, or a `signal` that is `above` or `below` a level, or between two."""
+
+    line: Index | None = None
+    state: Literal[0, 1] | None = None
+    signal: str | None = None
+    above: float | None = None
+    below: float | None = None
+    max_age_s: Limit | None = None
+
+    @property
+    def input(self) -> Input:
+        return (self.line or 0) if self.signal is None else self.signal
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The lowest and the highest value at which it is open."""
+        if self.state is not None:
+            return self.state, self.state
+        return -math.inf if self.above is None else self.above, math.inf if self.below is None else self.below
+
+    @property
+    def lasts_s(self) -> float:
+        """For how long a value holds."""
+        return math.inf if self.signal is None else self.max_age_s or _MAX_AGE_S
+
+    def fault(self) -> str | None:
+        given = {key for key in self.__struct_fields__ if getattr(self, key) is not None}
+        if given == {"line", "state"}:
+            return None
+        if self.signal is None or given & {"line", "state"} or not given & {"above", "below"}:
+            return (
+                f"an entry of only_while has {listed(sorted(given)) or 'no keys'}; write "
+                '{ line = 3, state = 0 } or { signal = "speed", below = 4.0 }'
+            )
+        check_name(self.signal, "the signal name")
+        if not self.bounds[0] <= self.bounds[1]:
+            return f"no value of {self.signal!r} can open its gate; give numbers, with above less than below"
+        return None
+
+    def __str__(self) -> str:
+        if self.signal is None:
+            return f"line {self.line} is {'high' if self.state else 'low'}"
+        levels = (("at least", self.above), ("at most", self.below))
+        limits = " and ".join(f"{words} {level:g}" for words, level in levels if level is not None)
+        return f"{self.signal!r} is {limits}"
+
+
+class Closure(NamedTuple):
+    """Why a gate is closed. It has a `fault` where the state of its input is not known."""
+
+    gate: OnlyWhile
+    reason: str
+    fault: Literal["unseen", "quiet", "nan"] | None = None
+
+
+class _History:
+    """One input's values, in the order in which they take effect."""
+
+    def __init__(self) -> None:
+        self.from_s: list[float] = []
+        self.time_s: list[float] = []
+        self.value: list[float] = []
+
+    def add(self, time_s: Floats, value: Floats, came_s: Floats | float) -> None:
+        """A value takes effect at its time, but never on data that had been judged when it came.
+
+        It replaces those that were to take effect later, so that one stray time does no lasting harm.
+        """
+        from_s = np.maximum(time_s, np.nextafter(came_s, math.inf))
+        stays = from_s <= np.minimum.accumulate(from_s[::-1])[::-1]
+        first = bisect_right(self.from_s, from_s.min())
+        for column, new in ((self.from_s, from_s), (self.time_s, time_s), (self.value, value)):
+            column[first:] = new[stays][: max(1, _MOST_VALUES - first)].tolist()
+
+    def place(self, time_s: float) -> int:
+        """Of the value in force, or -1."""
+        return bisect_right(self.from_s, time_s) - 1
+
+    def forget(self, n_values: int) -> None:
+        for column in (self.from_s, self.time_s, self.value):
+            del column[: max(0, n_values)]
+
+
+class Behaviour:
+    """What the lines and signals were at each recent moment, back to `reach_s` before the watermark."""
+
+    def __init__(self, gates: Iterable[OnlyWhile] = (), reach_s: float = 0.0) -> None:
+        self._gated_lines = {gate.line for gate in gates if gate.line is not None}
+        self._reach_s = reach_s
+        self._inputs: dict[Input, _History] = {}
+        self._seen_lines: set[int] = set()
+        self._early: list[tuple[Input, Floats, Floats]] | None = []  # None while an epoch is open.
+
+    def begin(self, start_s: float, cause: str) -> None:
+        """An epoch begins. Edges may be lost with samples, while a signal's age shows by itself."""
+        if cause in _SAME_CLOCK:
+            for history in (own for key, own in self._inputs.items() if isinstance(key, int)):
+                history.forget(history.place(math.nextafter(start_s, -math.inf)) + 1)
+        elif cause not in _SAME_DATA:
+            self._inputs.clear()
+        early, self._early = self._early or [], None
+        for key, time_s, value in early:
+            self.take(key, time_s, value, -math.inf, -math.inf)
+
+    def end(self) -> None:
+        """What comes from here on is on the next epoch's clock."""
+        self._early = []
+
+    def take_edges(self, events: Events, until_s: float) -> None:
+        if self._gated_lines:
+            self._seen_lines.update(np.unique(events.line).tolist())
+        for line in self._gated_lines & self._seen_lines:
+            own = np.flatnonzero(events.line == line)
+            own = own[np.argsort(events.time_s[own], kind="stable")]
+            self.take(line, events.time_s[own], (events.state[own] > 0).astype(np.float64), until_s, until_s)
+
+    def take(self, key: Input, time_s: Floats, value: Floats, came_s: Floats | float, until_s: float) -> None:
+        """`came_s` is the watermark at which the values first came, and `until_s` the present one."""
+        if self._early is not None:
+            self._early.append((key, time_s, value))
+            if len(self._early) > 1000:  # As when a tracker runs for hours before the rig does.
+                self._early = list({own[0]: own for own in self._early}.values())
+        elif len(time_s):
+            history = self._inputs.setdefault(key, _History())
+            history.forget(history.place(until_s - self._reach_s))
+            history.add(time_s, value, came_s)
+
+    def signals_at(self, time_s: float) -> dict[str, float | None]:
+        """By name. None for one that has gone quiet."""
+        found: dict[str, float | None] = {}
+        for name, own in self._inputs.items():
+            if isinstance(name, str) and (place := own.place(time_s)) >= 0:
+                is_fresh = time_s - own.time_s[place] <= _MAX_AGE_S + _ROUNDING_S
+                found[name] = own.value[place] if is_fresh and math.isfinite(own.value[place]) else None
+        return found
+
+    def closures(self, gates: Sequence[OnlyWhile], since_s: float, now_s: float) -> list[Closure]:
+        """Of the gates that were not open all the time from `since_s` to `now_s`."""
+        return [closure for gate in gates if (closure := self._closure(gate, since_s, now_s))]
+
+    def _closure(self, gate: OnlyWhile, since_s: float, now_s: float) -> Closure | None:
+        history = self._inputs.get(gate.input) or _History()
+        first, last = history.place(since_s), history.place(now_s)
+        if first < 0:
+            return Closure(gate, self._why_unknown(gate, history, now_s), "unseen")
+        lowest, highest = gate.bounds
+        for place in range(first, last + 1):
+            until_s, value = history.from_s[place + 1] if place < last else now_s, history.value[place]
+            if until_s == history.from_s[place] and place < last:  # It never held.
+                continue
+            if (age_s := until_s - history.time_s[place]) > gate.lasts_s + _ROUNDING_S:
+                return Closure(
+                    gate,
+                    f"signal {gate.signal!r} has gone quiet: its last value is {age_s:.3g} s old; check what "
+                    "sends it and that its times are on the sample clock, or raise max_age_s",
+                    "quiet",
+                )
+            if not math.isfinite(value):
+                return Closure(gate, f"signal {gate.signal!r} is {value}; check what sends it", "nan")
+            if not lowest <= value <= highest:
+                return Closure(gate, f"it waits until {gate}")
+        return None
+
+    def _why_unknown(self, gate: OnlyWhile, history: _History, now_s: float) -> str:
+        what = f"line {gate.line}" if gate.signal is None else f"signal {gate.signal!r}"
+        if history.from_s and (ahead_s := history.from_s[0] - now_s) > _MAX_AGE_S:
+            return (
+                f"the first value of {what} lies {ahead_s:.3g} s ahead of the data; "
+                "its times must be seconds on the sample clock"
+            )
+        if gate.signal is not None:
+            names = [name for name in self._inputs if isinstance(name, str) and name != gate.signal]
+            advice = nearest(gate.signal, names) if names else "send it from the rig or with Control.signal"
+            return f"{what} has not been seen; {advice}"
+        if gate.line in self._seen_lines:
+            return f"{what} has not been seen since the data broke off; switch it once"
+        others = f"; edges came on {listed(sorted(self._seen_lines))}" * bool(self._seen_lines)
+        return f"{what} has not been seen; switch it once, and check its number, which counts from 0{others}"
