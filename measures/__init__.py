@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from synchroscope.measures._causal import CausalRows, CausalSpikeDistance
     from synchroscope.measures._chance.levels import Chance, chance
     from synchroscope.measures._distance.classes import IsiDistance, SpikeDistance
+    from synchroscope.measures._events import PopulationEvents, population_events
     from synchroscope.measures._merged_trains import auto_mrts
     from synchroscope.measures._offline.coincidences import (
         filter_by_sync,
@@ -50,6 +51,7 @@ __all__ = [
     "KeptSpikes",
     "OrderRows",
     "PoissonReference",
+    "PopulationEvents",
     "Segments",
     "SlidingMatrix",
     "SlidingMean",
@@ -71,6 +73,7 @@ __all__ = [
     "order_matrix",
     "poisson_matrix",
     "poisson_reference",
+    "population_events",
     "spike_distance",
     "spike_distance_matrix",
     "spike_distance_profile",
@@ -89,6 +92,7 @@ _HOMES = {
     "_causal": ("CausalRows", "CausalSpikeDistance"),
     "_chance.levels": ("Chance", "chance"),
     "_distance.classes": ("IsiDistance", "SpikeDistance"),
+    "_events": ("PopulationEvents", "population_events"),
     "_merged_trains": ("auto_mrts",),
     "_offline.coincidences": (
         "filter_by_sync",
