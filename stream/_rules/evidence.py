@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Struct, field
 from numpy.typing import NDArray
 
-from synchroscope._intervals import IntervalSet
+from synchroscope._intervals import IntervalSet, union, within
 from synchroscope.stream._core.items import Artifact
 from synchroscope.stream._core.spike_queue import Floats
 from synchroscope.stream._rules.treatments import Draw
@@ -20,6 +20,8 @@ LONG_PAUSE_S = 0.0501
 
 Subsets = tuple[str | None, ...]
 Verdict = Literal["sound", "void", "artifact", "shared_noise", "gated"]
+Doubt = Literal["warm_up", "artifact", "shared_noise"]
+_NO_STRETCHES: Floats = np.empty((0, 2))
 
 
 class Excursion(Struct):
@@ -135,6 +137,29 @@ class Evidence:
         kinds = self._suspect, self._blanked, *self._noise_on(subsets)
         found = (own.last_long(LONG_PAUSE_S, since_s, now_s) for own in kinds)
         return max(filter(None, found), key=lambda pause: pause[1], default=None)
+
+    def unseen(self, since_s: float, before_s: float, subsets: Subsets) -> Floats:
+        """The set of the times in this stretch that are blanked or in any doubt."""
+        kinds = self._suspect, self._blanked, *self._noise_on(subsets)
+        found = [stretch for own in kinds for stretch in own.after(since_s, before_s)]
+        if since_s < self._start_s + WARM_UP_S:
+            found.append((-math.inf, self._start_s + WARM_UP_S))
+        if (watched_s := self.watched_until_s(before_s)) < before_s:
+            found.append((watched_s, math.inf))
+        return within(union(found), since_s, before_s) if found else _NO_STRETCHES
+
+    def doubt(self, now_s: float, subsets: Subsets, length_s: float = 0.0) -> Doubt | None:
+        """What is wrong with the data at this moment, and has been for `length_s`. Blanking is no doubt."""
+        since_s, after_s = now_s - length_s, math.nextafter(now_s, math.inf)
+
+        def lasts(stretches: IntervalSet) -> bool:
+            return any(start_s <= since_s for start_s, _ in stretches.after(now_s, after_s))
+
+        if now_s < self._start_s + WARM_UP_S:
+            return "warm_up"
+        if self.watched_until_s(after_s) <= since_s or lasts(self._suspect):
+            return "artifact"
+        return "shared_noise" if any(map(lasts, self._noise_on(subsets))) else None
 
     def verdict(self, candidate: Candidate, subsets: Subsets, falls_in_silence: bool) -> Verdict:
         """On a candidate of a rule on these `subsets`. What is `void` rests on no real spikes.

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -108,7 +108,7 @@ class LevelRule(MeasureRule, frozen=True, kw_only=True):
         return level if 0 < level < 1 else None
 
     def make_observer(self, measures: MeasureSettings, trains: Selection, start_s: float) -> Observer:
-        return _ReadingValues(self)
+        return ReadingValues(self.name, self.level_in_force)
 
     def stated_keys(self) -> dict[str, object]:
         return {
@@ -172,17 +172,19 @@ class LevelCrossing:
         return found
 
 
-class _ReadingValues:
-    def __init__(self, rule: LevelRule) -> None:
-        self._rule = rule
+class ReadingValues:
+    """Publishes a rule's readings. `in_force` gives the level on their scale, given their reference."""
+
+    def __init__(self, name: str, in_force: Callable[[float, float], float] = lambda level, _: level) -> None:
+        self._name, self._in_force = name, in_force
 
     def update(self, news: News) -> Iterator[Message]:
-        name = self._rule.name
+        name = self._name
         if tables := [
             own for header, own in news.of(ReadingsHeader) if header.name == name and own is not None
         ]:
             readings = np.concatenate(tables)
-            level = self._rule.level_in_force(news.levels[name], float(readings["reference"][-1]))
+            level = self._in_force(news.levels[name], float(readings["reference"][-1]))
             yield values_message(name, level, readings["time_s"], readings["value"])
 
 

@@ -1,13 +1,16 @@
 """What stands between a candidate and a trigger: a rule's limits and treatments, and the shared limits."""
 
 import math
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Self
 
 from synchroscope.stream._core.safety import PerMinuteCap, Safety
 from synchroscope.stream._rules.behaviour import Closure, OnlyWhile
 from synchroscope.stream._rules.evidence import Candidate
 from synchroscope.stream._rules.kind import RuleSettings
+from synchroscope.stream._rules.level import Reading
 from synchroscope.stream._rules.treatments import Draw
 from synchroscope.stream._wire.messages import RuleStatus
 
@@ -29,6 +32,41 @@ def long_block_warning(rules: Iterable[RuleSettings], block_s: float) -> str | N
     )
 
 
+class Turn(NamedTuple):
+    """What a condition with feedback proposes, has read, and warns of."""
+
+    candidate: Candidate | None
+    readings: list[Reading]
+    warnings: list[str]
+
+
+class Feedback(ABC):
+    """A condition that hears what became of its candidates. Its `update` only takes the spikes.
+
+    It proposes in turns, at times of its own choice. The stream is cut at each, so that by then it has had
+    every spike, and heard every outcome, up to that time and none after it, however the data came.
+    """
+
+    next_turn_s: float
+
+    @abstractmethod
+    def follow(self, earlier: Self) -> None:
+        """Take over from the condition of the rule's last epoch."""
+
+    @abstractmethod
+    def take_turn(self, rule: "Rule", free_at_s: float) -> Turn:
+        """At `next_turn_s`, which it moves on. The lock-outs on the rule end at `free_at_s`."""
+
+    @abstractmethod
+    def hear(self, candidate: Candidate, outcome: str) -> None:
+        """The outcome on the sample clock. Nothing that the wall clock decides comes back."""
+
+    @property
+    @abstractmethod
+    def stimuli_hz(self) -> float:
+        """How often it has fired of late."""
+
+
 class Rule:
     """A rule's state, which outlives epochs.
 
@@ -42,6 +80,7 @@ class Rule:
         self.level = settings.level
         self.fired = 0
         self.delay_s: float | None = None
+        self.feedback: Feedback | None = None  # Its latest condition, if that is of this sort.
         self._locked_until_s = self._withheld_until_s = -math.inf
         self._spent = 0
         self._cap = PerMinuteCap(settings.max_per_minute)
@@ -53,6 +92,16 @@ class Rule:
     @property
     def is_spent(self) -> bool:
         return self.settings.max_total is not None and self._spent >= self.settings.max_total
+
+    def take_feedback(self, condition: Feedback) -> None:
+        """That of a new epoch."""
+        if self.feedback:
+            condition.follow(self.feedback)
+        self.feedback = condition
+
+    def free_at_s(self, safety: Safety) -> float:
+        """When both its own and the shared lock-out are over."""
+        return max(self._locked_until_s, safety.locked_until_s)
 
     def set_armed(self, armed: bool) -> None:
         self.n_armings += armed and not self.armed
@@ -150,5 +199,6 @@ class Rule:
             chance_per_minute=chance_per_minute,
             only_while=list(map(str, settings.only_while)),
             gated_by=gated_by,
+            stimuli_hz=self.feedback.stimuli_hz * self.armed if self.feedback else None,
             treatments=[own.name for own in settings.treatments],
         )

@@ -17,7 +17,7 @@ from synchroscope.stream._rules.behaviour import Behaviour, Closure
 from synchroscope.stream._rules.evidence import LONG_PAUSE_S, WARM_UP_S, Candidate, Evidence, Verdict, Wait
 from synchroscope.stream._rules.kind import ConditionError, RuleContext, RuleSettings
 from synchroscope.stream._rules.level import LevelCondition, Reading
-from synchroscope.stream._rules.rule import WAITING, Rule
+from synchroscope.stream._rules.rule import WAITING, Feedback, Rule
 from synchroscope.stream._rules.schedule import Schedule
 from synchroscope.stream._rules.treatments import Draw
 from synchroscope.stream._wire.messages import BlockHeader
@@ -25,6 +25,7 @@ from synchroscope.stream._wire.messages import BlockHeader
 # A decision's blanking opens this much later, so within any shorter slice of spikes none can blank another.
 # No stimulus comes sooner: the detector's watermark trails the newest sample by more.
 _BLANK_DELAY_S = 0.0005
+_ROUNDING_S = 1e-9  # Between the epoch's clock and the run's.
 
 
 class Decision(Struct, frozen=True):
@@ -73,6 +74,8 @@ class Watch:
         self.rule, self._trains, self._context, self._behaviour = rule, trains, context, behaviour
         self._condition = rule.settings.make_condition(context)
         self.delayed: list[Candidate] = []
+        if isinstance(self._condition, Feedback):
+            rule.take_feedback(self._condition)
 
     @property
     def readings(self) -> list[Reading]:
@@ -131,6 +134,7 @@ class RuleSet:
         self._safety = safety or Safety()
         self._schedule = schedule or Schedule((), ScheduleSettings())
         self.watches: list[Watch] = []
+        self._in_turns: list[tuple[Feedback, Watch]] = []
         self.idle: set[str] = set()  # The names of rules that can be armed and changed, but watch nothing.
         self.failed: set[str] = set()  # Those whose condition has broken in this epoch.
         self._limits, self._chance = limits, chance
@@ -155,6 +159,7 @@ class RuleSet:
                 shared = self._limits, self._chance, self._evidence, trains.sides, self._schedule_start_s
                 context = RuleContext(trains.size, start_s, settings.rises, settings, *shared)
                 self.watches.append(Watch(rule, trains, context, self.behaviour))
+        self._in_turns = [(own.rule.feedback, own) for own in self.watches if own.rule.feedback]
 
     def elapsed_s(self, time_s: float | None = None) -> float:
         """A time of this epoch, or else its watermark, on the run's clock: the epochs laid end to end."""
@@ -188,6 +193,29 @@ class RuleSet:
 
     def update(self, times_s: Floats, trains: Ints, until_s: float) -> list[Result]:
         """Decide up to the watermark, on the spikes that are not blanked."""
+        if not self._in_turns:
+            return self._advance(times_s, trains, until_s)
+        results: list[Result] = []
+        while True:
+            feedback, watch = min(self._in_turns, key=lambda own: own[0].next_turn_s)
+            if (turn_s := feedback.next_turn_s) >= until_s:  # At the watermark a spike may still come.
+                return results + self._advance(times_s, trains, until_s)
+            n = times_s.searchsorted(turn_s, "right")
+            results += self._advance(times_s[:n], trains[:n], turn_s)
+            results += self._give_turn(feedback, watch)
+            times_s, trains = times_s[n:], trains[n:]
+
+    def _give_turn(self, feedback: Feedback, watch: Watch) -> list[Result]:
+        rule = watch.rule
+        turn = feedback.take_turn(rule, self._time_s(rule.free_at_s(self._safety)) + _ROUNDING_S)
+        results: list[Result] = [Remark(rule, text, rule.settings.kind_name) for text in turn.warnings]
+        if turn.readings:
+            results.append(Readings(rule, turn.readings))
+        if turn.candidate and (decision := self.judge(turn.candidate, watch)):
+            results.append(decision)
+        return results
+
+    def _advance(self, times_s: Floats, trains: Ints, until_s: float) -> list[Result]:
         if not len(times_s):
             return self._wait(until_s)
         if not self._rules_blank and self._evidence.is_blanked(times_s) is None:
@@ -305,6 +333,8 @@ class RuleSet:
         elif outcome == "tripped":
             for each in self.rules:
                 each.armed = False
+        if outcome and rule.feedback:
+            rule.feedback.hear(candidate, outcome)
         return Decision(rule, candidate, outcome, block, blanked, draw) if outcome else None
 
     def named(self, name: str | None) -> list[Rule]:
