@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from synchroscope._cli.children import stop_event
 from synchroscope._cli.terminal import counted, say
 from synchroscope.stream._core.errors import UserError, listed, nearest
-from synchroscope.stream._core.items import Break, Events, Item, Probe, SpikeBlock, Voltage
+from synchroscope.stream._core.items import Break, Events, Item, Probe, Signal, SpikeBlock, Voltage
 from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream.client import RIG_ADDRESS, Sender, Subscriber
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
@@ -23,7 +23,7 @@ from synchroscope.stream.sources._stand_ins.spikeglx import SpikeGlxStandIn
 
 
 class _WireSender:
-    """Sends items in our own wire format, which alone carries spikes and marks the stream's end."""
+    """Sends items in our own wire format, which alone carries spikes, signals and the stream's end."""
 
     DEFAULT_ADDRESS = RIG_ADDRESS
     BLOCK_S = 0.005
@@ -41,6 +41,8 @@ class _WireSender:
             sender.send_probe(item.positions_um, item.shanks, item.adc_groups)
         elif isinstance(item, Events):
             sender.send_events(item.time_s, item.line, item.state)
+        elif isinstance(item, Signal):
+            sender.send_signal(item.name, item.time_s, item.value)
         elif isinstance(item, SpikeBlock):
             labels = item.trains.labels if item.trains else None
             sender.send_spikes(

@@ -114,7 +114,10 @@ def simulate(
     channels: Annotated[int, Option(help="How many to simulate.")] = 50,
     sample_rate: Annotated[float, Option("--sample-rate", "--rate", help="Sampling rate in Hz.")] = 30_000.0,
     story: Annotated[
-        str, Option(help="paper, volleys, poisson, shared_noise, evoked, bursts, wave or probe.")
+        str,
+        Option(
+            help="paper, volleys, poisson, shared_noise, evoked, bursts, wave, probe, hippocampus or culture."
+        ),
     ] = "paper",
     firing_rate: Annotated[float, Option(help="Background rate of each cell in Hz.")] = 5.0,
     seed: Annotated[int, Option(help="The same seed gives the same voltage.")] = 0,
@@ -125,7 +128,7 @@ def simulate(
     chunk_s: Chunk = None,
     child: Child = False,
     engine: Annotated[
-        str | None, Option(help="An engine's publish address: its triggers stimulate the evoked story.")
+        str | None, Option(help="An engine's publish address: its triggers stimulate the cells.")
     ] = None,
 ) -> None:
     """Send simulated voltage, as a rig would."""

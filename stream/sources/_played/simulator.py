@@ -4,17 +4,18 @@ import bisect
 import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import asdict, replace
 from numpy.typing import NDArray
 
 from synchroscope.stream._core.errors import UserError, nearest
-from synchroscope.stream._core.items import Probe, Voltage
+from synchroscope.stream._core.items import Events, Probe, Signal, Voltage
 from synchroscope.stream._core.limits import MAX_CHANNELS
 from synchroscope.stream.sources._played.stories import (
     PERIOD_S,
     STORIES,
-    VOLLEY_JITTER_S,
     Population,
     Story,
     StoryName,
@@ -29,8 +30,15 @@ _UV_PER_UNIT = 0.195
 _NOISE_UV = 10.0
 _FIELD_HZ, _FIELD_UV = np.array([1.25, 7.0, 38.0]), np.array([150.0, 90.0, 20.0])
 _REFRACTORY_S = 0.003
-_RESPONSE_REACH_S = 0.005
-"""No evoked spike lies further from the middle of its volley."""
+
+
+class _Answer(NamedTuple):
+    """To one stimulus, in samples."""
+
+    evoked: Ints
+    """The samples and their cells, as two rows."""
+    silent_until: Ints
+    """For each cell."""
 
 
 class Simulator:
@@ -80,6 +88,8 @@ class Simulator:
         self._block = round(_BLOCK_S * sample_rate_hz)
         self._period_spikes = lru_cache(maxsize=4)(self._draw_spikes)
         self._period_noise = lru_cache(maxsize=2)(self._draw_shared_noise)
+        self._period_inputs = lru_cache(maxsize=2)(self._draw_inputs)
+        self._answer = lru_cache(maxsize=64)(self._draw_answer)
         self._responses: list[int] = []
         self._rendered = 0
 
@@ -105,39 +115,42 @@ class Simulator:
     def unit_spikes(self, start_sample: int, stop_sample: int) -> tuple[Ints, Ints]:
         """The true (sample of the trough, cell) of the spikes in this range, in time order."""
         spikes = self._spontaneous(start_sample, stop_sample)
-        reach = round(_RESPONSE_REACH_S * self.sample_rate_hz)
-        first, stop = (
-            bisect.bisect(self._responses, at) for at in (start_sample - reach - 1, stop_sample + reach)
-        )
-        if first < stop:
-            spikes = np.concatenate([spikes, *map(self._response, self._responses[first:stop])], axis=1)
+        if response := self._story.response:
+            reach, silence = (
+                round(s * self.sample_rate_hz) for s in (response.reach_s, response.silence_s[1])
+            )
+            first = bisect.bisect_left(self._responses, start_sample - max(reach, silence))
+            for at in self._responses[first : bisect.bisect(self._responses, stop_sample + reach)]:
+                evoked, silent_until = self._answer(at)
+                is_silenced = (spikes[0] >= at) & (spikes[0] < silent_until[spikes[1]])
+                is_due = (evoked[0] >= start_sample) & (evoked[0] < stop_sample)
+                spikes = np.concatenate([spikes[:, ~is_silenced], evoked[:, is_due]], axis=1)
             spikes = spikes[:, np.argsort(spikes[0], kind="stable")]
-            spikes = spikes[:, slice(*spikes[0].searchsorted([start_sample, stop_sample]))]
         return spikes[0], spikes[1]
 
     def stimulate(self, time_s: float) -> None:
-        """Give a stimulus at this time on the sample clock. In the story `evoked`, a volley follows.
+        """Give a stimulus at this time on the sample clock. The story says what the cells then do.
 
-        If its samples have been made already, the volley comes as soon as it still can. The cells ignore a
-        stimulus whose volley would overlap the one before.
+        If its samples have been made already, the response comes as soon as it still can. The cells ignore a
+        stimulus whose evoked spikes would overlap those of another.
         """
         if not math.isfinite(time_s):
             raise UserError(f"a stimulus is at {time_s} s; give a time on the sample clock")
-        if self._story.response_s is not None:
-            apart = round((2 * _RESPONSE_REACH_S + _REFRACTORY_S) * self.sample_rate_hz)
-            middle = max(
-                round((time_s + self._story.response_s) * self.sample_rate_hz), self._rendered + apart
-            )
-            if bisect.bisect(self._responses, middle - apart) == bisect.bisect(
-                self._responses, middle + apart
-            ):
-                bisect.insort(self._responses, middle)
+        if response := self._story.response:
+            apart = round((2 * response.reach_s + _REFRACTORY_S) * self.sample_rate_hz)
+            at = max(round((time_s + response.delay_s) * self.sample_rate_hz), self._rendered + apart)
+            if bisect.bisect(self._responses, at - apart) == bisect.bisect(self._responses, at + apart):
+                bisect.insort(self._responses, at)
 
-    def items(self, chunk_s: float = 0.005, duration_s: float = math.inf) -> Iterator[Probe | Voltage]:
-        """The probe, if the story has one, and then `chunks`."""
+    def items(
+        self, chunk_s: float = 0.005, duration_s: float = math.inf
+    ) -> Iterator[Probe | Events | Signal | Voltage]:
+        """The probe, if the story has one, and then `chunks`, each after its own edges and signals."""
         if self.probe is not None:
             yield self.probe
-        yield from self.chunks(chunk_s, duration_s)
+        for chunk in self.chunks(chunk_s, duration_s):
+            yield from self._inputs(chunk.first_sample, chunk.first_sample + len(chunk.samples))
+            yield chunk
 
     def chunks(self, chunk_s: float = 0.005, duration_s: float = math.inf) -> Iterator[Voltage]:
         """int16 voltage from sample 0. The samples do not depend on `chunk_s`."""
@@ -172,29 +185,52 @@ class Simulator:
         block[:, self._dead] = 0
         return block.astype(np.int16)
 
+    def _periods(self, start_sample: int, stop_sample: int) -> range:
+        return range(max(0, start_sample) // self._period, (stop_sample - 1) // self._period + 1)
+
+    def _inputs(self, start_sample: int, stop_sample: int) -> Iterator[Events | Signal]:
+        for period in self._periods(start_sample, stop_sample):
+            for samples, item in self._period_inputs(period):
+                first, stop = samples.searchsorted([start_sample, stop_sample])
+                if first < stop:
+                    columns = {key: own for key, own in asdict(item).items() if isinstance(own, np.ndarray)}
+                    yield replace(item, **{key: own[first:stop] for key, own in columns.items()})
+
     def _spontaneous(self, start_sample: int, stop_sample: int) -> Ints:
         found = [np.empty((2, 0), np.int64)]
-        for period in range(max(0, start_sample) // self._period, (stop_sample - 1) // self._period + 1):
+        for period in self._periods(start_sample, stop_sample):
             spikes = self._period_spikes(period)
             found.append(spikes[:, slice(*spikes[0].searchsorted([start_sample, stop_sample]))])
         return np.concatenate(found, axis=1)
 
-    def _response(self, middle: int) -> Ints:
-        """The volley around this sample, less the cells that fire of their own accord at the time."""
-        rate_hz, alive = self.sample_rate_hz, self._population.alive
-        lags_s = np.random.default_rng([self._seed, 4, middle]).normal(
-            0, VOLLEY_JITTER_S, self._population.n_cells
+    def _draw_answer(self, at: int) -> _Answer:
+        """A cell that fires of its own accord at the time has no evoked spike."""
+        response, cells, rate_hz = self._story.response, self._population, self.sample_rate_hz
+        assert response
+        rng = np.random.default_rng([self._seed, 4, at])
+        lags_s, units = (
+            response.evoked(rng, cells) if response.evoked else (np.empty(0), np.empty(0, np.int64))
         )
-        samples = middle + np.round(lags_s.clip(-_RESPONSE_REACH_S, _RESPONSE_REACH_S) * rate_hz).astype(
-            np.int64
-        )
-        rest = round(_REFRACTORY_S * rate_hz)
-        other_samples, others = self._spontaneous(samples.min() - rest, samples.max() + rest + 1)
-        rested = np.setdiff1d(alive, others[np.abs(other_samples - samples[others]) <= rest])
-        return np.stack([samples[rested], rested])
+        samples = at + np.round(lags_s.clip(-response.reach_s, response.reach_s) * rate_hz).astype(np.int64)
+        rest, reach = round(_REFRACTORY_S * rate_hz), round(response.reach_s * rate_hz)
+        own_samples, own = self._spontaneous(at - reach - rest, at + reach + rest + 1)
+        due = np.full(cells.n_cells, math.inf)
+        due[units] = samples
+        is_rested = ~np.isin(units, own[np.abs(own_samples - due[own]) <= rest])
+        silences = np.round(rng.uniform(*response.silence_s, cells.n_cells) * rate_hz).astype(np.int64)
+        return _Answer(np.stack([samples, units])[:, is_rested], at + silences)
+
+    def _draw_inputs(self, period: int) -> list[tuple[Ints, Events | Signal]]:
+        """Each with the samples of its rows."""
+        drawn = []
+        for item in self._story.inputs(np.random.default_rng([self._seed, 6, period])):
+            samples = period * self._period + np.round(item.time_s * self.sample_rate_hz).astype(np.int64)
+            drawn.append((samples, replace(item, time_s=samples / self.sample_rate_hz)))
+        return drawn
 
     def _draw_spikes(self, period: int) -> Ints:
-        times_s, units = self._story.firing(np.random.default_rng([self._seed, 2, period]), self._population)
+        cells = self._population._replace(start_s=period * PERIOD_S)
+        times_s, units = self._story.firing(np.random.default_rng([self._seed, 2, period]), cells)
         order = np.lexsort((times_s, units))
         times_s, units = times_s[order], units[order]
         rested = (np.diff(times_s, prepend=-1.0) > _REFRACTORY_S) | (np.diff(units, prepend=-1) != 0)

@@ -1,21 +1,24 @@
 """What happens in a simulation. A new story is a function, a name in `StoryName` and a line in `STORIES`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from synchroscope.stream._core.items import Probe
+from synchroscope.stream._core.items import Events, Probe, Signal
 
-StoryName = Literal["paper", "volleys", "poisson", "shared_noise", "evoked", "bursts", "wave", "probe"]
+StoryName = Literal[
+    "paper", "volleys", "poisson", "shared_noise", "evoked", "bursts", "wave", "probe",
+    "hippocampus", "culture",
+]  # fmt: skip
 Floats = NDArray[np.float64]
 Firing = tuple[Floats, NDArray[np.int64]]
 """Times in seconds within one period, and the cell of each, in any order."""
 
 PERIOD_S = 16
-VOLLEY_JITTER_S = 0.001
 
+_VOLLEY_JITTER_S = 0.001
 _COLUMN_PITCH_UM, _ROW_PITCH_UM = 32.0, 20.0
 _CHANNELS_A_CELL = 20
 _UM_PER_MS = 1500.0
@@ -23,6 +26,8 @@ _UM_PER_MS = 1500.0
 _NOISY_S = (3, 13)
 _WAVE_S, _WAVE_JITTER_S = 0.008, 0.0001
 _MIDDLES_S = np.arange(0.5, PERIOD_S, dtype=np.float64)
+_RUN_S, _RUN_LINE, _THETA_HZ = (11.0, 15.0), 3, 8.0
+_DRIFT_PERIODS_S, _DRIFT_DEPTH = np.array([170.0, 430.0]), 0.18
 
 
 class Cells(NamedTuple):
@@ -70,6 +75,20 @@ class Population(NamedTuple):
     rate_hz: float
     seed: int
     """For what stays the same from one period to the next."""
+    start_s: float = 0.0
+    """Of the period that is drawn, for what changes more slowly."""
+
+
+class Response(NamedTuple):
+    """What a stimulus does to the cells. Its other times count from `delay_s` after the stimulus."""
+
+    delay_s: float
+    evoked: Callable[[np.random.Generator, Population], Firing] | None = None
+    """Draws at most one spike for each cell."""
+    reach_s: float = 0.0
+    """The evoked spikes are kept this close, on either side."""
+    silence_s: tuple[float, float] = (0.0, 0.0)
+    """Each cell's own firing stops for a time in this range."""
 
 
 class Story(NamedTuple):
@@ -78,8 +97,9 @@ class Story(NamedTuple):
     cells: Callable[[np.random.Generator, int, Floats], Cells] = _one_cell_a_channel
     shared_noise: Callable[[np.random.Generator, float], Floats] | None = None
     """Draws one period of microvolts at a sample rate, which every channel gets with a gain of its own."""
-    response_s: float | None = None
-    """How long after a stimulus the cells answer with a volley."""
+    response: Response | None = None
+    inputs: Callable[[np.random.Generator], Sequence[Events | Signal]] = lambda _: ()
+    """Draws the digital lines and the signals of one period, each in time order."""
 
 
 def background(rng: np.random.Generator, cells: Population) -> Firing:
@@ -100,7 +120,7 @@ def _joined(*parts: Firing) -> Firing:
 def volleys_at(at_s: Floats) -> Callable[[np.random.Generator, Population], Firing]:
     """The background, and a volley of all cells at each of these times."""
     return lambda rng, cells: _joined(
-        background(rng, cells), _volleys(rng, cells.alive, at_s, VOLLEY_JITTER_S)
+        background(rng, cells), _volleys(rng, cells.alive, at_s, _VOLLEY_JITTER_S)
     )
 
 
@@ -156,9 +176,66 @@ def _wave(rng: np.random.Generator, cells: Population) -> Firing:
     return _joined(
         background(rng, cells),
         _volleys(rng, cells.alive, waves_s, _WAVE_JITTER_S),
-        _volleys(rng, cells.alive[is_lower], seconds[::2] + 0.8, VOLLEY_JITTER_S),
-        _volleys(rng, cells.alive[~is_lower], seconds[1::2] + 0.8, VOLLEY_JITTER_S),
+        _volleys(rng, cells.alive[is_lower], seconds[::2] + 0.8, _VOLLEY_JITTER_S),
+        _volleys(rng, cells.alive[~is_lower], seconds[1::2] + 0.8, _VOLLEY_JITTER_S),
     )
+
+
+def _evoked_volley(rng: np.random.Generator, cells: Population) -> Firing:
+    return rng.normal(0, _VOLLEY_JITTER_S, cells.n_cells)[cells.alive], cells.alive
+
+
+def _population_burst(
+    rng: np.random.Generator, which: NDArray[np.int64], at_s: float, sd_s: float, spikes_a_cell: float
+) -> Firing:
+    which = np.repeat(which, 1 + rng.poisson(spikes_a_cell - 1, len(which)))
+    return rng.normal(at_s, sd_s, len(which)), which
+
+
+def _hippocampus(rng: np.random.Generator, cells: Population) -> Firing:
+    """Sparse firing and population bursts at rest, and firing that is locked to theta during the run."""
+    start_s, end_s = _RUN_S
+    sparse = background(rng, cells._replace(rate_hz=0.2 * cells.rate_hz))
+    which = np.repeat(cells.alive, rng.poisson(0.8 * cells.rate_hz * (end_s - start_s), len(cells.alive)))
+    cycles = rng.integers(round((end_s - start_s) * _THETA_HZ), size=len(which))
+    theta_s = start_s + (cycles + 0.5 + rng.vonmises(0, 1.5, len(which)) / (2 * np.pi)) / _THETA_HZ
+    bursts_s = np.cumsum(0.5 + rng.exponential(0.4, 2 * PERIOD_S)) - 0.3
+    is_at_rest = (bursts_s < start_s - 0.1) | ((bursts_s > end_s + 0.2) & (bursts_s < PERIOD_S - 0.2))
+    bursts = (
+        _population_burst(rng, cells.alive[rng.random(len(cells.alive)) < share], at_s, 0.025, 3.5)
+        for at_s, share in zip(bursts_s[is_at_rest], rng.uniform(0.4, 0.8, is_at_rest.sum()), strict=True)
+    )
+    return _joined(sparse, (theta_s, which), *bursts)
+
+
+def _running(rng: np.random.Generator) -> list[Events | Signal]:
+    """The line says its state at the start too, since a gate cannot know it before."""
+    start_s, end_s = _RUN_S
+    times_s = np.arange(50 * PERIOD_S) / 50
+    pace = np.interp(times_s, [start_s - 0.1, start_s + 0.3, end_s - 0.3, end_s + 0.1], [0, 1, 1, 0])
+    return [
+        Events(np.array([0.0, start_s, end_s]), np.full(3, _RUN_LINE), np.array([0, 1, 0])),
+        Signal("speed", times_s, np.abs(rng.normal(25 * pace, 0.5 + pace))),
+    ]
+
+
+def _culture(rng: np.random.Generator, cells: Population) -> Firing:
+    """A background that drifts, and a network burst about every 4 s whose size drifts with it."""
+    phases = np.random.default_rng([cells.seed, 3]).uniform(0, 2 * np.pi, len(_DRIFT_PERIODS_S))
+    most = 1 + _DRIFT_DEPTH * len(phases)
+    bursts_s = np.arange(2, PERIOD_S, 4) + rng.uniform(-1.5, 1.5, PERIOD_S // 4)
+    times_s, which = _joined(
+        background(rng, cells._replace(rate_hz=0.85 * most * cells.rate_hz)),
+        *(_population_burst(rng, cells.alive, at_s, 0.05, 3 * most) for at_s in bursts_s),
+    )
+    waves = np.sin(2 * np.pi * (cells.start_s + times_s[:, None]) / _DRIFT_PERIODS_S + phases)
+    stays = most * rng.random(len(times_s)) < 1 + _DRIFT_DEPTH * waves.sum(axis=1)
+    return times_s[stays], which[stays]
+
+
+def _evoked_spikes(rng: np.random.Generator, cells: Population) -> Firing:
+    which = cells.alive[rng.random(len(cells.alive)) < 0.5]
+    return rng.uniform(-0.015, 0.015, len(which)), which
 
 
 STORIES: dict[StoryName, Story] = {
@@ -166,8 +243,10 @@ STORIES: dict[StoryName, Story] = {
     "volleys": Story(volleys_at(_MIDDLES_S)),
     "poisson": Story(background),
     "shared_noise": Story(volleys_at(np.delete(_MIDDLES_S, slice(*_NOISY_S))), shared_noise=_chewing),
-    "evoked": Story(volleys_at(_MIDDLES_S), response_s=0.132),
+    "evoked": Story(volleys_at(_MIDDLES_S), response=Response(0.132, _evoked_volley, 0.005)),
     "bursts": Story(_bursts),
     "wave": Story(_wave),
     "probe": Story(volleys_at(np.arange(0.125, PERIOD_S, 0.25)), cells=cells_along_a_probe),
+    "hippocampus": Story(_hippocampus, response=Response(0.015, silence_s=(0.1, 0.2)), inputs=_running),
+    "culture": Story(_culture, response=Response(0.045, _evoked_spikes, 0.015)),
 }

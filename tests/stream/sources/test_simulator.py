@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from synchroscope.stream import Simulator, UserError
-from synchroscope.stream._core.items import Probe
+from synchroscope.stream._core.items import Events, Probe, Signal, Voltage
 from synchroscope.stream.sources._played.playback import SimulatorSource
 
 RATE = 30_000
@@ -88,3 +88,68 @@ def test_a_cell_on_the_probe_is_seen_on_several_channels():
     depths = (voltage[samples[units == 8] - 20] - voltage[samples[units == 8]]).mean(axis=0)
     assert depths.argmax() == simulator.spikes(30, 59_000)[1][units == 8][0]
     assert 4 <= (depths > 50).sum() <= 16
+
+
+def test_the_evoked_story_keeps_its_answers():
+    simulator = Simulator(6, story="evoked", seed=3)
+    for time_s in np.arange(0.2, 18, 0.37):
+        simulator.stimulate(time_s)
+        simulator.stimulate(time_s + 0.004)
+    assert zlib.crc32(np.stack(simulator.spikes(0, 20 * RATE)).tobytes()) == 340742169
+
+
+def test_the_hippocampus_bursts_at_rest_and_follows_theta_while_it_runs():
+    times_s = Simulator(40, story="hippocampus").spikes(0, 16 * RATE)[0] / RATE
+    runs = (times_s > 11) & (times_s < 15)
+    at_rest, running = (abs(np.exp(2j * np.pi * 8 * times_s[own]).mean()) for own in (~runs, runs))
+    assert running > 0.4 > at_rest
+    counts = np.histogram(times_s, np.arange(0, 11, 0.1))[0]
+    assert np.median(counts) < 8
+    assert 6 <= (counts > 35).sum() <= 20
+
+
+@pytest.mark.parametrize("chunk_s", [0.033, 4.0])
+def test_each_edge_and_speed_comes_once_and_just_ahead_of_its_voltage(chunk_s):
+    edges, speeds, waiting = [], [], []
+    for item in Simulator(1, 5000, story="hippocampus").items(chunk_s, 17):
+        if isinstance(item, Voltage):
+            assert all(0 <= round(own * 5000) - item.first_sample < len(item.samples) for own in waiting)
+            waiting = []
+            continue
+        waiting += item.time_s.tolist()
+        if isinstance(item, Events):
+            edges += zip(item.time_s, item.line, item.state, strict=True)
+        elif isinstance(item, Signal) and item.name == "speed":
+            speeds += zip(item.time_s, item.value, strict=True)
+    assert edges == [(0, 3, 0), (11, 3, 1), (15, 3, 0), (16, 3, 0)]
+    times_s, values = np.transpose(speeds)
+    np.testing.assert_allclose(times_s, np.arange(850) / 50)
+    assert (
+        values[(times_s < 10.8) | (times_s > 15.2)].max()
+        < 4
+        < values[(times_s > 11.1) & (times_s < 14.9)].min()
+    )
+
+
+def test_a_stimulus_silences_the_hippocampus_for_a_while_and_changes_nothing_else():
+    free, stimulated = (Simulator(20, story="hippocampus", firing_rate_hz=100) for _ in range(2))
+    stimulated.stimulate(1.0)
+    before, after = (set(zip(*own.spikes(0, 2 * RATE), strict=True)) for own in (free, stimulated))
+    lost_s = np.array([sample for sample, _ in before - after]) / RATE
+    assert after < before
+    assert 1.015 <= lost_s.min() < 1.115 < lost_s.max() < 1.215
+    assert not len(stimulated.spikes(round(1.015 * RATE), round(1.115 * RATE))[0])
+    pieces = [stimulated.spikes(first, first + 300)[0] for first in range(0, 2 * RATE, 300)]
+    assert np.concatenate(pieces).tolist() == sorted(sample for sample, _ in after)
+
+
+def test_the_culture_drifts_and_each_stimulus_evokes_a_spike_in_half_of_the_cells():
+    simulator = Simulator(20, story="culture")
+    samples = simulator.spikes(0, 640 * RATE)[0]
+    rates_hz = np.bincount(samples // (32 * RATE)) / 32 / 20
+    assert rates_hz.mean() == pytest.approx(5, rel=0.1)
+    assert rates_hz.max() > 1.4 * rates_hz.min()
+    for time_s in np.arange(1, 11, 0.1):
+        simulator.stimulate(time_s)
+    n_evoked = len(simulator.spikes(0, 12 * RATE)[0]) - (samples < 12 * RATE).sum()
+    assert n_evoked / 100 / 20 == pytest.approx(0.5, abs=0.05)
