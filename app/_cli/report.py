@@ -11,6 +11,7 @@ from synchroscope.stream.recording import export, open_recording
 
 if TYPE_CHECKING:  # Only `report` needs the measures, and `export` does not wait for them.
     from synchroscope.stream._analysis.report.effects import Effect
+    from synchroscope.stream._analysis.report.holding import Hold
 
 _BY_SUFFIX = {".nwb": "nwb", ".txt": "pyspike"}
 
@@ -19,16 +20,21 @@ def report_run(run: Path, folder: Path, window_s: float) -> None:
     if not 0 < window_s < math.inf:
         raise UserError(f"--window is {window_s}; give a number of seconds above 0")
     require("matplotlib", "plots", "a report")
+    from synchroscope.stream._analysis.report.holding import BIN_S
     from synchroscope.stream._analysis.report.run_report import write_report
 
     recording = open_recording(run)
     check_new(folder, is_folder=True)
     with writing(folder) as made, progress() as report:
-        effects, caveats = write_report(recording, made, window_s, report)
+        effects, holds, caveats, onset = write_report(recording, made, window_s, report)
     if effects:
-        say(f"change from the {window_s:g} s before a decision to the {window_s:g} s after:")
+        say(f"change from the {window_s:g} s before {onset} to the {window_s:g} s after:")
         say_table([["", "group", "trials", "change", "95 % confidence", "p"], *map(_row, effects)])
-    else:
+    if holds:
+        say(f"how each clamp held its target, in bins of {BIN_S:g} s:")
+        columns = ["", "state", "bins", "target", "mean", "RMS error", "stimuli a second"]
+        say_table([columns, *map(_hold_row, holds)])
+    if not (effects or holds):
         say("the run has no stimulated, sham or observed trials to compare")
     for note in (*caveats, *recording.notes):
         say(f"note: {note}")
@@ -45,6 +51,11 @@ def _row(effect: "Effect") -> list[str]:
         f"{effect.low:.3f} to {effect.high:.3f}" if is_known else "-",
         f"{effect.p:.2g}" if is_known else "-",
     ]
+
+
+def _hold_row(hold: "Hold") -> list[str]:
+    numbers = str(hold.n_bins), f"{hold.target:g}", number(hold.mean), hold.error, f"{hold.stimuli_hz:.2f}"
+    return [f"{hold.rule}: {hold.title}", hold.state, *numbers]
 
 
 def export_run(path: Path, destination: Path, format: str | None) -> None:

@@ -1,4 +1,4 @@
-"""How each measure changed from before a decision to after it, and whether stimuli differ from shams."""
+"""How each measure changed from before a decision to after it, and whether the groups differ."""
 
 import math
 import warnings
@@ -10,9 +10,7 @@ from scipy.special import stdtr, stdtrit
 
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.averages import QUANTITIES
-from synchroscope.stream._analysis.report.trials import GROUPS, Trials
-
-_CONTRAST = "stimulated minus sham"
+from synchroscope.stream._analysis.report.trials import Trials
 
 
 class Effect(NamedTuple):
@@ -69,10 +67,11 @@ class Mean(NamedTuple):
 
 def effects_of(trials: Trials) -> Iterator[Effect]:
     changes = trials.after - trials.before
-    for rule in trials.rules:
-        means = {group: Mean.of(changes[own]) for group in GROUPS if (own := trials.of(rule, group))}
-        if {"stimulated", "sham"} <= means.keys():
-            means[_CONTRAST] = means["stimulated"].minus(means["sham"])
+    for rule, groups in trials.groups.items():
+        means = {group: Mean.of(changes[own]) for group, own in groups.items()}
+        means |= {
+            f"{one} minus {other}": means[one].minus(means[other]) for one, other in trials.contrasts(rule)
+        }
         for i, measure in enumerate(QUANTITIES):
             for group, mean in means.items():
                 change, reach = float(mean.value[i]), float(mean.reach[i])

@@ -1,5 +1,6 @@
 """The figures of `analyze --plot` and of `report`, with their panels of responses and of pairs."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import reduce
@@ -23,9 +24,10 @@ from synchroscope.stream._analysis.averages import (
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.record import recorded
 from synchroscope.stream._analysis.report.effects import Mean
+from synchroscope.stream._analysis.report.holding import BIN_S, Bin
 from synchroscope.stream._analysis.report.overview import Overview
-from synchroscope.stream._analysis.report.style import COLOURS, figure, short
-from synchroscope.stream._analysis.report.trials import GROUPS, Trials
+from synchroscope.stream._analysis.report.style import COLOURS, OTHER_COLOURS, figure, short
+from synchroscope.stream._analysis.report.trials import Trials
 from synchroscope.stream._analysis.result import AnalysisResult, Ranking
 from synchroscope.stream._config import Config
 from synchroscope.stream._wire.messages import BlockHeader, ChanceHeader
@@ -61,12 +63,12 @@ def save_analysis_figure(
 
 
 def save_run_figures(
-    folder: Path, recording: Recording, config: Config, log: PassLog, trials: Trials, rules: list[str]
+    folder: Path, recording: Recording, config: Config, log: PassLog, trials: Trials, bins: Sequence[Bin]
 ) -> None:
     def paths(stem: str) -> list[Path]:
         return [folder / f"{stem}.pdf", folder / f"{stem}.svg"]
 
-    blocks = recorded(recording, BlockHeader)
+    blocks, colours = recorded(recording, BlockHeader), _colours(trials)
     with figure(paths("run"), 5.4) as drawn:
         overview = Overview(drawn, log.epochs, with_decisions=bool(trials.decisions or blocks))
         overview.draw_spikes()
@@ -74,38 +76,81 @@ def save_run_figures(
         overview.draw_live_chance(map(ChanceHeader.of, recording.messages(["chance"])))
         overview.draw_legend()
         if trials.decisions or blocks:
-            overview.draw_decisions(trials.decisions, trials.fates, blocks)
-    if rules:
+            rows = [group or fate for group, fate in zip(trials.group_of, trials.fates, strict=True)]
+            overview.draw_decisions(trials.decisions, rows, blocks, colours)
+    if rules := [name for name, groups in trials.groups.items() if groups]:
         with figure(paths("responses"), 3.2 * len(rules)) as drawn:
             for part, rule in zip(drawn.subfigures(len(rules), squeeze=False)[:, 0], rules, strict=True):
-                _draw_responses(part, trials, rule)
+                _draw_responses(part, trials, rule, colours)
+    if clamps := dict.fromkeys(own.rule for own in bins):
+        with figure(paths("clamp"), 3.0 * len(clamps)) as drawn:
+            for part, rule in zip(drawn.subfigures(len(clamps), squeeze=False)[:, 0], clamps, strict=True):
+                _draw_hold(part, [own for own in bins if own.rule == rule])
     if segments := whole_segments(log.epochs, config.measures):
         with figure(paths("pairs"), 2.4) as drawn:
             _draw_pair_matrices(drawn, segments, MeasureOptions(**config.measures.options))
 
 
-def _draw_responses(figure: FigureBase, trials: Trials, rule: str) -> None:
-    """Above, each quantity's mean over the trials with its 95 % confidence band. Below, its change."""
+def _colours(trials: Trials) -> dict[str, str]:
+    """A group has one colour in all figures, and a rule's first has that of stimulated trials."""
+    colours = dict(COLOURS)
+    for groups in trials.groups.values():
+        taken = {colours.get(group) for group in groups}
+        free = [own for own in dict.fromkeys((COLOURS["stimulated"], *OTHER_COLOURS)) if own not in taken]
+        colours |= zip([own for own in groups if own not in colours], itertools.cycle([*free, "black"]))
+    return colours
+
+
+def _draw_hold(figure: FigureBase, bins: Sequence[Bin]) -> None:
+    """Above, the measure and its target. Below, the rate of stimuli. The epochs are laid end to end."""
+    above, below = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+    steps_s = [b.start_s - a.start_s if a.epoch == b.epoch else BIN_S for a, b in itertools.pairwise(bins)]
+    starts_s = np.cumsum([bins[0].start_s, *steps_s])
+    values, targets, stimuli_hz = np.transpose([(own.value, own.target, own.stimuli_hz) for own in bins])
+    above.hlines(targets, starts_s, starts_s + BIN_S, "black", linewidth=0.6, label="target")
+    for state in dict.fromkeys(own.state for own in bins):
+        is_in = np.array([own.state == state for own in bins])
+        colour = (COLOURS | {"holding": COLOURS["stimulated"]}).get(state, "black")
+        above.plot(starts_s[is_in] + BIN_S / 2, values[is_in], "o", markersize=3, color=colour, label=state)
+    below.bar(starts_s, stimuli_hz, BIN_S, align="edge", color=COLOURS["stimulated"])
+    above.set(ylabel=QUANTITIES[bins[0].measure], ylim=(0, 1.15 * np.nanmax([values, targets]) or 1))
+    above.legend(ncols=5, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    is_one_epoch = bins[0].epoch == bins[-1].epoch
+    below.set(
+        ylabel="Stimuli a second", xlabel=f"Time{'' if is_one_epoch else ', with the epochs end to end'} (s)"
+    )
+    figure.align_ylabels([above, below])
+    figure.suptitle(f"Clamp {short(bins[0].rule, 60)}, in bins of {BIN_S:g} s")
+
+
+def _draw_responses(figure: FigureBase, trials: Trials, rule: str, colours: dict[str, str]) -> None:
+    """Above, each quantity's mean over the trials with its 95 % confidence band. Below, its change.
+
+    A bar along the time axis shows when a group's stimuli came, if they waited.
+    """
     courses, changes = figure.subplots(2, len(QUANTITIES), height_ratios=[3, 2])
     centres_s = (trials.bin_edges_s[:-1] + trials.bin_edges_s[1:]) / 2
-    groups = {group: own for group in GROUPS if (own := trials.of(rule, group))}
+    groups = trials.groups[rule]
+    onset = "event" if trials.rules[rule].treatments else "decision"
     for place, (group, indices) in enumerate(groups.items()):
         course, change = Mean.of(trials.binned[indices]), Mean.of((trials.after - trials.before)[indices])
-        colour, label = COLOURS[group], f"{group} (n = {len(indices):,})"
+        colour = colours[group]
+        waits_s = [own for own in trials.waits_s(indices) if 0 < own < trials.window_s]
         for i, (above, below) in enumerate(zip(courses, changes, strict=True)):
-            if group in ("stimulated", trials.control_of(rule)):
+            if waits_s:
+                bar = [min(waits_s), max(waits_s)], [0.015 * (place + 1)] * 2
+                above.plot(*bar, "|-", markersize=3, color=colour, transform=above.get_xaxis_transform())
+            if group in trials.compared(rule):
                 low, high = (course.value[i] + sign * course.reach[i] for sign in (-1, 1))
                 top = 1.0 if i < len(QUANTITIES) - 1 else np.inf
                 above.plot(centres_s, course.value[i], color=colour, zorder=3 - place / 10)
                 above.fill_between(
                     centres_s, low.clip(0), high.clip(0, top), color=colour, alpha=0.25, linewidth=0
                 )
-            below.errorbar(
-                place, change.value[i], change.reach[i], fmt="o", markersize=3, color=colour, label=label
-            )
+            below.errorbar(place, change.value[i], change.reach[i], fmt="o", markersize=3, color=colour)
     for above, below, title in zip(courses, changes, QUANTITIES.values(), strict=True):
         above.axvline(0, color="black", linewidth=0.5, linestyle=":")
-        above.set(title=title, xlabel="Time from decision (s)", xlim=trials.bin_edges_s[[0, -1]])
+        above.set(title=title, xlabel=f"Time from {onset} (s)", xlim=trials.bin_edges_s[[0, -1]])
         above.locator_params(axis="x", nbins=3)
         below.axhline(0, color="black", linewidth=0.5, linestyle=":")
         below.set(xlim=(-0.6, len(groups) - 0.4), xticks=[])
@@ -113,7 +158,8 @@ def _draw_responses(figure: FigureBase, trials: Trials, rule: str) -> None:
     changes[0].set_ylabel("After minus before")
     figure.align_ylabels([courses[0], changes[0]])
     figure.suptitle(f"Rule {short(rule, 60)}")
-    figure.legend(*changes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(groups))
+    labels = [f"{short(group)} (n = {len(own):,})" for group, own in groups.items()]
+    figure.legend(changes[0].containers, labels, loc="outside lower center", ncols=min(len(groups), 4))
 
 
 def _draw_pair_matrices(figure: FigureBase, segments: list[SetSegment], options: MeasureOptions) -> None:

@@ -6,14 +6,16 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from msgspec import UNSET
+from msgspec import UNSET, to_builtins
 from msgspec.structs import asdict
 
 from synchroscope import __version__
 from synchroscope._intervals import length_s
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.record import UNKNOWN_KIND, recorded
+from synchroscope.stream._analysis.report.caveats import counts
 from synchroscope.stream._analysis.report.effects import Effect
+from synchroscope.stream._analysis.report.holding import BIN_S, Hold
 from synchroscope.stream._analysis.report.trials import Trials
 from synchroscope.stream._config import Config
 from synchroscope.stream._rules.kind import RuleSettings
@@ -36,15 +38,24 @@ _RULE_KEYS = (
 
 
 def methods_text(
-    recording: Recording, config: Config, log: PassLog, trials: Trials, effects: list[Effect]
+    recording: Recording,
+    config: Config,
+    log: PassLog,
+    trials: Trials,
+    effects: list[Effect],
+    holds: list[Hold],
+    caveats: list[str],
 ) -> str:
+    has_trials = any(trials.of_rule[name] for name in trials.groups)
     sections = {
         "Recording": _recording(recording, config, log),
         "Measures": _measures(config, "chance" in recording.topics and bool(recording.config_toml)),
         "Closed loop": _closed_loop(recording, config, trials),
         "Changes during the run": map(_change, recorded(recording, ControlHeader)),
-        "Trials": _trials(trials) if trials.decisions else (),
+        "Trials": _trials(trials, caveats) if has_trials else (),
         "Change from before to after, with 95 % confidence intervals": map(_effect, effects),
+        f"Clamps, in bins of {BIN_S:g} s": map(_hold, holds),
+        "Notes": () if has_trials else caveats,
     }
     texts = {title: list(lines) for title, lines in sections.items()}
     return "\n".join(
@@ -59,6 +70,14 @@ def _effect(effect: Effect) -> str:
     return f"{heading}: {effect.change:+.3g} ({effect.low:+.3g} to {effect.high:+.3g}), p = {effect.p:.2g}."
 
 
+def _hold(hold: Hold) -> str:
+    return (
+        f"{hold.rule}, {hold.title}, {hold.state} ({hold.n_bins} bins): a mean of {hold.mean:.3g} for a "
+        f"target of {hold.target:g}, a root mean square error of {hold.error}, and {hold.stimuli_hz:.3g} "
+        "stimuli a second."
+    )
+
+
 def _keys(settings: Mapping[str, Any]) -> str:
     """Those that are set, as a config has them. A 0 or a false counts, as the default may differ."""
     unset: tuple[object, ...] = None, (), [], {}
@@ -71,10 +90,6 @@ def _value(value: object) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_value, value))}]"
     return str(value).lower() if isinstance(value, bool) else str(value)
-
-
-def _counts(counts: Mapping[str, int]) -> str:
-    return ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in counts.items())
 
 
 def _recording(recording: Recording, config: Config, log: PassLog) -> Iterator[str]:
@@ -96,9 +111,9 @@ def _recording(recording: Recording, config: Config, log: PassLog) -> Iterator[s
         yield "The source sent spike times, so no detector of Synchroscope's was used."
     if len(coverage.epochs) > 1:
         causes = Counter(epoch.cause for epoch in coverage.epochs)
-        yield (f"It has {len(coverage.epochs)} epochs, each measured apart. Their causes: {_counts(causes)}.")
+        yield (f"It has {len(coverage.epochs)} epochs, each measured apart. Their causes: {counts(causes)}.")
     if log.gaps:
-        yield f"Gaps, by their cause: {_counts(Counter(gap.cause for gap in log.gaps))}."
+        yield f"Gaps, by their cause: {counts(Counter(gap.cause for gap in log.gaps))}."
     if unobserved_s := sum(length_s(epoch.blanked_s) for epoch in log.epochs):
         yield f"{unobserved_s:.3g} s were blanked or not recorded. That time is left out of every average."
     yield from (f"The record is incomplete: {note}." for note in recording.notes)
@@ -134,12 +149,21 @@ def _measures(config: Config, has_chance: bool) -> Iterator[str]:
 def _closed_loop(recording: Recording, config: Config, trials: Trials) -> Iterator[str]:
     for rule in config.trigger:
         keys = _LOST if rule.kind == UNKNOWN_KIND else _rule_keys(rule)
-        both = zip(trials.decisions, trials.fates, strict=True)
-        fates = Counter(fate for own, fate in both if own.name == rule.name)
+        fates = Counter(trials.fates[i] for i in trials.of_rule[rule.name])
         yield (
             f"The {rule.kind_name} rule {rule.name!r} began with {keys}. Its decisions: "
-            f"{_counts(fates) or 'none'}."
+            f"{counts(fates) or 'none'}."
         )
+        if rule.only_while:
+            yield (
+                f"It could stimulate only while {_value(to_builtins(rule.only_while))}, and "
+                f"{fates['gated']:,} of its {fates.total():,} decisions were gated."
+            )
+        if rule.treatments:
+            yield (
+                f"Each event drew one of the treatments {_value(to_builtins(rule.treatments))}, in "
+                f"balanced random order with seed = {rule.seed or 0}."
+            )
     if config.trigger and recording.config_toml:
         yield f"Safety: {_keys(asdict(config.safety))}."
     if config.blanking.after_ttl_s:
@@ -152,7 +176,7 @@ def _closed_loop(recording: Recording, config: Config, trials: Trials) -> Iterat
             yield "The run ended within the last of these blocks, before the schedule did."
     reports = map(trials.deliveries.of, trials.decisions)
     if results := Counter(f"{own.result} at {own.output}" for each in reports for own in each):
-        yield f"Deliveries: {_counts(results)}."
+        yield f"Deliveries: {counts(results)}."
         yield f"A trial counts as stimulated if its trigger {FATES[STIMULATED]}."
 
 
@@ -175,22 +199,29 @@ def _change(change: ControlHeader) -> str:
     return f"{when}: {' '.join([change.command, *details])}{cause}."
 
 
-def _trials(trials: Trials) -> Iterator[str]:
+def _trials(trials: Trials, caveats: list[str]) -> Iterator[str]:
     yield (
         f"Each decision is a trial, measured on its rule's trains. Before is the {trials.window_s:g} s up to "
         f"the event that met the rule, and after is the {trials.window_s:g} s from the decision on."
     )
     for rule in trials.rules.values():
         if rule.guard_s:
+            event = "volley" if rule.watched.max_tau_s else "event"
             yield (
-                f"For {rule.name!r}, both leave out the volley itself: {1000 * rule.guard_s:g} ms "
+                f"For {rule.name!r}, both leave out the {event} itself: {1000 * rule.guard_s:g} ms "
                 "on either side."
+            )
+        if rule.treatments:
+            yield (
+                f"For {rule.name!r}, the groups are its treatments. After begins when the event drew its "
+                "treatment, however long the stimulus then waited. Each pair of groups is compared by "
+                "Welch's test, and the same stretches are left out of all groups."
             )
     yield (
         "Blanking, artifacts and shared noise are left out of the windows. What a stimulated trial lost "
         "after its decision is also left out of a control trial, and the other way round."
     )
-    yield from trials.caveats()
+    yield from caveats
     yield (
         "Intervals and p-values are Student's, and Welch's between stimulated and sham trials. They take "
         "trials as independent, and are not corrected for the number of measures. A rule picks unusual "

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -119,19 +119,25 @@ class Overview:
                 )
 
     def draw_decisions(
-        self, decisions: Sequence[DecisionHeader], fates: Sequence[str], blocks: Sequence[BlockHeader]
+        self,
+        decisions: Sequence[DecisionHeader],
+        fates: Sequence[str],
+        blocks: Sequence[BlockHeader],
+        colours: Mapping[str, str] = COLOURS,
     ) -> None:
         """A row of ticks for each fate, over the blocks of the schedule. Only a recomputed one is `fired`."""
         rows: dict[str, list[float]] = {}
         for own, fate in zip(decisions, fates, strict=True):
-            kind = "would fire" if fate == "fired" else fate.replace("_", " ")
-            rows.setdefault(kind, []).append(own.decided_s + self._offsets_s.get(own.epoch, math.nan))
+            rows.setdefault("would fire" if fate == "fired" else fate, []).append(
+                own.decided_s + self._offsets_s.get(own.epoch, math.nan)
+            )
         step_s = (self._span_s[1] - self._span_s[0]) / _COLUMNS
         for place, (kind, times_s) in enumerate(rows.items()):
             ticks_s = np.unique(np.rint(np.array(times_s) / step_s)) * step_s
-            self._top.vlines(ticks_s, place - 0.35, place + 0.35, COLOURS.get(kind, "black"), linewidth=0.7)
+            self._top.vlines(ticks_s, place - 0.35, place + 0.35, colours.get(kind, "black"), linewidth=0.7)
         self._top.set_yticks(
-            range(len(rows)), [f"{kind} ({len(times_s):,})" for kind, times_s in rows.items()]
+            range(len(rows)),
+            [f"{short(kind.replace('_', ' '))} ({len(times_s):,})" for kind, times_s in rows.items()],
         )
         self._top.set_ylim(max(len(rows), 1) - 0.5, -0.5)
         starts_s = [block.time_s + self._offsets_s.get(block.epoch, math.nan) for block in blocks]

@@ -3,12 +3,14 @@
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.record import config_of, messages_with_blanking
+from synchroscope.stream._analysis.report.caveats import caveats_of
 from synchroscope.stream._analysis.report.effects import Effect, effects_of
 from synchroscope.stream._analysis.report.figures import save_run_figures
+from synchroscope.stream._analysis.report.holding import Bin, Hold, bins_of, caveats_of_clamps, holds_of
 from synchroscope.stream._analysis.report.methods import methods_text
 from synchroscope.stream._analysis.report.trials import Trials
 from synchroscope.stream._core.errors import UserError
@@ -17,10 +19,19 @@ from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._reader import epochs_of, no_data
 
 
+class Findings(NamedTuple):
+    effects: list[Effect]
+    holds: list[Hold]
+    caveats: list[str]
+    """What a reader of them must know."""
+    onset: str
+    """What the windows lie around, in words."""
+
+
 def write_report(
     recording: Recording, folder: Path, window_s: float, report: Callable[[float], None]
-) -> tuple[list[Effect], list[str]]:
-    """Returns the effects, and what a reader of them must know. `report` hears what share is done."""
+) -> Findings:
+    """`report` hears what share is done."""
     config = config_of(recording)
     with tempfile.TemporaryFile() as file:
         log = _gather(recording, file)
@@ -29,14 +40,20 @@ def write_report(
         report(0.1)
         trials = Trials(log, recording, config, window_s)
         effects = list(effects_of(trials))
+        bins = list(bins_of(trials, log, recording, config))
+        holds = list(holds_of(bins))
+        caveats = [*caveats_of(trials), *caveats_of_clamps(trials, holds)]
         folder.mkdir(exist_ok=True)
         trials.write(folder / "trials.csv")
         write_csv(folder / "effects.csv", Effect._fields, effects)
-        (folder / "methods.txt").write_text(methods_text(recording, config, log, trials, effects), "utf-8")
+        if bins:
+            write_csv(folder / "clamp.csv", Bin._fields, bins)
+        methods = methods_text(recording, config, log, trials, effects, holds, caveats)
+        (folder / "methods.txt").write_text(methods, "utf-8")
         report(0.4)
-        rules = list(dict.fromkeys(own.rule for own in effects))
-        save_run_figures(folder, recording, config, log, trials, rules)
-    return effects, list(trials.caveats())
+        save_run_figures(folder, recording, config, log, trials, bins)
+    is_treated = any(trials.rules[own.rule].treatments for own in effects)
+    return Findings(effects, holds, caveats, "an event" if is_treated else "a decision")
 
 
 def _gather(recording: Recording, file: IO[bytes]) -> PassLog:

@@ -1,46 +1,52 @@
-"""Each decision of a run, with the measures of its rule's trains around it.
+"""Each decision of a run, with its group and the measures of its rule's trains around it."""
 
-The same time is left out of stimulated trials and of their controls. A real stimulus leaves an artifact, or a
-TTL edge that blanks, and a sham leaves neither. Losing spikes moves every measure, so without this a stimulus
-that does nothing to the cells would still differ from a sham.
-"""
-
+import itertools
 import math
-from bisect import bisect_left, bisect_right
+from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from synchroscope._intervals import length_s, union, within
 from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_in
-from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
-from synchroscope.stream._analysis.record import UNKNOWN_KIND, key_of, recorded
+from synchroscope.stream._analysis.epochs import PassLog
+from synchroscope.stream._analysis.record import key_of, recorded
+from synchroscope.stream._analysis.report.lost_time import LostTime, Onset
 from synchroscope.stream._config import Config
 from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._core.text import write_csv
-from synchroscope.stream._wire.messages import BlockHeader, DecisionHeader, GapHeader, VolleyHeader
-from synchroscope.stream._wire.stimuli import FAILED, FATES, STIMULATED
+from synchroscope.stream._rules.kind import RuleSettings
+from synchroscope.stream._wire.messages import BlockHeader, DecisionHeader, VolleyHeader
+from synchroscope.stream._wire.stimuli import STIMULATED
 from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._deliveries import deliveries_of
 
-GROUPS = (STIMULATED, "sham", "observed")
+_GROUPS = (STIMULATED, "sham", "observed")
 """The fates that are compared. A trigger that did not leave cleanly is neither a stimulus nor a control."""
 _BINS_A_SIDE = 20
-_NOTEWORTHY_LOSS_S = 0.0005
 _FACTS = (
     *("trial", "epoch", "time_s", "decided_s", "rule", "subset", "block", "block_number", "level", "value"),
     *("peak_value", "outcome", "delivery", "delivery_delay_s", "outputs", "group"),
 )
-_SPOILT = ("blanked", "artifact", "bridged", "shared_noise")
+
+
+def holds_a_target(rule: RuleSettings) -> bool:
+    """Then each stimulus follows from those before, and none is a trial."""
+    return bool(rule.level_key) and not rule.has_threshold
 
 
 class Trials:
-    """`before` and `after` have the shape (trials, quantities), and `binned` (trials, quantities, bins)."""
+    """A trial is known by its place among the `decisions`.
+
+    Attributes:
+        groups: For each rule but a clamp, the groups that have trials, with the controls last.
+        onsets: The decision; or for a rule with treatments the event, since a stimulus may have waited.
+        before, after: Of the shape (trials, quantities). `binned` is (trials, quantities, bins).
+        mean_lost_s: For each rule, what a trial of each of its compared groups lost after its onset.
+    """
 
     def __init__(self, log: PassLog, recording: Recording, config: Config, window_s: float) -> None:
         self.decisions, self.window_s = log.decisions, window_s
@@ -48,56 +54,54 @@ class Trials:
         self.bin_edges_s = np.linspace(-window_s, window_s, 2 * _BINS_A_SIDE + 1)
         self.deliveries = deliveries_of(recording)
         self.fates = list(map(self.deliveries.fate, self.decisions))
+        self.of_rule: dict[str, list[int]] = {name: [] for name in self.rules}
+        self.onsets: list[Onset] = []
+        self.group_of: list[str | None] = []
+        for i, (own, fate) in enumerate(zip(self.decisions, self.fates, strict=True)):
+            rule = self.rules[own.name]
+            self.of_rule[own.name].append(i)
+            self.onsets.append(Onset(own.epoch, own.decided_s - own.waited_s * bool(rule.treatments)))
+            self.group_of.append(_groups_by_fate(rule).get((own.treatment, fate)))
+        self.groups = {
+            name: self._groups(name) for name, rule in self.rules.items() if not holds_a_target(rule)
+        }
+        self.mean_lost_s: dict[str, dict[str, float]] = {}
+        self.with_too_few_trains: set[int] = set()
         self._peaks = {key_of(own): own.value for own in recorded(recording, VolleyHeader)}
         self._block_numbers = list(_block_numbers(self.decisions, recorded(recording, BlockHeader)))
-        self._unequal_losses: list[str] = []
         means = self._measure(log, config.measures)
         self.before, self.after, self.binned = means[:, :, 0], means[:, :, 1], means[:, :, 2:]
 
-    def of(self, rule: str, group: str) -> list[int]:
-        return [i for i, own in enumerate(self.decisions) if own.name == rule and self.fates[i] == group]
+    def compared(self, rule: str) -> dict[str, list[int]]:
+        """The groups that lose the same time. Observed trials are among them only in the place of shams."""
+        groups = self.groups[rule]
+        has_shams = "sham" in groups and not self.rules[rule].treatments
+        return {group: own for group, own in groups.items() if not (has_shams and group == "observed")}
 
-    def control_of(self, rule: str) -> str:
-        """The group that its stimuli are held against. Observed trials stand in where there are no shams."""
-        return "sham" if self.of(rule, "sham") else "observed"
+    def contrasts(self, rule: str) -> list[tuple[str, str]]:
+        """The pairs of groups between which chance or the schedule chose."""
+        groups = [own for own in self.groups[rule] if self.rules[rule].treatments or own != "observed"]
+        return list(itertools.combinations(groups, 2))
 
-    def caveats(self) -> Iterator[str]:
-        for text in self.deliveries.shortfalls(self.decisions).values():
-            yield f"{text}. Those trials are in no group."
-        if any(fate == STIMULATED and not self.deliveries.of(own) for own, fate in self._with_fates()):
-            yield (
-                "No output reported on the triggers, so the record cannot show that any was delivered. "
-                "They count as stimulated because they were published."
-            )
-        if n_close := self._n_overlapping():
-            yield f"In {n_close:,} trials another stimulus fell within the windows, and adds its effect."
-        for rule in self.rules.values():
-            if rule.kind == UNKNOWN_KIND:
-                yield f"The run's config has lost the rule {rule.name!r}, so it is measured on all trains."
-        yield from self._unequal_losses
-
-    def _with_fates(self) -> Iterator[tuple[DecisionHeader, str]]:
-        return zip(self.decisions, self.fates, strict=True)
-
-    def _n_overlapping(self) -> int:
-        """The trials of a group within a window of another trial's trigger that did or may have left."""
-        stimuli = sorted(
-            (own.epoch, own.decided_s) for own, fate in self._with_fates() if fate in FATES and fate != FAILED
-        )
-        return sum(
-            bisect_right(stimuli, (own.epoch, own.decided_s + self.window_s))
-            - bisect_left(stimuli, (own.epoch, own.decided_s - self.window_s))
-            > (fate == STIMULATED)
-            for own, fate in self._with_fates()
-            if fate in GROUPS
-        )
+    def waits_s(self, trials: Sequence[int]) -> list[float]:
+        """How long after its onset each of their stimuli came."""
+        stimulated = (i for i in trials if self.fates[i] == STIMULATED)
+        return [self.decisions[i].decided_s - self.onsets[i].time_s for i in stimulated]
 
     def write(self, path: Path) -> None:
         measures = [f"{name}_{when}" for name in QUANTITIES for when in ("before", "after")]
-        write_csv(path, [*_FACTS, *measures, "fate"], map(self._row, range(len(self.decisions))))
+        header = [*_FACTS, *measures, "fate"]
+        if any(rule.treatments for rule in self.rules.values()):
+            header += ["treatment", "event_s", "waited_s"]
+        write_csv(path, header, (self._row(i)[: len(header)] for i in range(len(self.decisions))))
+
+    def _groups(self, rule: str) -> dict[str, list[int]]:
+        names = _groups_by_fate(self.rules[rule]).values()
+        groups = {name: [i for i in self.of_rule[rule] if self.group_of[i] == name] for name in names}
+        return {name: own for name, own in groups.items() if own}
 
     def _row(self, i: int) -> list[object]:
-        own, fate = self.decisions[i], self.fates[i]
+        own = self.decisions[i]
         reports = self.deliveries.of(own)
         return [
             *(i + 1, own.epoch, own.time_s, own.decided_s, own.name, self.rules[own.name].subset),
@@ -106,57 +110,52 @@ class Trials:
             self.deliveries.worst_result(own),
             max((report.delay_s for report in reports), default=None),
             "; ".join(f"{report.output} {report.result}" for report in reports),
-            fate if fate in GROUPS else None,
+            self.group_of[i],
             *np.column_stack([self.before[i], self.after[i]]).ravel().tolist(),
-            fate,
+            *(self.fates[i], own.treatment, self.onsets[i].time_s, own.waited_s),
         ]
 
     def _measure(self, log: PassLog, settings: MeasureSettings) -> Floats:
         means = np.full((len(self.decisions), len(QUANTITIES), len(self.bin_edges_s) + 1), math.nan)
-        places: defaultdict[tuple[str, int], list[int]] = defaultdict(list)
-        for i, own in enumerate(self.decisions):
-            places[own.name, own.epoch].append(i)
-        for name, rule in self.rules.items():
-            for epoch in self._matched_epochs(name, log, settings):
-                indices = places[name, epoch.number]
+        for name in self.groups:
+            rule = self.rules[name]
+            onsets = {group: [self.onsets[i] for i in own] for group, own in self.compared(name).items()}
+            # A late stimulus counts even beyond the window, since a measure looks ahead to the next spikes.
+            reach_s = self.window_s + max((own.range_s[1] for own in rule.treatments), default=0.0)
+            lost = LostTime(log, settings.subsets_of(rule.subset), onsets, reach_s)
+            self.mean_lost_s[name] = {group: lost.mean_s(group) for group in onsets}
+            for epoch in lost.matched_epochs():
+                indices = [i for i in self.of_rule[name] if self.onsets[i].epoch == epoch.number]
                 if indices and (trains := epoch.train_set(rule.subset, settings)):
-                    windows_s = np.concatenate([self._windows_s(self.decisions[i]) for i in indices])
+                    windows_s = np.concatenate([self._windows_s(i) for i in indices])
                     totals = totals_in(epoch, trains, windows_s, MeasureOptions(**settings.options))
                     found = means_of(totals, np.diff(windows_s)[:, 0])
                     means[indices] = found.reshape(len(QUANTITIES), len(indices), -1).transpose(1, 0, 2)
+                else:
+                    self.with_too_few_trains.update(indices)
         return means
 
-    def _matched_epochs(self, rule: str, log: PassLog, settings: MeasureSettings) -> Iterator[StoredEpoch]:
-        """The epochs less what was lost, and less what each trial's partner in the other group lost."""
-        subsets = settings.subsets_of(self.rules[rule].subset)
-        lost_s = {own.number: _lost_in(own, log.gaps, subsets) for own in log.epochs}
-        control = self.control_of(rule)
-        pairs = _partners(stimulated := self.of(rule, STIMULATED), controls := self.of(rule, control))
-        trials = sorted(pairs)
-        found = _lost_after([self.decisions[i] for i in trials], lost_s, self.window_s)
-        after_s = dict(zip(trials, found, strict=True))
-        if pairs:
-            ours, theirs = (np.mean([length_s(after_s[i]) for i in own]) for own in (stimulated, controls))
-            if abs(ours - theirs) >= _NOTEWORTHY_LOSS_S:
-                self._unequal_losses.append(
-                    f"For {rule!r}, artifacts, noise and blanking took {1000 * ours:.3g} ms on average after "
-                    f"a stimulus, and {1000 * theirs:.3g} ms in the {control} trials. The same stretches are "
-                    "left out of both groups, so an effect within them cannot be seen."
-                )
-        borrowed_s = defaultdict(list)
-        for i, partner in pairs.items():
-            borrowed_s[self.decisions[i].epoch].append(self.decisions[i].decided_s + after_s[partner])
-        for epoch in log.epochs:
-            number = epoch.number
-            blanked_s = union(np.concatenate([epoch.blanked_s, lost_s[number], *borrowed_s[number]]))
-            yield replace(epoch, blanked_s=within(blanked_s, epoch.start_s, epoch.end_s))
-
-    def _windows_s(self, decision: DecisionHeader) -> Floats:
+    def _windows_s(self, trial: int) -> Floats:
         """Before, after, and the bins."""
-        reach_s, decided_s = self.rules[decision.name].guard_s, decision.decided_s
-        until_s, from_s = decision.time_s - reach_s, max(decided_s, decision.time_s + reach_s)
-        bins_s = decided_s + np.column_stack([self.bin_edges_s[:-1], self.bin_edges_s[1:]])
+        decision, onset_s = self.decisions[trial], self.onsets[trial].time_s
+        reach_s = self.rules[decision.name].guard_s
+        until_s, from_s = decision.time_s - reach_s, max(onset_s, decision.time_s + reach_s)
+        bins_s = onset_s + np.column_stack([self.bin_edges_s[:-1], self.bin_edges_s[1:]])
         return np.vstack([(until_s - self.window_s, until_s), (from_s, from_s + self.window_s), bins_s])
+
+
+def _groups_by_fate(rule: RuleSettings) -> dict[tuple[str | None, str], str]:
+    """The group for each treatment and fate that has one. In a sham block, any treatment ends as a sham."""
+    if holds_a_target(rule):
+        return {}
+    if not rule.treatments:
+        return {(None, fate): fate for fate in _GROUPS}
+    real = [own.name for own in rule.treatments if not own.sham]
+    return (
+        {(name, STIMULATED): name for name in real}
+        | {(own.name, "sham"): own.name for own in rule.treatments if own.sham}
+        | {(name, "sham"): f"{name} as a sham" for name in real}
+    )
 
 
 def _block_numbers(decisions: list[DecisionHeader], blocks: list[BlockHeader]) -> Iterator[int | None]:
@@ -168,41 +167,3 @@ def _block_numbers(decisions: list[DecisionHeader], blocks: list[BlockHeader]) -
         named = starts[own.block] if own.block else []
         n_begun = bisect_right(named, (own.epoch, own.decided_s, math.inf))
         yield named[n_begun - 1][2] if n_begun else None
-
-
-def _lost_in(epoch: StoredEpoch, gaps: Iterable[GapHeader], subsets: Sequence[str | None]) -> Floats:
-    """The stretches in which the spikes of these subsets are blanked, or are not the cells' own.
-
-    A hole in the record is not among them: no stimulus causes it, so it costs no partner anything.
-    """
-    spoilt_s = [
-        (gap.start_s, gap.end_s)
-        for gap in gaps
-        if gap.cause in _SPOILT and gap.epoch == epoch.number and gap.subset in (None, *subsets)
-    ]
-    return within(union(spoilt_s), epoch.start_s, epoch.end_s)
-
-
-def _lost_after(
-    decisions: Sequence[DecisionHeader], lost_s: dict[int, Floats], window_s: float
-) -> list[Floats]:
-    """For decisions in order, what each lost within the window and before the next, counted from itself."""
-    found = []
-    for own, following in zip(decisions, [*decisions[1:], None], strict=False):
-        end_s = own.decided_s + window_s
-        if following and following.epoch == own.epoch:
-            end_s = min(end_s, following.decided_s)
-        stretches_s = lost_s.get(own.epoch, np.empty((0, 2)))
-        first, stop = stretches_s.ravel().searchsorted([own.decided_s, end_s]) // 2
-        found.append(within(stretches_s[first : stop + 1], own.decided_s, end_s) - own.decided_s)
-    return found
-
-
-def _partners(ones: Sequence[int], others: Sequence[int]) -> dict[int, int]:
-    """For each trial of two groups, the one that stands as far along in the other group."""
-    return {
-        trial: theirs[place * len(theirs) // len(ours)]
-        for ours, theirs in ((ones, others), (others, ones))
-        for place, trial in enumerate(ours)
-        if theirs
-    }

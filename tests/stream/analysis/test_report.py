@@ -1,6 +1,7 @@
 """The tables of `report`. tests/app/test_experiment.py has a whole run, with its figures."""
 
 import csv
+from collections import Counter
 
 import numpy as np
 import pyspike
@@ -24,14 +25,15 @@ def no_figures(monkeypatch):
     monkeypatch.setattr(run_report, "save_run_figures", lambda *_: None)
 
 
-def reported(folder, steps=(), tables=None, spikes=SPIKES, ahead=()):
+def reported(folder, steps=(), tables=None, spikes=SPIKES, ahead=(), window_s=0.3):
     steps = [*ahead, *blocks(spikes, 12, 12, block_s=1), *steps]
     run = recorded(folder, {"trigger": [RULE], **(tables or {})}, steps)
-    report_run(run, folder / "report", 0.3)
-    return [
-        list(csv.DictReader((folder / "report" / name).read_text("utf-8").splitlines()))
-        for name in ("trials.csv", "effects.csv")
-    ]
+    report_run(run, folder / "report", window_s)
+    return table(folder, "trials"), table(folder, "effects")
+
+
+def table(folder, name):
+    return list(csv.DictReader((folder / "report" / f"{name}.csv").read_text("utf-8").splitlines()))
 
 
 def test_each_trial_has_pyspikes_values_and_the_effects_are_scipys(tmp_path):
@@ -94,6 +96,137 @@ def test_what_only_a_real_stimulus_hides_is_no_effect(tmp_path, capsys, cause):
     for name in ("isi_distance", "spike_distance", "spike_sync", "rate_hz"):
         assert np.ptp([float(own[f"{name}_after"]) for own in trials]) < 1e-6
     assert "100 ms on average after a stimulus, and 0 ms in the sham" in capsys.readouterr().out
+
+
+TREATMENTS = [{"name": "none", "sham": True}, {"name": "now"}, {"name": "late", "delay_s": [0.12, 0.2]}]
+TREATED = VOLLEY | {"treatments": TREATMENTS, "seed": 1}
+CONTRASTS = ["now minus late", "now minus none", "late minus none"]
+
+
+def without(spikes, starts_s, length_s):
+    is_lost = ((spikes[0] >= starts_s[:, None]) & (spikes[0] < starts_s[:, None] + length_s)).any(axis=0)
+    return spikes[0][~is_lost], spikes[1][~is_lost]
+
+
+def stimuli_s(folder, spikes):
+    trials = reported(folder / "untouched", tables={"trigger": [TREATED]}, spikes=spikes)[0]
+    return np.array([float(own["decided_s"]) for own in trials if own["outcome"] == "fired"])
+
+
+def test_treatments_are_aligned_on_the_event_and_a_real_effect_is_found(tmp_path, capsys):
+    """Each volley has a tail, and a stimulus silences the cells for as long."""
+    rng = np.random.default_rng(0)
+    tails_s = (np.arange(0.62, 12)[:, None] + rng.uniform(0, 0.09, (12, 36))).ravel()
+    times_s, trains = np.append(SPIKES[0], tails_s), np.append(SPIKES[1], np.arange(len(tails_s)) % 12)
+    spikes = np.sort(times_s), trains[np.argsort(times_s)]
+    rule = TREATED | {"lockout_s": 0.3}
+    whole = reported(tmp_path / "whole", tables={"trigger": [rule]}, spikes=spikes)[0]
+    spikes = without(
+        spikes, np.array([float(own["decided_s"]) for own in whole if own["outcome"] == "fired"]) + 0.01, 0.1
+    )
+    trials, effects = reported(tmp_path, tables={"trigger": [rule]}, spikes=spikes)
+    assert list(trials[0])[-4:] == ["fate", "treatment", "event_s", "waited_s"]
+    changes = {"now": [], "late": [], "none": []}
+    for own in trials:
+        time_s = float(own["time_s"])
+        assert 0 <= float(own["event_s"]) - time_s < 0.01
+        assert (float(own["decided_s"]) - time_s > 0.12) == (own["group"] == "late")
+        before, after = (
+            np.diff(spikes[0].searchsorted([t, t + 0.3]))[0] for t in (time_s - 0.31, time_s + 0.01)
+        )
+        changes[own["treatment"]].append((after - before) / 12 / 0.3)
+    rates = {own["group"]: own for own in effects if own["measure"] == "rate_hz"}
+    assert list(rates) == [*changes, *CONTRASTS]
+    for contrast in CONTRASTS:
+        test = stats.ttest_ind(*map(changes.get, contrast.split(" minus ")), equal_var=False)
+        found = [float(rates[contrast][key]) for key in ("low", "high", "p")]
+        assert found == pytest.approx([*test.confidence_interval(), test.pvalue], abs=1e-7)
+    assert [float(rates[contrast]["high"]) < 0 for contrast in CONTRASTS[:2]] == [True, True]
+    assert "4 of the 4 stimuli of 'late' came within the window" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("window_s", [0.3, 0.12])
+def test_what_timely_and_late_stimuli_hide_is_no_effect(tmp_path, capsys, window_s):
+    """Each second has the same spikes, so that any difference between the groups is the report's own."""
+    times_s, trains = firing(12, 1, 20, [0.6])
+    spikes = (times_s + np.arange(12)[:, None]).ravel(), np.tile(trains, 12)
+    starts_s = stimuli_s(tmp_path, spikes) + 0.02
+    tables = {"trigger": [TREATED], "blanking": {"after_ttl_s": 0.05}}
+    ahead = [Events(starts_s, np.zeros(8, int), np.ones(8, int))]
+    trials, effects = reported(tmp_path, (), tables, without(spikes, starts_s, 0.05), ahead, window_s)
+    for name in ("isi_distance", "spike_distance", "spike_sync", "rate_hz"):
+        rounds = np.reshape([float(own[f"{name}_after"]) for own in trials], (4, 3))
+        assert np.ptp(rounds[:3], axis=1).max() < 1e-6
+    rates = {own["group"]: float(own["change"]) for own in effects if own["measure"] == "rate_hz"}
+    assert [rates[contrast] for contrast in CONTRASTS] == pytest.approx([0, 0, 0], abs=1e-6)
+    assert "50 ms in 'now', 50 ms in 'late', 0 ms in 'none'" in capsys.readouterr().out
+
+
+def test_gated_trials_are_counted_and_a_late_one_that_was_withheld_is_a_bias(tmp_path, capsys):
+    rule = TREATED | {"only_while": [{"line": 3, "state": 0}]}
+    rises_s = np.array([0.7, 1.7, 2.7, 11.5])  # Within the first round's waits, and before the last volley.
+    edges_s = np.sort([0, *rises_s, *(rises_s + 0.3)])
+    ahead = [Events(edges_s, np.full(9, 3), np.arange(9) % 2)]
+    trials = reported(tmp_path, tables={"trigger": [rule]}, ahead=ahead)[0]
+    assert [(own["treatment"], own["group"]) for own in trials if own["fate"] == "gated"] == [
+        ("late", ""),
+        ("", ""),
+    ]
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "Of 12 decisions of 'volley', 2 are in no group: 2 gated" in printed
+    assert "1 trials of 'late' were withheld as they waited (1 gated)" in printed
+    changes = [
+        float(own["rate_hz_after"]) - float(own["rate_hz_before"])
+        for own in trials
+        if own["treatment"] == "late"
+    ]
+    assert f"by {np.mean(changes[1:]):+.3g} Hz, and with them by {np.mean(changes):+.3g} Hz" in printed
+    methods = (tmp_path / "report" / "methods.txt").read_text("utf-8")
+    for words in (
+        "line = 3, state = 0",
+        "2 of its 12 decisions were gated",
+        "delay_s = [0.12, 0.2]",
+        "seed = 1",
+    ):
+        assert words in methods
+
+
+def test_a_treatment_in_a_sham_block_is_a_group_of_its_own(tmp_path):
+    blocks = [{"name": mode, "mode": mode, "duration_s": 6} for mode in ("stimulate", "sham")]
+    trials = reported(tmp_path, tables={"trigger": [TREATED], "block": blocks})[0]
+    groups = Counter(own["group"] for own in trials)
+    assert groups == {"now": 2, "late": 2, "none": 4, "now as a sham": 2, "late as a sham": 2}
+
+
+def test_each_comparison_says_how_many_trials_it_left_out_and_why(tmp_path, capsys):
+    spikes = without(SPIKES, np.array([2.25, 4.25, 5.25]), 0.345)
+    trials, effects = reported(tmp_path, spikes=spikes, ahead=[Artifact(8.61, 8.95, "blanked")])
+    n = {own["measure"]: int(own["n"]) for own in effects if " minus " in own["group"]}
+    printed = " ".join(capsys.readouterr().out.split())
+    assert (len(trials), n["rate_hz"], n["spike_sync"]) == (12, 10, 7)
+    assert "Rate of a train (Hz), 2 of 12 trials are left out" in printed
+    assert "SPIKE-Synchronization, 5 of 12 trials are left out" in printed
+    assert "a window had no spike (" in printed
+    assert "under a tenth of a window was observed (1 in 'stimulated', 1 in 'sham')" in printed
+
+
+def test_a_clamp_is_judged_in_bins_of_each_state_and_target_and_has_no_trials(tmp_path, capsys):
+    spikes = firing(4, 58, 5)
+    rule = {"name": "hold", "kind": "clamp", "target": 8, "effect": "raises", "max_rate_hz": 2}
+    steps = blocks(spikes, 4, 58, block_s=1)
+    steps.insert(37, lambda pipeline: pipeline.set_level("hold", 6))
+    steps.insert(13, lambda pipeline: pipeline.arm())
+    report_run(recorded(tmp_path, {"trigger": [rule]}, steps), tmp_path / "report", 0.3)
+    bins, trials, effects = (table(tmp_path, name) for name in ("clamp", "trials", "effects"))
+    starts_s = np.array([0, 13, 23, 37, 47])
+    expected = zip(starts_s, ["disarmed", *["holding"] * 4], [8, 8, 8, 6, 6], strict=True)
+    assert [(float(own["start_s"]), own["state"], float(own["target"])) for own in bins] == list(expected)
+    rates_hz = (spikes[0].searchsorted(starts_s + 10) - spikes[0].searchsorted(starts_s)) / 40
+    assert [float(own["value"]) for own in bins] == pytest.approx(rates_hz)
+    assert [float(own["stimuli_hz"]) for own in bins][::2] == pytest.approx([0, 2, 2], abs=0.11)
+    error_hz = np.sqrt(np.mean((rates_hz[1:3] - 8) ** 2))
+    assert f"{error_hz:.3g} ({100 * error_hz / 8:.1f} %)" in capsys.readouterr().out
+    assert ({own["group"] for own in trials}, effects) == ({""}, [])
 
 
 def test_blocks_of_one_name_are_told_apart_and_the_methods_give_keys_as_a_config_has_them(tmp_path):

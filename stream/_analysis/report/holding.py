@@ -1,0 +1,147 @@
+"""How well a clamp held its target. Its stimuli are no trials, so the run is judged in bins of time."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from synchroscope.measures._chance.epochs import MeasureOptions
+from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_in
+from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
+from synchroscope.stream._analysis.report.caveats import counts
+from synchroscope.stream._analysis.report.trials import Trials, holds_a_target
+from synchroscope.stream._config import Config
+from synchroscope.stream._rules.kind import RuleSettings
+from synchroscope.stream._wire.messages import BlockHeader, ControlHeader
+from synchroscope.stream._wire.stimuli import STIMULATED
+from synchroscope.stream.recording import Recording
+
+BIN_S = 10.0
+_SLACK = 0.001
+"""Of a bin. The detector's edges take a few milliseconds from a run of whole seconds."""
+_STATES = {"stimulate": "holding", "sham": "sham", "observe": "observed"}
+_INTENDED = (STIMULATED, "sham", "observed", "disarmed")
+
+
+class _State(NamedTuple):
+    since: tuple[int, float]
+    """An epoch, and a time in it."""
+    name: str
+    target: float
+
+
+class Bin(NamedTuple):
+    """Time in which the clamp's state and target stayed the same."""
+
+    rule: str
+    measure: str
+    epoch: int
+    start_s: float
+    end_s: float
+    state: str
+    target: float
+    value: float
+    stimuli_hz: float
+
+
+class Hold(NamedTuple):
+    """Over all the bins of one state and target that have a value."""
+
+    rule: str
+    measure: str
+    state: str
+    target: float
+    n_bins: int
+    mean: float
+    rms_error: float
+    stimuli_hz: float
+
+    @property
+    def title(self) -> str:
+        return QUANTITIES[self.measure]
+
+    @property
+    def error(self) -> str:
+        return f"{self.rms_error:.3g}" + (
+            f" ({100 * self.rms_error / self.target:.1f} %)" if self.target else ""
+        )
+
+
+def bins_of(trials: Trials, log: PassLog, recording: Recording, config: Config) -> Iterator[Bin]:
+    """What is left of a stretch after its last whole bin is dropped."""
+    settings = config.measures
+    for name, rule in trials.rules.items():
+        if not holds_a_target(rule):
+            continue
+        measure = rule.watched.measure if rule.watched.measure in QUANTITIES else "rate_hz"
+        options = MeasureOptions(**settings.options)
+        options = replace(options, max_tau_s=rule.watched.max_tau_s or options.max_tau_s)
+        stimuli = [trials.decisions[i] for i in trials.of_rule[name] if trials.fates[i] == STIMULATED]
+        states = list(_states(rule, recording, "observe" if config.block else "stimulate"))
+        for epoch in log.epochs:
+            bins = list(_bins_in(epoch, states))
+            if bins and (trains := epoch.train_set(rule.subset, settings)):
+                windows_s = np.array([(start_s, start_s + BIN_S) for start_s, _ in bins])
+                totals = totals_in(epoch, trains, windows_s, options)
+                values = means_of(totals, BIN_S)[list(QUANTITIES).index(measure)]
+                stimuli_s = [own.decided_s for own in stimuli if own.epoch == epoch.number]
+                n_stimuli = np.diff(np.searchsorted(stimuli_s, windows_s))[:, 0]
+                for (start_s, state), value, n in zip(bins, values.tolist(), n_stimuli.tolist(), strict=True):
+                    span_s = start_s, start_s + BIN_S
+                    yield Bin(
+                        name, measure, epoch.number, *span_s, state.name, state.target, value, n / BIN_S
+                    )
+
+
+def holds_of(bins: Sequence[Bin]) -> Iterator[Hold]:
+    alike = defaultdict(list)
+    for own in bins:
+        if not math.isnan(own.value):
+            alike[own.rule, own.measure, own.state, own.target].append((own.value, own.stimuli_hz))
+    for (rule, measure, state, target), rows in alike.items():
+        values, stimuli_hz = np.transpose(rows)
+        rms_error = math.sqrt(np.mean((values - target) ** 2))
+        yield Hold(rule, measure, state, target, len(rows), values.mean(), rms_error, stimuli_hz.mean())
+
+
+def caveats_of_clamps(trials: Trials, holds: Sequence[Hold]) -> Iterator[str]:
+    for name, rule in trials.rules.items():
+        if any(own.rule == name and own.state == "holding" for own in holds):
+            yield (
+                f"The stimuli of the clamp {name!r} depend on each other, so they are not taken as trials. "
+                "Its error includes the time that it took to reach the target."
+            )
+        elif holds_a_target(rule):
+            yield f"The clamp {name!r} was never at work for a whole bin of {BIN_S:g} s that has a value."
+        fates = Counter(trials.fates[i] for i in trials.of_rule[name] if trials.fates[i] not in _INTENDED)
+        if fates and holds_a_target(rule):
+            yield f"The clamp {name!r} wanted {fates.total():,} stimuli that it did not get: {counts(fates)}."
+
+
+def _bins_in(epoch: StoredEpoch, states: Sequence[_State]) -> Iterator[tuple[float, _State]]:
+    """Each one's start."""
+    first, last = (epoch.number, epoch.start_s), (epoch.number, epoch.end_s)
+    edges_s = [min(max(own.since, first), last)[1] for own in states]
+    for state, start_s, end_s in zip(states, edges_s, [*edges_s[1:], epoch.end_s], strict=True):
+        for i in range(math.floor((end_s - start_s) / BIN_S + _SLACK)):
+            yield start_s + i * BIN_S, state
+
+
+def _states(rule: RuleSettings, recording: Recording, mode: str) -> Iterator[_State]:
+    """`mode` is that before the first block."""
+    armed, target = rule.armed, rule.level
+    yield (last := _State((-1, 0.0), _STATES[mode] if armed else "disarmed", target))
+    for message in recording.messages(["block", "control"]):
+        change = (BlockHeader if message.topic == "block" else ControlHeader).of(message)
+        if isinstance(change, BlockHeader):
+            mode = change.mode
+        elif change.name in (None, rule.name):
+            armed = {"arm": True, "disarm": False}.get(change.command, armed)
+            target = change.value if change.command == "level" and change.value is not None else target
+        name = _STATES[mode] if armed else "disarmed"
+        if (name, target) != (last.name, last.target):
+            since = change.epoch, -math.inf if change.time_s is None else change.time_s
+            yield (last := _State(since, name, target))
