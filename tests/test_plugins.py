@@ -1,5 +1,6 @@
 """Parts from outside the package: the example plug-in, installed, and classes put into the tables."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -14,6 +15,7 @@ from synchroscope.stream import Pipeline, UserError, analyze, load_config, open_
 from synchroscope.stream._config import DETECTOR_KINDS
 from synchroscope.stream._rules.kinds.plug_in import CONDITIONS
 from synchroscope.stream.plugins import Candidate
+from tests.app.test_calibrate import baseline, calibrated, listed, planted
 from tests.live import command, write_config
 from tests.stream.piped import VOLLEY, blocks, chunks, firing, outcomes, piped, warnings
 from tests.support import ROOT, free_address
@@ -105,6 +107,36 @@ def test_a_stimulus_that_waits_when_its_condition_fails_is_cancelled_on_record(r
     assert [(own["outcome"], round(own["decided_s"], 1)) for own in heard.headers("decision")] == [
         ("cancelled", 1.1)
     ]
+
+
+class Crowding:
+    """The time that the last ten spikes took, as a logarithm: a level that is negative, and falls."""
+
+    def __init__(self, context):
+        self.known_s = np.full(9, -np.inf)
+
+    def update(self, times_s, trains, until_s, level):
+        known_s = np.append(self.known_s, times_s)
+        values, self.known_s = np.log(known_s[9:] - known_s[:-9] + 1e-6), known_s[-9:]
+        return [Candidate(own, own, own, values[i]) for i, own in enumerate(times_s) if values[i] <= level]
+
+
+def test_calibrate_finds_a_labs_level_on_any_scale_and_says_when_it_cannot(rule, monkeypatch, tmp_path):
+    spikes, events_s = planted(30)
+
+    def scored(own):
+        arguments = *baseline(tmp_path, spikes, own), "--events", listed(tmp_path, events_s), "--json"
+        result = json.loads(calibrated(*arguments))
+        return result["rules"]["own"], " ".join(result["notes"])
+
+    monkeypatch.setattr("synchroscope.stream._rules.calibration._MOST_SURROGATES", 1)
+    own, notes = scored(rule | {"options": {"fault": "raises"}})
+    assert (own["level"], own["precision"]) == (None, None)
+    assert "ZeroDivisionError" in notes
+    monkeypatch.setitem(CONDITIONS._loaded, "every", Crowding)
+    own, _ = scored({"name": "own", "kind": "every", "below": 0.5})
+    assert -5 < own["level"] < -2
+    assert (own["precision"], own["recall"]) == (1, 1)
 
 
 class Ticks:

@@ -2,18 +2,20 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from msgspec import UNSET, Struct, UnsetType, to_builtins
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
-from synchroscope._cli.terminal import counted, say, say_table
+from synchroscope._cli.calibrate_events import EventSource, event_source
+from synchroscope._cli.destination import PAGES, check_plot, writing
+from synchroscope._cli.terminal import counted, number, say, say_table
 from synchroscope.stream._analysis.record import check_recorded_names
 from synchroscope.stream._config import Config, load_config, parse_config
-from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.errors import UserError, require
 from synchroscope.stream._loop.exclusion import check_exclusions
 from synchroscope.stream._loop.loop import Loop
 from synchroscope.stream._observers.previews import TOPICS
@@ -23,25 +25,52 @@ from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import NoticeHeader, Status
 from synchroscope.stream.client import Control
-from synchroscope.stream.files import FileOptions, open_file
+from synchroscope.stream.files import FileOptions, SpikeFile, open_file
 from synchroscope.stream.recording import open_recording
 from synchroscope.stream.recording._folder import is_recording
 from synchroscope.stream.sources._played.playback import file_items, starts_late
 
 _DEFAULT_BUDGET = 1.0
-_CHUNK_S = 0.2
+_CHUNK_S, _SPIKES_CHUNK_S = 0.2, 5.0
+_FEW_EVENTS, _OFTEN_LATE, _POOR_F1 = 20, 0.25, 0.5
+_SCORES = ("precision", "recall", "f1", "latency_s")
+_WHAT_COUNTS = (
+    "a hit is a decision between an event's start and its end; precision is the share of decisions that hit,",
+    "recall the share of events that were hit, and latency the median time from the start to the first hit",
+)
+_OPTIMISTIC = (
+    "a score on the data that chose the level is optimistic; set the level, run again on another stretch "
+    'with --start and --end, and read the row "now"'
+)
 
 Baseline = tuple[Config, Iterable[Message], list[str]]
 
 
-class _RuleLevels(Struct, frozen=True):
+class Aim(Struct, frozen=True):
+    """What chooses a level: at most one of the first three. `plot` is where to draw the choice."""
+
+    budget: float | None
+    per_minute: float | None
+    events: EventSource | None
+    plot: Path | None
+
+    @classmethod
+    def checked(
+        cls, budget: float | None, per_minute: float | None, events: str | None, plot: Path | None
+    ) -> Self:
+        """Before the baseline is read, which can take long."""
+        if plot:
+            check_plot(plot)
+            require("matplotlib", "plots", "--plot")
+        return cls(budget, per_minute, None if events is None else event_source(events), plot)
+
+
+class _RuleLevels(Rates, frozen=True):
     """The chosen level with its rates, if there is one, beside the `present` level and the others tried."""
 
-    level: float | None = None
-    per_minute: float | None = None
-    chance_per_minute: float | None = None
     budget_per_minute: float | UnsetType | None = UNSET
     n_surrogates: int | UnsetType = UNSET
+    n_events: int | UnsetType = UNSET
     present: Rates | None = None
     curve: Sequence[Rates] = ()
 
@@ -67,7 +96,7 @@ def baseline_of_file(path: Path, options: dict[str, Any], config_path: Path | No
     heard: list[Message] = []
     file = open_file(path, FileOptions(**options))
     with closing(Loop.for_baseline(config, heard.append)) as loop:
-        for item in file_items(file, _CHUNK_S):
+        for item in file_items(file, _SPIKES_CHUNK_S if isinstance(file, SpikeFile) else _CHUNK_S):
             loop.update(item)
         loop.finish()
     notices = (NoticeHeader.of(message) for message in heard if message.topic == "notice")
@@ -95,11 +124,7 @@ def baseline_of_engine(engine: str, control: str | None, config_path: Path | Non
 
 
 def calibrate_rules(
-    baseline: Baseline,
-    budget: float | None,
-    per_minute: float | None,
-    timescale_s: float | None,
-    as_json: bool,
+    baseline: Baseline, aim: Aim, span_s: tuple[float, float], timescale_s: float | None, as_json: bool
 ) -> None:
     config, messages, notes = baseline
     _require_rules(config)
@@ -109,23 +134,43 @@ def calibrate_rules(
     notes += _evoked(sum(message.topic == "trigger" for message in messages))
     if not (every := list(observed_epochs(messages, config.measures))):
         raise UserError("the baseline holds no data yet; give a recording, or let the engine run for a while")
-    epochs = [epoch for epoch in every if epoch.train_map.trains == every[-1].train_map.trains]
-    if len(epochs) < len(every):
-        notes.append("the trains changed during the baseline, so only the time with the last ones is used")
-    epochs = [_without_late_start(epoch, notes) for epoch in epochs]
-    rules = {
-        rule.name: _calibrate(rule, config, epochs, budget, per_minute, notes) for rule in config.trigger
-    }
+    epochs = _epochs_to_use(every, span_s, notes)
+    if aim.events:
+        notes += aim.events.check([_without_late_start(own, []) for own in every], epochs)
+    rules = {rule.name: _calibrate(rule, config, epochs, aim, notes) for rule in config.trigger}
+    if aim.events and any(own.level is not None for own in rules.values()):
+        notes.append(_OPTIMISTIC)
     duration_s, timescale_s = sum(epoch.duration_s for epoch in epochs), config.chance.timescale_s
+    if aim.plot:
+        _draw(aim.plot, config, rules, notes)
     if as_json:
         result = _CalibrationResult(duration_s, timescale_s if timescale_s < math.inf else None, rules, notes)
         print(json.dumps(to_builtins(result), indent=2))
         return
     say(f"{duration_s:.0f} s of baseline; chance is the same trains, each shifted by up to {timescale_s:g} s")
+    for line in _WHAT_COUNTS if aim.events else ():
+        say(line)
     for rule in config.trigger:
-        _show(rule, rules[rule.name], per_minute)
+        _show(rule, rules[rule.name], aim)
     for note in notes:
         say(f"note: {note}")
+    if aim.plot and aim.plot.exists():
+        say(f"wrote {aim.plot}")
+
+
+def _epochs_to_use(
+    every: list[ObservedEpoch], span_s: tuple[float, float], notes: list[str]
+) -> list[ObservedEpoch]:
+    if not (within := [part for epoch in every if (part := epoch.between(*span_s)).duration_s > 0]):
+        first_s, last_s = min(own.start_s for own in every), max(own.end_s for own in every)
+        raise UserError(
+            f"--start and --end leave no data; give times between {first_s:g} s and {last_s:g} s, on the "
+            "clock of the spikes"
+        )
+    epochs = [epoch for epoch in within if epoch.train_map.trains == within[-1].train_map.trains]
+    if len(epochs) < len(within):
+        notes.append("the trains changed during the baseline, so only the time with the last ones is used")
+    return [_without_late_start(epoch, notes) for epoch in epochs]
 
 
 def _without_late_start(epoch: ObservedEpoch, notes: list[str]) -> ObservedEpoch:
@@ -148,57 +193,109 @@ def _require_rules(config: Config) -> None:
 
 
 def _calibrate(
-    rule: RuleSettings,
-    config: Config,
-    epochs: list[ObservedEpoch],
-    budget: float | None,
-    per_minute: float | None,
-    notes: list[str],
+    rule: RuleSettings, config: Config, epochs: list[ObservedEpoch], aim: Aim, notes: list[str]
 ) -> _RuleLevels:
-    if not rule.has_range:
+    unscored: dict[str, Any] = dict.fromkeys(_SCORES if aim.events else ())
+    if not (rule.level_key and rule.has_threshold):
         notes.append(
             f"trigger {rule.name!r}: a rule of the kind {rule.kind_name} has no range of levels to try"
         )
-        return _RuleLevels()
-    budget = budget or rule.max_chance_per_minute or _DEFAULT_BUDGET
-    calibration = Calibration(rule, config.measures, config.chance, epochs, budget)
-    chosen, curve = calibration.choose(per_minute)
+        return _RuleLevels(**unscored)
+    budget = aim.budget or rule.max_chance_per_minute or _DEFAULT_BUDGET
+    events_s = aim.events.of(rule, config.measures, epochs, notes) if aim.events else ()
+    calibration = Calibration(rule, config.measures, config.chance, epochs, budget, events_s)
+    chosen, curve = calibration.best() if aim.events else calibration.choose(aim.per_minute)
+    present = calibration.at(rule.level) if calibration.duration_s else None
     remarks = [calibration.shortfall()]
-    if calibration.duration_s and chosen is None:
-        remarks.append("no level keeps within the budget" if curve else "it had no value in this baseline")
-    elif chosen and (chosen.per_minute or 0.0) <= 2 * (chosen.chance_per_minute or 0.0):
-        remarks.append("at this level it fires no more than twice as often as by chance")
+    if present:
+        remarks += _remarks(rule, calibration, chosen, curve, aim)
+    if present and aim.events and calibration.n_events:
+        remarks += _remarks_on_score(rule, calibration, chosen)
     notes += [f"trigger {rule.name!r}: {remark}" for remark in remarks if remark]
-    chosen = chosen or Rates(None, None, None)
     return _RuleLevels(
-        chosen.level,
-        chosen.per_minute,
-        chosen.chance_per_minute,
-        budget_per_minute=None if per_minute else budget,
+        **asdict(chosen) if chosen else unscored,
+        budget_per_minute=None if aim.per_minute or aim.events else budget,
         n_surrogates=calibration.n_surrogates,
-        present=calibration.at(rule.level) if calibration.duration_s else None,
+        n_events=calibration.n_events if aim.events else UNSET,
+        present=present,
         curve=curve,
     )
 
 
-def _show(rule: RuleSettings, result: _RuleLevels, per_minute: float | None) -> None:
+def _remarks(
+    rule: RuleSettings, calibration: Calibration, chosen: Rates | None, curve: list[Rates], aim: Aim
+) -> Iterator[str]:
+    for level in rule.level, *(own.level or 0.0 for own in curve):
+        if cause := calibration.failure(level):
+            yield f"its condition failed at {level:g} ({cause}), so its figures are too low; mend the plug-in"
+            break
+    if aim.events and not calibration.n_events:
+        yield "no event lies in the time that it watched, so it has no score; give a longer stretch"
+    elif not curve:
+        yield "it had no value in this baseline, or decided alike at every level"
+    elif chosen is None:
+        yield "it catches no event at any level" if aim.events else "no level keeps within the budget"
+    elif (chosen.per_minute or 0.0) <= 2 * (chosen.chance_per_minute or 0.0):
+        yield "at this level it fires no more than twice as often as by chance"
+    if rule.only_while:
+        yield "its figures ignore the gates of only_while; choose a time when they are open with --start"
+
+
+def _remarks_on_score(rule: RuleSettings, calibration: Calibration, chosen: Rates | None) -> Iterator[str]:
+    if calibration.n_events < _FEW_EVENTS:
+        yield f"a score on {counted(calibration.n_events, 'event')} is rough; give a longer stretch"
+    score = calibration.score_at(chosen.level if chosen and chosen.level is not None else rule.level)
+    if score.just_late >= _OFTEN_LATE:
+        yield f"{score.just_late:.0%} of its decisions come just after an event has ended, and are no hits"
+    if chosen and score.f1 < _POOR_F1:
+        yield "even its best level matches these events poorly; try another window or kind of rule"
+    if chosen and (chosen.chance_per_minute or 0.0) > (rule.max_chance_per_minute or math.inf):
+        yield "at this level it fires more often by chance than its max_chance_per_minute"
+    if rule.stimulus_delay_s:
+        yield f"the score ignores its stimulus_delay_s, so a stimulus comes {rule.stimulus_delay_s:g} s later"
+
+
+def _show(rule: RuleSettings, result: _RuleLevels, aim: Aim) -> None:
     if not result.present or result.n_surrogates is UNSET:
         return
+    against = counted(result.n_surrogates, "surrogate")
+    if result.n_events is not UNSET:
+        against = f"{counted(result.n_events, 'event')} and {against}"
     say()
-    say(f"trigger {rule.name!r} ({rule.kind_name}), against {counted(result.n_surrogates, 'surrogate')}")
-    rows = [(str(rule.level_key), "a minute", "by chance", "")]
+    say(f"trigger {rule.name!r} ({rule.kind_name}), against {against}")
+    scores = ("precision", "recall", "F1", "latency") if aim.events else ()
+    rows = [(str(rule.level_key), "a minute", "by chance", *scores, "")]
     is_strict_first = rule.rises if not rule.margin_from else rule.level > 0
     for rates in sorted(
         {*result.curve, result.present}, key=lambda own: own.level or 0.0, reverse=is_strict_first
     ):
         marks = ["chosen"] * (rates.level == result.level) + ["now"] * (rates.level == rule.level)
-        figures = f"{rates.level:g}", f"{rates.per_minute:.2f}", f"{rates.chance_per_minute:.2f}"
+        figures = [f"{rates.level:g}", f"{rates.per_minute:.2f}", f"{rates.chance_per_minute:.2f}"]
+        if aim.events:
+            *shares, latency_s = (getattr(rates, key) for key in _SCORES)
+            figures += [number(share, 2) for share in shares]
+            figures += ["-" if latency_s is None else f"{1000 * latency_s:.{int(latency_s < 0.01)}f} ms"]
         rows.append((*figures, ", ".join(marks)))
     say_table(rows)
-    if result.level is not None:
-        aim = (
-            f"{per_minute:g} a minute"
-            if per_minute
-            else f"at most {result.budget_per_minute:g} a minute by chance"
-        )
-        say(f"for {aim}, set {rule.level_key} = {result.level:g}")
+    if result.level is None:
+        return
+    if result.budget_per_minute:
+        goal = f"at most {result.budget_per_minute:g} a minute by chance"
+    else:
+        goal = "the best F1" if aim.events else f"{aim.per_minute:g} a minute"
+    say(f"for {goal}, set {rule.level_key} = {result.level:g}")
+
+
+def _draw(path: Path, config: Config, rules: dict[str, _RuleLevels], notes: list[str]) -> None:
+    from synchroscope.stream._analysis.report.levels import Curve, save_levels_figure
+
+    curves = [
+        Curve(rule, [*own.curve, own.present], own.level)
+        for rule in config.trigger
+        if (own := rules[rule.name]).curve and own.present
+    ]
+    if not curves:
+        notes.append(f"no rule has levels to draw, so {path} was not written")
+        return
+    with writing(path) as made:
+        save_levels_figure(made, curves, as_page=path.suffix.lower() in PAGES)

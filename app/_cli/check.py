@@ -10,14 +10,15 @@ from msgspec.structs import replace
 
 from synchroscope._cli.terminal import counted, limits, progress, say
 from synchroscope.detectors import ChannelState
-from synchroscope.stream._config import Config, edits_of, load_config, why_never_armed
+from synchroscope.stream._config import Config, edits_of, load_config, why_never_armed, with_drawn_seeds
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.items import End, SpikeBlock, Voltage
 from synchroscope.stream._core.spike_queue import Floats
 from synchroscope.stream._loop.loop import Loop
 from synchroscope.stream._loop.warm_up import warm_up
+from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream._outputs.kinds import output_warnings
-from synchroscope.stream._rules.baseline import chance_count, observed_epochs
+from synchroscope.stream._rules.baseline import ObservedEpoch, chance_count, observed_epochs
 from synchroscope.stream._rules.calibration import Calibration
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._rules.rule import long_block_warning
@@ -107,6 +108,9 @@ def check_config(path: Path, seconds: float) -> None:
         block_s = float(np.median(heard.block_sizes)) / status.sample_rate_hz
         if warning := long_block_warning(config.trigger, block_s):
             say(f"warning: {warning}")
+        for rule in config.trigger:
+            if caveat := rule.caveat_on_voltage():
+                say(f"note: trigger {rule.name!r}: {caveat}")
     say(f"{counted(len(rates_hz), 'train')}; spike rates {_spread(rates_hz)} Hz")
     if silent := [status.train_labels[i] for i in np.flatnonzero(rates_hz == 0)]:
         say(f"silent trains: {listed(silent)}")
@@ -142,9 +146,12 @@ def _title(rule: RuleSettings) -> str:
 
 
 def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, LoopStatus]:
+    """The rules only observe, but keep their gates."""
+    rules = tuple(replace(rule.observing(), only_while=rule.only_while) for rule in config.trigger)
+    config = with_drawn_seeds(replace(config, trigger=rules, features=None))
     with (
         closing(open_source(config.source)) as source,
-        closing(Loop.for_baseline(config, heard.add, is_live=True)) as loop,
+        closing(Loop(config, heard.add, None, Gate(lambda _: 0.0))) as loop,
     ):
         deadline_s, ended = time.monotonic() + max(seconds, _PATIENCE_S), False
         while time.monotonic() < deadline_s and heard.seconds < seconds and not ended:
@@ -158,6 +165,9 @@ def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, Loop
                     loop.update(item)
                 except UserError as error:
                     heard.warnings[f"skipped a message: {error}"] += 1
+        for rule in loop.well.rule_set.rules if heard.seconds else ():
+            for closure in (own for own in loop.well.rule_set.closures(rule) if own.fault):
+                heard.warnings[rule.cannot_fire(closure.reason)] = 1
         loop.finish()
         detection, heard.diagnosis = loop.voltage.detection, diagnosis(source)
         heard.mending_config = detection.mending_config() if detection else None
@@ -195,25 +205,30 @@ def _report_rules(
     epochs = list(observed_epochs(heard.messages, config.measures))
     for rule in (rule for rule in config.trigger if rule.level_key):
         own_hz = rates_hz if rule.subset is None else rates_hz[subsets.get(rule.subset, [])]
-        if len(own_hz) < 2:
+        if len(own_hz) < rule.fewest_trains:
             outlook = "until units begin, so there is no estimate" if awaits_units else "and cannot fire"
-            say(f"warning: {_title(rule)} has fewer than two trains {outlook}")
+            few = "no" if rule.fewest_trains < 2 else "fewer than two"
+            say(f"warning: {_title(rule)} has {few} trains {outlook}")
             continue
-        calibration = Calibration(rule, config.measures, config.chance, epochs, _FINEST_PER_MINUTE)
-        if calibration.duration_s >= 1:
-            rates, seconds = calibration.at(rule.level), calibration.duration_s * calibration.n_surrogates
-            count = round((rates.chance_per_minute or 0.0) * seconds / 60)
-            estimate = _by_chance(count, seconds, "the trains that were heard, shifted against each other")
-            say(f"{_title(rule)}: {_rounded(rates.per_minute or 0.0, 2)} decisions a minute; {estimate}")
-        elif rule.margin_from != "chance" and rule.subset not in (config.measures.between or ()):
-            estimate = _by_chance(
-                *chance_count(rule, config.measures, own_hz), "Poisson trains at these rates"
-            )
-            say(f"{_title(rule)}: {estimate}")
-        if shortfall := calibration.shortfall():
-            say(f"note: trigger {rule.name!r}: too little was heard: {shortfall}, with --seconds")
+        if rule.has_threshold:
+            _report_chance(rule, config, epochs, own_hz)
         if warning := rule.out_of_reach(own_hz):
             say(f"warning: trigger {rule.name!r}: {warning}")
+
+
+def _report_chance(rule: RuleSettings, config: Config, epochs: list[ObservedEpoch], own_hz: Floats) -> None:
+    title = _title(rule) + ", with its gates open" * bool(rule.only_while)
+    calibration = Calibration(rule, config.measures, config.chance, epochs, _FINEST_PER_MINUTE)
+    if calibration.duration_s >= 1:
+        rates, seconds = calibration.at(rule.level), calibration.duration_s * calibration.n_surrogates
+        count = round((rates.chance_per_minute or 0.0) * seconds / 60)
+        estimate = _by_chance(count, seconds, "the trains that were heard, shifted against each other")
+        say(f"{title}: {_rounded(rates.per_minute or 0.0, 2)} decisions a minute; {estimate}")
+    elif rule.margin_from != "chance" and rule.subset not in (config.measures.between or ()):
+        estimate = _by_chance(*chance_count(rule, config.measures, own_hz), "Poisson trains at these rates")
+        say(f"{title}: {estimate}")
+    if shortfall := calibration.shortfall():
+        say(f"note: trigger {rule.name!r}: too little was heard: {shortfall}, with --seconds")
 
 
 def _by_chance(count: int, seconds: float, trains: str) -> str:

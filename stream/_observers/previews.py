@@ -75,7 +75,7 @@ class History:
         """What works out the warning on a rule's new level, in any thread; None if none can be due."""
         if (step := easing(rule, old, new)) <= 0:
             return None
-        is_large = step >= old / 2 if rule.rises else step >= abs(old)
+        is_large = step >= abs(old) / 2 if rule.rises else step >= abs(old)
         past = self.messages(), list(self._readings[rule.name])
         return partial(_level_warning, self._config, *past, rule, old, new, is_large)
 
@@ -97,10 +97,12 @@ class History:
 
 
 def easing(rule: RuleSettings, old: float, new: float) -> float:
-    """By how much the new level is easier to reach; 0 for a rule whose levels have no known range."""
-    if not rule.has_range:
+    """By how much the new level is easier to reach; 0 where it is no threshold."""
+    if not rule.has_threshold:
         return 0.0
-    return abs(old) - abs(new) if rule.rises or rule.margin_from else new - old
+    if rule.margin_from:
+        return abs(old) - abs(new)
+    return old - new if rule.rises else new - old
 
 
 def _level_warning(

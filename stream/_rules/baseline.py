@@ -6,18 +6,20 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
+from synchroscope._intervals import contain, union
 from synchroscope.measures._chance.epochs import EpochSpikes, TimeFrame
 from synchroscope.measures._chance.shifts import Shifts
 from synchroscope.stream._core.items import FLAGS, Artifact, Trains
 from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._core.train_map import TrainMap, numbered_trains
-from synchroscope.stream._rules.evidence import Evidence
+from synchroscope.stream._rules.evidence import Candidate, Evidence, Subsets
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._rules.level import LevelCrossing, LevelRule, Reading
 from synchroscope.stream._rules.rule import Rule
-from synchroscope.stream._rules.rule_set import Decision, Readings, Result, RuleSet
+from synchroscope.stream._rules.rule_set import Decision, Failure, Readings, Result, RuleSet
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import EpochHeader, GapHeader, SpikesHeader, Table, typed
 from synchroscope.stream.recording._folder import UNRECORDED
@@ -46,8 +48,21 @@ class ObservedEpoch(Struct, frozen=True):
         start_s = max(self.start_s, self.end_s - longest_s)
         if len(self.times_s) > most_spikes:
             start_s = max(start_s, float(self.times_s[-most_spikes]))
-        first = self.times_s.searchsorted(start_s)
-        return replace(self, start_s=start_s, times_s=self.times_s[first:], trains=self.trains[first:])
+        return self.between(start_s, self.end_s)
+
+    def between(self, start_s: float, end_s: float) -> "ObservedEpoch":
+        """Its part between two times. The `duration_s` is not positive if it has none."""
+        start_s, end_s = max(start_s, self.start_s), min(end_s, self.end_s)
+        part = slice(self.times_s.searchsorted(start_s), self.times_s.searchsorted(end_s, "right"))
+        return replace(
+            self, start_s=start_s, end_s=end_s, times_s=self.times_s[part], trains=self.trains[part]
+        )
+
+    def without_noise(self, subsets: Subsets) -> "ObservedEpoch":
+        """Less the spikes in the stretches that are flagged for a rule on these subsets."""
+        flagged_s = [(own.start_s, own.end_s) for own in self.flagged if own.subset in (None, *subsets)]
+        kept = ~contain(union(flagged_s), self.times_s)
+        return replace(self, times_s=self.times_s[kept], trains=self.trains[kept])
 
     def shifter(self, timescale_s: float) -> Callable[[np.random.Generator], "ObservedEpoch"]:
         """What draws its surrogates. Each train is delayed, as live, and the flagged stretches stay."""
@@ -108,6 +123,8 @@ class DecisionCounter:
         readings: Sequence[Reading] | None = None,
     ) -> None:
         self._rule, self._limits, self._chance, self._epoch = rule.observing(), limits, chance, epoch
+        self.failures: dict[float, str] = {}
+        """Why the condition broke, by level. It then decided nothing more."""
         self._rule_set = self._begin(rule.level)
         if readings is None and isinstance(rule, LevelRule):
             results = self._run(self._rule_set)
@@ -115,9 +132,32 @@ class DecisionCounter:
         self._readings = np.array(readings or (), np.float64).reshape(-1, len(Reading._fields))
 
     def count(self, level: float) -> int:
-        rule = self._rule
-        results = self._cross(rule, level) if isinstance(rule, LevelRule) else self._run(self._begin(level))
-        return sum(isinstance(result, Decision) and result.outcome == "disarmed" for result in results)
+        return len(self.decisions(level))
+
+    def decisions(self, level: float) -> list[Candidate]:
+        rule, found = self._rule, []
+        for own in self._cross(rule, level) if isinstance(rule, LevelRule) else self._run(self._begin(level)):
+            if isinstance(own, Decision) and own.outcome == "disarmed":
+                found.append(own.candidate)
+            elif isinstance(own, Failure):
+                self.failures[level] = own.cause
+        return found
+
+    def watches(self, events_s: Floats) -> NDArray[np.bool_]:
+        """Which events begin at a time when the rule could decide, and end within the epoch."""
+        epoch, evidence, subsets = self._epoch, self._evidence(), self._limits.subsets_of(self._rule.subset)
+        evidence.begin(epoch.start_s, -math.inf)
+        ready_s = epoch.start_s + self._rule.unwatched_s(self._chance)
+        return np.array(
+            [
+                ready_s <= start_s
+                and end_s <= epoch.end_s
+                and not evidence.blanked_between(start_s, start_s)
+                and evidence.verdict(Candidate(start_s, start_s, start_s, 0.0), subsets, False) == "sound"
+                for start_s, end_s in events_s.tolist()
+            ],
+            np.bool_,
+        )
 
     def scores(self) -> Floats:
         """The usable readings' values, less any reference, with the sign that makes high ones fire."""
@@ -126,13 +166,17 @@ class DecisionCounter:
         scores = self._excess(self._rule, 0.0)
         return np.compress(np.isfinite(scores) & (Reading(*self._readings.T).is_active > 0), scores)
 
-    def _begin(self, level: float) -> RuleSet:
+    def _evidence(self) -> Evidence:
         evidence = Evidence()
-        rule_set = RuleSet((self._rule,), self._limits, self._chance, evidence)
-        rule_set.rules[0].level = level
-        rule_set.begin(self._epoch.train_map, self._epoch.start_s)
+        evidence.forget()  # So that an epoch which begins before 0 keeps what is flagged here.
         for stretch in self._epoch.flagged:
             evidence.flag(stretch)
+        return evidence
+
+    def _begin(self, level: float) -> RuleSet:
+        rule_set = RuleSet((self._rule,), self._limits, self._chance, self._evidence())
+        rule_set.rules[0].level = level
+        rule_set.begin(self._epoch.train_map, self._epoch.start_s)
         return rule_set
 
     def _run(self, rule_set: RuleSet) -> Iterator[Result]:

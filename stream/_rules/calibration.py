@@ -1,4 +1,4 @@
-"""A rule's real rate and its rate by chance against its level, and the level that meets a budget."""
+"""A rule's real rate and its rate by chance against its level, and the level for a budget or for events."""
 
 import math
 from bisect import bisect_left
@@ -6,30 +6,42 @@ from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
 from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings
+from synchroscope.stream._core.spike_queue import Floats
 from synchroscope.stream._rules.baseline import DecisionCounter, ObservedEpoch
-from synchroscope.stream._rules.evidence import WARM_UP_S
+from synchroscope.stream._rules.evidence import WARM_UP_S, Candidate
 from synchroscope.stream._rules.kind import RuleSettings
+from synchroscope.stream._rules.level_search import probed_levels
+from synchroscope.stream._rules.scoring import Score, Targets, count_watched, score
 
 _WANTED_COUNT = 60  # Chance decisions at the budget, over all surrogates: a standard error of 13 %.
 _FEWEST_COUNT = 10
 _FEWEST_SURROGATES, _MOST_SURROGATES = 12, 200  # One pair of like lags can outweigh a few surrogates.
 _MOST_SPIKES, _MOST_PAIRED, _MOST_READ_S = 4e6, 5e9, 3600.0  # Over all surrogates, to bound time and memory.
 _SHORTEST_S = 60.0
-_COARSE_LEVELS = 12
+_COARSE_LEVELS, _SCORED_LEVELS = 12, 30
 _AS_OFTEN = 0.9  # Lock-outs shift a few decisions from one level to the next.
 
 
 class Rates(Struct, frozen=True):
-    level: float | None
-    per_minute: float | None
-    chance_per_minute: float | None
+    """At one level. The last four are its `Score`, where there are events."""
+
+    level: float | None = None
+    per_minute: float | None = None
+    chance_per_minute: float | None = None
+    precision: float | UnsetType | None = UNSET
+    recall: float | UnsetType | None = UNSET
+    f1: float | UnsetType | None = UNSET
+    latency_s: float | UnsetType | None = UNSET
 
 
 class Calibration:
-    """One rule on a baseline and on surrogates of it, enough of them to resolve `chance_per_minute`."""
+    """One rule on a baseline and on surrogates of it, enough of them to resolve `chance_per_minute`.
+
+    `events_s` has rows of start and end for each of the `epochs`.
+    """
 
     def __init__(
         self,
@@ -38,22 +50,31 @@ class Calibration:
         chance: ChanceSettings,
         epochs: Sequence[ObservedEpoch],
         chance_per_minute: float,
+        events_s: Sequence[Floats] = (),
     ) -> None:
         unwatched_s = rule.unwatched_s(chance)
-        self._epochs = [
-            epoch
-            for epoch in epochs
-            if epoch.train_map.watched(rule.subset)
-            if epoch.duration_s > unwatched_s
+        used = [
+            i
+            for i, own in enumerate(epochs)
+            if rule.trains_in(own.train_map) and own.duration_s > unwatched_s
         ]
+        self._epochs = [epochs[i] for i in used]
         self.duration_s = sum(epoch.duration_s - unwatched_s for epoch in self._epochs)
         self._rule, self._timescale_s, self._budget = rule, chance.timescale_s, chance_per_minute
         self.n_surrogates = self._affordable(chance_per_minute) if self._epochs else 0
-        random, shifters = np.random.default_rng(0), [own.shifter(chance.timescale_s) for own in self._epochs]
+        # Shifted out of its flagged stretch, noise would pass for firing.
+        random, subsets = np.random.default_rng(0), limits.subsets_of(rule.subset)
+        shifters = [own.without_noise(subsets).shifter(chance.timescale_s) for own in self._epochs]
         surrogates = (surrogate(random) for _ in range(self.n_surrogates) for surrogate in shifters)
         self._real = [DecisionCounter(rule, limits, chance, epoch) for epoch in self._epochs]
         self._surrogates = [DecisionCounter(rule, limits, chance, epoch) for epoch in surrogates]
-        self.at = cache(self._rates_at)
+        self._targets = [
+            Targets(events_s[i], own.watches(events_s[i]))
+            for i, own in zip(used, self._real, strict=True)
+            if events_s
+        ]
+        self.n_events = count_watched(self._targets)
+        self.at, self.score_at = cache(self._rates_at), cache(self._score_at)
 
     def _affordable(self, chance_per_minute: float) -> int:
         wanted = max(_FEWEST_SURROGATES, 60 * _WANTED_COUNT / (chance_per_minute * self.duration_s))
@@ -72,7 +93,21 @@ class Calibration:
 
     def _rates_at(self, level: float) -> Rates:
         real, surrogate = (sum(own.count(level) for own in group) for group in (self._real, self._surrogates))
-        return Rates(level, 60 * real / self.duration_s, 60 * surrogate / self.duration_s / self.n_surrogates)
+        per_minute = 60 * real / self.duration_s, 60 * surrogate / self.duration_s / self.n_surrogates
+        if not self._targets:
+            return Rates(level, *per_minute)
+        own = self.score_at(level)
+        return Rates(level, *per_minute, own.precision, own.recall, own.f1, own.latency_s)
+
+    def _score_at(self, level: float) -> Score:
+        decided_s = [np.sort([one.decided_s for one in own.decisions(level)]) for own in self._real]
+        return score(decided_s, self._targets)
+
+    def failure(self, level: float) -> str | None:
+        """Why the condition broke at a level that was tried."""
+        return next(
+            (own.failures[level] for own in (*self._real, *self._surrogates) if level in own.failures), None
+        )
 
     def shortfall(self) -> str | None:
         """Why the baseline is too short to trust, if it is."""
@@ -108,6 +143,26 @@ class Calibration:
         least = _AS_OFTEN * max((rates.per_minute or 0.0 for rates in allowed), default=0.0)
         return next((rates for rates in allowed[::-1] if (rates.per_minute or 0.0) >= least), None), curve
 
+    def best(self) -> tuple[Rates | None, list[Rates]]:
+        """The level with the best F1, and the curve. Of several as good, the middle one has room to spare."""
+        if not (self.n_events and (levels := self._levels())):
+            return None, []
+        f1: dict[int, float] = {}
+        low, high, stride = 0, len(levels) - 1, 0
+        while stride != 1:
+            stride = math.ceil((high - low + 1) / _SCORED_LEVELS)
+            f1 |= {place: self.score_at(levels[place]).f1 for place in (*range(low, high, stride), high)}
+            top = max(f1.values())
+            tied = sorted(place for place in f1 if f1[place] == top)
+            best = tied[len(tied) // 2]
+            low, high = max(0, best - stride + 1), min(len(levels) - 1, best + stride - 1)
+        useful = sorted(place for place in f1 if f1[place] >= top / 10)
+        first, last = max(0, useful[0] - 1), min(len(levels) - 1, useful[-1] + 1)
+        even = np.linspace(levels[first], levels[last], _COARSE_LEVELS)
+        spread = np.abs(np.subtract.outer(even, levels)).argmin(axis=1).tolist()
+        shown = sorted({*spread, *range(max(first, best - 2), min(last, best + 2) + 1)})
+        return self.at(levels[best]) if top else None, [self.at(levels[place]) for place in shown]
+
     def _is_in_budget(self, rates: Rates) -> bool:
         return (rates.chance_per_minute or 0.0) <= self._budget
 
@@ -125,6 +180,9 @@ class Calibration:
         real, by_chance = (
             np.concatenate([own.scores() for own in each]) for each in (self._real, self._surrogates)
         )
-        return self._rule.levels_to_try(
-            self._epochs[-1].train_map.subsets[self._rule.subset], real, by_chance
-        )
+        trains = self._epochs[-1].train_map.subsets[self._rule.subset]
+        known = self._rule.levels_to_try(trains, real, by_chance)
+        return probed_levels(self._rule, self._decisions) if known is None else known
+
+    def _decisions(self, level: float) -> list[Candidate]:
+        return [decision for own in self._real for decision in own.decisions(level)]

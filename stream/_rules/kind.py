@@ -56,8 +56,6 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
     fewest_trains: ClassVar[int] = 2
     has_threshold: ClassVar[bool] = True
     """Whether its level, if it has one, is something to cross, and not a target to hold."""
-    has_range: ClassVar[bool] = False
-    """Whether its levels have a known range, so that they can be calibrated and previewed."""
     is_instant: ClassVar[bool] = False
     """Whether it decides only at a spike, and so has no work in a silence."""
     is_due_regardless: ClassVar[bool] = False
@@ -200,9 +198,12 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
             return "it has no level"
         return None if math.isfinite(level) else f"{level} is no level to cross; give a number"
 
-    def levels_to_try(self, trains: Selection, real: Floats, by_chance: Floats) -> list[float]:
-        """From the strictest to the most sensitive, given the scores of a baseline and of its surrogates."""
-        return []
+    def levels_to_try(self, trains: Selection, real: Floats, by_chance: Floats) -> list[float] | None:
+        """From the strictest to the most sensitive, given the scores of a baseline and of its surrogates.
+
+        With None, `calibrate` finds them by running the rule.
+        """
+        return None
 
     # At work
 
@@ -252,6 +253,10 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
         return (
             f"keeps its level and now has {new.size} trains; with fewer, its value strays further by chance"
         )
+
+    def caveat_on_voltage(self) -> str | None:
+        """What the experimenter must know if its spikes are detected from voltage."""
+        return None
 
     def out_of_reach(self, rates_hz: Floats) -> str | None:
         """Why trains that fire at these rates cannot satisfy it."""

@@ -5,8 +5,14 @@ import pytest
 from typer.testing import CliRunner
 
 from synchroscope._cli.commands import app
-from synchroscope.stream import UserError
+from synchroscope.stream import UserError, load_config
+from synchroscope.stream._core.items import FLAGS, Artifact
+from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings
+from synchroscope.stream._core.train_map import TrainMap, numbered_trains
+from synchroscope.stream._rules.baseline import ObservedEpoch
+from synchroscope.stream._rules.calibration import Calibration
 from synchroscope.stream.client import Sender
+from synchroscope.stream.files._event_table import read_events
 from tests.live import engine_thread, tables, write_config
 from tests.stream.piped import blocks, bursting, firing, outcomes, piped
 
@@ -124,3 +130,93 @@ def test_the_rate_by_chance_holds_for_independent_trains_in_bins(tmp_path):
     present = own["rules"]["volley"]["present"]
     assert present["per_minute"] > 3
     assert present["chance_per_minute"] == pytest.approx(present["per_minute"], rel=0.5)
+
+
+BURST = {"name": "burst", "kind": "rate", "above": 3, "lockout_s": 0.25}
+
+
+def planted(duration_s):
+    """Bursts of 100 ms, a second or two apart, over sparse firing."""
+    starts_s = np.cumsum(np.random.default_rng(0).uniform(1, 2, duration_s)).round(3)
+    starts_s = starts_s[starts_s < duration_s - 1]
+    bursts = (firing(12, 0.1, 50, seed=i, start_s=start_s) for i, start_s in enumerate(starts_s, 1))
+    times, trains = np.unique(np.concatenate([firing(12, duration_s, 2), *bursts], axis=1), axis=1)
+    return (times, trains.astype(int)), np.column_stack([starts_s, starts_s + 0.1])
+
+
+def listed(folder, events_s, header="start_s,end_s"):
+    np.savetxt(folder / "events.csv", events_s, "%.4f", ",", header=header, comments="")
+    return folder / "events.csv"
+
+
+@pytest.fixture
+def few_surrogates(monkeypatch):
+    monkeypatch.setattr("synchroscope.stream._rules.calibration._MOST_SURROGATES", 2)
+
+
+@pytest.mark.usefixtures("few_surrogates")
+def test_each_level_is_scored_as_the_decisions_of_the_pipeline_would_be(tmp_path):
+    spikes, events_s = planted(60)
+    arguments = *baseline(tmp_path, spikes, BURST), "--events", listed(tmp_path, events_s[::-1]), "--json"
+    own = json.loads(calibrated(*arguments, "--start", 20, "--end", 50))["rules"]["burst"]
+    inside = [(a, b) for a, b in events_s if a >= 20.5 and b <= 50]
+    config = {"trigger": [BURST], "chance": {"enabled": False}, "measures": {"causal": False}}
+    heard = piped(config, blocks(spikes, 12, 50, 10))
+    decided_s = [own["decided_s"] for own in heard.headers("decision") if own["decided_s"] >= 20.5]
+    hits = [[time_s - a for time_s in decided_s if a <= time_s <= b] for a, b in inside]
+    assert own["n_events"] == len(inside) < len(events_s)
+    assert 0.2 < own["present"]["precision"] == sum(map(len, hits)) / len(decided_s) < 0.9
+    assert own["present"]["recall"] == np.mean([bool(one) for one in hits])
+    assert own["present"]["latency_s"] == pytest.approx(np.median([one[0] for one in hits if one]), abs=1e-5)
+    assert own["f1"] == max(rates["f1"] for rates in own["curve"]) == 1
+    assert own["level"] in range(5, 11)
+    assert own["chance_per_minute"] < own["present"]["chance_per_minute"]
+
+
+@pytest.mark.usefixtures("few_surrogates")
+def test_it_finds_the_events_itself_says_what_the_score_is_worth_and_draws_it(tmp_path):
+    spikes, events_s = planted(60)
+    gated = BURST | {"only_while": [{"line": 3, "state": 0}]}
+    printed = calibrated(
+        *baseline(tmp_path, spikes, gated), "--events", "auto", "--plot", tmp_path / "a.html"
+    )
+    for words in f"against {len(events_s)} events", "favour a rule that counts", "optimistic", "only_while":
+        assert words in printed
+    assert "median time into the event" in (tmp_path / "a.html").read_text("utf-8")
+
+
+def test_events_that_the_rule_could_not_watch_are_no_misses():
+    (times, trains), events_s = planted(20)
+    rule = load_config({"trigger": [BURST | {"above": 6}]}).trigger[0]
+    flagged = [Artifact(events_s[i, 0] - 0.01, events_s[i, 1], cause) for i, cause in enumerate(FLAGS, 1)]
+    whole = ObservedEpoch(TrainMap(numbered_trains(12), MeasureSettings()), 0, 20, times, trains, flagged)
+    epochs = [whole.between(0, events_s[6, 0] - 0.2), whole.between(events_s[8, 0] - 0.3, 20)]
+    calibration = Calibration(rule, MeasureSettings(), ChanceSettings(), epochs, 100, [events_s] * 2)
+    assert calibration.n_events == len(events_s) - len(FLAGS) - 3
+    assert calibration.score_at(6)[:2] == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda events_s: 1000 * events_s, "divide ms by 1000"),
+        (lambda events_s: 30_000 * events_s, "samples by the sampling rate"),
+        (lambda events_s: events_s + 5000, "offset between the clocks"),
+        (lambda events_s: events_s + 10.4, r"if -10\.(39|4)\d* s were added"),
+        (lambda events_s: events_s[:0], "holds no events"),
+        (lambda events_s: events_s[:, ::-1], "line 2: .* swap or correct"),
+        (lambda events_s: np.vstack([events_s, events_s[0] + 0.05]), "lines 2 and 14 overlap; join"),
+        (lambda events_s: np.vstack([events_s[0], [19, np.nan]]), "line 3 lacks a start or an end"),
+    ],
+)
+def test_events_that_cannot_be_right_are_refused_with_the_fix(tmp_path, change, words):
+    spikes, events_s = planted(20)
+    with pytest.raises(UserError, match=words):
+        calibrated(*baseline(tmp_path, spikes, BURST), "--events", listed(tmp_path, change(events_s)))
+
+
+def test_a_table_of_events_can_be_as_a_spreadsheet_saves_it_but_not_in_another_unit(tmp_path):
+    (path := tmp_path / "events.csv").write_text("Ripples\n\nkind;End (s);Start (s)\nb;3,5;3\na;1,25;1,125\n")
+    assert read_events(path).tolist() == [[1.125, 1.25], [3, 3.5]]
+    with pytest.raises(UserError, match="start_s and end_s; put those names"):
+        read_events(listed(tmp_path, [[1, 2]], "start_ms,end_ms"))

@@ -74,6 +74,17 @@ def test_a_rule_that_waits_for_units_is_not_called_dead(tmp_path, learns):
     assert "about 170 a minute" in text
 
 
+@pytest.mark.usefixtures("quick_chance")
+def test_it_names_each_gate_that_was_not_heard_and_the_risk_of_a_count_with_no_delay(tmp_path):
+    burst = {"name": "a", "kind": "rate", "above": 4}
+    gates = [{"line": 3, "state": 0}, {"signal": "speed", "below": 4}]
+    rules = [burst | {"only_while": gates}, burst | {"name": "b", "stimulus_delay_s": 0.005}]
+    text = checked(tmp_path, tables(source=SOURCE, trigger=rules), 0.5)
+    for what in "line 3", "signal 'speed'":
+        assert text.count(f"warning: trigger 'a' cannot fire, since {what} has not been seen") == 1
+    assert ("'a': noise that swells" in text, "'b': noise that swells" in text) == (True, False)
+
+
 def test_a_saved_model_gives_the_trains(tmp_path):
     detector = AdaptiveThreshold(4, 30_000.0, uv_per_unit=0.195, waveforms=True)
     learn(detector.update(whole(Simulator(4, story="poisson"), 0.5)), detector).save(tmp_path / "units.npz")

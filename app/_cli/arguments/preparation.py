@@ -49,21 +49,35 @@ def calibrate(
     timescale: Annotated[
         float | None, Option(min=1e-4, help="Shift trains by up to this many seconds; chance.timescale_s.")
     ] = None,
+    events: Annotated[
+        str | None,
+        Option(help="Choose the level that best catches these: auto, or a table with start_s and end_s."),
+    ] = None,
+    start_s: Annotated[
+        float, Option("--start", help="Use the baseline from this time on, in seconds.", show_default=False)
+    ] = -math.inf,
+    end_s: Annotated[float, Option("--end", help="Use it up to this time.", show_default=False)] = math.inf,
+    plot: Annotated[
+        Path | None, Option(help="Draw each level's figures into a new PNG, PDF, SVG or HTML file.")
+    ] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False,
 ) -> None:
-    """Find each rule's level from a baseline, by how often it fires there and how often by chance."""
-    from synchroscope._cli.calibrate import baseline_of_engine, baseline_of_file, calibrate_rules
+    """Find each rule's level from a baseline, by its rate by chance or by how well it catches events."""
+    from synchroscope._cli.calibrate import Aim, baseline_of_engine, baseline_of_file, calibrate_rules
 
     if (file is None) == (engine is None and control is None):
         raise typer.BadParameter("give either a file or --engine with a running engine's publish address")
-    if chance_per_minute and per_minute:
-        raise typer.BadParameter("give --chance-per-minute or --per-minute, and not both")
+    if sum(own is not None for own in (chance_per_minute, per_minute, events)) > 1:
+        raise typer.BadParameter("give one of --chance-per-minute, --per-minute and --events, and not both")
+    if not start_s < end_s:
+        raise typer.BadParameter("give --start and a later --end")
+    aim = Aim.checked(chance_per_minute, per_minute, events, plot)
     baseline = (
         baseline_of_file(file, file_options, config)
         if file
         else baseline_of_engine(engine or "", control, config)
     )
-    calibrate_rules(baseline, chance_per_minute, per_minute, timescale, as_json)
+    calibrate_rules(baseline, aim, (start_s, end_s), timescale, as_json)
 
 
 @commands.command()

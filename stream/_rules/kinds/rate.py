@@ -22,6 +22,7 @@ from synchroscope.stream._wire.news import News, Observer
 _LULL_S = 0.05
 _PEAKS_A_SECOND = 50
 _FASTEST_HZ = 1000
+_NOISE_SHOWS_S = 0.005
 
 
 class RateRule(RuleSettings, frozen=True, kw_only=True):
@@ -96,6 +97,14 @@ class RateRule(RuleSettings, frozen=True, kw_only=True):
             return f"now has {new.size} trains, and is quiet for {self._learning_s:g} s to learn their rate"
         effect = "less" if old and new.size < old.size else "more"
         return f"still needs {level:g} spikes, now from {new.size} trains, so it may fire {effect} often"
+
+    def caveat_on_voltage(self) -> str | None:
+        if self.stimulus_delay_s >= _NOISE_SHOWS_S:
+            return None
+        return (
+            "noise that swells, as from chewing, can complete the count just before it is recognised; if the "
+            f"stimulus can come that much later, set stimulus_delay_s = {_NOISE_SHOWS_S:g}"
+        )
 
     def out_of_reach(self, rates_hz: Floats) -> str | None:
         if (firing := int(np.count_nonzero(rates_hz))) < self.min_trains:

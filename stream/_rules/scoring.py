@@ -1,0 +1,66 @@
+"""How well a rule's decisions meet some events: precision, recall and latency."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from synchroscope.stream._core.spike_queue import Floats
+
+
+class Score(NamedTuple):
+    """A *hit* is a decision from an event's start to its end. None stands for a share or a median of nothing.
+
+    `precision` is the share of the decisions that are hits, and `recall` that of the events which have one.
+    `latency_s` is the median time to an event's first hit. `just_late` is the share of the decisions that
+    came after an event, by no more than its length.
+    """
+
+    precision: float | None
+    recall: float | None
+    f1: float
+    latency_s: float | None
+    just_late: float
+
+
+class Targets(NamedTuple):
+    """The events of one epoch, as rows of start and end that are in order and apart.
+
+    One that the rule could not watch is no miss, and a decision within it is neither right nor wrong.
+    """
+
+    events_s: Floats
+    is_watched: NDArray[np.bool_]
+
+
+def score(decided_s: Sequence[Floats], targets: Sequence[Targets]) -> Score:
+    """Of each epoch's decisions, in order, against its events."""
+    n_decisions = n_hits = n_late = 0
+    latencies_s: list[float] = []
+    for times_s, (events_s, is_watched) in zip(decided_s, targets, strict=True):
+        starts_s, ends_s = events_s.T
+        stops = np.minimum(
+            times_s.searchsorted(ends_s, "right"), times_s.searchsorted(np.append(starts_s[1:], np.inf))
+        )
+        firsts = times_s.searchsorted(starts_s)
+        n_decisions += len(times_s) - int((stops - firsts)[~is_watched].sum())
+        n_hits += int((stops - firsts)[is_watched].sum())
+        is_caught = is_watched & (stops > firsts)
+        latencies_s += (times_s[firsts[is_caught]] - starts_s[is_caught]).tolist()
+        late_until_s = np.minimum(2 * ends_s - starts_s, np.append(starts_s[1:], np.inf))
+        n_late += int((times_s.searchsorted(late_until_s) - stops).clip(0)[is_watched].sum())
+    n_events = count_watched(targets)
+    precision = n_hits / n_decisions if n_decisions else None
+    recall = len(latencies_s) / n_events if n_events else None
+    return Score(
+        precision,
+        recall,
+        2 * precision * recall / (precision + recall) if precision and recall else 0.0,
+        float(np.median(latencies_s)) if latencies_s else None,
+        n_late / max(1, n_decisions),
+    )
+
+
+def count_watched(targets: Sequence[Targets]) -> int:
+    return sum(int(own.is_watched.sum()) for own in targets)
