@@ -13,7 +13,7 @@ def main() -> None:
     n_decisions, unlike = 0, []
     for seed in _SEEDS:
         with tempfile.TemporaryDirectory() as folder:
-            live, replayed = live_and_replayed(Path(folder), seed)
+            live, replayed = live_and_replayed(Path(folder), seed, with_behaviour=seed % 2)
         n_decisions += len(live)
         unlike += [seed] * (live != replayed)
     report = Report(f"{len(_SEEDS)} random runs with {n_decisions:,} decisions, live and replayed")

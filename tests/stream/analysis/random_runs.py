@@ -1,10 +1,12 @@
 """Seeded runs with random rules, faults, operators and chunks, each beside the replay of its record."""
 
 import itertools
+import math
+from contextlib import suppress
 
 import numpy as np
 
-from synchroscope.stream import Events, Pipeline, Simulator, Voltage, open_recording
+from synchroscope.stream import Events, Pipeline, Signal, Simulator, UserError, Voltage, open_recording
 from synchroscope.stream._analysis.record import config_of
 from synchroscope.stream._analysis.replay import Replay
 from tests.live import Heard
@@ -67,13 +69,55 @@ def _steps(rng, seed):
             yield (Pipeline.arm, Pipeline.arm, Pipeline.disarm)[rng.integers(3)]
 
 
-def live_and_replayed(folder, seed):
+def _with_behaviour(rng, tables, steps):
+    """Adds gates, treatments and proposals. Edges and signals come early or late, and also fall silent."""
+    gates = [{"line": 1, "state": 0}, {"signal": "speed", "below": 0.7, "max_age_s": 0.4}]
+    treatments = [{"name": "now"}, {"name": "late", "delay_s": [0.0, 0.3]}, {"name": "sham", "sham": True}]
+    tables["trigger"] += [
+        {"name": "decoder", "kind": "external", "armed": True, "blank_s": 0.01, "seed": 1},
+        {"name": "burst", "kind": "rate", "armed": True, "window_s": 0.02, "above": 9, "seed": 1},
+    ]
+    for rule in tables["trigger"]:
+        rule["only_while"] = [gate for gate in gates if rng.random() < 0.6]
+        rule |= {"treatments": treatments, "sham_share": 0.0} if rng.random() < 0.6 else {}
+
+    def propose(pipeline):
+        with suppress(UserError):
+            pipeline.propose("decoder")
+
+    def exclude(pipeline):
+        with suppress(UserError):
+            pipeline.exclude([0])
+
+    for step in steps:
+        if isinstance(step, Voltage):
+            start_s, length_s = step.first_sample / RATE_HZ, len(step.samples) / RATE_HZ
+            times_s = np.sort(start_s + length_s * rng.random(rng.poisson(8 * length_s))) + rng.normal(
+                0, 0.05
+            )
+            yield Signal("speed", times_s, rng.random(len(times_s)))
+            times_s = times_s[rng.random(len(times_s)) < 0.5]
+            yield Events(times_s, np.ones(len(times_s), int), (rng.random(len(times_s)) < 0.3).astype(int))
+            for _ in range(rng.poisson(6 * length_s)):
+                yield propose if rng.random() < 0.6 else lambda own: own.signal("speed", rng.random())
+            yield from [exclude] * (rng.random() < 0.1 * length_s)
+        yield step
+
+
+def live_and_replayed(folder, seed, with_behaviour=False):
     """The decisions of both, with their values rounded: a running mean's last bit depends on the cuts."""
     rng = np.random.default_rng(seed)
-    recording = open_recording(recorded(folder, _tables(rng), _steps(rng, seed), lambda: 0.0))
+    tables, steps = _tables(rng), _steps(rng, seed)
+    if with_behaviour:
+        steps = list(_with_behaviour(rng, tables, steps))
+    recording = open_recording(recorded(folder, tables, steps, lambda: 0.0))
     replayed = Heard()
     Replay(recording, None, as_run=True).run(config_of(recording), [], replayed.append)
     return [
-        sorted((*moment, round(value, 9), outcome) for *moment, value, outcome in decisions(heard))
+        sorted((*moment, _rounded(value), outcome) for *moment, value, outcome in decisions(heard))
         for heard in (Heard(recording.messages(["decision"])), replayed)
     ]
+
+
+def _rounded(value):
+    return -1.0 if value is None or math.isnan(value) else round(value, 9)

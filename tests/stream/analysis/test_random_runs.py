@@ -11,3 +11,11 @@ def test_a_delayed_rule_decides_the_same_where_its_cause_follows_a_blanking(tmp_
     live, replayed = live_and_replayed(tmp_path, seed)
     assert live
     assert replayed == live
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_gates_treatments_and_proposals_decide_the_same(tmp_path, seed):
+    live, replayed = live_and_replayed(tmp_path, seed, with_behaviour=True)
+    assert {"gated", "fired"} <= {outcome for *_, outcome in live}
+    assert replayed == live
