@@ -10,8 +10,10 @@ from synchroscope.detectors.sorting import Trainer
 from synchroscope.stream import _config
 from synchroscope.stream._core.arguments import keywords
 from synchroscope.stream._core.settings import BlockSettings, FeatureSettings
+from synchroscope.stream._rules.behaviour import OnlyWhile
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._rules.kinds import RULE_KINDS
+from synchroscope.stream._rules.treatments import Treatment
 
 PAGE = Path(__file__).parents[1] / "keys.md"
 _INTRODUCTION = """# Config keys
@@ -26,6 +28,7 @@ _SOURCE_PAGES = {
     "simulator": "configuration",
     "merge": "scaling",
 }
+_RULE_PAGES = {"rate": "bursts", "clamp": "clamp", "external": "decoder"}
 _SETTINGS_PAGES = {
     "chance": "chance",
     **dict.fromkeys(("safety", "blanking", "schedule"), "closed-loop"),
@@ -60,7 +63,9 @@ def tables() -> Iterator[Table]:
     yield Table("`[[trigger]]`", "closed-loop", _defaults(RuleSettings, without=["unused"]))
     for kind, cls in RULE_KINDS.items():
         defaults = _defaults(cls, without=RuleSettings.__struct_fields__)
-        yield Table(f'`[[trigger]]` with `kind = "{kind}"`', "closed-loop", defaults)
+        yield Table(f'`[[trigger]]` with `kind = "{kind}"`', _RULE_PAGES.get(kind, "closed-loop"), defaults)
+    yield Table("A gate in `only_while`", "behaviour", _defaults(OnlyWhile))
+    yield Table("One of `treatments`", "closed-loop", _defaults(Treatment))
     yield Table("`[[block]]`", "closed-loop", _defaults(BlockSettings))
     for name, cls in _config.OUTPUT_KINDS.items():
         yield Table(f"`[{name}]`", "outputs", _defaults(cls))

@@ -199,9 +199,9 @@ class Well:
 
     def propose(self, name: str, waited_s: float = 0.0) -> str:
         """Decide at the watermark on a proposal that was `waited_s` on its way. Returns the outcome."""
-        if (epoch := self.epoch) is None:
-            raise UserError(f"no data is coming in, so trigger {name!r} cannot fire; start the rig")
-        decisions = self.rule_set.propose(name, waited_s)
+        if (epoch := self.latest) is None:
+            raise UserError(f"no data has come yet, so trigger {name!r} cannot fire; start the rig")
+        decisions = self.rule_set.propose(name, waited_s if self.epoch else math.inf)
         outcomes = self._publish(epoch, decisions, epoch.until_s, waited_s)
         self.flush()
         self._outbox.send(ProposalHeader(name, epoch.until_s, waited_s))

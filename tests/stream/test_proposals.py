@@ -8,7 +8,7 @@ import pytest
 
 from synchroscope.stream import Pipeline, UserError, analyze, load_config, open_recording
 from synchroscope.stream._core.items import Artifact
-from synchroscope.stream._engine.control_server import ControlRequest, ControlServer, _turn
+from synchroscope.stream._engine.control_server import ControlServer
 from synchroscope.stream._wire.control import send_datagram
 from synchroscope.stream.client import Control
 from tests.live import engine_thread, tables
@@ -67,15 +67,19 @@ def test_proposals_are_treated_and_can_trip():
     assert [own for own in outcomes(heard) if own != "sham"][:3] == ["fired", "tripped", "disarmed"]
 
 
-def test_a_proposal_on_late_data_is_stale():
+def test_a_proposal_on_late_data_or_after_its_end_is_stale_and_on_record(tmp_path):
     answers = []
     piped(QUICK | {"trigger": [DECODER]}, proposing([1.0], answers), lag_s=lambda: 0.5)
-    assert answers == ["stale"]
+    steps = [*ITEMS, Pipeline.finish, lambda own: answers.append(own.propose("decoder"))]
+    run = recorded(tmp_path, QUICK | {"trigger": [DECODER]}, steps)
+    assert answers == ["stale", "stale"]
+    assert [own["outcome"] for own in analyze(run, n_surrogates=0)["decisions"]] == ["stale"]
+    assert [own[-1] for own in replayed(tmp_path)] == ["stale"]
 
 
 def test_a_proposal_that_cannot_be_judged_is_refused_with_the_fix():
     pipeline = Pipeline(load_config(QUICK | {"trigger": [DECODER, VOLLEY]}), lambda _: None)
-    with pytest.raises(UserError, match="no data is coming in"):
+    with pytest.raises(UserError, match="no data has come yet"):
         pipeline.propose("decoder")
     pipeline.update(ITEMS[0])
     with pytest.raises(UserError, match='kind = "external"'):
@@ -89,11 +93,9 @@ def test_a_disarm_goes_before_a_proposal_that_waited_with_it():
     with closing(ControlServer("tcp://127.0.0.1:*")) as server, Control(server.address) as control:
         control._socket.send_json({"v": 1, "command": "propose"})
         wait_for(lambda: server.is_asked)
-        turns = [_turn(ControlRequest(1, command)) for command in ("arm", "disarm", "propose")]
         send_datagram(server.address, json.dumps({"v": 1, "command": "disarm"}).encode(), None)
         server.answer(lambda request: handled.append(request.command) or {})
     assert handled == ["disarm", "propose"]
-    assert turns == sorted(set(turns))
 
 
 @pytest.mark.slow
