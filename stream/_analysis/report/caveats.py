@@ -15,6 +15,8 @@ from synchroscope.stream._analysis.report.trials import Trials
 from synchroscope.stream._wire.stimuli import FAILED, FATES, STIMULATED
 
 _NOTEWORTHY_LOSS_S = 0.0005
+_AS_IF_TIMELY = ("fired", "sham", "stale")
+"""Outcomes that a wait makes no more likely."""
 _RATE = list(QUANTITIES).index("rate_hz")
 
 
@@ -121,7 +123,7 @@ def _withheld_while_waiting(trials: Trials, rule: str) -> Iterator[str]:
         withheld = [
             i
             for i in drawn
-            if trials.decisions[i].waited_s and trials.decisions[i].outcome not in ("fired", "sham")
+            if trials.decisions[i].waited_s and trials.decisions[i].outcome not in _AS_IF_TIMELY
         ]
         if withheld:
             text = (
