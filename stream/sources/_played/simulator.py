@@ -44,7 +44,7 @@ class _Answer(NamedTuple):
 class Simulator:
     """Cells on noise and a slow field potential. The same seed and stimuli give the same samples.
 
-    docs/simulator.md describes the stories, each of which repeats every 16 s. `dead_channels` are flat: by
+    docs/simulator.md describes the stories, which are drawn 16 s at a time. `dead_channels` are flat: by
     default the last one, in `paper`. Each cell fires at `firing_rate_hz` in the background, by default 5 Hz;
     `rate_hz` is its older name.
 
@@ -222,8 +222,8 @@ class Simulator:
 
     def _draw_inputs(self, period: int) -> list[tuple[Ints, Events | Signal]]:
         """Each with the samples of its rows."""
-        drawn = []
-        for item in self._story.inputs(np.random.default_rng([self._seed, 6, period])):
+        cells, drawn = self._population._replace(start_s=period * PERIOD_S), []
+        for item in self._story.inputs(np.random.default_rng([self._seed, 6, period]), cells):
             samples = period * self._period + np.round(item.time_s * self.sample_rate_hz).astype(np.int64)
             drawn.append((samples, replace(item, time_s=samples / self.sample_rate_hz)))
         return drawn

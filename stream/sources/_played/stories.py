@@ -26,7 +26,7 @@ _UM_PER_MS = 1500.0
 _NOISY_S = (3, 13)
 _WAVE_S, _WAVE_JITTER_S = 0.008, 0.0001
 _MIDDLES_S = np.arange(0.5, PERIOD_S, dtype=np.float64)
-_RUN_S, _RUN_LINE, _THETA_HZ = (11.0, 15.0), 3, 8.0
+_RUN_S, _RUN_LINE, _THETA_HZ = (8.0, 15.0), 3, 8.0
 _DRIFT_PERIODS_S, _DRIFT_DEPTH = np.array([170.0, 430.0]), 0.18
 
 
@@ -98,7 +98,7 @@ class Story(NamedTuple):
     shared_noise: Callable[[np.random.Generator, float], Floats] | None = None
     """Draws one period of microvolts at a sample rate, which every channel gets with a gain of its own."""
     response: Response | None = None
-    inputs: Callable[[np.random.Generator], Sequence[Events | Signal]] = lambda _: ()
+    inputs: Callable[[np.random.Generator, Population], Sequence[Events | Signal]] = lambda *_: ()
     """Draws the digital lines and the signals of one period, each in time order."""
 
 
@@ -192,29 +192,36 @@ def _population_burst(
     return rng.normal(at_s, sd_s, len(which)), which
 
 
+def _runs(cells: Population) -> bool:
+    """In every other period, so that the first rest is long enough for a baseline."""
+    return bool(cells.start_s // PERIOD_S % 2)
+
+
 def _hippocampus(rng: np.random.Generator, cells: Population) -> Firing:
-    """Sparse firing and population bursts at rest, and firing that is locked to theta during the run."""
+    """Sparse firing and population bursts at rest, and firing that is locked to theta during a run."""
     start_s, end_s = _RUN_S
-    sparse = background(rng, cells._replace(rate_hz=0.2 * cells.rate_hz))
-    which = np.repeat(cells.alive, rng.poisson(0.8 * cells.rate_hz * (end_s - start_s), len(cells.alive)))
-    cycles = rng.integers(round((end_s - start_s) * _THETA_HZ), size=len(which))
-    theta_s = start_s + (cycles + 0.5 + rng.vonmises(0, 1.5, len(which)) / (2 * np.pi)) / _THETA_HZ
+    parts = [background(rng, cells._replace(rate_hz=0.2 * cells.rate_hz))]
     bursts_s = np.cumsum(0.5 + rng.exponential(0.4, 2 * PERIOD_S)) - 0.3
-    is_at_rest = (bursts_s < start_s - 0.1) | ((bursts_s > end_s + 0.2) & (bursts_s < PERIOD_S - 0.2))
-    bursts = (
-        _population_burst(rng, cells.alive[rng.random(len(cells.alive)) < share], at_s, 0.025, 3.5)
-        for at_s, share in zip(bursts_s[is_at_rest], rng.uniform(0.4, 0.8, is_at_rest.sum()), strict=True)
-    )
-    return _joined(sparse, (theta_s, which), *bursts)
+    if _runs(cells):
+        which = np.repeat(cells.alive, rng.poisson(0.8 * cells.rate_hz * (end_s - start_s), len(cells.alive)))
+        cycles = rng.integers(round((end_s - start_s) * _THETA_HZ), size=len(which))
+        phases = 0.5 + rng.vonmises(0, 1.5, len(which)) / (2 * np.pi)
+        parts.append((start_s + (cycles + phases) / _THETA_HZ, which))
+        bursts_s = bursts_s[(bursts_s < start_s - 0.1) | (bursts_s > end_s + 0.2)]
+    for at_s in bursts_s[bursts_s < PERIOD_S - 0.2]:
+        which = cells.alive[rng.random(len(cells.alive)) < rng.uniform(0.4, 0.8)]
+        parts.append(_population_burst(rng, which, at_s, 0.025, 3.5))
+    return _joined(*parts)
 
 
-def _running(rng: np.random.Generator) -> list[Events | Signal]:
+def _running(rng: np.random.Generator, cells: Population) -> list[Events | Signal]:
     """The line says its state at the start too, since a gate cannot know it before."""
     start_s, end_s = _RUN_S
-    times_s = np.arange(50 * PERIOD_S) / 50
-    pace = np.interp(times_s, [start_s - 0.1, start_s + 0.3, end_s - 0.3, end_s + 0.1], [0, 1, 1, 0])
+    edges_s, times_s = np.array([0.0, *_RUN_S * _runs(cells)]), np.arange(50 * PERIOD_S) / 50
+    ramps_s = start_s - 0.1, start_s + 0.3, end_s - 0.3, end_s + 0.1
+    pace = np.interp(times_s, ramps_s, [0, 1, 1, 0]) * _runs(cells)
     return [
-        Events(np.array([0.0, start_s, end_s]), np.full(3, _RUN_LINE), np.array([0, 1, 0])),
+        Events(edges_s, np.full(len(edges_s), _RUN_LINE), np.arange(len(edges_s)) % 2),
         Signal("speed", times_s, np.abs(rng.normal(25 * pace, 0.5 + pace))),
     ]
 

@@ -99,19 +99,19 @@ def test_the_evoked_story_keeps_its_answers():
 
 
 def test_the_hippocampus_bursts_at_rest_and_follows_theta_while_it_runs():
-    times_s = Simulator(40, story="hippocampus").spikes(0, 16 * RATE)[0] / RATE
-    runs = (times_s > 11) & (times_s < 15)
+    times_s = Simulator(40, story="hippocampus").spikes(0, 32 * RATE)[0] / RATE
+    runs = (times_s > 24) & (times_s < 31)
     at_rest, running = (abs(np.exp(2j * np.pi * 8 * times_s[own]).mean()) for own in (~runs, runs))
     assert running > 0.4 > at_rest
-    counts = np.histogram(times_s, np.arange(0, 11, 0.1))[0]
+    counts = np.histogram(times_s, np.arange(0, 24, 0.1))[0]
     assert np.median(counts) < 8
-    assert 6 <= (counts > 35).sum() <= 20
+    assert 20 <= (counts > 35).sum() <= 40
 
 
 @pytest.mark.parametrize("chunk_s", [0.033, 4.0])
 def test_each_edge_and_speed_comes_once_and_just_ahead_of_its_voltage(chunk_s):
     edges, speeds, waiting = [], [], []
-    for item in Simulator(1, 5000, story="hippocampus").items(chunk_s, 17):
+    for item in Simulator(1, 5000, story="hippocampus").items(chunk_s, 33):
         if isinstance(item, Voltage):
             assert all(0 <= round(own * 5000) - item.first_sample < len(item.samples) for own in waiting)
             waiting = []
@@ -121,13 +121,13 @@ def test_each_edge_and_speed_comes_once_and_just_ahead_of_its_voltage(chunk_s):
             edges += zip(item.time_s, item.line, item.state, strict=True)
         elif isinstance(item, Signal) and item.name == "speed":
             speeds += zip(item.time_s, item.value, strict=True)
-    assert edges == [(0, 3, 0), (11, 3, 1), (15, 3, 0), (16, 3, 0)]
+    assert edges == [(0, 3, 0), (16, 3, 0), (24, 3, 1), (31, 3, 0), (32, 3, 0)]
     times_s, values = np.transpose(speeds)
-    np.testing.assert_allclose(times_s, np.arange(850) / 50)
+    np.testing.assert_allclose(times_s, np.arange(1650) / 50)
     assert (
-        values[(times_s < 10.8) | (times_s > 15.2)].max()
+        values[(times_s < 23.8) | (times_s > 31.2)].max()
         < 4
-        < values[(times_s > 11.1) & (times_s < 14.9)].min()
+        < values[(times_s > 24.1) & (times_s < 30.9)].min()
     )
 
 
