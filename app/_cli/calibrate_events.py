@@ -19,7 +19,8 @@ from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream.files._event_table import read_events
 
 _NO_EVENTS = np.empty((0, 2))
-_LEAST_RISE = 1.2
+_SILENCE, _LEAST_RISE = 0.5, 1.2  # Of the firing rate within events, over the mean.
+_CLEAR_GAIN, _NEAR_S = 3.0, 1.0
 _FINER_UNITS = 200  # In ms, events that cover a fifth of the recording seem to last this many times as long.
 _LONGEST_EVENT_S = 20.0
 _MOST_BINS = 10**6
@@ -70,7 +71,7 @@ class _FoundEvents:
                     if len(found.start_s):
                         events_s[i], width_s = np.column_stack([found.start_s, found.end_s]), found.width_s
             where = f"subset {rule.subset!r}" if rule.subset else "the baseline"
-            width = f", found at a width of {1000 * width_s:.3g} ms" if width_s else ""
+            width = f", found at a width of {width_s:.3g} s" if width_s else ""
             notes.append(f"{where} has {counted(sum(map(len, events_s)), 'population event')}{width}")
         return self._by_subset[rule.subset]
 
@@ -107,9 +108,7 @@ class _ListedEvents:
             raise UserError(f"{spans}; {_TO_ALIGN}")
         if not contain(union([(own.start_s, own.end_s) for own in used]), starts_s).any():
             raise UserError(f"{spans}, but none lies in the time that is used; move --start or --end")
-        if (doubt := self._doubt(used)) and 10 * n_outside > len(starts_s):
-            raise UserError(f"{spans}, and {doubt}; {_TO_ALIGN}")
-        notes = [f"CHECK THE CLOCK: {doubt}; if they are meant to be bursts, {_TO_ALIGN}"] * bool(doubt)
+        notes = self._check_clock(used, 10 * n_outside > len(starts_s))
         notes += [f"{n_outside:,} of the events lie outside the data, and do not count"] * bool(n_outside)
         unlabelled_s = sum(
             own.duration_s - max(0.0, own.between(starts_s[0], ends_s[-1]).duration_s) for own in used
@@ -121,16 +120,19 @@ class _ListedEvents:
             )
         return notes
 
-    def _doubt(self, epochs: list[ObservedEpoch]) -> str | None:
-        """Why the events seem not to be where the spikes are."""
+    def _check_clock(self, epochs: list[ObservedEpoch], are_many_outside: bool) -> list[str]:
+        """Events that are meant to be silences, or to precede the bursts, get only a note."""
         shift_s = _best_shift_s(self._events_s, epochs)
         rise, shifted = _rise(self._events_s, epochs), _rise(self._events_s + shift_s, epochs)
         if rise >= _LEAST_RISE and 2 * (rise - 1) >= shifted - 1:
-            return None
-        return (
-            f"the trains fire at {rise:.1f} times their mean rate within these events, and would at "
-            f"{shifted:.1f} times if {shift_s:.2f} s were added to them"
+            return []
+        doubt = (
+            f"the trains fire at {rise:.1f} times their mean rate within the events of {self._path}, and "
+            f"would at {shifted:.1f} times if {shift_s:.2f} s were added to them"
         )
+        if are_many_outside or (rise > _SILENCE and shifted > _CLEAR_GAIN * rise and abs(shift_s) > _NEAR_S):
+            raise UserError(f"{doubt}; {_TO_ALIGN}")
+        return [f"CHECK THE CLOCK: {doubt}; if they are meant to be bursts, {_TO_ALIGN}"]
 
 
 def _rise(events_s: Floats, epochs: list[ObservedEpoch]) -> float:

@@ -12,8 +12,9 @@ from synchroscope.detectors import Detector
 from synchroscope.stream._config import Config
 from synchroscope.stream._observers.profiles import joined
 from synchroscope.stream._rules.baseline import DecisionCounter, observed_epochs
+from synchroscope.stream._rules.evidence import WARM_UP_S
 from synchroscope.stream._rules.kind import RuleSettings
-from synchroscope.stream._rules.level import Reading
+from synchroscope.stream._rules.level import LevelRule, Reading
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import SpikesHeader, Table
 from synchroscope.stream._wire.news import ReadingsHeader
@@ -116,11 +117,14 @@ def _level_warning(
 ) -> str | None:
     """From the decisions that both levels make on the last seconds."""
     place = max((i for i, own in enumerate(messages) if own.topic == "epoch"), default=len(messages))
-    latest = messages[place : place + 1] + messages[place + 1 :][-_PREVIEW_MESSAGES:]
-    epoch = next(observed_epochs(latest, config.measures), None)
-    epoch = epoch and epoch.last(_PREVIEW_S, _PREVIEW_SPIKES)
+    # A rule that has left no readings is run anew, and may first have to learn.
+    lead_s = 0.0 if isinstance(rule, LevelRule) else rule.unwatched_s(config.chance) - WARM_UP_S
+    n_messages = _PREVIEW_MESSAGES + math.ceil(lead_s / _PIECE_S)
+    latest = messages[place : place + 1] + messages[place + 1 :][-n_messages:]
+    if epoch := next(observed_epochs(latest, config.measures), None):
+        epoch = epoch.between(epoch.last(_PREVIEW_S, _PREVIEW_SPIKES).start_s - lead_s, epoch.end_s)
     change = f"at {new:g} in place of {old:g}, trigger {rule.name!r}"
-    if epoch is None or epoch.duration_s < _SHORTEST_S:
+    if epoch is None or (tried_s := epoch.duration_s - lead_s) < _SHORTEST_S:
         return f"{change} may fire far more often; there is too little data to tell" if is_large else None
     recent = map(Reading._make, joined(readings)[-_MOST_READINGS:].tolist() if readings else ())
     counter = DecisionCounter(
@@ -128,10 +132,10 @@ def _level_warning(
     )
     n_old, n_new = counter.count(old), counter.count(new)
     # Outside the lock-outs, since those hold down the count of a rule that already fires often.
-    old_hz, new_hz = (n / max(epoch.duration_s - n * rule.lockout_s, _SHORTEST_S) for n in (n_old, n_new))
+    old_hz, new_hz = (n / max(tried_s - n * rule.lockout_s, _SHORTEST_S) for n in (n_old, n_new))
     if n_new < _FAR_MORE or new_hz < _FAR_MORE * old_hz:
         return None
-    return f"{change} would have fired {n_new} times in the last {epoch.duration_s:.0f} s, and not {n_old}"
+    return f"{change} would have fired {n_new} times in the last {tried_s:.0f} s, and not {n_old}"
 
 
 def threshold_warning(detector: Detector, threshold: float) -> str | None:

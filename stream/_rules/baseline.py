@@ -205,11 +205,12 @@ class DecisionCounter:
 def chance_count(settings: RuleSettings, limits: MeasureSettings, rates_hz: Floats) -> tuple[int, int]:
     """Run the rule on seeded Poisson trains at these rates. Returns (decisions, seconds simulated)."""
     n_trains = len(rates_hz)
-    duration_s = math.ceil(np.clip(_WORK / max(1.0, rates_hz.sum() * n_trains), _SHORTEST_S, _LONGEST_S))
+    watched_s = math.ceil(np.clip(_WORK / max(1.0, rates_hz.sum() * n_trains), _SHORTEST_S, _LONGEST_S))
+    duration_s = watched_s + min(math.floor(settings.unwatched_s(ChanceSettings())), _LONGEST_S)
     rng = np.random.default_rng(0)
     trains = rng.permutation(np.repeat(np.arange(n_trains), rng.poisson(rates_hz * duration_s)))
     times_s = np.unique(duration_s * rng.random(len(trains)))
     train_map = TrainMap(numbered_trains(n_trains), MeasureSettings())
     epoch = ObservedEpoch(train_map, 0.0, duration_s, times_s, trains[: len(times_s)])
     rule = settings.on_all_trains()
-    return DecisionCounter(rule, limits, ChanceSettings(), epoch).count(rule.level), duration_s
+    return DecisionCounter(rule, limits, ChanceSettings(), epoch).count(rule.level), watched_s

@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope._jit import entry_point, inline, kernel
+from synchroscope._jit import as_int, entry_point, inline, kernel
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._rules.evidence import Candidate, Evidence, Subsets
 
 NO_TRAIN = -1
-"""Of an entry that is no spike, and only asks for the value at its time."""
+"""Of an entry that is no spike, and only asks for the value at its time.
+
+It changes nothing. Samples are taken only at a spike, by when all doubts about the time before it are known.
+"""
 FEWEST_SAMPLES, _KEPT_SAMPLES = 500, 3000
 _SILENT_SAMPLES = 1000  # More of one silence would make ordinary firing look like a burst when it returns.
 _LEAST_SD = 1.0  # In sparse firing one spike is many standard deviations, and no burst.
@@ -91,18 +94,21 @@ class SpikeCount:
 
         Rows are at least 10 ms or a window apart, so that they do not grow with the firing rate.
         """
-        if (n := len(times_s)) > self._room:
-            self._make_room(n)
-        self._room -= n
-        doubtful = self._new_doubts(times_s) if self._evidence else _NO_SAMPLES
-        spikes = np.ascontiguousarray(times_s, np.float64), np.ascontiguousarray(trains, np.int32)
-        n_rows = self._count(self._memory, *spikes, float(level), doubtful)
+        n_rows = self._take(times_s, trains, level, times_s)
         return self._memory.reached[:n_rows].tolist() if n_rows else []
 
     def values(self, times_s: Floats, trains: Ints) -> Floats:
         """Take one or more entries, and return the value at each."""
-        self.reached(times_s, trains, math.inf)
+        self._take(times_s, trains, math.inf, times_s[trains != NO_TRAIN])
         return self._memory.values[: len(times_s)].copy()
+
+    def _take(self, times_s: Floats, trains: Ints, level: float, spikes_s: Floats) -> int:
+        if (n := len(times_s)) > self._room:
+            self._make_room(n)
+        self._room -= n
+        doubtful = self._new_doubts(spikes_s) if self._evidence and len(spikes_s) else _NO_SAMPLES
+        entries = np.ascontiguousarray(times_s, np.float64), np.ascontiguousarray(trains, np.int32)
+        return self._count(self._memory, *entries, float(level), doubtful)
 
     def _make_room(self, n_more: int) -> None:
         old = self._memory
@@ -116,7 +122,7 @@ class SpikeCount:
         self._room = len(new.times_s) - n_held
 
     def _new_doubts(self, times_s: Floats) -> NDArray[np.int64]:
-        """Among the samples up to the last entry, less those of a long silence before the first."""
+        """Among the samples up to the last spike, less those of a long silence before the first."""
         first, self._next_sample = self._next_sample, self._sample_after(times_s[-1])
         if first == self._next_sample:
             return _NO_SAMPLES
@@ -169,6 +175,9 @@ def _count(
     s, n_rows, doubt = m.state[0], 0, 0
     for i in range(len(times_s)):
         now_s, train = times_s[i], trains[i]
+        if train == NO_TRAIN:
+            m.values[i] = _peek(m, now_s)
+            continue
         due = math.floor((now_s - s["start_s"]) / s["step_s"])
         for sample in range(s["next_sample"], min(due, s["last_sample"]) + 1):
             while doubt < len(doubtful) and doubtful[doubt] < sample:
@@ -176,17 +185,13 @@ def _count(
             if doubt == len(doubtful) or doubtful[doubt] != sample:
                 _slide(m, s["start_s"] + sample * s["step_s"])
                 _take_sample(m)
-        s["next_sample"] = due + 1
+        s["next_sample"], s["last_sample"] = due + 1, due + _SILENT_SAMPLES
         _slide(m, now_s)
-        if train != NO_TRAIN:
-            m.times_s[s["stop"]], m.trains[s["stop"]] = now_s, train
-            s["stop"] += 1
-            s["n_trains"] += m.by_train[train] == 0
-            m.by_train[train] += 1
-            s["last_sample"] = due + _SILENT_SAMPLES
-        is_shared = s["n_trains"] >= s["min_trains"]
-        value = m.values[i] = _value(m, s["stop"] - s["first"] if is_shared else s["n_trains"])
-        if is_shared and value >= level - _ROUNDING:
+        m.times_s[s["stop"]], m.trains[s["stop"]] = now_s, train
+        s["stop"] += 1
+        _enter(m, train)
+        value = m.values[i] = _value(m, _counted(m))
+        if s["n_trains"] >= s["min_trains"] and value >= level - _ROUNDING:
             if now_s - s["reported_s"] >= min(_AGAIN_S, s["window_s"]):
                 m.reached[n_rows, 0], m.reached[n_rows, 1] = now_s, value
                 m.reached[n_rows, 2], s["reported_s"] = s["reached_s"], now_s
@@ -204,6 +209,34 @@ def _slide(m: _Memory, now_s: float) -> None:
         m.by_train[train] -= 1
         s["n_trains"] -= m.by_train[train] == 0
         s["first"] += 1
+
+
+@inline()
+def _enter(m: _Memory, train: int) -> None:
+    m.state[0]["n_trains"] += m.by_train[train] == 0
+    m.by_train[train] += 1
+
+
+@inline()
+def _counted(m: _Memory) -> int:
+    s = m.state[0]
+    count: int = s["stop"] - s["first"] if s["n_trains"] >= s["min_trains"] else s["n_trains"]
+    return count
+
+
+@inline()
+def _peek(m: _Memory, now_s: float) -> float:
+    """The value at a later time, with the window put back."""
+    s = m.state[0]
+    first = s["first"]
+    if first == s["stop"] or now_s - m.times_s[s["stop"] - 1] >= s["window_s"]:
+        return _value(m, as_int(0))
+    _slide(m, now_s)
+    value = _value(m, _counted(m))
+    for spike in range(first, s["first"]):
+        _enter(m, m.trains[spike])
+    s["first"] = first
+    return value
 
 
 @inline()

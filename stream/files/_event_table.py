@@ -21,7 +21,7 @@ def read_events(path: Path) -> NDArray[np.float64]:
     try:
         return _events(*split_lines(_HEADER_AS_COMMENT.sub("", text)))
     except UserError as error:
-        raise UserError(f"{path}: {error}") from None
+        raise UserError(f"{path}: {str(error).replace('a spike time', 'a time')}") from None
 
 
 def _events(lines: list[Row], separator: str) -> NDArray[np.float64]:

@@ -127,6 +127,15 @@ def test_on_a_subset_it_counts_only_those_trains_and_publishes_what_it_saw():
     assert values["value"].tolist() == [max(map(count, step)) for step in steps]
 
 
+@pytest.mark.parametrize("keys", [{"above": 8}, {"above_sd": 5}])
+def test_a_much_lower_level_gets_a_warning_also_where_the_spikes_are_many(keys, monkeypatch):
+    monkeypatch.setattr("synchroscope.stream._observers.previews._PREVIEW_SPIKES", 200)
+    said = []
+    items = [*blocks(firing(4, 16, 15), 4, 16, 1), lambda own: said.extend(own.set_level("burst", 2))]
+    piped(LEAN | {"trigger": [BURST | keys]}, items)
+    assert "would have fired" in said[0]
+
+
 def test_it_says_what_an_exclusion_means():
     said = []
     rules = [BURST | {"above": 4}, BURST | {"name": "wide", "above_sd": 3, "min_trains": 4}]
