@@ -25,6 +25,7 @@ _SURE = 0.02  # Peaks by chance for each one in the data.
 _FEWEST_SURROGATES, _MOST_SURROGATES = 8, 50
 _MORE_SPIKES = 5  # A later candidate for the width wins if its events hold this many times the spikes.
 ORDER_LEVEL = 0.01
+FEWEST_FOR_ORDER = math.ceil(math.log2(2 / ORDER_LEVEL))  # Fewer events too often all run one way by chance.
 _N_REVERSALS, _MOST_TESTED_LAGS = 999, 100_000
 _FEWEST_LAGS = 5
 _LEAST_EVENT_SHARE = 0.1  # Of an event's spikes, beyond the background.
@@ -56,8 +57,10 @@ def population_events(
     return find_events(merge(trains, start_s, end_s), width_s)
 
 
-def find_events(recording: MergedTrains, width_s: float | Literal["auto"] = "auto") -> PopulationEvents:
-    """`population_events` for spikes in time order."""
+def find_events(
+    recording: MergedTrains, width_s: float | Literal["auto"] = "auto", breaks: ArrayLike = ()
+) -> PopulationEvents:
+    """`population_events` for spikes in time order. No event runs on into the spikes numbered in `breaks`."""
     if not isinstance(width_s, str):
         widths_s = [positive("width_s", finite("width_s", in_seconds(width_s)))]
     elif width_s == "auto":
@@ -68,7 +71,7 @@ def find_events(recording: MergedTrains, width_s: float | Literal["auto"] = "aut
     for own_s in widths_s:
         if _MORE_SPIKES * most >= len(recording.times_s):
             break
-        own = _beyond_chance(recording, own_s)
+        own = _beyond_chance(recording, own_s, recording.times_s[np.asarray(breaks, np.int64)])
         if (n_spikes := int(np.diff(own).sum()) + len(own)) > _MORE_SPIKES * most:
             found_s, bounds, most = own_s, own, n_spikes
     first, last = bounds.T
@@ -78,7 +81,7 @@ def find_events(recording: MergedTrains, width_s: float | Literal["auto"] = "aut
     )
 
 
-def _beyond_chance(recording: MergedTrains, width_s: float) -> Ints:
+def _beyond_chance(recording: MergedTrains, width_s: float, breaks_s: Floats) -> Ints:
     """Each event's first and last spike."""
     n_trains, times_s, trains, start_s, end_s = recording
     side_s = min(max(_SIDE_WIDTHS * width_s, _SHORTEST_SIDE_S), end_s - start_s)
@@ -86,7 +89,8 @@ def _beyond_chance(recording: MergedTrains, width_s: float) -> Ints:
     def stretches(part: EpochSpikes) -> tuple[Ints, Floats]:
         weights = _weights(part.times_s, part.trains, n_trains, width_s)
         scores, background = _scores(part.times_s, weights, start_s, end_s, width_s, side_s)
-        bounds, peaks = _stretches(part.times_s, part.trains, n_trains, scores, width_s)
+        pieces = breaks_s.searchsorted(part.times_s, "right")
+        bounds, peaks = _stretches(part.times_s, part.trains, n_trains, scores, pieces, width_s)
         _trim(bounds, part.times_s, weights, background / (2 * width_s))
         is_shared = _count_trains(part.trains, n_trains, bounds) >= min(FEWEST_TRAINS, n_trains)
         return bounds[is_shared], peaks[is_shared]
@@ -171,12 +175,12 @@ def _scores(
 
 @kernel()
 def _stretches(
-    times_s: Floats, trains: Ints, n_trains: int, scores: Floats, width_s: float
+    times_s: Floats, trains: Ints, n_trains: int, scores: Floats, pieces: Ints, width_s: float
 ) -> tuple[Ints, Floats]:
     """The first and last spike and the highest score of each run of spikes that score and have company."""
     bounds, peaks = np.empty((len(times_s), 2), np.int64), np.empty(len(times_s))
     counts = np.zeros(n_trains, np.int64)
-    first = stop = n_near = n = 0
+    first = stop = last = n_near = n = 0
     for i in range(len(times_s)):
         while stop < len(times_s) and times_s[stop] <= times_s[i] + width_s:
             n_near += counts[trains[stop]] == 0
@@ -188,13 +192,12 @@ def _stretches(
             first += 1
         if scores[i] <= 0 or n_near < 2:
             continue
-        if (
-            n == 0
-            or times_s[i] - times_s[bounds[n - 1, 1]] > (2 if bounds[n - 1, 1] == i - 1 else 1) * width_s
-        ):
+        # A gap of two widths ends a run, and so does one of a single width that holds other spikes.
+        gap_s = (2 if last == i - 1 else 1) * width_s
+        if n == 0 or times_s[i] - times_s[last] > gap_s or pieces[i] != pieces[last]:
             bounds[n, 0], peaks[n] = i, 0.0
             n += 1
-        bounds[n - 1, 1] = i
+        bounds[n - 1, 1] = last = i
         if n_near >= min(FEWEST_TRAINS, n_trains):
             peaks[n - 1] = max(peaks[n - 1], scores[i])
     has_peak = peaks[:n] > 0
@@ -248,29 +251,36 @@ class EventOrder(NamedTuple):
 
 
 def event_order(
-    times_s: Floats, trains: Ints, n_trains: int, start_s: ArrayLike, end_s: ArrayLike
+    times_s: Floats,
+    trains: Ints,
+    n_trains: int,
+    start_s: ArrayLike,
+    end_s: ArrayLike,
+    chosen: NDArray[np.bool_] | None = None,
 ) -> EventOrder:
     """Of spikes in time order, in events that are in order, do not overlap, and hold both of their edges.
 
     A train's lag in one event is its median spike time less the median of all trains' medians. Its lag over
-    all events is the mean of those.
+    all events is the mean of those. With `chosen`, only those events count.
     """
     starts_s, ends_s = np.asarray(start_s, np.float64), np.asarray(end_s, np.float64)
     events = starts_s.searchsorted(times_s, "right") - 1
     inside = events == ends_s.searchsorted(times_s)
-    if not inside.any():
+    chosen = np.ones(len(starts_s), np.bool_) if chosen is None else chosen
+    counted = inside & np.append(chosen, False)[events]
+    if not counted.any():
         return EventOrder(np.full(n_trains, math.nan), np.zeros(n_trains, np.int64), 1.0)
     outside_s = times_s[-1] - times_s[0] - (ends_s - starts_s).sum()
     background_hz = np.bincount(trains[~inside], minlength=n_trains) / (
         outside_s if outside_s > 0 else math.inf
     )
-    times_s, events = times_s[inside], events[inside]
-    pairs, pair = np.unique(events * n_trains + trains[inside], return_inverse=True)
+    times_s, events = times_s[counted], events[counted]
+    pairs, pair = np.unique(events * n_trains + trains[counted], return_inverse=True)
     event, train = np.divmod(pairs, n_trains)  # Of each train's part in an event.
     medians_s = _medians(times_s, pair, len(pairs))
     lags_s = medians_s - _medians(medians_s, event, len(starts_s))[event]
     n_events = np.bincount(train[np.bincount(event)[event] > 1], minlength=n_trains)
-    has_lag = n_events >= np.clip(len(starts_s) / 2, 1, _FEWEST_LAGS)
+    has_lag = n_events >= np.clip(chosen.sum() / 2, 1, _FEWEST_LAGS)
     lag_s = np.bincount(train, lags_s, n_trains) / np.where(has_lag, n_events, math.nan)
 
     # The test takes each part's mean rank among its event's spikes, from -0.5 to 0.5. Without order it is 0
@@ -284,7 +294,12 @@ def event_order(
     expected = sizes * np.bincount(train, counts)[train] / len(times_s)
     share, own_share = background_hz.sum() * lengths_s / sizes, background_hz[train] * lengths_s / expected
     drag = (own_share.clip(max=1) - share) / (1 - share).clip(_LEAST_EVENT_SHARE)
-    places -= drag * skews_s / np.where(lengths_s > 0, lengths_s, math.inf)
+    drag *= skews_s / np.where(lengths_s > 0, lengths_s, math.inf)
+    # That is only roughly so, and of the sizes that it may have the one that explains most is taken off.
+    by_drag, by_place = (
+        np.bincount(train, own) / np.sqrt(np.bincount(train).clip(1)) for own in (drag, places)
+    )
+    places -= drag * np.clip(by_drag @ by_place / (by_drag @ by_drag or 1.0), 0.5, 1.5)
     return EventOrder(lag_s, n_events, _p_of_order(places, event, train))
 
 

@@ -142,7 +142,8 @@ def _events(text: str | None) -> str | list[float] | None:
         return text
     if not os.path.isfile(text):
         complaint = (
-            f"--around is {text!r:.60}; give ttl, ttl:LINE, fired, sham, times such as 2,4.5, or a file"
+            f"--around is {text!r:.60}; give events, ttl, ttl:LINE, fired, sham, times such as 2,4.5, "
+            "or a file"
         )
         return [_number(part, complaint) for part in text.split(",")]
     lines = (line.partition("#")[0].strip() for line in re.split(r"\r\n?|\n", read_text(Path(text))))

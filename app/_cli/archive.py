@@ -36,7 +36,8 @@ _CONNECT_S = 10
 _BETWEEN_NOTES = " | "
 _FACTS = ("n_trains", "n_spikes", "duration_s", *STANDARD, "max_silence_s", "max_tau_s")
 _COLUMNS = (*_FACTS, *(f"poisson_{name}" for name in STANDARD), "n_epochs", "n_decisions", "notes", "error")
-_NESTED = ("chance", "surrogates", "subsets", "order", "filtered", "windows", "pairs", "health")  # JSON only.
+# JSON only.
+_NESTED = ("chance", "surrogates", "subsets", "order", "filtered", "windows", "pairs", "health", "events")
 _FURTHER = {
     "chance_spike_sync_mean": "its chance",
     "chance_spike_sync_p": "p",
@@ -44,6 +45,9 @@ _FURTHER = {
     "sorted_synfire_indicator": "Synfire, sorted",
     "lead": "lead",
     "order_p": "p",
+    "events_per_minute": "events a minute",
+    "event_duration_s": "lasting (s)",
+    "event_width_s": "width (s)",
 }
 
 
@@ -199,6 +203,12 @@ def _row_of(result: AnalysisResult) -> Row:
     row |= {f"poisson_{name}": value for name, value in own.poisson.items()} | _cells(own)
     for name, subset in result.subsets.items():
         row |= {f"subset/{name}/{key}": value for key, value in _cells(subset).items()}
+    if events := result.events:
+        row |= {
+            "events_per_minute": events.per_minute,
+            "event_duration_s": events.median_duration_s,
+            "event_width_s": events.width_s,
+        }
     notes = result.notes
     if own.surrogates and (sample := sampling(own.surrogates)):
         notes = [*notes, f"chance is tested on a sample: {sample}"]

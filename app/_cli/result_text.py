@@ -1,16 +1,19 @@
 """The result of an analysis, for a terminal."""
 
 import math
+import statistics
 from collections import Counter
 
 from synchroscope._cli.terminal import counted, limits, number, say, say_table
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.epochs import MeasureOptions
+from synchroscope.measures._events import FEWEST_FOR_ORDER
 from synchroscope.stream._analysis.chance import FALSE_DISCOVERY_RATE
 from synchroscope.stream._analysis.result import (
     AnalysisResult,
     ChanceResult,
     DecisionsResult,
+    EventsResult,
     HealthResult,
     Lead,
     OrderSurrogates,
@@ -47,6 +50,8 @@ def print_result(result: AnalysisResult) -> None:
     _print_windows(windows)
     for prefix, own in sets.items():
         _print_leaders(prefix, own, result.between.get(prefix[:-2], []))
+    if result.events:
+        _print_events(result.events)
     if result.pairs:
         _print_pairs(result.pairs, result.all_trains.surrogates)
     _print_health(result.health)
@@ -124,6 +129,8 @@ def _print_leaders(prefix: str, own: SetResult, sides: list[str]) -> None:
     else:
         as_given, best = number(found.synfire_indicator), number(found.sorted_synfire_indicator)
         say(f"{prefix}Synfire Indicator: {best} in the best order, {as_given} in the order given")
+    if not math.isnan(order.timescale_s):
+        say(f"{prefix}the order is of single spikes, at a time scale of {_duration(order.timescale_s)}")
     is_doubtful = False
     if order.chance and order.surrogates and not math.isnan(order.chance.p):
         say(prefix + _order_verdict(order.chance, order.surrogates, len(order.labels), is_sorted=not sides))
@@ -145,6 +152,36 @@ def _order_verdict(level: ChanceResult, effort: OrderSurrogates, n_trains: int, 
         finding += f" ({level.value:.3f} on {effort.n_trains} of the trains)"
     band = f"{level.low:.3f} to {level.high:.3f}{' after sorting' * is_sorted}"
     return f"{finding}, which gives {band}; {_p_value(level.p)}"
+
+
+def _print_events(events: EventsResult) -> None:
+    say()
+    if not events.count:
+        say("no population events beyond chance")
+        return
+    say(f"{counted(events.count, 'population event')}, found at a width of {_duration(events.width_s)}")
+    n_trains = statistics.median_low(own.n_trains for own in events.each)
+    say(
+        f"{events.per_minute:.3g} a minute; the median event lasts {_duration(events.median_duration_s)} "
+        f"and has {counted(n_trains, 'train')}"
+    )
+    if not events.leaders:
+        is_few = events.count < FEWEST_FOR_ORDER
+        finding = "too few to tell an order from chance" if is_few else "in no shared order beyond chance"
+        say(f"the events are {finding}, so no leaders are named; --json has each train's lag")
+        return
+    say(f"the events share an order, {_p_value(events.order_p)}; from leader to follower:")
+    scale, unit = (1, "s") if events.width_s >= 1 else (1000, "ms")
+    rows = [[label, f"{scale * events.lag_s[label]:+.2f}"] for label in events.leaders]
+    if (n_more := len(rows) - _MOST_ROWS) > 1:
+        rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [[f"({n_more:,} more in --json)", ""]]
+    say_table([["train", f"lag_{unit}"], *rows])
+
+
+def _duration(seconds: float) -> str:
+    return (
+        f"{seconds:,.1f} s" if seconds >= 0.9995 else f"{1000 * seconds:.{2 if seconds < 0.0995 else 3}g} ms"
+    )
 
 
 def _print_pairs(pairs: PairsResult, effort: SetSurrogates | None) -> None:

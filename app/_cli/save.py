@@ -9,11 +9,18 @@ from pathlib import Path
 from typing import IO, Any
 
 import msgspec
+from msgspec.structs import astuple
 
-from synchroscope.stream._analysis.result import AnalysisResult, PairsResult, Ranking
+from synchroscope.stream._analysis.result import (
+    AnalysisResult,
+    DecisionsResult,
+    EventResult,
+    PairsResult,
+    Ranking,
+)
 from synchroscope.stream._core.text import write_csv
 from synchroscope.stream._wire.format import Message, decode, encode
-from synchroscope.stream._wire.messages import EpochHeader
+from synchroscope.stream._wire.messages import DecisionHeader, EpochHeader
 from synchroscope.stream.recording._export import write_topic
 
 _SIZES = struct.Struct("<3Q")
@@ -57,6 +64,11 @@ def save_folder(folder: Path, stored: MessageFile, result: AnalysisResult) -> No
         write_topic(path, partial(stored.messages, {topic}), labels)
     _write_rows(folder / "gap.csv", result.coverage.gaps.written)
     _write_rows(folder / "pairs.csv", _pair_rows(result.pairs) if result.pairs else ())
+    _write_decisions(folder / "decision.csv", result.decisions)
+    if result.events:
+        write_csv(
+            folder / "population_events.csv", EventResult.__struct_fields__, map(astuple, result.events.each)
+        )
     for name, own in ((None, result.all_trains), *result.subsets.items()):
         _write_rows(
             folder / f"{prefixes[name]}windows.csv", (window.as_dict() for window in own.windows or ())
@@ -71,6 +83,18 @@ def _write_rows(path: Path, rows: Iterable[dict[str, Any]]) -> None:
     if rows := list(rows):
         columns = list(dict.fromkeys(key for row in rows for key in row))
         write_csv(path, columns, ([row.get(key) for key in columns] for row in rows))
+
+
+def _write_decisions(path: Path, decisions: DecisionsResult) -> None:
+    """`source` tells those that a run recorded from those that were only computed here."""
+    keys = [key for key in DecisionHeader.__struct_fields__ if key != "seq"]
+    _write_rows(
+        path,
+        (
+            {key: getattr(own, key) for key in keys} | {"fate": fate, "source": decisions.source}
+            for own, fate in zip(decisions.shown, decisions.shown_fates, strict=True)
+        ),
+    )
 
 
 def _pair_rows(pairs: PairsResult) -> Iterable[dict[str, Any]]:

@@ -17,12 +17,15 @@ from synchroscope.stream._analysis.averages import (
     epochs_left_out,
     segments_of,
     triggers_left_out,
+    whole_segments,
 )
 from synchroscope.stream._analysis.chance import budgets_s, pair_chance, reporting, set_chance
 from synchroscope.stream._analysis.epochs import PassLog
+from synchroscope.stream._analysis.idle_rules import notes_on_idle_rules
 from synchroscope.stream._analysis.leaders import auto_mrts_s, describe_leaders
 from synchroscope.stream._analysis.notes import notes_on_decisions
 from synchroscope.stream._analysis.passes import AnalysisInput
+from synchroscope.stream._analysis.population import FoundEvents, notes_on_order
 from synchroscope.stream._analysis.record import describe_decisions
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import AnalysisResult, SetResult
@@ -58,6 +61,7 @@ def analyze(
     timescale_s: float = math.inf,
     seed: int = 0,
     pairs: bool = False,
+    events: bool = False,
     options: FileOptions | None = None,
     on_message: Callable[[Message], None] | None = None,
     on_progress: Callable[[float], None] | None = None,
@@ -142,7 +146,9 @@ def _summarize(
     settings = data.config.measures
     options = MeasureOptions(**settings.options)
     decisions = describe_decisions(log.decisions, data.recording, data.only_epoch, data.is_as_run)
-    windows = AveragingWindows(request, log.rises, decisions)
+    whole, is_around_events = whole_segments(log.epochs, settings), request.around == "events"
+    found = FoundEvents(whole) if whole and (request.events or is_around_events or settings.order) else None
+    windows = AveragingWindows(request, log.rises, decisions, found.onsets if found else ())
     coverage = log.coverage()
     notes = _notes_on_time(data.name, log, windows)
     notes += [f"{text}; --around leaves those out" for text in triggers_left_out(request.around, decisions)]
@@ -166,6 +172,10 @@ def _summarize(
     )
     if request.pairs or settings.order or request.sync_filter is not None:
         notes += filter(None, [epochs_left_out(sets[0])])
+    events = found.describe(whole if is_around_events else sets[0]) if found and sets[0] else None
+    notes += notes_on_order(results[None].order, events) if events else []
+    notes += ["population events take two trains or more"] * (request.events and not events)
+    notes += [] if data.is_as_run else notes_on_idle_rules(data.config, log.epochs, decisions.shown)
     return AnalysisResult(
         file=data.name,
         read=data.description,
@@ -177,6 +187,7 @@ def _summarize(
         subsets={name: own for name, own in results.items() if name is not None},
         between={name: list(sides) for name, sides in (settings.between or {}).items()},
         pairs=pairs,
+        events=events if request.events else None,
         decisions=decisions,
         health=log.health.result(),
         warnings=list(log.warnings.values()),

@@ -30,7 +30,7 @@ from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._wire.stimuli import STIMULATED
 
-EVENTS = re.compile(r"ttl(:\d+)?|(fired|sham)(:.+)?")
+EVENTS = re.compile(r"events|ttl(:\d+)?|(fired|sham)(:.+)?")
 _EVERY_EPOCH = -1
 _EVENT_OF_FATE = {STIMULATED: "fired", "fired": "fired", "sham": "sham"}  # A recomputed one is only `fired`.
 QUANTITIES = {name: measure.title for name, measure in STANDARD.items()} | {"rate_hz": "Rate of a train (Hz)"}
@@ -40,8 +40,13 @@ class AveragingWindows:
     """One or more windows. Each lies in the epoch of its event, or else in every epoch that it meets."""
 
     def __init__(
-        self, request: Request, rises: Sequence[Rise] = (), decisions: DecisionsResult | None = None
+        self,
+        request: Request,
+        rises: Sequence[Rise] = (),
+        decisions: DecisionsResult | None = None,
+        onsets: Sequence[tuple[int, float]] = (),
     ) -> None:
+        """`onsets` has the epoch and the start of each population event."""
         self.is_whole = request.window_s is None and request.windows_s is None
         self.are_listed = request.windows_s is not None or request.around is not None
         given = (
@@ -53,7 +58,7 @@ class AveragingWindows:
         self._epochs = np.full(len(self.bounds_s), _EVERY_EPOCH)
         self._events_s: Floats | None = None
         if request.around is not None:
-            self._epochs, self._events_s = _events(request.around, rises, decisions)
+            self._epochs, self._events_s = _events(request.around, rises, decisions, onsets)
             self.bounds_s = self._events_s[:, None] + self.bounds_s
 
     def indices(self, epoch: StoredEpoch) -> Ints:
@@ -74,7 +79,10 @@ class AveragingWindows:
 
 
 def _events(
-    around: str | list[float], rises: Sequence[Rise], decisions: DecisionsResult | None
+    around: str | list[float],
+    rises: Sequence[Rise],
+    decisions: DecisionsResult | None,
+    onsets: Sequence[tuple[int, float]],
 ) -> tuple[Ints, Floats]:
     """Each event's epoch and time."""
     if not isinstance(around, str):
@@ -82,7 +90,12 @@ def _events(
         if not (found and all(math.isfinite(time_s) for _, time_s in found)):
             raise UserError("--around needs at least one time, and finite ones; correct its list")
     elif not EVENTS.fullmatch(around):
-        raise UserError(f"--around is {around!r}; give ttl, ttl:LINE, fired, sham, fired:RULE or times")
+        raise UserError(
+            f"--around is {around!r}; give events, ttl, ttl:LINE, fired, sham, fired:RULE or times"
+        )
+    elif around == "events":
+        if not (found := list(onsets)):
+            raise UserError("--around events: the recording has no population events; give times instead")
     else:
         kind, _, which = around.partition(":")
         if kind == "ttl":

@@ -70,7 +70,21 @@ def describe_leaders(
     if not with_order:
         return filtered, None
     finding = _order(parts, labels, options)
-    return filtered, OrderResult(labels, epochs, finding, *_chance(segments, parts, request, options))
+    chance = _chance(segments, parts, request, options)
+    return filtered, OrderResult(labels, epochs, finding, *chance, _timescale_s(parts, options))
+
+
+def _timescale_s(parts: list[EpochSpikes], options: MeasureOptions) -> float:
+    """The median, over the spikes in the windows, of how far a spike's own intervals let a partner lie."""
+    spans_s = [np.empty(0)]
+    for part in parts:
+        recording, windows_s = part.seen_by(ORDER)
+        longest_s = min(2 * options.max_tau_s, recording.end_s - recording.start_s)
+        for times_s in recording.split():
+            intervals_s = np.diff(times_s, prepend=-math.inf, append=math.inf).clip(max=longest_s)
+            own_s = np.clip(options.mrts_s / 2, *np.sort([intervals_s[:-1], intervals_s[1:]], axis=0))
+            spans_s.append(own_s[contain(windows_s, times_s)])
+    return float(np.median(every_s)) / 2 if len(every_s := np.concatenate(spans_s)) else math.nan
 
 
 def _counts(parts: list[EpochSpikes]) -> np.typing.NDArray[np.int64]:

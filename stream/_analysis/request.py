@@ -46,6 +46,7 @@ class Request(Struct, frozen=True):
     timescale_s: float = math.inf
     seed: int = 0
     pairs: bool = False
+    events: bool = False
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:

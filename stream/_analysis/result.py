@@ -133,12 +133,15 @@ class OrderSurrogates(_Result, frozen=True):
 
 
 class OrderResult(_Result, frozen=True):
+    """`timescale_s` is the median of the spikes' coincidence windows."""
+
     inline = ("finding",)
     labels: list[str]
     epochs: list[int]
     finding: Ranking | Lead
     chance: ChanceResult | None
     surrogates: OrderSurrogates | None
+    timescale_s: float
 
 
 class SetResult(_Result, frozen=True):
@@ -175,6 +178,27 @@ class PairsResult(_Result, frozen=True):
     epochs: list[int]
     n_surrogates: int
     measures: dict[str, PairMatrices]
+
+
+class EventResult(_Result, frozen=True):
+    start_s: float
+    end_s: float
+    epoch: int
+    n_trains: int
+    n_spikes: int
+
+
+class EventsResult(_Result, frozen=True):
+    """Population events. `leaders` has the labels from first to last, if the events share an order."""
+
+    count: int
+    per_minute: float
+    median_duration_s: float
+    width_s: float
+    lag_s: dict[str, float]
+    leaders: list[str] | None
+    order_p: float
+    each: list[EventResult]
 
 
 class EpochResult(_Result, frozen=True):
@@ -262,6 +286,7 @@ class AnalysisResult(_Result, frozen=True):
     subsets: dict[str, SetResult]
     between: dict[str, list[str]]
     pairs: PairsResult | None
+    events: EventsResult | None
     decisions: DecisionsResult
     health: HealthResult
     warnings: list[str]

@@ -41,7 +41,8 @@ def analyze(
         str | None, Option("--windows", help="Average over several windows, as in 0:60,120:180.")
     ] = None,
     around: Annotated[
-        str | None, Option(help="Put --window around each of: ttl, ttl:LINE, fired, sham, or these times.")
+        str | None,
+        Option(help="Put --window around: events, ttl, ttl:LINE, fired, sham, or these times."),
     ] = None,
     max_silence_s: Annotated[
         float | None,
@@ -61,6 +62,9 @@ def analyze(
         tuple[str, str] | None, _measures("Also compare two subsets, or lists of channels such as 0-7.")
     ] = None,
     order: Annotated[bool | None, _measures("Find leaders, followers and their delays.", "--order")] = None,
+    events: Annotated[
+        bool, _measures("Find population bursts, waves or volleys, and who leads them.", "--events")
+    ] = False,
     sync_filter: Annotated[
         float | None,
         _measures("Keep only spikes above this SPIKE-Synchronization, for --order and --save.", "--filter"),
@@ -75,7 +79,7 @@ def analyze(
     seed: Annotated[int, _chance("Of the surrogates' random lags.")] = 0,
     pairs: Annotated[bool, _chance("Give the values and the chance level of each pair.", "--pairs")] = False,
     as_json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False,
-    save: Annotated[Path | None, Option(help="A new folder for the spikes and profiles as CSV.")] = None,
+    save: Annotated[Path | None, Option(help="A new folder for the results as CSV tables.")] = None,
     plot: Annotated[Path | None, Option(help="A new figure: .html, .pdf, .svg or .png.")] = None,
     table: Annotated[Path | None, Option(help="A new CSV file with one row for each recording.")] = None,
     by: Annotated[
