@@ -97,7 +97,7 @@ def _bursts_by_rate(trains: Trains, reference: Trains) -> Floats:
 
 def _nothing_to_find(report: Report, rest: Trains, retina: Trains) -> None:
     times_s = np.linspace(0, DURATION_S, 2000)
-    swing = 1 + 0.8 * np.sin(2 * np.pi * times_s / 60)
+    swing = 1 + 0.8 * np.sin(2 * np.pi * times_s / 30)
     cases: dict[str, tuple[Draw, float]] = {
         "Poisson trains": (_poisson, DURATION_S),
         "Two Poisson trains": (partial(_poisson, n_trains=2), DURATION_S),
@@ -110,7 +110,8 @@ def _nothing_to_find(report: Report, rest: Trains, retina: Trains) -> None:
             DURATION_S,
         ),
         "One runaway train": (_runaway, DURATION_S),
-        "All rates swing by 80 % once a minute": (partial(_poisson, gain=swing), DURATION_S),
+        "All rates swing by 80 % twice a minute": (partial(_poisson, gain=swing), DURATION_S),
+        "The same in 200 trains": (partial(_poisson, n_trains=200, gain=swing), DURATION_S),
         "All rates rise tenfold": (partial(_poisson, gain=np.array([0.2, 2])), DURATION_S),
         "All rates step up fivefold": (partial(_poisson, gain=np.where(times_s < 90, 0.4, 2)), DURATION_S),
         "All rates wander": (_wandering, DURATION_S),

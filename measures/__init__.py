@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from synchroscope.measures._assemblies import Assembly, assemblies
     from synchroscope.measures._causal import CausalRows, CausalSpikeDistance
     from synchroscope.measures._chance.levels import Chance, chance
     from synchroscope.measures._distance.classes import IsiDistance, SpikeDistance
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from synchroscope.measures._sync.sync_filter import KeptSpikes, SyncFilter
 
 __all__ = [
+    "Assembly",
     "CausalRows",
     "CausalSpikeDistance",
     "Chance",
@@ -60,6 +62,7 @@ __all__ = [
     "SpikeSync",
     "SyncFilter",
     "SyncRows",
+    "assemblies",
     "auto_mrts",
     "chance",
     "filter_by_sync",
@@ -89,6 +92,7 @@ __all__ = [
 
 # Imported on first use, so that a client can read the catalogue without paying for numba.
 _HOMES = {
+    "_assemblies": ("Assembly", "assemblies"),
     "_causal": ("CausalRows", "CausalSpikeDistance"),
     "_chance.levels": ("Chance", "chance"),
     "_distance.classes": ("IsiDistance", "SpikeDistance"),

@@ -15,23 +15,22 @@ _LAGS_S = NARROWEST_S * 2 ** (np.arange(16 * _OCTAVE + 1) / _OCTAVE)
 _CLEAR_Z = 3.0
 
 
-def candidate_widths_s(recording: MergedTrains) -> list[float]:
-    """Half-widths of the correlogram's central peak, the likeliest first.
+def time_scales_s(recording: MergedTrains) -> tuple[list[float], float]:
+    """Half-widths of the correlogram's central peak, the likeliest first; and that of a drift, or infinity.
 
     After that of the whole peak comes that of what it stands on, since spikes that two electrodes share make
     a needle on top of the waves. If the whole peak is a drift of the rate, a small peak on it is sought.
     """
     duration_s = recording.end_s - recording.start_s
     if (duration_s / 2 >= _LAGS_S).sum() <= 2 * _OCTAVE or not len(recording.times_s):
-        return []
+        return [], math.inf
     correlogram, widths_s, first = _Correlogram(recording), [], 0
     while (width_s := correlogram.half_width_s(first)) < math.inf:
         widths_s.append(width_s)
         first = int(correlogram.lags_s.searchsorted(4 * width_s))
     widest_s = min(WIDEST_S, duration_s / _WIDTHS_A_RECORDING)
-    if not widths_s or widths_s[0] > widest_s:
-        widths_s = correlogram.small_peak_s(widest_s)
-    return [width_s for width_s in widths_s if width_s <= widest_s]
+    drift_s = min((own_s for own_s in widths_s if own_s > widest_s), default=math.inf)
+    return [own_s for own_s in widths_s if own_s <= widest_s] or correlogram.small_peak_s(widest_s), drift_s
 
 
 class _Correlogram:
@@ -77,9 +76,9 @@ class _Correlogram:
         expected = self.pairs[far] * self.room_s[near] / self.room_s[far]
         z = (self.pairs[near] - expected) / (self._burstiness()[near] * np.sqrt(expected + 1))
         # A drift makes `z` rise with the lag, and only a peak makes it fall again.
-        later = np.minimum.accumulate(z[::-1])[::-1]
-        falls = np.where(self.lags_s[near] <= widest_s, z - later.clip(0), -math.inf)
-        return [float(self.lags_s[falls.argmax()])] if falls.max() > 0 else []
+        z = z[self.lags_s[near] <= widest_s]
+        falls = z - np.minimum.accumulate(z[::-1])[::-1].clip(0)
+        return [float(self.lags_s[falls.argmax()])] if falls.max(initial=0) > 0 else []
 
     def _burstiness(self) -> Floats:
         """The spikes of its own train that a spike comes with, within each lag, beyond an even rate."""

@@ -16,11 +16,12 @@ from synchroscope._jit import kernel
 from synchroscope.measures._chance.epochs import EpochSpikes, TimeFrame
 from synchroscope.measures._chance.shifts import Shifts
 from synchroscope.measures._checks import Floats, Ints, finite, positive
-from synchroscope.measures._event_widths import candidate_widths_s
+from synchroscope.measures._event_widths import time_scales_s
 from synchroscope.measures._merged_trains import MergedTrains, Trains, in_seconds, merge
 
 FEWEST_TRAINS = 3
-_SIDE_WIDTHS, _SHORTEST_SIDE_S = 100, 10.0  # The time on each side of a spike whose mean is its background.
+# A spike's background is the mean of a side. Long sides give a steady one, and short ones follow a drift.
+_SIDE_WIDTHS, _USUAL_SIDE_S, _SIDES_A_DRIFT = 100, 10.0, 4
 _SURE = 0.02  # Peaks by chance for each one in the data.
 _FEWEST_SURROGATES, _MOST_SURROGATES = 8, 50
 _MORE_SPIKES = 5  # A later candidate for the width wins if its events hold this many times the spikes.
@@ -61,17 +62,17 @@ def find_events(
     recording: MergedTrains, width_s: float | Literal["auto"] = "auto", breaks: ArrayLike = ()
 ) -> PopulationEvents:
     """`population_events` for spikes in time order. No event runs on into the spikes numbered in `breaks`."""
+    widths_s, drift_s = time_scales_s(recording)
     if not isinstance(width_s, str):
         widths_s = [positive("width_s", finite("width_s", in_seconds(width_s)))]
-    elif width_s == "auto":
-        widths_s = candidate_widths_s(recording)
-    else:
+    elif width_s != "auto":
         raise ValueError(f'width_s is {width_s!r}; give a number of seconds, or "auto"')
     found_s, bounds, most = math.nan if width_s == "auto" else widths_s[0], np.empty((0, 2), np.int64), 0
     for own_s in widths_s:
         if _MORE_SPIKES * most >= len(recording.times_s):
             break
-        own = _beyond_chance(recording, own_s, recording.times_s[np.asarray(breaks, np.int64)])
+        side_s = max(_SIDE_WIDTHS * own_s, min(_USUAL_SIDE_S, drift_s / _SIDES_A_DRIFT))
+        own = _beyond_chance(recording, own_s, side_s, recording.times_s[np.asarray(breaks, np.int64)])
         if (n_spikes := int(np.diff(own).sum()) + len(own)) > _MORE_SPIKES * most:
             found_s, bounds, most = own_s, own, n_spikes
     first, last = bounds.T
@@ -81,17 +82,18 @@ def find_events(
     )
 
 
-def _beyond_chance(recording: MergedTrains, width_s: float, breaks_s: Floats) -> Ints:
+def _beyond_chance(recording: MergedTrains, width_s: float, side_s: float, breaks_s: Floats) -> Ints:
     """Each event's first and last spike."""
     n_trains, times_s, trains, start_s, end_s = recording
-    side_s = min(max(_SIDE_WIDTHS * width_s, _SHORTEST_SIDE_S), end_s - start_s)
+    side_s = min(side_s, end_s - start_s)
 
     def stretches(part: EpochSpikes) -> tuple[Ints, Floats]:
         weights = _weights(part.times_s, part.trains, n_trains, width_s)
-        scores, background = _scores(part.times_s, weights, start_s, end_s, width_s, side_s)
+        activity, background = _activity(part.times_s, weights, start_s, end_s, width_s, side_s)
+        scores = activity * np.log(activity / background) - (activity - background)  # A log likelihood ratio.
         pieces = breaks_s.searchsorted(part.times_s, "right")
         bounds, peaks = _stretches(part.times_s, part.trains, n_trains, scores, pieces, width_s)
-        _trim(bounds, part.times_s, weights, background / (2 * width_s))
+        _trim(bounds, part.times_s, weights, activity, background, width_s)
         is_shared = _count_trains(part.trains, n_trains, bounds) >= min(FEWEST_TRAINS, n_trains)
         return bounds[is_shared], peaks[is_shared]
 
@@ -155,10 +157,10 @@ def _sums(times_s: Floats, totals: Floats, from_s: Floats, length_s: float) -> F
     return sums
 
 
-def _scores(
+def _activity(
     times_s: Floats, weights: Floats, start_s: float, end_s: float, width_s: float, side_s: float
 ) -> tuple[Floats, Floats]:
-    """The log likelihood ratio of the activity at each spike, 0 if it is not raised, and its background.
+    """The activity at each spike, raised to its background if it is lower, and that background.
 
     The background is that of the busier side, so that a step in the rate is no event.
     """
@@ -169,8 +171,7 @@ def _scores(
         for from_s in (times_s + width_s - side_s, times_s - width_s)
     )
     background = np.maximum(np.maximum(before, after), weights) * (2 * width_s / side_s)
-    activity = np.maximum(activity, background)
-    return activity * np.log(activity / background) - (activity - background), background
+    return np.maximum(activity, background), background
 
 
 @kernel()
@@ -205,14 +206,21 @@ def _stretches(
 
 
 @kernel()
-def _trim(bounds: Ints, times_s: Floats, weights: Floats, background_hz: Floats) -> None:
-    """Narrows each stretch to the part that exceeds its background most, which leaves out stray spikes."""
+def _trim(
+    bounds: Ints, times_s: Floats, weights: Floats, activity: Floats, background: Floats, width_s: float
+) -> None:
+    """Narrows each stretch to the part that exceeds a rate most, which leaves out stray spikes.
+
+    That rate is twice the background, or a quarter of the way up to the peak if that is less.
+    """
     for own in bounds:
         start, stop = own[0], own[1] + 1
+        peak = start + activity[start:stop].argmax()
+        edge_hz = min(2 * background[peak], (3 * background[peak] + activity[peak]) / 4) / (2 * width_s)
         first, excess, most = start, 0.0, 0.0
         for i in range(start, stop):
             if i > start:
-                excess -= background_hz[i] * (times_s[i] - times_s[i - 1])
+                excess -= edge_hz * (times_s[i] - times_s[i - 1])
             if excess <= 0:
                 first, excess = i, 0.0
             excess += weights[i]

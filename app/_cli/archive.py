@@ -37,7 +37,18 @@ _BETWEEN_NOTES = " | "
 _FACTS = ("n_trains", "n_spikes", "duration_s", *STANDARD, "max_silence_s", "max_tau_s")
 _COLUMNS = (*_FACTS, *(f"poisson_{name}" for name in STANDARD), "n_epochs", "n_decisions", "notes", "error")
 # JSON only.
-_NESTED = ("chance", "surrogates", "subsets", "order", "filtered", "windows", "pairs", "health", "events")
+_NESTED = (
+    "chance",
+    "surrogates",
+    "subsets",
+    "order",
+    "filtered",
+    "windows",
+    "pairs",
+    "health",
+    "events",
+    "assemblies",
+)
 _FURTHER = {
     "chance_spike_sync_mean": "its chance",
     "chance_spike_sync_p": "p",
@@ -267,7 +278,7 @@ def _print_rows(rows: list[Row], by: str | None) -> None:
         values += [number(cells.get(key), 0 if key == "n_kept_spikes" else 3) for key in further]
         lines.append([name, *(str(cells.get(key, "")) for key in ("n_trains", "n_spikes")), *values, remark])
     say_table(lines)
-    if unshown := [key for key in ("windows", "pairs") if any(row[key] for row in rows)]:
+    if unshown := [key for key in ("windows", "pairs", "assemblies") if any(row[key] for row in rows)]:
         say(f"--json has the values of the single {' and '.join(unshown)}")
     for name, row in zip(names, rows, strict=True):
         say(f"{name}: read {row['read']}")

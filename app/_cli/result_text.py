@@ -1,6 +1,7 @@
 """The result of an analysis, for a terminal."""
 
 import math
+import re
 import statistics
 from collections import Counter
 
@@ -11,6 +12,7 @@ from synchroscope.measures._events import FEWEST_FOR_ORDER
 from synchroscope.stream._analysis.chance import FALSE_DISCOVERY_RATE
 from synchroscope.stream._analysis.result import (
     AnalysisResult,
+    AssemblyResult,
     ChanceResult,
     DecisionsResult,
     EventsResult,
@@ -25,6 +27,7 @@ from synchroscope.stream._analysis.result import (
     WindowResult,
 )
 from synchroscope.stream._core.errors import listed
+from synchroscope.stream._core.settings import UNIT
 from synchroscope.stream._wire.messages import DecisionHeader
 from synchroscope.stream._wire.stimuli import STIMULATED
 
@@ -52,6 +55,8 @@ def print_result(result: AnalysisResult) -> None:
         _print_leaders(prefix, own, result.between.get(prefix[:-2], []))
     if result.events:
         _print_events(result.events)
+    if result.assemblies is not None:
+        _print_assemblies(result.assemblies)
     if result.pairs:
         _print_pairs(result.pairs, result.all_trains.surrogates)
     _print_health(result.health)
@@ -176,6 +181,34 @@ def _print_events(events: EventsResult) -> None:
     if (n_more := len(rows) - _MOST_ROWS) > 1:
         rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [[f"({n_more:,} more in --json)", ""]]
     say_table([["train", f"lag_{unit}"], *rows])
+
+
+def _print_assemblies(assemblies: list[AssemblyResult]) -> None:
+    say()
+    if not assemblies:
+        say("no assemblies beyond chance")
+        return
+    say('assemblies, strongest first; paste them into a config, and give a rule subset = "NAME":')
+    say("[measures.subsets]")
+    for own in assemblies:
+        remark = (
+            f"{len(own.members)} trains, within {_duration(own.width_s)}, {own.strength:.0f} SD above chance"
+        )
+        if own.is_population:
+            remark += "; nearly all that fire, so no group apart"
+        elif own.subset != [UNIT + label for label in own.members] and own.members != list(
+            map(str, own.subset)
+        ):
+            remark += f": {listed(own.members)}"
+        say(f"{own.name} = [{', '.join(map(_as_toml, own.subset))}]  # {remark}")
+    say()
+
+
+def _as_toml(entry: int | str) -> str:
+    """In plain ASCII, which any terminal prints unchanged."""
+    if isinstance(entry, int):
+        return str(entry)
+    return '"' + re.sub(r'["\\]|[^ -~]', lambda found: f"\\U{ord(found[0]):08x}", entry) + '"'
 
 
 def _duration(seconds: float) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import msgspec
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from synchroscope.stream._analysis.result import (
     AnalysisResult,
@@ -24,6 +24,7 @@ from synchroscope.stream._wire.messages import DecisionHeader, EpochHeader
 from synchroscope.stream.recording._export import write_topic
 
 _SIZES = struct.Struct("<3Q")
+_SHORTEST_EVENT_S = 1e-6
 
 
 class MessageFile:
@@ -66,9 +67,11 @@ def save_folder(folder: Path, stored: MessageFile, result: AnalysisResult) -> No
     _write_rows(folder / "pairs.csv", _pair_rows(result.pairs) if result.pairs else ())
     _write_decisions(folder / "decision.csv", result.decisions)
     if result.events:
-        write_csv(
-            folder / "population_events.csv", EventResult.__struct_fields__, map(astuple, result.events.each)
+        # A file of events must give each a length, which a volley within one sample lacks.
+        events = (
+            replace(own, end_s=max(own.end_s, own.start_s + _SHORTEST_EVENT_S)) for own in result.events.each
         )
+        write_csv(folder / "population_events.csv", EventResult.__struct_fields__, map(astuple, events))
     for name, own in ((None, result.all_trains), *result.subsets.items()):
         _write_rows(
             folder / f"{prefixes[name]}windows.csv", (window.as_dict() for window in own.windows or ())

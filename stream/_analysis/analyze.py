@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from synchroscope._intervals import length_s, union
 from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._chance.levels import Spread, on_all_cores
+from synchroscope.stream._analysis.assemblies import describe_assemblies
 from synchroscope.stream._analysis.averages import (
     AveragingWindows,
     averages_of,
@@ -62,6 +63,7 @@ def analyze(
     seed: int = 0,
     pairs: bool = False,
     events: bool = False,
+    assemblies: bool = False,
     options: FileOptions | None = None,
     on_message: Callable[[Message], None] | None = None,
     on_progress: Callable[[float], None] | None = None,
@@ -170,7 +172,8 @@ def _summarize(
     pairs = (
         pair_chance(sets[0], request, options, spread_for(len(sets))) if request.pairs and sets[0] else None
     )
-    if request.pairs or settings.order or request.sync_filter is not None:
+    groups = describe_assemblies(sets[0], data.config_labels, names) if request.assemblies else None
+    if request.pairs or request.assemblies or settings.order or request.sync_filter is not None:
         notes += filter(None, [epochs_left_out(sets[0])])
     events = found.describe(whole if is_around_events else sets[0]) if found and sets[0] else None
     notes += notes_on_order(results[None].order, events) if events else []
@@ -188,6 +191,7 @@ def _summarize(
         between={name: list(sides) for name, sides in (settings.between or {}).items()},
         pairs=pairs,
         events=events if request.events else None,
+        assemblies=groups,
         decisions=decisions,
         health=log.health.result(),
         warnings=list(log.warnings.values()),

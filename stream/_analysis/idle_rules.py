@@ -51,7 +51,7 @@ def _undecided(rule: RuleSettings, config: Config, epochs: Sequence[StoredEpoch]
     if not watched:
         where = f"subset {rule.subset!r}" if rule.subset else "the recording"
         return f"{where} has too few trains for it"
-    if not rule.level_key:
+    if not (rule.level_key and rule.has_threshold):
         return f"it is {rule.summary}, and nothing in this recording makes it decide"
     duration_s, counts = max(watched, key=lambda own: own[0])
     if duration_s <= (needed_s := rule.unwatched_s(config.chance)):
@@ -59,6 +59,6 @@ def _undecided(rule: RuleSettings, config: Config, epochs: Sequence[StoredEpoch]
     if not any(np.any(own) for _, own in watched):
         return "its trains have no spikes"
     return rule.out_of_reach(counts / duration_s) or (
-        f"it does not reach {rule.level_key} = {rule.level:g}"
-        + "; `synchroscope calibrate` shows the levels that it does reach" * rule.has_range
+        f"it does not reach {rule.level_key} = {rule.level:g}; `synchroscope calibrate` shows what other "
+        "levels give"
     )

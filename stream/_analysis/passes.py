@@ -57,6 +57,8 @@ class AnalysisInput:
         self.recording = open_recording(source) if is_path and is_recording(source) else None
         self.config = request.config(given, self.recording)
         self.only_epoch = options.epoch
+        self.config_labels: dict[int, list[str]] = {}
+        """By epoch, the labels that a config goes by, where the file's names for channels replace them."""
         self._given, self._request, self._options = given, request, options
         self._input: Replay | SpikeFile | VoltageFile
         if self.recording and _replays(options, request.has_edges):
@@ -106,6 +108,7 @@ class AnalysisInput:
             if message.topic == "epoch":
                 causes.add((epoch := EpochHeader.of(message)).cause)
                 if isinstance(source, VoltageFile):
+                    self.config_labels[epoch.epoch] = epoch.train_labels
                     message = replace(epoch, train_labels=_named(epoch, source)).message()
             elif message.topic == "gap" and isinstance(source, SpikeFile):
                 gap = GapHeader.of(message)

@@ -47,6 +47,7 @@ class Request(Struct, frozen=True):
     seed: int = 0
     pairs: bool = False
     events: bool = False
+    assemblies: bool = False
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:

@@ -201,6 +201,17 @@ class EventsResult(_Result, frozen=True):
     each: list[EventResult]
 
 
+class AssemblyResult(_Result, frozen=True):
+    """`members` are labels, and `subset` selects the same trains in a config."""
+
+    name: str
+    members: list[str]
+    subset: list[int | str]
+    width_s: float
+    strength: float
+    is_population: bool
+
+
 class EpochResult(_Result, frozen=True):
     epoch: int
     cause: str
@@ -287,6 +298,7 @@ class AnalysisResult(_Result, frozen=True):
     between: dict[str, list[str]]
     pairs: PairsResult | None
     events: EventsResult | None
+    assemblies: list[AssemblyResult] | None
     decisions: DecisionsResult
     health: HealthResult
     warnings: list[str]

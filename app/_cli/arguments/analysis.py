@@ -65,6 +65,9 @@ def analyze(
     events: Annotated[
         bool, _measures("Find population bursts, waves or volleys, and who leads them.", "--events")
     ] = False,
+    assemblies: Annotated[
+        bool, _measures("Find the groups of trains that fire together, as subsets.", "--assemblies")
+    ] = False,
     sync_filter: Annotated[
         float | None,
         _measures("Keep only spikes above this SPIKE-Synchronization, for --order and --save.", "--filter"),
