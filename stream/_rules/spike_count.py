@@ -1,7 +1,7 @@
 """The count of spikes in a sliding window, its running mean, and the spikes at which it reaches a level."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from synchroscope._jit import as_int, entry_point, inline, kernel
 from synchroscope.stream._core.spike_queue import Floats, Ints
-from synchroscope.stream._rules.evidence import Candidate, Evidence, Subsets
+from synchroscope.stream._rules.evidence import Evidence, Subsets
 
 NO_TRAIN = -1
 """Of an entry that is no spike, and only asks for the value at its time.
@@ -23,7 +23,7 @@ _LEAST_SD = 1.0  # In sparse firing one spike is many standard deviations, and n
 _AGAIN_S = 0.01
 _ROUNDING = 1e-9
 _OFF_GRID_S = 1e-6  # Spikes in bins would otherwise lie on both edges of each sample's window, and in none.
-_NO_SAMPLES = np.empty(0, np.int64)
+_NO_STRETCHES: Floats = np.empty((0, 2))
 
 _STATE = np.dtype(
     [
@@ -106,9 +106,11 @@ class SpikeCount:
         if (n := len(times_s)) > self._room:
             self._make_room(n)
         self._room -= n
-        doubtful = self._new_doubts(spikes_s) if self._evidence and len(spikes_s) else _NO_SAMPLES
+        unseen_s = _NO_STRETCHES
+        if self._evidence and len(spikes_s):
+            unseen_s = self._unseen_s(self._evidence, float(spikes_s[-1]))
         entries = np.ascontiguousarray(times_s, np.float64), np.ascontiguousarray(trains, np.int32)
-        return self._count(self._memory, *entries, float(level), doubtful)
+        return self._count(self._memory, *entries, float(level), unseen_s)
 
     def _make_room(self, n_more: int) -> None:
         old = self._memory
@@ -121,33 +123,13 @@ class SpikeCount:
         self._memory = new._replace(state=old.state, by_train=old.by_train, samples=old.samples)
         self._room = len(new.times_s) - n_held
 
-    def _new_doubts(self, times_s: Floats) -> NDArray[np.int64]:
-        """Among the samples up to the last spike, less those of a long silence before the first."""
-        first, self._next_sample = self._next_sample, self._sample_after(times_s[-1])
+    def _unseen_s(self, evidence: Evidence, now_s: float) -> Floats:
+        """What is blanked or in doubt within the windows of the samples that have come due."""
+        first, self._next_sample = self._next_sample, math.floor((now_s - self._start_s) / self._step_s) + 1
         if first == self._next_sample:
-            return _NO_SAMPLES
-        resumed = self._sample_after(times_s[0])
-        runs = (first, min(resumed, first + _SILENT_SAMPLES)), (resumed, self._next_sample)
-        return np.array([own for a, b in runs if a < b for own in self._doubtful(a, b)], np.int64)
-
-    def _sample_after(self, time_s: float) -> int:
-        return math.floor((time_s - self._start_s) / self._step_s) + 1
-
-    def _doubtful(self, first: int, stop: int) -> Iterator[int]:
-        """The samples whose windows are blanked, or could not trigger. One question clears a whole run."""
-        assert self._evidence
-        since_s = self._start_s + first * self._step_s - self._window_s
-        last_s = self._start_s + (stop - 1) * self._step_s
-        run = Candidate(last_s, since_s, since_s, math.nan)
-        if (
-            self._evidence.blanked_between(since_s, last_s)
-            or self._evidence.verdict(run, self._subsets, False) != "sound"
-        ):
-            if stop - first == 1:
-                yield first
-            else:
-                yield from self._doubtful(first, middle := (first + stop) // 2)
-                yield from self._doubtful(middle, stop)
+            return _NO_STRETCHES
+        since_s = self._start_s + (first - 1) * self._step_s - self._window_s
+        return np.ascontiguousarray(evidence.unseen(since_s, now_s, self._subsets))
 
 
 def _allocate(n_trains: int, size: int) -> _Memory:
@@ -164,13 +146,11 @@ def _allocate(n_trains: int, size: int) -> _Memory:
 
 @cache
 def _kernel() -> Callable[..., int]:
-    return entry_point(_count, _allocate(1, 1), np.empty(0), np.empty(0, np.int32), 0.0, _NO_SAMPLES)
+    return entry_point(_count, _allocate(1, 1), np.empty(0), np.empty(0, np.int32), 0.0, _NO_STRETCHES)
 
 
 @kernel(_nrt=False)
-def _count(
-    m: _Memory, times_s: Floats, trains: NDArray[np.int32], level: float, doubtful: NDArray[np.int64]
-) -> int:
+def _count(m: _Memory, times_s: Floats, trains: NDArray[np.int32], level: float, unseen_s: Floats) -> int:
     """Fills `values` and `reached`, and returns the number of rows in that."""
     s, n_rows, doubt = m.state[0], 0, 0
     for i in range(len(times_s)):
@@ -180,10 +160,11 @@ def _count(
             continue
         due = math.floor((now_s - s["start_s"]) / s["step_s"])
         for sample in range(s["next_sample"], min(due, s["last_sample"]) + 1):
-            while doubt < len(doubtful) and doubtful[doubt] < sample:
+            sample_s = s["start_s"] + sample * s["step_s"]
+            while doubt < len(unseen_s) and unseen_s[doubt, 1] <= sample_s - s["window_s"]:
                 doubt += 1
-            if doubt == len(doubtful) or doubtful[doubt] != sample:
-                _slide(m, s["start_s"] + sample * s["step_s"])
+            if doubt == len(unseen_s) or unseen_s[doubt, 0] >= sample_s:
+                _slide(m, sample_s)
                 _take_sample(m)
         s["next_sample"], s["last_sample"] = due + 1, due + _SILENT_SAMPLES
         _slide(m, now_s)
