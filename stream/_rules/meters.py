@@ -13,6 +13,7 @@ from synchroscope.stream._rules.kind import RuleContext
 
 FEWEST_SPIKES = 10
 """In the window, for SPIKE-Synchronization."""
+_MOST_FOR_A_SPIKE_S = 0.1  # So that in sparse firing a few spikes cannot make the rate of stimuli leap.
 _LONG_S = 0.2  # A stimulus's own artifact is shorter.
 
 
@@ -57,6 +58,7 @@ class Meter:
 
     @property
     def seconds_per_weight(self) -> float:
+        """For how much time a weight of 1 stands."""
         return 1.0
 
     def _measure(
@@ -83,7 +85,7 @@ class SyncMeter(Meter):
 
     @property
     def seconds_per_weight(self) -> float:
-        return self._seen_s / self._weight
+        return min(self._seen_s / self._weight, _MOST_FOR_A_SPIKE_S)
 
     def _measure(
         self, times_s: Floats, trains: Ints, now_s: float, n_spikes: int, seen_s: float

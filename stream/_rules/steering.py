@@ -10,7 +10,7 @@ from typing import Literal
 _LEAST_SHARE = 0.02  # Of the top rate. Below about this, the rate changes by steps and not by factors.
 _TOP = math.log1p(1 / _LEAST_SHARE)
 _SPARE_S = 1.5  # Of error beyond either end, so that a burst is made up for in full.
-_FORGET_S = 5.0
+_FORGET_S = 10.0  # After so long at an end, it is no burst, and nothing is kept beyond it.
 
 _ANSWER_SHARE = 0.05  # Of the usual firing. A dead headstage still crosses a threshold now and then.
 _USUAL_S = 30.0
@@ -19,6 +19,7 @@ _STOP_AFTER = 10, 4.0
 _LISTEN_S = 10.0
 
 _TOLERANCE = 0.05
+_NEGLIGIBLE = 0.01
 _PERIODS_TO_RECOVER = 3
 
 
@@ -31,7 +32,7 @@ class Drive:
 
     def __init__(self, gain_per_s: float, top_hz: float) -> None:
         self._gain, self._top_hz = gain_per_s, top_hz
-        self._value = self._kept = 0.0
+        self._value = self._kept = self._at_end_s = 0.0
 
     @property
     def rate_hz(self) -> float:
@@ -43,9 +44,10 @@ class Drive:
 
     def add(self, error_s: float, length_s: float, may_rise: bool) -> float:
         """Take the error of a step. Returns the part of it that will never be made up for."""
-        wanted, spare = self._value + self._gain * error_s, self._gain * _SPARE_S
-        self._value = min(max(wanted, -spare), _TOP + spare if may_rise else self._value)
-        self._value -= (self._value - self._within) * length_s / _FORGET_S
+        self._at_end_s = 0.0 if 0 < self._value < _TOP else self._at_end_s + length_s
+        spare = self._gain * _SPARE_S * max(0.0, 1 - self._at_end_s / _FORGET_S)
+        wanted = self._value + self._gain * error_s
+        self._value = max(min(wanted, _TOP + spare, math.inf if may_rise else self._value), -spare)
         return (wanted - self._value) / self._gain
 
     def keep(self) -> None:
@@ -82,9 +84,8 @@ class Silence:
         self._seen_s = self._length_s = 0.0
 
     @property
-    def most_hz(self) -> float:
-        """Of stimuli."""
-        return self.first_hz if self._has_lasted(*_WARY_AFTER) else math.inf
+    def is_wary(self) -> bool:
+        return self._has_lasted(*_WARY_AFTER)
 
     def count_stimulus(self, rate_hz: float) -> None:
         self.first_hz = self.first_hz if self._n_stimuli else rate_hz
@@ -119,22 +120,20 @@ class Reach:
     def __init__(self, period_s: float) -> None:
         self._period_s = period_s
         self._side = self._n_good = 0
-        self._pending_s = 0.0
+        self._pending_s = self._missed = 0.0
         self._begin()
 
     def _begin(self) -> None:
-        self._length_s = self._measured_s = self._error_s = self._lost_s = 0.0
-        self._n_stimuli = self._n_held = 0
+        self._length_s = self._measured_s = self._error_s = self._lost_s = self._held_s = 0.0
 
     def count_stimulus(self, was_held: bool, lost_s: float = 0.0) -> None:
         """One that went out, or that a limit refused. Only that shows that more were really wanted."""
         self._lost_s += self._pending_s + lost_s
+        self._held_s += (self._pending_s + lost_s) * was_held
         self._pending_s = 0.0
-        self._n_stimuli += 1
-        self._n_held += was_held
 
     def pause(self) -> None:
-        """A stimulus was left out on purpose, so the shortfall before it proves nothing."""
+        """Stimuli were left out on purpose, so the shortfall since the last one proves nothing."""
         self._pending_s = 0.0
 
     def add(self, error_s: float, lost_s: float, measured_s: float, length_s: float) -> Finding | None:
@@ -146,17 +145,23 @@ class Reach:
         self._length_s += length_s
         if self._length_s < self._period_s:
             return None
-        finding = self._judge(_TOLERANCE * self._measured_s)
+        finding = self._judge() if self._measured_s else None
         self._begin()
         return finding
 
-    def _judge(self, allowed_s: float) -> Finding | None:
-        shared_s = sorted((self._lost_s, self._error_s, 0.0))[1]  # The smaller, if they have one sign.
-        side = (shared_s > allowed_s) - (shared_s < -allowed_s)
-        self._n_good = self._n_good + 1 if abs(self._error_s) < allowed_s else 0
+    def _judge(self) -> Finding | None:
+        """A small shortfall counts once it has added up over periods in a row."""
+        missed_s = sorted((self._lost_s, self._error_s, 0.0))[1]  # The smaller, if they have one sign.
+        if abs(missed_s) <= _NEGLIGIBLE * self._measured_s:
+            self._missed = 0.0
+            self._n_good = self._n_good + 1 if abs(self._error_s) < _TOLERANCE * self._measured_s else 0
+        else:
+            self._missed = missed_s / self._measured_s + self._missed * (self._missed * missed_s > 0)
+            self._n_good = 0
+        side = (self._missed > _TOLERANCE) - (self._missed < -_TOLERANCE)
         if side and side != self._side:
             self._side = side
-            return "past" if side < 0 else "held_back" if 4 * self._n_held > self._n_stimuli else "too_weak"
+            return "past" if side < 0 else "held_back" if 2 * self._held_s > self._lost_s else "too_weak"
         if self._side and self._n_good >= _PERIODS_TO_RECOVER:
             self._side = 0
             return "regained"

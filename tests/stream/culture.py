@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from synchroscope.stream import Pipeline, SpikeBlock, load_config
+from synchroscope.stream._config import with_drawn_seeds
+from synchroscope.stream._loop.loop import Loop
+from synchroscope.stream._loop.pipeline import Operator
 from tests.live import Heard
 
 CLAMP = {"name": "hold", "kind": "clamp", "target": 5.0, "effect": "raises", "max_rate_hz": 12, "armed": True}
@@ -61,10 +64,19 @@ class Culture:
         return SpikeBlock(ticks_s[ticks] + _TICK_S / 2, trains, self.n_trains, until_s)
 
 
-def in_closed_loop(culture, config, duration_s, script=None, block_s=0.05, on_trigger=None):
-    """`script` has, by whole seconds, what to do with the pipeline. A stimulus acts from the next block on.
+class Unobserved(Pipeline):
+    """Decides as a pipeline does, in a fraction of the time, since it publishes no measures."""
 
-    `on_trigger(pipeline, time_s)` is called with each, as for an artifact.
+    def __init__(self, config, emit):
+        Operator.__init__(self, Loop(config, emit, None))
+
+    set_level = Operator.set_level
+
+
+def in_closed_loop(culture, config, duration_s, script=None, block_s=0.1, on_trigger=None, kind=Unobserved):
+    """A stimulus acts a block after its decision, and `on_trigger(pipeline, time_s)` is told that time.
+
+    `script` has, by whole seconds, what to do with the pipeline.
     """
     heard, script, fired_s = Heard(), dict(script or {}), []
 
@@ -73,16 +85,16 @@ def in_closed_loop(culture, config, duration_s, script=None, block_s=0.05, on_tr
         if message.topic == "trigger":
             fired_s.append(message.header["decided_s"])
 
-    with Pipeline(load_config(QUICK | config), emit) as pipeline:
+    with kind(with_drawn_seeds(load_config(QUICK | config)), emit) as pipeline:
         for step in range(round(duration_s / block_s)):
             from_s = step * block_s
             if action := script.pop(int(from_s + 1e-9), None):
                 action(pipeline)
             pipeline.update(culture.block(from_s, (step + 1) * block_s))
             while fired_s:
-                culture.stimulate(fired_s.pop() + block_s)
+                culture.stimulate(time_s := fired_s.pop() + block_s)
                 if on_trigger:
-                    on_trigger(pipeline, (step + 1) * block_s)
+                    on_trigger(pipeline, time_s)
         pipeline.finish()
     return heard
 

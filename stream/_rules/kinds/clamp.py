@@ -172,7 +172,7 @@ class ClampRule(RuleSettings, frozen=True, kw_only=True):
             "held_back": f"while lock-outs, caps, blanking or artifacts hold its stimuli back; {up} the "
             "target, strengthen the stimulus, or loosen lockout_s, safety.lockout_s, max_per_minute, "
             "max_total or blank_s",
-            "past": f"although it holds its stimuli back; {down} the target",
+            "past": f"with few stimuli or none; {down} the target",
         }[finding]
         return (
             f"trigger {self.name!r}: the target of {target:g} is out of reach, since {self._measure_title} "
@@ -235,7 +235,8 @@ class _Clamp(Feedback):
         if now_s >= self._read_s + _STEP_S / 2:
             self._read_s = now_s
             readings.append(Reading(now_s, now_s, now_s - self._rule.window_s, value, not stop))
-        self._rate_hz = min(self._memory.drive.rate_hz, self._memory.silence.most_hz)
+        drive, silence = self._memory.drive, self._memory.silence
+        self._rate_hz = min(drive.rate_hz, silence.first_hz if silence.is_wary else math.inf)
         # In noise it goes on proposing, so that each stimulus that is withheld goes on record.
         is_running = self._rate_hz > 0 and stop in (None, "artifact", "shared_noise")
         return Turn(self._pace(is_running, free_at_s, value), readings, warnings)
@@ -285,7 +286,7 @@ class _Clamp(Feedback):
             shortfall = (memory.target * step.weight - step.total) / max(memory.target, meter.value)
             error_s = (-shortfall if self._rule.rises else shortfall) * meter.seconds_per_weight
         lost_s = memory.drive.add(error_s, length_s, may_rise=not self._is_waiting)
-        return memory.reach.add(error_s, lost_s, step.seen_s, length_s)
+        return memory.reach.add(error_s, 0.0 if memory.silence.is_wary else lost_s, step.seen_s, length_s)
 
     def _pace(self, is_running: bool, free_at_s: float, value: float) -> Candidate | None:
         """Set the next turn. A stimulus that is due waits for lock-outs, blanking and artifacts to pass."""
