@@ -138,8 +138,7 @@ class RuleSet:
         self.idle: set[str] = set()  # The names of rules that can be armed and changed, but watch nothing.
         self.failed: set[str] = set()  # Those whose condition has broken in this epoch.
         self._limits, self._chance = limits, chance
-        self._rules_blank = any(rule.blank_s for rule in rules)
-        self._blanks_hide_levels = self._rules_blank and not all(rule.is_instant for rule in rules)
+        self._rules_blank = self._blanks_hide_levels = False
         self._start_s = self._until_s = self._elapsed_before_s = 0.0
         self._has_begun = self._started_by_edge = False
 
@@ -160,6 +159,14 @@ class RuleSet:
                 context = RuleContext(trains.size, start_s, settings.rises, settings, *shared)
                 self.watches.append(Watch(rule, trains, context, self.behaviour))
         self._in_turns = [(own.rule.feedback, own) for own in self.watches if own.rule.feedback]
+        # The stream is cut at a turn anyway, so the blanking that follows one needs no short slices.
+        self._rules_blank = any(
+            rule.settings.blank_s and (not rule.feedback or rule.settings.longest_wait_s)
+            for rule in self.rules
+        )
+        self._blanks_hide_levels = self._rules_blank and not all(
+            own.settings.is_instant for own in self.rules
+        )
 
     def elapsed_s(self, time_s: float | None = None) -> float:
         """A time of this epoch, or else its watermark, on the run's clock: the epochs laid end to end."""

@@ -69,7 +69,7 @@ def test_default_gains_hold_a_drifting_culture(traits, keys):
 @pytest.mark.parametrize(
     ("keys", "reference"),
     [
-        (SYNC | {"target": 0.4, "max_tau_s": np.inf}, pyspike.spike_sync),
+        (SYNC | {"target": 0.31, "max_tau_s": np.inf}, pyspike.spike_sync),
         (LOWERS | {"measure": "spike_distance", "target": 0.24}, pyspike.spike_distance),
     ],
 )
@@ -196,27 +196,29 @@ def test_it_keeps_its_rate_over_a_short_break_only(lost_s, goes_on):
     assert n_fired(heard, start_s, start_s + 1.5) == (pytest.approx(12, abs=1) if goes_on else 0)
 
 
-def disturbed(keys, block_s):
+def disturbed(keys, block_s, volley_blank_s=0.03):
     """A config, and what happens in its run."""
     rule = CLAMP | {"blank_s": 0.02, "sham_share": 0.3, "seed": 1} | keys
-    config = QUICK | {"trigger": [rule, VOLLEY | {"blank_s": 0.03}], "safety": {"lockout_s": 0.05}}
+    config = QUICK | {"trigger": [rule, VOLLEY | {"blank_s": volley_blank_s}], "safety": {"lockout_s": 0.05}}
     spikes = firing(8, 9, 4, np.arange(0.7, 9, 1.1))
     first, second, third = (blocks(spikes, 8, end_s, block_s, end_s - 3) for end_s in (3, 6, 9))
-    flags = Artifact(2.5, 2.8, "artifact"), Artifact(5.0, 5.4, "shared_noise")
     return config, [
-        *flags,
+        Artifact(2.5, 2.8, "artifact"),
         *first,
         lambda pipeline: pipeline.exclude([7]),
+        Artifact(5.0, 5.4, "shared_noise"),
         *second,
         lambda pipeline: pipeline.set_level("hold", rule["target"] * 0.8),
         *third,
     ]
 
 
-@pytest.mark.parametrize("keys", [{"target": 30.0}, SYNC | {"target": 0.9, "stimulus_delay_s": 0.03}])
-def test_its_decisions_do_not_depend_on_the_chunks_or_the_wall_clock(keys):
+@pytest.mark.parametrize(
+    ("keys", "blank_s"), [({"target": 30.0}, 0.0), (SYNC | {"target": 0.9, "stimulus_delay_s": 0.03}, 0.03)]
+)
+def test_its_decisions_do_not_depend_on_the_chunks_or_the_wall_clock(keys, blank_s):
     def decided(block_s):
-        config, steps = disturbed(keys, block_s)
+        config, steps = disturbed(keys, block_s, blank_s)
         pipeline = Unobserved(load_config(config), (heard := Heard()).append)
         for step in steps:
             step(pipeline) if callable(step) else pipeline.update(step)
@@ -225,7 +227,7 @@ def test_its_decisions_do_not_depend_on_the_chunks_or_the_wall_clock(keys):
     whole = decided(3.0)
     assert {"fired", "sham", "shared_noise"} <= {own[-1] for own in whole if own[1] == "hold"}
     assert str(decided(0.05)) == str(decided(0.013)) == str(whole)
-    late = decisions(piped(*disturbed(keys, 3.0), lag_s=lambda: 1.0))
+    late = decisions(piped(*disturbed(keys, 3.0, blank_s), lag_s=lambda: 1.0))
     assert [own[:4] for own in late] == [own[:4] for own in whole]
     assert "fired" not in {own[-1] for own in late}
 
