@@ -7,6 +7,8 @@ stimuli are wanted.
 import math
 from typing import Literal
 
+from synchroscope.stream._rules.meters import Step
+
 _LEAST_SHARE = 0.02  # Of the top rate. Below about this, the rate changes by steps and not by factors.
 _TOP = math.log1p(1 / _LEAST_SHARE)
 _SPARE_S = 1.5  # Of error beyond either end, so that a burst is made up for in full.
@@ -91,10 +93,9 @@ class Silence:
         self.first_hz = self.first_hz if self._n_stimuli else rate_hz
         self._n_stimuli += 1
 
-    def add(self, n_spikes: int, seen_s: float, length_s: float) -> None:
-        """Of a step of this length, `seen_s` were sound and held these spikes."""
-        self._n_spikes += n_spikes
-        self._seen_s += seen_s
+    def add(self, step: Step, length_s: float) -> None:
+        self._n_spikes += step.n_spikes
+        self._seen_s += step.seen_s
         self._length_s += length_s
         usual = self._usual_hz * (_LISTEN_S if self.has_stopped else self._seen_s)
         if self._n_spikes > _ANSWER_SHARE * usual:
@@ -121,9 +122,12 @@ class Reach:
         self._period_s = period_s
         self._side = self._n_good = 0
         self._pending_s = self._missed = 0.0
-        self._begin()
+        self.mean = math.nan
+        """Of the measure, in the last whole period."""
+        self.begin_period()
 
-    def _begin(self) -> None:
+    def begin_period(self) -> None:
+        self._total = self._weight = 0.0
         self._length_s = self._measured_s = self._error_s = self._lost_s = self._held_s = 0.0
 
     def count_stimulus(self, was_held: bool, lost_s: float = 0.0) -> None:
@@ -136,17 +140,21 @@ class Reach:
         """Stimuli were left out on purpose, so the shortfall since the last one proves nothing."""
         self._pending_s = 0.0
 
-    def add(self, error_s: float, lost_s: float, measured_s: float, length_s: float) -> Finding | None:
+    def add(self, step: Step, length_s: float, error_s: float, lost_s: float) -> Finding | None:
         """Take a step. Returns what has changed, if that ends a period."""
         self._pending_s += max(lost_s, 0.0)
         self._lost_s += min(lost_s, 0.0)
         self._error_s += error_s
-        self._measured_s += measured_s
+        self._total += step.total
+        self._weight += step.weight
+        self._measured_s += step.seen_s
         self._length_s += length_s
         if self._length_s < self._period_s:
             return None
-        finding = self._judge() if self._measured_s else None
-        self._begin()
+        finding = None
+        if self._weight and self._measured_s:
+            self.mean, finding = self._total / self._weight, self._judge()
+        self.begin_period()
         return finding
 
     def _judge(self) -> Finding | None:
@@ -161,7 +169,7 @@ class Reach:
         side = (self._missed > _TOLERANCE) - (self._missed < -_TOLERANCE)
         if side and side != self._side:
             self._side = side
-            return "past" if side < 0 else "held_back" if 2 * self._held_s > self._lost_s else "too_weak"
+            return "past" if side < 0 else "held_back" if 4 * self._held_s > self._lost_s else "too_weak"
         if self._side and self._n_good >= _PERIODS_TO_RECOVER:
             self._side = 0
             return "regained"

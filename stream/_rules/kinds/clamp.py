@@ -21,7 +21,8 @@ from synchroscope.stream._wire.news import Observer
 
 _STEP_S = 0.05
 _LOOK_S = 0.01  # So much sound data precedes each stimulus, so that blanking never leaves the clamp blind.
-_LONGEST_DELAY_S = 0.5
+_MOST_DELAY_TIMES_GAIN = 2.0
+_MOST_DRAWN_SHAMS = 8  # In a row. Any more are a pause.
 _LONGEST_BREAK_S = 10.0
 _SHORTEST_PERIOD_S = 20.0
 _COUNTED_S = 5.0
@@ -75,6 +76,12 @@ class ClampRule(RuleSettings, frozen=True, kw_only=True):
         return self.measure in MEASURES and MEASURES[self.measure].weighting == "time"
 
     @property
+    def shams_in_stride(self) -> int:
+        """How many in a row it makes up for, as for stimuli that had no effect."""
+        draws_shams = 0 < self.sham_share < 1 or len({own.sham for own in self.treatments}) > 1
+        return _MOST_DRAWN_SHAMS * draws_shams
+
+    @property
     def rises(self) -> bool:
         return self.effect == "lowers"
 
@@ -106,10 +113,10 @@ class ClampRule(RuleSettings, frozen=True, kw_only=True):
 
     def caveats(self) -> list[str]:
         found = []
-        if self.longest_wait_s * self.gain_per_s > 2 * _LONGEST_DELAY_S:
+        if self.longest_wait_s * self.gain_per_s > _MOST_DELAY_TIMES_GAIN:
             found.append(
-                f"delays its stimuli by up to {self.longest_wait_s:g} s, so its rate will swing; shorten the "
-                f"delay, or set gain_per_s to {2 * _LONGEST_DELAY_S / self.longest_wait_s:.2g} or less"
+                f"delays its stimuli by up to {self.longest_wait_s:g} s, so its rate may swing; shorten the "
+                f"delay, or set gain_per_s to {_MOST_DELAY_TIMES_GAIN / self.longest_wait_s:.2g} or less"
             )
         if self.is_distance and self.blank_s > 0.02:
             found.append(
@@ -169,14 +176,14 @@ class ClampRule(RuleSettings, frozen=True, kw_only=True):
         cause = {
             "too_weak": f"even at up to {self.top_hz:.3g} stimuli a second; {up} the target, {limit}, or "
             "strengthen the stimulus and see that it arrives",
-            "held_back": f"while lock-outs, caps, blanking or artifacts hold its stimuli back; {up} the "
+            "held_back": f"while lock-outs, caps, delays or blanking hold its stimuli back; {up} the "
             "target, strengthen the stimulus, or loosen lockout_s, safety.lockout_s, max_per_minute, "
             "max_total or blank_s",
             "past": f"with few stimuli or none; {down} the target",
         }[finding]
         return (
             f"trigger {self.name!r}: the target of {target:g} is out of reach, since {self._measure_title} "
-            f'is {value:.3g} {cause}. If a stimulus in fact {other} it, set effect = "{other}"'
+            f'averaged {value:.3g} {cause}. If a stimulus in fact {other} it, set effect = "{other}"'
         )
 
 
@@ -192,6 +199,7 @@ class _Memory:
         self.drive, self.silence = Drive(rule.gain_per_s, rule.top_hz), Silence()
         self.reach = Reach(max(_SHORTEST_PERIOD_S, 2 * rule.window_s))
         self.fired_s: deque[float] = deque()
+        self.n_shams = 0  # Since the last stimulus.
 
 
 class _Clamp(Feedback):
@@ -229,7 +237,7 @@ class _Clamp(Feedback):
         step, warnings = self._meter.step(since_s, now_s), []
         stop = context._evidence.doubt(now_s, context._subsets) or self._listen(step, now_s - since_s)
         if not stop and (finding := self._steer(step, now_s - since_s)):
-            warnings.append(self._rule.wording(finding, rule.level, self._meter.value))
+            warnings.append(self._rule.wording(finding, rule.level, self._memory.reach.mean))
         warnings += self._news_of(stop)
         value, readings = math.nan if stop else self._meter.value, []
         if now_s >= self._read_s + _STEP_S / 2:
@@ -244,6 +252,7 @@ class _Clamp(Feedback):
     def hear(self, candidate: Candidate, outcome: str) -> None:
         memory = self._memory
         if outcome == "fired":
+            memory.n_shams = 0
             memory.drive.keep()
             memory.silence.count_stimulus(self._rate_hz or math.inf)
             memory.reach.count_stimulus(self._was_held)
@@ -252,12 +261,14 @@ class _Clamp(Feedback):
                 memory.fired_s.popleft()
         elif outcome in ("limit", "locked_out"):
             memory.reach.count_stimulus(True, memory.drive.limit())
+        elif outcome == "sham":
+            memory.n_shams += 1
+            if memory.n_shams > self._rule.shams_in_stride:
+                memory.reach.pause()
+                memory.drive.undo()  # A fall too, so that shams keep the rate of the stimuli before them.
         elif outcome not in ("artifact", "cancelled"):
             memory.reach.pause()
-            if outcome == "sham":  # Both ways, or shams that are drawn at random would bias the measure.
-                memory.drive.undo()
-            else:
-                memory.drive.limit(0.0 if outcome in ("disarmed", "observed") else math.inf)
+            memory.drive.limit(0.0 if outcome in ("disarmed", "observed") else math.inf)
 
     def _obey(self, rule: Rule) -> None:
         if rule.n_armings != self._memory.n_armings:
@@ -270,9 +281,10 @@ class _Clamp(Feedback):
         """Why there is too little firing to go by, if so."""
         memory = self._memory
         memory.updated_s = self._now_s
-        memory.silence.add(step.n_spikes, step.seen_s, length_s)
+        memory.silence.add(step, length_s)
         if memory.silence.has_stopped:
             memory.drive.limit(memory.silence.first_hz)
+            memory.reach.begin_period()  # Or it would judge by the bursts alone.
             return "silence"
         if self._meter.is_lacking:
             return "few_trains" if self._rule.is_distance else "few_spikes"
@@ -286,7 +298,7 @@ class _Clamp(Feedback):
             shortfall = (memory.target * step.weight - step.total) / max(memory.target, meter.value)
             error_s = (-shortfall if self._rule.rises else shortfall) * meter.seconds_per_weight
         lost_s = memory.drive.add(error_s, length_s, may_rise=not self._is_waiting)
-        return memory.reach.add(error_s, 0.0 if memory.silence.is_wary else lost_s, step.seen_s, length_s)
+        return memory.reach.add(step, length_s, error_s, 0.0 if memory.silence.is_wary else lost_s)
 
     def _pace(self, is_running: bool, free_at_s: float, value: float) -> Candidate | None:
         """Set the next turn. A stimulus that is due waits for lock-outs, blanking and artifacts to pass."""

@@ -122,8 +122,10 @@ def test_it_uses_every_stimulus_that_the_shared_lock_out_allows():
     assert "safety.lockout_s" in warnings(heard, "out of reach")[0]
 
 
-def test_shams_that_are_drawn_at_random_do_not_bias_it():
-    assert mean_hz(held(Culture(), 60, {"sham_share": 0.5, "seed": 1}), 20, 60) == pytest.approx(5, rel=0.05)
+def test_it_makes_up_for_shams_that_are_drawn_at_random():
+    heard = held(Culture(), 50, {"sham_share": 0.5, "seed": 1})
+    assert outcomes(heard).count("sham") > 100
+    assert rms_error(rates_hz(heard, 16, 10, 50), 5) < 0.07
 
 
 def test_it_warns_once_of_weak_stimuli_and_recovers_at_once():
