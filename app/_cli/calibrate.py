@@ -89,7 +89,7 @@ def baseline_of_file(path: Path, options: dict[str, Any], config_path: Path | No
         run = open_recording(path)
         config = config or parse_config(run.config_toml, f"the config of {path}", for_replay=True)
         check_recorded_names(config, run)
-        return config, run.messages([*TOPICS, "trigger"]), list(run.notes)
+        return config, run.messages([*TOPICS, "trigger", "events", "signal"]), list(run.notes)
     if config is None:
         raise UserError("give --config, whose [[trigger]] tables are the rules to calibrate")
     _require_rules(config)
@@ -132,7 +132,9 @@ def calibrate_rules(
         config = replace(config, chance=replace(config.chance, timescale_s=timescale_s))
     messages = list(messages)
     notes += _evoked(sum(message.topic == "trigger" for message in messages))
-    if not (every := list(observed_epochs(messages, config.measures))):
+    # A budget must hold however long the gates are open, so only a score heeds them.
+    gates = [gate for rule in config.trigger for gate in rule.only_while if aim.events]
+    if not (every := list(observed_epochs(messages, config.measures, gates))):
         raise UserError("the baseline holds no data yet; give a recording, or let the engine run for a while")
     epochs = _epochs_to_use(every, span_s, notes)
     if aim.events:
@@ -211,6 +213,7 @@ def _calibrate(
         remarks += _remarks(rule, calibration, chosen, curve, aim)
     if present and aim.events and calibration.n_events:
         remarks += _remarks_on_score(rule, calibration, chosen)
+    remarks += _remarks_on_gates(rule, epochs, aim)
     notes += [f"trigger {rule.name!r}: {remark}" for remark in remarks if remark]
     return _RuleLevels(
         **asdict(chosen) if chosen else unscored,
@@ -237,8 +240,21 @@ def _remarks(
         yield "it catches no event at any level" if aim.events else "no level keeps within the budget"
     elif (chosen.per_minute or 0.0) <= 2 * (chosen.chance_per_minute or 0.0):
         yield "at this level it fires no more than twice as often as by chance"
-    if rule.only_while:
-        yield "its figures ignore the gates of only_while; choose a time when they are open with --start"
+
+
+def _remarks_on_gates(rule: RuleSettings, epochs: list[ObservedEpoch], aim: Aim) -> Iterator[str]:
+    if rule.only_while and not aim.events:
+        yield "its rates are those with the gates of only_while open all the time"
+        return
+    heeded = [gate for gate in rule.only_while if any(own.behaviour.has_seen(gate) for own in epochs)]
+    if heeded:
+        yield f"its decisions and the events count only while {' and '.join(map(str, heeded))}"
+    for gate in rule.only_while:
+        if gate not in heeded:
+            yield (
+                f"this baseline does not tell when {gate}, so that gate counts as open; give a recorded run "
+                "that has it, or choose such a time with --start and --end"
+            )
 
 
 def _remarks_on_score(rule: RuleSettings, calibration: Calibration, chosen: Rates | None) -> Iterator[str]:

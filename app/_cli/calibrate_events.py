@@ -65,7 +65,7 @@ class _FoundEvents:
             width_s = None
             for i in sorted(range(len(epochs)), key=lambda i: -epochs[i].duration_s):
                 epoch = epochs[i].without_noise(measures.subsets_of(rule.subset))
-                if watched := epoch.train_map.watched(rule.subset):
+                if watched := rule.trains_in(epoch.train_map):
                     trains = [epoch.times_s[epoch.trains == train] for train in watched.members]
                     found = population_events(trains, epoch.start_s, epoch.end_s, width_s or "auto")
                     if len(found.start_s):

@@ -59,6 +59,11 @@ def choice(
 def convert(value: object, hint: Any, where: str) -> Any:
     for inner in get_args(hint):  # A table, or a list of tables, within a table.
         if isinstance(inner, type) and issubclass(inner, msgspec.Struct):
+            if get_origin(hint) in (list, tuple) and not (
+                isinstance(value, list | tuple) and all(isinstance(own, Mapping | inner) for own in value)
+            ):
+                example = f"[{{ {inner.__struct_fields__[0]} = ... }}, ...]"
+                raise UserError(f"{where} must be a list of tables; write it as {example}")
             for table in value if isinstance(value, list | tuple) else [value]:
                 if not isinstance(table, inner):
                     check_table(table, inner.__struct_fields__, where)

@@ -118,11 +118,6 @@ class TrainMap:
     def n_without(self, left_out: Members) -> int:
         return sum(not left_out.has(*own) for own in zip(self.labels, self.channels, strict=True))
 
-    def watched(self, subset: str | None) -> Selection | None:
-        """The trains of a rule on this subset, or None if they are too few for it."""
-        trains = self.subsets.get(subset)
-        return trains if trains and trains.size > 1 else None
-
     def _add_between(self, name: str, first: set[int], second: set[int]) -> None:
         if both := sorted(first & second):
             labels = listed([self.labels[i] for i in both])

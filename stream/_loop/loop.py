@@ -87,10 +87,10 @@ class Loop:
         self._decided_in_s: deque[float] = deque(maxlen=500)
 
     @classmethod
-    def for_baseline(cls, config: Config, emit: Callable[[Message], None], is_live: bool = False) -> "Loop":
+    def for_baseline(cls, config: Config, emit: Callable[[Message], None]) -> "Loop":
         """Gives the spikes and gaps that a config's rules would see. It measures and fires nothing."""
         config = replace(config, trigger=tuple(rule.observing() for rule in config.trigger), features=None)
-        return cls(with_drawn_seeds(config), emit, None, Gate(lambda _: 0.0) if is_live else None)
+        return cls(with_drawn_seeds(config), emit, None)
 
     def update(self, item: Item) -> None:
         """A refused item raises UserError and changes nothing."""

@@ -46,7 +46,7 @@ class Operator:
         return []
 
     def set_level(self, name: str, level: float) -> list[str]:
-        """Change a rule's `above`, `below`, `margin` or `chance_margin`."""
+        """Change a rule's level, whichever key gave it: `above`, `below`, a margin or a `target`."""
         (rule,) = self._well.rule_set.named(name)
         rule.settings.check_level(level)
         if easing(rule.settings, rule.level, level) > 0:
@@ -170,7 +170,7 @@ class Pipeline(Operator):
         self._loop.finish(end_s)
 
     def set_level(self, name: str, level: float) -> list[str]:
-        """Change a rule's `above`, `below`, `margin` or `chance_margin`."""
+        """Change a rule's level, whichever key gave it: `above`, `below`, a margin or a `target`."""
         preview = preview_level(self._loop, self._history, name, level)
         return super().set_level(name, level) + self._told([preview() if preview else None])
 

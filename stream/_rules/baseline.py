@@ -1,7 +1,7 @@
 """Trying a rule out: how many decisions it makes, at any level, on spikes that have been observed."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 from msgspec import Struct, field
@@ -11,17 +11,26 @@ from numpy.typing import NDArray
 from synchroscope._intervals import contain, union
 from synchroscope.measures._chance.epochs import EpochSpikes, TimeFrame
 from synchroscope.measures._chance.shifts import Shifts
-from synchroscope.stream._core.items import FLAGS, Artifact, Trains
+from synchroscope.stream._core.items import FLAGS, Artifact, Events, Trains
 from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._core.train_map import TrainMap, numbered_trains
+from synchroscope.stream._rules.behaviour import Behaviour, OnlyWhile
 from synchroscope.stream._rules.evidence import Candidate, Evidence, Subsets
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._rules.level import LevelCrossing, LevelRule, Reading
 from synchroscope.stream._rules.rule import Rule
 from synchroscope.stream._rules.rule_set import Decision, Failure, Readings, Result, RuleSet
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import EpochHeader, GapHeader, SpikesHeader, Table, typed
+from synchroscope.stream._wire.messages import (
+    EpochHeader,
+    EventsHeader,
+    GapHeader,
+    SignalHeader,
+    SpikesHeader,
+    Table,
+    typed,
+)
 from synchroscope.stream.recording._folder import UNRECORDED
 
 _SPIKES_A_BLOCK = 5000
@@ -39,6 +48,7 @@ class ObservedEpoch(Struct, frozen=True):
     times_s: Floats
     trains: Ints
     flagged: list[Artifact] = field(default_factory=list)
+    behaviour: Behaviour = field(default_factory=Behaviour)
 
     @property
     def duration_s(self) -> float:
@@ -76,28 +86,44 @@ class ObservedEpoch(Struct, frozen=True):
         return surrogate
 
 
-def observed_epochs(messages: Iterable[Message], settings: MeasureSettings) -> Iterator[ObservedEpoch]:
-    """From `epoch`, `spikes` and `gap` messages. A hole in the spikes begins another, as it is no silence."""
+def observed_epochs(
+    messages: Iterable[Message], settings: MeasureSettings, gates: Collection[OnlyWhile] = ()
+) -> Iterator[ObservedEpoch]:
+    """From `epoch`, `spikes` and `gap` messages, and for the `gates` also `events` and `signal`.
+
+    A hole in the spikes begins another epoch, as it is no silence.
+    """
     train_map, spikes, flagged = None, list[tuple[SpikesHeader, Table]](), list[Artifact]()
+    behaviour = Behaviour(gates, reach_s=math.inf)
     for message in messages:
+        table = message.table
         match typed(message):
             case EpochHeader() as epoch:
-                yield from _observed(train_map, spikes, flagged)
+                yield from _observed(train_map, spikes, flagged, behaviour)
                 spikes, flagged = [], [] if train_map else flagged
                 train_map = TrainMap(Trains(epoch.train_channels, epoch.train_labels), settings)
-            case SpikesHeader() as header if message.table is not None:
-                spikes.append((header, message.table))
+                behaviour = behaviour.continued(epoch.start_s, epoch.cause)
+            case SpikesHeader() as header if table is not None:
+                spikes.append((header, table))
             case GapHeader() as gap if gap.cause == UNRECORDED:
-                yield from _observed(train_map, spikes, flagged)
+                yield from _observed(train_map, spikes, flagged, behaviour)
                 spikes, flagged = [], list(flagged)
             case GapHeader() as gap if gap.cause in FLAGS:
                 subset = gap.subset if gap.subset in (settings.subsets or ()) else None
                 flagged.append(Artifact(gap.start_s, gap.end_s, gap.cause, subset))
-    yield from _observed(train_map, spikes, flagged)
+            case EventsHeader() if table is not None:
+                until_s = spikes[-1][0].until_s if spikes else -math.inf
+                behaviour.take_edges(Events(table["time_s"], table["line"], table["state"]), until_s)
+            case SignalHeader(name=name) if table is not None and any(own.signal == name for own in gates):
+                behaviour.take(name, table["time_s"], table["value"], table["came_s"], -math.inf)
+    yield from _observed(train_map, spikes, flagged, behaviour)
 
 
 def _observed(
-    train_map: TrainMap | None, spikes: list[tuple[SpikesHeader, Table]], flagged: list[Artifact]
+    train_map: TrainMap | None,
+    spikes: list[tuple[SpikesHeader, Table]],
+    flagged: list[Artifact],
+    behaviour: Behaviour,
 ) -> Iterator[ObservedEpoch]:
     if train_map and spikes and (end_s := spikes[-1][0].until_s) > (from_s := spikes[0][0].from_s):
         times_s, trains = train_map.kept.pick(
@@ -105,12 +131,14 @@ def _observed(
             np.concatenate([table["train"] for _, table in spikes]),
         )
         # A record of the first release gives merged messages the `from_s` of the last.
-        yield ObservedEpoch(train_map, min([from_s, *times_s[:1].tolist()]), end_s, times_s, trains, flagged)
+        start_s = min([from_s, *times_s[:1].tolist()])
+        yield ObservedEpoch(train_map, start_s, end_s, times_s, trains, flagged, behaviour)
 
 
 class DecisionCounter:
     """Counts the decisions on sound evidence, after the rule's own lock-out and before any cap.
 
+    A gate counts as open unless the epoch has its line or signal.
     The readings of a rule on a level are taken once, unless they are given.
     """
 
@@ -122,7 +150,9 @@ class DecisionCounter:
         epoch: ObservedEpoch,
         readings: Sequence[Reading] | None = None,
     ) -> None:
-        self._rule, self._limits, self._chance, self._epoch = rule.observing(), limits, chance, epoch
+        gates = tuple(filter(epoch.behaviour.has_seen, rule.only_while))
+        self._rule = replace(rule.observing(), only_while=gates)
+        self._limits, self._chance, self._epoch = limits, chance, epoch
         self.failures: dict[float, str] = {}
         """Why the condition broke, by level. It then decided nothing more."""
         self._rule_set = self._begin(rule.level)
@@ -154,6 +184,7 @@ class DecisionCounter:
                 and end_s <= epoch.end_s
                 and not evidence.blanked_between(start_s, start_s)
                 and evidence.verdict(Candidate(start_s, start_s, start_s, 0.0), subsets, False) == "sound"
+                and not epoch.behaviour.closures(self._rule.only_while, start_s, start_s)
                 for start_s, end_s in events_s.tolist()
             ],
             np.bool_,
@@ -177,6 +208,7 @@ class DecisionCounter:
         rule_set = RuleSet((self._rule,), self._limits, self._chance, self._evidence())
         rule_set.rules[0].level = level
         rule_set.begin(self._epoch.train_map, self._epoch.start_s)
+        rule_set.behaviour.recall(self._epoch.behaviour)
         return rule_set
 
     def _run(self, rule_set: RuleSet) -> Iterator[Result]:

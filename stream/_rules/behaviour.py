@@ -1,5 +1,6 @@
 """Digital lines and signals on the sample clock, and the gates of `only_while` that they open and close."""
 
+import copy
 import math
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
@@ -150,6 +151,21 @@ class Behaviour:
             history = self._inputs.setdefault(key, _History())
             history.forget(history.place(until_s - self._reach_s))
             history.add(time_s, value, came_s)
+
+    def has_seen(self, gate: OnlyWhile) -> bool:
+        return gate.line in self._seen_lines or gate.signal in self._inputs
+
+    def continued(self, start_s: float, cause: str) -> "Behaviour":
+        """That of the next epoch, where this one must keep its own past."""
+        later = copy.deepcopy(self)
+        later.begin(start_s, cause)
+        for history in later._inputs.values():
+            history.forget(history.place(start_s))
+        return later
+
+    def recall(self, past: "Behaviour") -> None:
+        """Know an epoch that is over, so as to judge it again."""
+        self._inputs = past._inputs
 
     def signals_at(self, time_s: float) -> dict[str, float | None]:
         """By name. None for one that has gone quiet."""

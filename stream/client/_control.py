@@ -71,7 +71,7 @@ class Control:
         return self._disarm(name, uuid.uuid4().hex)
 
     def set_level(self, name: str, level: float) -> dict[str, Any]:
-        """Change a rule's `above`, `below` or `margin`."""
+        """Change a rule's level, whichever key gave it: `above`, `below`, a margin or a `target`."""
         return self._change("level", name=name, value=float(level))
 
     def set_threshold(self, threshold: float) -> dict[str, Any]:

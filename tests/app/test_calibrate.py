@@ -5,7 +5,7 @@ import pytest
 from typer.testing import CliRunner
 
 from synchroscope._cli.commands import app
-from synchroscope.stream import UserError, load_config
+from synchroscope.stream import Events, Signal, UserError, load_config, open_recording
 from synchroscope.stream._core.items import FLAGS, Artifact
 from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings
 from synchroscope.stream._core.train_map import TrainMap, numbered_trains
@@ -14,6 +14,7 @@ from synchroscope.stream._rules.calibration import Calibration
 from synchroscope.stream.client import Sender
 from synchroscope.stream.files._event_table import read_events
 from tests.live import engine_thread, tables, write_config
+from tests.stream.analysis.recorded import recorded
 from tests.stream.piped import blocks, bursting, firing, outcomes, piped
 
 VOLLEY = {"name": "volley", "kind": "volley", "above": 0.7}
@@ -180,9 +181,36 @@ def test_it_finds_the_events_itself_says_what_the_score_is_worth_and_draws_it(tm
     printed = calibrated(
         *baseline(tmp_path, spikes, gated), "--events", "auto", "--plot", tmp_path / "a.html"
     )
-    for words in f"against {len(events_s)} events", "favour a rule that counts", "optimistic", "only_while":
+    for words in (
+        f"against {len(events_s)} events",
+        "favour a rule that counts",
+        "optimistic",
+        "counts as open",
+    ):
         assert words in printed
     assert "median time into the event" in (tmp_path / "a.html").read_text("utf-8")
+
+
+def exclude_and_include(pipeline):
+    pipeline.exclude([0])
+    pipeline.include([0])
+
+
+@pytest.mark.usefixtures("few_surrogates")
+def test_a_recorded_run_is_scored_only_while_the_gates_were_open(tmp_path):
+    spikes, events_s = planted(60)
+    rule = BURST | {"only_while": [{"line": 3, "state": 0}, {"signal": "speed", "below": 4}]}
+    times_s, items = np.arange(0, 60, 0.5), blocks(spikes, 12, 60, 10)
+    behaviour = [Events([0.0, 40.0], [3, 3], [0, 1]), Signal("speed", times_s, 9.0 * (times_s < 15))]
+    config = {"trigger": [rule], "chance": {"enabled": False}, "measures": {"causal": False}}
+    run = recorded(tmp_path / "runs", config, [*behaviour, *items[:3], exclude_and_include, *items[3:]])
+    own = json.loads(calibrated(run, "--events", listed(tmp_path, events_s), "--json"))["rules"]["burst"]
+    decided = open_recording(run).table("decision")
+    decided_s = decided["decided_s"][decided["outcome"] == "disarmed"]
+    assert own["n_events"] == sum(15 <= a < 40 and not 29.9 < a < 30.5 for a in events_s[:, 0]) > 5
+    assert own["present"]["precision"] == np.mean(
+        [((a <= t) & (t <= b)).any() for t in decided_s for a, b in [events_s.T]]
+    )
 
 
 def test_events_that_the_rule_could_not_watch_are_no_misses():

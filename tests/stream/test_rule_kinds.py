@@ -81,6 +81,9 @@ def test_nothing_but_its_own_file_tests_for_a_kind():
         ({"measure": "isi_distance", "below": 0.1, "margin": 0.1}, "exactly one"),
         ({"kind": "replay", "above": 0.5, "options": {"run": "x"}}, "has no level"),
         ({"kind": "replay"}, "trigger.options.run is missing"),
+        ({"above": 4, "window_s": 0.02}, 'cannot be 4.* With kind = "rate" it would be .* 4 spikes in 20 ms'),
+        ({"above": 0.7, "treatments": ["now"]}, r"list of tables; write it as \[{ name = "),
+        ({"above": 0.7, "only_while": {"line": 3, "state": 0}}, "list of tables"),
         ({"kind": "voley", "above": 0.5}, "did you mean volley"),
     ],
 )

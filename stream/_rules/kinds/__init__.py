@@ -1,6 +1,7 @@
 """The kinds of rule by their name, and the `[[trigger]]` tables as rules of those kinds."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from synchroscope.stream._core.arguments import arguments, check_table, convert, keywords
@@ -24,6 +25,20 @@ RULE_KINDS: dict[str, type[RuleSettings]] = {
 
 
 def rule_of(table: object, for_replay: bool = False) -> RuleSettings:
+    """A table with no `kind` that is refused may be right for a kind that it does not imply."""
+    try:
+        return _rule_of(table, for_replay)
+    except UserError as error:
+        if isinstance(table, Mapping) and table.get("kind") is None and "kind" not in str(error):
+            for title in RULE_KINDS:
+                with suppress(UserError):
+                    summary = _rule_of({**table, "kind": title}, for_replay).summary
+                    error = UserError(f'{error}. With kind = "{title}" it would be {summary}')
+                    break
+        raise error from None
+
+
+def _rule_of(table: object, for_replay: bool) -> RuleSettings:
     owners = {key: kind for kind in reversed(RULE_KINDS.values()) for key in keys_of(kind)}
     given = dict(check_table(table, [*owners, "unused"], "trigger"))
     # A loaded rule that is given back as a table has the keys of other kinds in `unused`.
