@@ -127,7 +127,8 @@ def _validate(config: Config) -> list[str]:
     check_bind_address(config.control.address, "control.address")
     check_source(config.source)
     warnings = output_warnings(config.outputs, config.source, config.blanking)
-    warnings += [text for rule in config.trigger for text in rule.caveats()]
+    for rule in config.trigger:
+        warnings += [*rule.caveats(), *rule.conflicts(config.safety)]
     warnings += filter(None, [why_never_armed(config)])
     if (
         config.sorter

@@ -60,9 +60,10 @@ def tables() -> Iterator[Table]:
         if hasattr(cls, "__struct_fields__"):
             yield Table(f"`[{name}]`", _SETTINGS_PAGES.get(name, "configuration"), _defaults(cls))
     yield Table("`[features]`", "wire", _defaults(FeatureSettings))
+    common = _defaults(RuleSettings)
     yield Table("`[[trigger]]`", "closed-loop", _defaults(RuleSettings, without=["unused"]))
     for kind, cls in RULE_KINDS.items():
-        defaults = _defaults(cls, without=RuleSettings.__struct_fields__)
+        defaults = {key: own for key, own in _defaults(cls).items() if (key, own) not in common.items()}
         yield Table(f'`[[trigger]]` with `kind = "{kind}"`', _RULE_PAGES.get(kind, "closed-loop"), defaults)
     yield Table("A gate in `only_while`", "behaviour", _defaults(OnlyWhile))
     yield Table("One of `treatments`", "closed-loop", _defaults(Treatment))

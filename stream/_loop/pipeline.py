@@ -33,7 +33,8 @@ class Operator:
     def __init__(self, loop: Loop) -> None:
         self._loop, self._well = loop, loop.well
         self._eased_at_s: dict[str, float] = {}  # By rule, on the run's clock.
-        self._told(text for rule in loop.config.trigger for text in rule.caveats())
+        for rule in loop.config.trigger:
+            self._told([*rule.caveats(), *rule.conflicts(loop.config.safety)])
 
     def arm(self, name: str | None = None) -> list[str]:
         """Arm one rule, or all."""
@@ -93,6 +94,7 @@ class Operator:
         """What cannot be seen in the status of the rules that were just armed."""
         for rule in self._well.rule_set.named(name):
             yield from rule.settings.caveats()
+            yield from rule.settings.conflicts(self._loop.config.safety)
             age_s = self._well.rule_set.elapsed_s() - self._eased_at_s.get(rule.settings.name, -math.inf)
             if age_s < RATE_TAKES_S and self._loop.config.chance.enabled:
                 yield (

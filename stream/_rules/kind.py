@@ -14,6 +14,7 @@ from synchroscope.stream._core.settings import (
     Limit,
     MeasureSettings,
     PerMinute,
+    SafetySettings,
     Share,
     Span,
     check_name,
@@ -124,6 +125,10 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
 
     def check_at_hand(self) -> None:
         """Raises UserError if it needs something that is not on this computer."""
+
+    def conflicts(self, safety: SafetySettings) -> list[str]:
+        """Warnings on the limits that would keep it from doing what its keys ask."""
+        return []
 
     def caveats(self) -> list[str]:
         """What the experimenter must know before it runs, as far as that does not depend on the data."""

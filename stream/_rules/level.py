@@ -43,8 +43,6 @@ READING = np.dtype([(name, np.float64) for name in Reading._fields])
 class MeasureRule(RuleSettings, frozen=True, kw_only=True):
     """A rule whose value is that of its `measure`, from 0 to 1."""
 
-    has_range = True
-
     measure: MeasureName = "spike_sync"
     above: Share | None = None
     max_tau_s: Limit = 0.01
