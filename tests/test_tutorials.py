@@ -1,13 +1,12 @@
 """Each tutorial, followed as written: its files are saved, its commands run and their output compared."""
 
-import contextlib
 import re
 import shlex
 import sys
 
 import pytest
 
-from tests.live import COMMAND, PATIENCE_S, process, read_until
+from tests.live import COMMAND, PATIENCE_S, process
 from tests.support import ROOT, free_address
 
 PROGRAMS = {"synchroscope": COMMAND, "python": [sys.executable]}
@@ -29,7 +28,7 @@ def numbers_if_it_matches(shown, printed):
         return f"({NUMBER})".join(words)
 
     parts = [part.strip() for part in shown.split("...")]
-    found = re.fullmatch(r".*?(?<![\d.-])".join(map(pattern, parts)), printed.strip(), re.DOTALL)
+    found = re.fullmatch(r".*?(?:(?<![\d.-])|\Z)".join(map(pattern, parts)), printed.strip(), re.DOTALL)
     assert found, f"shown:\n{shown}\nprinted:\n{printed}"
     return [float(number) for number in found.groups()]
 
@@ -50,24 +49,14 @@ def test_other_output_is_noticed(printed):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["recording", "closed-loop", "probe"])
 def test_the_commands_print_what_the_tutorial_shows(name, tmp_path):
-    left_running = []
-    with contextlib.ExitStack() as stack:
-        for language, title, body in blocks(ROOT / "docs" / f"tutorial-{name}.md"):
-            if language != "console":
-                (tmp_path / title).write_text(body, "utf-8")
-                continue
-            earlier, left_running = left_running, []
-            for step in re.split(r"^\$ ", body.replace("\\\n", ""), flags=re.MULTILINE)[1:]:
-                line, shown = step.split("\n", 1)
-                program, *arguments = shlex.split(line)
-                started = stack.enter_context(process(*arguments, prefix=PROGRAMS[program], cwd=tmp_path))
-                if title == "Leave this running":
-                    read_until(started, shown.replace("...", "").strip())
-                    left_running.append(started)
-                    continue
+    for language, title, body in blocks(ROOT / "docs" / f"tutorial-{name}.md"):
+        if language != "console":
+            (tmp_path / title).write_text(body, "utf-8")
+            continue
+        for step in re.split(r"^\$ ", body.replace("\\\n", ""), flags=re.MULTILINE)[1:]:
+            line, shown = step.split("\n", 1)
+            program, *arguments = shlex.split(line)
+            with process(*arguments, prefix=PROGRAMS[program], cwd=tmp_path) as started:
                 printed = started.communicate(timeout=PATIENCE_S)[0]
-                assert started.returncode == 0, printed
-                compare(shown, printed, "depend" in title)
-            for started in earlier:
-                printed = started.communicate(timeout=PATIENCE_S)[0]
-                assert started.returncode == 0, printed
+            assert started.returncode == 0, printed
+            compare(shown, printed, "depend" in title)

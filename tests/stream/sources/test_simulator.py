@@ -1,11 +1,17 @@
+import threading
 import zlib
+from contextlib import closing
 
 import numpy as np
 import pytest
 
-from synchroscope.stream import Simulator, UserError
-from synchroscope.stream._core.items import Events, Probe, Signal, Voltage
+from synchroscope._cli import rig
+from synchroscope.stream import Simulator, UserError, load_config
+from synchroscope.stream._core.items import End, Events, Probe, Signal, Voltage
+from synchroscope.stream.sources._kinds import open_source
 from synchroscope.stream.sources._played.playback import SimulatorSource
+from tests.stream.sources.plugins import only, read_until
+from tests.support import free_address
 
 RATE = 30_000
 
@@ -129,6 +135,27 @@ def test_each_edge_and_speed_comes_once_and_just_ahead_of_its_voltage(chunk_s):
         < 4
         < values[(times_s > 24.1) & (times_s < 30.9)].min()
     )
+
+
+def test_the_line_and_the_speed_cross_a_socket(monkeypatch):
+    stop, address = threading.Event(), free_address()
+    monkeypatch.setattr(rig, "stop_event", lambda _: stop)
+    settings = {"n_channels": 1, "sample_rate_hz": 5000, "story": "hippocampus"}
+    player = threading.Thread(
+        target=rig.play_simulator, args=(settings, 25, rig.RigOptions("zmq", address, 0, 1.0), True, None)
+    )
+    player.start()
+    try:
+        with closing(open_source(load_config({"source": {"address": address}}).source)) as source:
+            items = read_until(source, lambda items: only(End, items))
+    finally:
+        stop.set()
+        player.join()
+    assert [(own.time_s[0], own.state[0]) for own in only(Events, items)] == [(0, 0), (16, 0), (24, 1)]
+    sent = only(Signal, list(Simulator(**settings).items(25, 25)))
+    received = np.concatenate([own.value for own in only(Signal, items)])
+    assert received.tolist() == np.concatenate([own.value for own in sent]).tolist()
+    assert len(received) == 1250
 
 
 def test_a_stimulus_silences_the_hippocampus_for_a_while_and_changes_nothing_else():
