@@ -31,7 +31,7 @@ class Excursion(Struct):
     was_withheld: bool = False
 
 
-class Wait(Struct, frozen=True):
+class Delay(Struct, frozen=True):
     """When a delayed stimulus began to wait, and how often its rule had been armed by then."""
 
     since_s: float
@@ -49,7 +49,7 @@ class Candidate(Struct, frozen=True):
     since_s: float
     value: float
     _excursion: Excursion = field(default_factory=Excursion)
-    _wait: Wait | None = None
+    _delay: Delay | None = None
     _draw: Draw | None = None  # Where it waits for its treatment's delay.
     _is_proposed: bool = False
 

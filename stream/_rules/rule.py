@@ -129,7 +129,7 @@ class Rule:
         return self._treat(mode == "sham" or draw.is_sham, now_s, safety), draw
 
     def _refusal(self, candidate: Candidate, now_s: float, mode: str, safety: Safety) -> str | None:
-        if not self.armed or (candidate._wait and candidate._wait.n_armings != self.n_armings):
+        if not self.armed or (candidate._delay and candidate._delay.n_armings != self.n_armings):
             return "disarmed"
         if mode == "observe":
             return "observed"

@@ -14,7 +14,7 @@ from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings, 
 from synchroscope.stream._core.spike_queue import NO_TIMES, NO_TRAINS, Floats, Ints
 from synchroscope.stream._core.train_map import Selection, TrainMap
 from synchroscope.stream._rules.behaviour import Behaviour, Closure
-from synchroscope.stream._rules.evidence import LONG_PAUSE_S, WARM_UP_S, Candidate, Evidence, Verdict, Wait
+from synchroscope.stream._rules.evidence import LONG_PAUSE_S, WARM_UP_S, Candidate, Delay, Evidence, Verdict
 from synchroscope.stream._rules.kind import ConditionError, RuleContext, RuleSettings
 from synchroscope.stream._rules.level import LevelCondition, Reading
 from synchroscope.stream._rules.rule import WAITING, Feedback, Rule
@@ -89,8 +89,8 @@ class Watch:
 
     def postpone(self, candidate: Candidate, delay_s: float, draw: Draw | None) -> None:
         """It waits, to be judged again when the delay is over."""
-        wait = candidate._wait or Wait(candidate.decided_s, self.rule.n_armings)
-        waiting = replace(candidate, decided_s=candidate.decided_s + delay_s, _wait=wait, _draw=draw)
+        delay = candidate._delay or Delay(candidate.decided_s, self.rule.n_armings)
+        waiting = replace(candidate, decided_s=candidate.decided_s + delay_s, _delay=delay, _draw=draw)
         insort(self.delayed, waiting, key=lambda own: own.decided_s)
 
     def take_due(self, until_s: float) -> list[Candidate]:
@@ -103,11 +103,11 @@ class Watch:
         """A stimulus that was already due, or is whatever the spikes do, is never void: it goes on record."""
         settings, context = self.rule.settings, self._context
         verdict = context._evidence.verdict(candidate, context._subsets, settings.falls_in_silence)
-        if verdict == "void" and (settings.is_due_regardless or candidate._wait):
+        if verdict == "void" and (settings.is_due_regardless or candidate._delay):
             return "artifact"
         if verdict != "sound" or not settings.only_while:
             return verdict
-        since_s = candidate._wait.since_s if candidate._wait else candidate.decided_s
+        since_s = candidate._delay.since_s if candidate._delay else candidate.decided_s
         if candidate._is_proposed:  # Unlike a spike at the watermark, it follows the values that came there.
             since_s = math.nextafter(since_s, math.inf)
         closures = self._behaviour.closures(settings.only_while, since_s, max(since_s, candidate.decided_s))
@@ -296,7 +296,7 @@ class RuleSet:
 
     def _turn(self, proposal: tuple[Candidate, Watch]) -> tuple[float, int, bool]:
         candidate, watch = proposal
-        return candidate.decided_s, self.rules.index(watch.rule), candidate._wait is not None
+        return candidate.decided_s, self.rules.index(watch.rule), candidate._delay is not None
 
     def cancel_delayed(self, end_s: float, watches: Sequence[Watch]) -> list[Decision]:
         """A stimulus that is still waiting when its watch ends is not sent, and goes on record there."""
@@ -319,10 +319,10 @@ class RuleSet:
         rule, now_s = watch.rule, self.elapsed_s(candidate.decided_s)
         if (verdict := watch.verdict(candidate)) == "void":
             return None
-        if verdict == "sound" and rule.settings.stimulus_delay_s and not candidate._wait:
+        if verdict == "sound" and rule.settings.stimulus_delay_s and not candidate._delay:
             watch.postpone(candidate, rule.settings.stimulus_delay_s, None)
             return None
-        since_s = self.elapsed_s(candidate._wait.since_s) if candidate._wait else now_s
+        since_s = self.elapsed_s(candidate._delay.since_s) if candidate._delay else now_s
         block, mode = self._schedule.over(since_s, now_s)
         if verdict == "sound":
             outcome, draw = rule.judge(candidate, now_s, mode, self._safety)
