@@ -14,6 +14,7 @@ from bokeh.resources import Resources
 from bokeh.transform import linear_cmap
 
 from synchroscope._intervals import length_s
+from synchroscope.dashboard._data.epoch import AxisEpoch
 from synchroscope.dashboard._data.history import PageHistory, Renumbering
 from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.pixel_columns import Columns
@@ -31,15 +32,17 @@ from synchroscope.dashboard._plots.time_plots import profile_plot, raster_range,
 from synchroscope.dashboard._views.annotations import lane_names, lane_range, lane_sources, train_sources
 from synchroscope.dashboard._views.captions import DIRECTIONS, ProfileCaption, verdict
 from synchroscope.dashboard._views.matrix_picture import picture
-from synchroscope.dashboard._views.pairs import MATRICES, SIGNIFICANT_P, MatrixQuery, MatrixRun
+from synchroscope.dashboard._views.order import leaders_first, order_caption
+from synchroscope.dashboard._views.pairs import MATRICES, MatrixQuery, MatrixRun
 from synchroscope.dashboard._views.time_view import COLOURINGS, TimeView, ViewShape
-from synchroscope.dashboard._views.wording import UNKNOWN, count
+from synchroscope.dashboard._views.wording import UNKNOWN, count, duration
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.stream.client import Message, UserError
 
 _MAX_SUBSETS = 12
 _MAX_MATRIX_TRAINS = 2048
 _MOST_LEADERS = 32
+_SIGNIFICANT_P = 0.05
 # No finer than a screen, which would drop rows.
 _IMAGE_PX, _RASTER_PX, _PROFILE_PX, _MATRIX_PX = 1000, 260, 80, 256
 _LINE_COLUMNS, _SUBSET_COLUMNS = 8000, 1500
@@ -68,7 +71,7 @@ def save_report(
         notices = history.notices
         if history.end_s <= history.start_s:
             raise UserError("there is nothing to plot: the recording covers no time")
-        drawing = _Drawing(history)
+        drawing = _Drawing(history, summary.get("events"))
         notes = [note for note in summary.get("notes") or notices.texts if note != notices.shared_spikes]
         subsets = list(drawing.epoch.subsets)
         if len(subsets) > _MAX_SUBSETS:
@@ -90,6 +93,7 @@ def save_report(
         shared_spikes=notices.shared_spikes,
         has_missed=history.marks.has_missed,
         lanes=drawing.lanes,
+        order_note=drawing.order_note,
         sections=sections,
         matrices=matrices,
         directions=DIRECTIONS,
@@ -115,9 +119,10 @@ def _facts(history: PageHistory, summary: Mapping[str, Any]) -> Iterator[str]:
 class _Drawing:
     """`epoch` is the longest of those with the most trains. It gives the labels, subsets and matrices."""
 
-    def __init__(self, history: PageHistory) -> None:
+    def __init__(self, history: PageHistory, events: Mapping[str, Any] | None) -> None:
         self.epoch = max(history.epochs, key=lambda epoch: (epoch.n_trains, epoch.end_s - epoch.start_s))
         self.lanes = lane_names(history)
+        self._trains, self.order_note = _by_lag(self.epoch, events)
         self._history = history
         self._sources = Sources()
         self.plots = time_plots(self._sources, has_chosen=False)
@@ -160,7 +165,7 @@ class _Drawing:
             query = MatrixQuery(MATRICES[name], "", 10 * max(1, epoch.end_s - epoch.start_s), epoch.end_s)
             answer = MatrixRun(query, epoch, epoch.start_s).job(self._history, epoch.end_s, finish=True)()
             plot = f"{name}_pairs"
-            if (drawn := picture(plot, answer, answer.trains, measure.direction, _MATRIX_PX)) is None:
+            if (drawn := picture(plot, answer, self._trains, measure.direction, _MATRIX_PX)) is None:
                 continue
             self.plots[plot] = pairs_plot(self._sources, plot)
             self._fill(drawn.sources)
@@ -187,7 +192,8 @@ class _Drawing:
         history = self._history
         window_s = (history.end_s - history.start_s) * n_columns / (n_columns - 2)
         sizes_px = n_columns, _RASTER_PX, _PROFILE_PX
-        shape = ViewShape(subset, self.epoch.trains(subset), window_s, *sizes_px, labels=self.epoch.labels)
+        trains = self.epoch.trains(subset) if subset else self._trains
+        shape = ViewShape(subset, trains, window_s, *sizes_px, labels=self.epoch.labels)
         view = TimeView(history, shape, history.end_s)
         for _ in view.move_to(history.end_s):
             pass
@@ -218,12 +224,13 @@ class _Drawing:
             self._sources.image(image, np.uint32(0))
         rows = np.sort(self._history.table(measure).gather(-math.inf, math.inf), order="value")
         rows = Renumbering(self._history, self.epoch.labels).apply(rows)
+        heights = np.append(np.argsort(trains), len(trains)).astype(np.float32).take(rows["train"], mode="clip")
         source = self._sources.of("spikes")
         source.data = {
             "x": rows["time_s"].copy(),
             "value": rows["value"].copy(),
-            "top": rows["train"] - np.float32(0.45),
-            "bottom": rows["train"] + np.float32(0.45),
+            "top": heights - np.float32(0.45),
+            "bottom": heights + np.float32(0.45),
         }
         colour = linear_cmap("value", COINCIDENCE, 0, 1)
         self.plots["raster"].segment(
@@ -251,6 +258,20 @@ class _Drawing:
         named = {ends.name: ends for plot in self.plots.values() for ends in (plot.x_range, plot.y_range)}
         for name, (start, end) in ranges.items():
             named[f"range:{name}"].update(start=float(start), end=float(end), bounds="auto")
+
+
+def _by_lag(epoch: AxisEpoch, events: Mapping[str, Any] | None) -> tuple[list[int], str]:
+    """The trains in the order that `analyze --events` found, if it was asked to, and their caption."""
+    if not events:
+        return epoch.trains(""), ""
+    number_of = {label: number for number, label in enumerate(epoch.labels)}
+    leaders = [label for label in events["leaders"] or () if label in number_of]
+    n_events, lags_s = events["count"], [events["lag_s"][label] for label in leaders]
+    observed_s = 60 * n_events / events["per_minute"] if n_events else None
+    caption = order_caption(
+        n_events, events["median_duration_s"], observed_s, lags_s, events["order_p"], epoch.n_trains
+    )
+    return leaders_first(epoch.trains(""), [number_of[label] for label in leaders]), caption
 
 
 def _add_zoom(plot: figure) -> None:
@@ -281,8 +302,8 @@ def _section(drawing: _Drawing, subset: str, summary: Mapping[str, Any]) -> _Rep
         drawing.fit(prefix + name, view.profiles[name].y_range(marked if math.isfinite(marked) else 0.0))
         if math.isfinite(mean + p):
             drawing.chance_band(prefix + name, mean, chance["low"], chance["high"])
-            words = verdict(value, mean, measure.direction, p <= SIGNIFICANT_P)
-            lines = [(f"{words}, p = {p:.2g}", p <= SIGNIFICANT_P)]
+            words = verdict(value, mean, measure.direction, p <= _SIGNIFICANT_P)
+            lines = [(f"{words}, p = {p:.2g}", p <= _SIGNIFICANT_P)]
             lines += [(f"Poisson trains give {poisson:.3f}", False)] * math.isfinite(poisson)
             readings[name] = ProfileCaption(_worded(value), f"chance {mean:.3f}", lines)
         else:
@@ -307,7 +328,8 @@ def _order(order: Mapping[str, Any]) -> str:
     trains = [f"{label} ({ms:.1f})" for label, ms in zip(order["leaders"], delays_ms, strict=True)]
     shown = ", ".join(trains[:_MOST_LEADERS]) + ", …" * (len(trains) > _MOST_LEADERS)
     value = _worded(_number(order["sorted_synfire_indicator"]))
-    return f"Synfire Indicator {value}{tested} in the best order, with delays in ms: {shown}"
+    scale = f", among single spikes within about {duration(own_s)}" if (own_s := order.get("timescale_s")) else ""
+    return f"Synfire Indicator {value}{tested} in the best order{scale}, with delays in ms: {shown}"
 
 
 def _number(value: float | None) -> float:

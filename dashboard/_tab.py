@@ -18,6 +18,7 @@ from tornado.websocket import WebSocketClosedError, WebSocketHandler
 
 from synchroscope.dashboard._data.feed import Feed, LiveFeed
 from synchroscope.dashboard._data.pixel_columns import Columns
+from synchroscope.dashboard._views.order import Leaders
 from synchroscope.dashboard._views.pairs import SharedPollers
 from synchroscope.dashboard._views.protocol import Calibrate, Command, Drawn, Request, TabSettings
 from synchroscope.dashboard._views.view import TabView
@@ -74,6 +75,7 @@ class Site(NamedTuple):
     access: Access
     tabs: set["Tab"]
     pairs: SharedPollers
+    leaders: Leaders
 
 
 class Tab(WebSocketHandler):
@@ -84,7 +86,7 @@ class Tab(WebSocketHandler):
 
     def initialize(self, site: Site) -> None:
         self._site = site
-        self._view = TabView(site.feed, site.pairs)
+        self._view = TabView(site.feed, site.pairs, site.leaders)
         self._drawn, self._chosen = asyncio.Event(), asyncio.Event()
         self._last_reply: dict[str, object] | None = None
         self._sending: asyncio.Task[None] | None = None

@@ -18,18 +18,12 @@ from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.pixel_columns import Floats
 from synchroscope.dashboard._data.row_store import Rows
-from synchroscope.measures import SlidingMatrix, leader_order
+from synchroscope.measures import SlidingMatrix
 from synchroscope.measures._catalog import MEASURES
-from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions, TimeFrame
-from synchroscope.measures._chance.order import order_level
-from synchroscope.measures._checks import Ints
 
 _MAX_PANEL_TRAINS = 1024
 _LEAST_ORDERED_S = 30.0  # A short view holds too few waves to tell who leads.
 _LEAD_IN_S = 5.0  # Spikes before the window give its first intervals their true length.
-_MAX_TESTED_TRAINS = 64  # Each surrogate is sorted anew.
-_N_SURROGATES = 99
-SIGNIFICANT_P = 0.05
 T = TypeVar("T")
 
 
@@ -46,9 +40,6 @@ MATRICES = {
     **{m.name: Quantity(m.title, m.name, m.direction) for m in MEASURES.values() if "pairs" in m.options},
     "latency": Quantity("Latency in ms", "spike_order", 0, lambda sliding: 1000 * sliding.latency_matrix()),
 }
-LEADERS = Quantity(
-    "Leader to follower", "spike_order", 0, lambda sliding: leader_order(sliding.order_matrix())
-)
 
 
 class MatrixQuery(NamedTuple):
@@ -80,8 +71,6 @@ class MatrixResult(NamedTuple):
     trains: list[int]
     values: NDArray[np.float32]
     span_s: tuple[float, float]
-    verdict: str = ""
-    """On an order of leaders, against chance."""
 
 
 class MatrixRun:
@@ -97,7 +86,6 @@ class MatrixRun:
         self._clock = ObservedClock()
         self._sliding: SlidingMatrix | None = None
         self._answer: MatrixResult | None = None
-        self._test = _OrderTest(len(self._trains), epoch.options) if query.quantity is LEADERS else None
 
     def job(self, history: PageHistory, until_s: float, finish: bool) -> Callable[[], MatrixResult]:
         """The work of going on to `until_s`, which any thread may do."""
@@ -121,8 +109,6 @@ class MatrixRun:
             times_s = rows["time_s"].clip(min=self._observed_s)
             self._observed_s = float(times_s.max(initial=self._observed_s))
             sliding.update(times_s, index_of[rows["train"]], self._observed_s)
-            if self._test:
-                self._test.add(times_s, index_of[rows["train"]])
         self._observed_s = float(self._clock.read(np.array([until_s])).max(initial=self._observed_s))
         if finish:
             sliding.finish(self._observed_s)
@@ -132,9 +118,8 @@ class MatrixRun:
             start_s, end_s = map(self._clock.axis_time_s, sliding.span_s)
             self._clock.forget(start_s)
             span_s = start_s - self.epoch.offset_s, end_s - self.epoch.offset_s
-            verdict = self._test.verdict(*sliding.span_s) if self._test else ""
             values = quantity.read(sliding).astype(np.float32)
-            self._answer = MatrixResult(self.epoch, self._trains, values, span_s, verdict)
+            self._answer = MatrixResult(self.epoch, self._trains, values, span_s)
         return self._answer
 
 
@@ -182,39 +167,6 @@ class MatrixPoller:
 
 
 SharedPollers = WeakValueDictionary[MatrixQuery, MatrixPoller]
-
-
-class _OrderTest:
-    """Whether the order of leaders in a window is more consistent than sorting makes of noise.
-
-    It holds the spikes of a window that only moves forward, for a fixed random sample of the trains.
-    """
-
-    def __init__(self, n_trains: int, options: dict[str, Any]) -> None:
-        self._places = np.random.default_rng(0).permutation(n_trains)
-        self._n_trains = min(n_trains, _MAX_TESTED_TRAINS)
-        self._options = MeasureOptions(**options)
-        self._spikes: list[tuple[Floats, Ints]] = [(np.empty(0), np.empty(0, np.int64))]
-
-    def add(self, times_s: Floats, trains: Ints) -> None:
-        is_drawn = self._places[trains] < self._n_trains
-        self._spikes.append((times_s[is_drawn], self._places[trains[is_drawn]]))
-
-    def verdict(self, start_s: float, end_s: float) -> str:
-        """The Synfire Indicator in the best order, beside its chance level; or "" if there is none."""
-        times_s, trains = map(np.concatenate, zip(*self._spikes, strict=True))
-        first, stop = times_s.searchsorted([start_s, end_s])
-        self._spikes = [(times_s[first:], trains[first:])]
-        if first == stop:
-            return ""
-        frame = TimeFrame.whole(self._n_trains, start_s, end_s)
-        part = EpochSpikes(frame, times_s[first:stop], trains[first:stop])
-        level, _ = order_level([part], self._options, _N_SURROGATES, seed=0)
-        if math.isnan(level.p):
-            return ""
-        sample = f" of {self._n_trains} trains" * (self._n_trains < len(self._places))
-        finding = "above" if level.p <= SIGNIFICANT_P else "within"
-        return f"Synfire Indicator{sample} {level.value:.2f}, {finding} chance ({level.mean:.2f})"
 
 
 class Background(Generic[T]):

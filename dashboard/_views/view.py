@@ -5,22 +5,14 @@ import math
 import time
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
-from synchroscope.dashboard._data.epoch import AxisEpoch, as_positions, topic_of
+from synchroscope.dashboard._data.epoch import AxisEpoch, topic_of
 from synchroscope.dashboard._data.feed import Feed, LiveFeed, RecordedFeed
-from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._plots.time_plots import CHOSEN, raster_range
 from synchroscope.dashboard._views.annotations import lane_names, lane_range, lane_sources, train_sources
 from synchroscope.dashboard._views.captions import CurveChoice, choices, curves, reading
 from synchroscope.dashboard._views.health import health_table
-from synchroscope.dashboard._views.pairs import (
-    LEADERS,
-    MatrixPoller,
-    MatrixQuery,
-    MatrixResult,
-    SharedPollers,
-)
+from synchroscope.dashboard._views.order import Leaders, TrainOrder
+from synchroscope.dashboard._views.pairs import SharedPollers
 from synchroscope.dashboard._views.panels import Panels
 from synchroscope.dashboard._views.protocol import Parts, TabSettings, as_parts
 from synchroscope.dashboard._views.rules import rule_rows
@@ -44,11 +36,11 @@ _PERIODS_S = {
 
 
 class TabView:
-    def __init__(self, feed: Feed, pairs: SharedPollers) -> None:
+    def __init__(self, feed: Feed, pairs: SharedPollers, leaders: Leaders) -> None:
         self._feed = feed
         self._settings = TabSettings()
         self._panels = Panels(feed, pairs)
-        self._order = TrainOrder(feed.history, pairs)
+        self._order = TrainOrder(leaders)
         self._time_view: TimeView | None = None
         self._due_s = dict.fromkeys(_PERIODS_S, 0.0)
 
@@ -163,8 +155,8 @@ class TabView:
         trains = self._order.trains(settings, epoch, subset)
         if self._is_due("rates") or panels.rates is None:
             panels.measure_rates(subset, end_s)
-        if self._is_due("leaders"):
-            self._order.find_leaders(settings, subset, still_at_s)
+        if self._is_due("leaders") and not (isinstance(self._feed, RecordedFeed) and self._feed.is_loading):
+            self._order.find_leaders(end_s, self.is_moving)
         makers: dict[str, Callable[[], Parts]] = {
             "trace": lambda: panels.trace(settings, epoch),
             "channels": lambda: panels.channels(settings, epoch),
@@ -193,40 +185,3 @@ async def _patiently(steps: Iterator[None]) -> None:
         if time.monotonic() > deadline_s:
             await asyncio.sleep(0)
             deadline_s = time.monotonic() + _TURN_S
-
-
-def by_depth(epoch: AxisEpoch, subset: str) -> list[int]:
-    """As on an upright probe, with the tip at the bottom. Trains with no position come last."""
-    trains, positions_um = np.array(epoch.trains(subset)), as_positions(epoch.facts.train_positions_um)
-    if positions_um is not None:
-        trains = trains[np.lexsort((positions_um[trains, 0], -positions_um[trains, 1]))]
-    return list(trains.tolist())
-
-
-class TrainOrder:
-    """One tab's order of trains. `note` says what an order of leaders rests on, or why there is none."""
-
-    def __init__(self, history: PageHistory, pollers: SharedPollers) -> None:
-        self.note = ""
-        self._history, self._pollers = history, pollers
-        self._poller: MatrixPoller | None = None
-        self._known: tuple[AxisEpoch, str, str, list[int]] | None = None
-
-    def trains(self, settings: TabSettings, epoch: AxisEpoch, subset: str) -> list[int]:
-        if self._known is None or self._known[0] is not epoch or self._known[1:3] != (subset, settings.order):
-            trains = by_depth(epoch, subset) if settings.order == "depth" else epoch.trains(subset)
-            self._known, self._poller, self.note = (epoch, subset, settings.order, trains), None, ""
-        return self._known[3]
-
-    def find_leaders(self, settings: TabSettings, subset: str, still_at_s: float | None) -> None:
-        """Until the new order is known the old one stands, so that scrolling does not shuffle the rows."""
-        if self._known is None or settings.order != "leaders":
-            return
-        query = MatrixQuery.of_view(LEADERS, subset, settings.window_s, still_at_s, self._known[0])
-        self._poller = self._pollers.setdefault(query, MatrixPoller(self._history, query))
-        if not isinstance(answer := self._poller.poll(), MatrixResult):
-            self.note = answer
-        elif answer.epoch is self._known[0] and answer.span_s[1] > answer.span_s[0]:
-            self._known = (*self._known[:3], [answer.trains[int(index)] for index in answer.values])
-            span = "sorted on {:.0f} to {:.0f} s".format(*answer.span_s)
-            self.note = f"{span}: {answer.verdict}" if answer.verdict else span
