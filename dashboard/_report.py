@@ -224,7 +224,9 @@ class _Drawing:
             self._sources.image(image, np.uint32(0))
         rows = np.sort(self._history.table(measure).gather(-math.inf, math.inf), order="value")
         rows = Renumbering(self._history, self.epoch.labels).apply(rows)
-        heights = np.append(np.argsort(trains), len(trains)).astype(np.float32).take(rows["train"], mode="clip")
+        heights = (
+            np.append(np.argsort(trains), len(trains)).astype(np.float32).take(rows["train"], mode="clip")
+        )
         source = self._sources.of("spikes")
         source.data = {
             "x": rows["time_s"].copy(),
@@ -328,7 +330,9 @@ def _order(order: Mapping[str, Any]) -> str:
     trains = [f"{label} ({ms:.1f})" for label, ms in zip(order["leaders"], delays_ms, strict=True)]
     shown = ", ".join(trains[:_MOST_LEADERS]) + ", …" * (len(trains) > _MOST_LEADERS)
     value = _worded(_number(order["sorted_synfire_indicator"]))
-    scale = f", among single spikes within about {duration(own_s)}" if (own_s := order.get("timescale_s")) else ""
+    scale = (
+        f", among single spikes within about {duration(own_s)}" if (own_s := order.get("timescale_s")) else ""
+    )
     return f"Synfire Indicator {value}{tested} in the best order{scale}, with delays in ms: {shown}"
 
 

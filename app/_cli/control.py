@@ -98,16 +98,29 @@ def _engine_lines(status: LoopStatus) -> Iterator[str]:
         yield f"excluded units: {listed(units)}"
     if status.threshold is not None:
         yield f"threshold {status.threshold:g} {status.threshold_unit or ''}".strip()
-    yield from map(_rule_line, status.rules)
+    for rule in status.rules:
+        yield _rule_line(rule)
+        if rule.only_while:
+            state = f"CLOSED: {rule.gated_by}" if rule.gated_by else "open"
+            yield f"  only while {' and '.join(rule.only_while)}; now {state}"
+        if rule.treatments:
+            yield f"  treatments: {', '.join(rule.treatments)}"
 
 
 def _rule_line(rule: RuleStatus) -> str:
-    parts = [f"{rule.name}: {'ARMED' if rule.armed else 'disarmed'}"]
-    if rule.level is not None:
-        parts.append(f"{rule.measure} {'margin' if rule.is_margin else rule.direction} {rule.level:g}")
+    state = "disarmed" if not rule.armed else "ARMED but gated" if rule.gated_by else "ARMED"
+    parts, watched = [f"{rule.name}: {state}"], rule.measure or rule.kind_name
+    if rule.level is None:
+        parts.append(f"{rule.kind_name} rule")
+    else:
+        parts.append(f"{watched} {'margin' if rule.is_margin else rule.direction} {rule.level:g}")
+    if rule.stimuli_hz is not None:
+        parts.append(f"{rule.stimuli_hz:.1f} stimuli a second")
     parts.append(f"{rule.fired} fired" + " (max_total is used up)" * rule.is_spent)
     if (chance := rule.chance_per_minute) is not None:
-        parts.append(f"{chance:.{0 if chance >= 10 else 1}f} a minute by chance")
+        parts.append(
+            f"{chance:.{0 if chance >= 10 else 1}f} a minute by chance" + " if open" * bool(rule.only_while)
+        )
     return ", ".join(parts)
 
 

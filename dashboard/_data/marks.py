@@ -62,6 +62,14 @@ _OF_FATE = dict.fromkeys(FATES, Mark.DOUBTFUL) | {
 }
 
 
+class MarkName(NamedTuple):
+    """`source` is a rule or a TTL line. Only a stimulus or a sham has a `treatment` here."""
+
+    kind: Mark
+    source: str
+    treatment: str = ""
+
+
 class _MarkedDecision(NamedTuple):
     decision: DecisionHeader
     time_s: float
@@ -70,20 +78,21 @@ class _MarkedDecision(NamedTuple):
 
 
 class Marks(RowStore):
-    """A row's `name` indexes `names`. Its `detail` indexes `details`: a fate, or a gap's subset.
+    """A row's `name` indexes `names`. Its `detail` indexes `details`: a fate, a treatment, or a gap's subset.
 
     A trigger's mark changes with each delivery. So the recent ones are kept apart, and stored only later.
     """
 
     def __init__(self, spill: Spill | None) -> None:
         super().__init__(MARKS, spill)
-        self.names: list[tuple[Mark, str]] = []
-        """The rules and TTL lines that have marks, with the kind of mark."""
+        self.names: list[MarkName] = []
         self.details: list[str] = [""]
         self.remarks: deque[tuple[float, str]] = deque(maxlen=_MAX_REMARKS)
         """Blocks, notes and automatic disarms, as a time and words."""
         self.fates: defaultdict[str, Counter[str]] = defaultdict(Counter)
         """Counted by rule, since the engine started or this process joined it."""
+        self.treatments: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        """Likewise, for the decisions that fired or were shams."""
         self.deliveries = Deliveries()
         self.last_deliveries: dict[str, DeliveryHeader] = {}
         """By output."""
@@ -108,6 +117,7 @@ class Marks(RowStore):
         for seq in list(self._recent):
             self._store(seq)
         self.fates.clear()
+        self.treatments.clear()
         self.last_deliveries.clear()
         self.deliveries = Deliveries()
 
@@ -115,12 +125,16 @@ class Marks(RowStore):
         """The times are numbers, or arrays for several marks."""
         rows = np.empty(np.size(start_s), MARKS)
         rows["time_s"], rows["end_s"], rows["kind"] = start_s, end_s, kind
-        rows["name"] = -1 if name is None else _index(self.names, (kind, name))
+        rows["name"] = -1 if name is None else _index(self.names, MarkName(kind, name))
         rows["detail"] = max(0, _index(self.details, detail))
         self.append(rows)
 
     def add_decision(self, decision: DecisionHeader, epoch: AxisEpoch) -> None:
-        marked, seq = self._marked(decision, decision.time_s + epoch.offset_s), decision.trigger_seq
+        """The mark of a late treatment lies at the end of its wait, where its stimulus does."""
+        time_s = decision.time_s + decision.waited_s + epoch.offset_s
+        marked, seq = self._marked(decision, time_s), decision.trigger_seq
+        if decision.treatment and decision.outcome in ("fired", "sham"):
+            self.treatments[decision.name][decision.treatment] += 1
         if seq is None or seq in self._recent:
             self.append(np.array([marked.row], MARKS))
             return
@@ -150,12 +164,14 @@ class Marks(RowStore):
         self.append(np.array([marked.row], MARKS))
 
     def _marked(self, decision: DecisionHeader, time_s: float) -> _MarkedDecision:
-        """Counts it, by what is known now. A stimulus and a sham need no word beside their symbols."""
+        """Counts it, by what is known now. The word beside a stimulus or a sham is its treatment."""
         fate = self.deliveries.fate(decision)
         self.fates[decision.name][fate] += 1
         kind = _OF_FATE.get(fate, Mark.WITHHELD)
-        name = _index(self.names, (kind, decision.name))
-        detail = max(0, _index(self.details, "" if kind in (Mark.FIRED, Mark.SHAM) else fate))
+        is_trial = kind in (Mark.FIRED, Mark.SHAM)
+        treatment = (decision.treatment or "") * is_trial
+        name = _index(self.names, MarkName(kind, decision.name, treatment))
+        detail = max(0, _index(self.details, treatment if is_trial else fate))
         return _MarkedDecision(decision, time_s, fate, (time_s, time_s, kind, name, detail))
 
     def add_gap(self, gap: GapHeader, epoch: AxisEpoch) -> None:

@@ -49,6 +49,7 @@ _SYMBOLS: dict[str, dict[str, Any]] = {
 _BANDS: dict[str, dict[str, Any]] = {
     "unheld": {"fill_color": COLOURS["page"], "hatch_pattern": "/", "hatch_color": COLOURS["line"]},
     "blanked": {"fill_color": COLOURS["blanked"], "fill_alpha": 0.75},
+    "often_blanked": {"fill_color": COLOURS["blanked"], "fill_alpha": 0.2},
     "shared_noise": {"fill_color": COLOURS["shared_noise"], "fill_alpha": 0.3},
     "gaps": {"fill_color": COLOURS["warning"], "fill_alpha": 0.55},
     "missed": {"fill_color": COLOURS["trouble"], "fill_alpha": 0.55},

@@ -16,7 +16,6 @@ _MAX_STRETCHES = 200
 _LETTER_PX, _SYMBOL_PX = 6, 14
 _BANDS = {
     "gaps": [Mark.GAP],
-    "blanked": [Mark.BLANKED],
     "missed": [Mark.MISSED, Mark.MISSED_PROFILE],
 }
 _MAX_STRIPED_TRAINS = 64
@@ -32,6 +31,7 @@ def annotations(history: PageHistory, grid: Grid, subset: str) -> dict[str, Colu
     for name, kinds in _BANDS.items():
         spans = marks[np.isin(marks["kind"], kinds)]
         sources[name] = _bands(grid, spans["time_s"], spans["end_s"])
+    sources |= _blanking(grid, marks[marks["kind"] == Mark.BLANKED])
     noise = shared_noise(history, marks, subset)
     sources["shared_noise"] = _bands(grid, noise["time_s"], noise["end_s"])
     for kind in (Mark.FIRED, Mark.TTL):
@@ -48,6 +48,16 @@ def annotations(history: PageHistory, grid: Grid, subset: str) -> dict[str, Colu
     return sources
 
 
+def _blanking(grid: Grid, spans: Rows) -> dict[str, Columns]:
+    """Many brief ones, each widened to whole columns, would hide the data. So those are drawn faintly."""
+    is_brief = spans["end_s"] - spans["time_s"] < 2 * grid.step_s
+    is_faint = is_brief & (np.count_nonzero(is_brief) > _MAX_LINES)
+    return {
+        name: _bands(grid, spans["time_s"][own], spans["end_s"][own])
+        for name, own in (("blanked", ~is_faint), ("often_blanked", is_faint))
+    }
+
+
 def shared_noise(history: PageHistory, marks: Rows, subset: str) -> Rows:
     """Those of the marks that report shared noise on any of the trains in view."""
     noise: Rows = marks[marks["kind"] == Mark.SHARED_NOISE]
@@ -62,10 +72,12 @@ def shared_noise(history: PageHistory, marks: Rows, subset: str) -> Rows:
 def lane_names(history: PageHistory) -> list[str]:
     """The rules, and last the TTL lines if any has risen. Rules that do not fit share a lane."""
     rules = [rule.name for rule in history.status.rules]
-    rules = list(dict.fromkeys(rules + [name for kind, name in history.marks.names if kind is not Mark.TTL]))
+    rules = list(
+        dict.fromkeys(rules + [own.source for own in history.marks.names if own.kind is not Mark.TTL])
+    )
     if len(rules) > _MAX_LANES:
         rules[_MAX_LANES - 1 :] = ["other rules"]
-    return rules + [_TTL_LANE] * any(kind is Mark.TTL for kind, _ in history.marks.names)
+    return rules + [_TTL_LANE] * any(own.kind is Mark.TTL for own in history.marks.names)
 
 
 def lane_range(lanes: list[str]) -> tuple[float, float]:
@@ -77,7 +89,7 @@ def lane_sources(store: Marks, grid: Grid, lanes: list[str]) -> dict[str, Column
     marks = marks[marks["name"] >= 0]
     lane_of = [
         len(lanes) - 1 if kind is Mark.TTL else lanes.index(name) if name in lanes else _MAX_LANES - 1
-        for kind, name in store.names
+        for kind, name, _ in store.names
     ]
     lane = np.array(lane_of, np.int64)[marks["name"]]
     order = np.lexsort((marks["kind"], marks["time_s"], lane))

@@ -9,7 +9,7 @@ import numpy as np
 from synchroscope.dashboard._data.epoch import AxisEpoch, topic_of
 from synchroscope.dashboard._data.feed import MAX_TRACES, Feed, LiveFeed
 from synchroscope.dashboard._data.history import PageHistory
-from synchroscope.dashboard._data.marks import Mark
+from synchroscope.dashboard._data.marks import Mark, MarkName
 from synchroscope.dashboard._data.pixel_columns import Columns, integrate, mean_of
 from synchroscope.dashboard._data.trace import blank_sources
 from synchroscope.dashboard._views.chance import pooled, windows_in
@@ -118,7 +118,7 @@ class Panels:
             return {"average": {"choices": [], "absent": "No trigger or TTL event yet"}}
         name = settings.average_around
         if name is None or name >= len(names):
-            name = min(range(len(names)), key=lambda i: list(_ALIGNMENTS).index(names[i][0]))
+            name = min(range(len(names)), key=lambda i: list(_ALIGNMENTS).index(names[i].kind))
         alignment = Alignment(
             name, settings.average_measure, subset, settings.average_half_s, settings.average_since_s
         )
@@ -138,7 +138,7 @@ class Panels:
         }
         return as_parts(sources, ranges) | {
             "average": {
-                "choices": [_ALIGNMENTS[kind].format(name) for kind, name in names],
+                "choices": list(map(_alignment_title, names)),
                 "chosen": alignment.name,
                 "measure": alignment.measure,
                 "n_trials": self._average.n_trials,
@@ -158,6 +158,12 @@ class Panels:
         if self._watched is not None and isinstance(self._feed, LiveFeed):
             self._feed.unwatch(self._watched)
             self._watched = None
+
+
+def _alignment_title(name: MarkName) -> str:
+    """With its treatment early, since the menu is narrow."""
+    is_said = name.treatment in ("", "sham")
+    return _ALIGNMENTS[name.kind].format(name.source if is_said else f"{name.source} {name.treatment}")
 
 
 class Alignment(NamedTuple):

@@ -1,6 +1,7 @@
 """Each trigger rule in words: its kind, its state, what became of its decisions, and its rate by chance."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from synchroscope.dashboard._data.history import PageHistory
@@ -10,32 +11,67 @@ from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._wire.messages import RuleStatus
 from synchroscope.stream._wire.stimuli import FATES, STIMULATED, UNREPORTED
 
+_WAITS = "it waits until {}"
+"""How `gated_by` words a gate that is closed and in order."""
+
 
 class RuleRow(NamedTuple):
-    """`condition` is followed by the level. Each of `tallies` is words and a tone."""
+    """`condition` is followed by the level. Each of `tallies` and `gates` is words and a tone."""
 
     name: str
-    is_armed: bool
-    state: str
-    condition: str
-    level: float | None
-    tallies: list[tuple[str, str]]
+    is_armed: bool = False
+    state: str = ""
+    condition: str = ""
+    level: float | None = None
+    tallies: Sequence[tuple[str, str]] = ()
+    gates: Sequence[tuple[str, str]] = ()
+    gate_fault: str = ""
 
 
 def rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
     """In a recording, a rule has the level that it ended with, and no state."""
-    rules = {rule.name: rule for rule in history.status.rules}
+    rules, marks = {rule.name: rule for rule in history.status.rules}, history.marks
     rows = []
-    for name in dict.fromkeys([*rules, *history.marks.fates]):
+    for name in dict.fromkeys([*rules, *marks.fates]):
         rule = rules.get(name)
-        row = RuleRow(name, False, "", "", None, _tallies(history.marks, name, rule if is_live else None))
+        tallies = _tallies(marks, name, rule if is_live else None) + _treatments(marks, name, rule)
+        row = RuleRow(name, tallies=tallies)
         if rule:
-            row = row._replace(condition=_condition(rule), level=rule.level)
+            reasons = _reasons(rule) if is_live else []
+            gates = [(gate, "closed" * (_WAITS.format(gate) in reasons)) for gate in rule.only_while]
+            row = row._replace(condition=_condition(rule), level=rule.level, gates=gates)
         if rule and is_live:
-            state = "spent" if rule.is_spent else "armed" if rule.armed else "disarmed"
-            row = row._replace(is_armed=rule.armed, state=state, tallies=_chance(rule, history) + row.tallies)
+            row = row._replace(
+                is_armed=rule.armed,
+                state=state_of(rule),
+                tallies=_pace(rule, history) + tallies,
+                gate_fault=gate_fault(rule),
+            )
         rows.append(row)
     return rows
+
+
+def state_of(rule: RuleStatus) -> str:
+    """Only a rule that is `armed` here can fire now."""
+    if rule.is_spent:
+        return "spent"
+    return "disarmed" if not rule.armed else "gated" if rule.gated_by else "armed"
+
+
+def gate_fault(rule: RuleStatus) -> str:
+    """Why a gate is closed, if it does not merely wait: its line or signal is missing."""
+    waits = {_WAITS.format(gate) for gate in rule.only_while}
+    return "; ".join(reason for reason in _reasons(rule) if reason not in waits)
+
+
+def _reasons(rule: RuleStatus) -> list[str]:
+    return rule.gated_by.split("; ") if rule.gated_by else []
+
+
+def _treatments(marks: Marks, name: str, rule: RuleStatus | None) -> list[tuple[str, str]]:
+    given = dict.fromkeys(rule.treatments if rule else (), 0) | marks.treatments.get(name, {})
+    words = ", ".join(f"{n:,}\N{NO-BREAK SPACE}{treatment}" for treatment, n in given.items())
+    return [(f"treatments: {words}", "")] * bool(given)
 
 
 def _tallies(marks: Marks, name: str, live_rule: RuleStatus | None) -> list[tuple[str, str]]:
@@ -68,10 +104,13 @@ def _condition(rule: RuleStatus) -> str:
     return f"{' '.join(words)}\N{NO-BREAK SPACE}{comparison}"
 
 
-def _chance(rule: RuleStatus, history: PageHistory) -> list[tuple[str, str]]:
+def _pace(rule: RuleStatus, history: PageHistory) -> list[tuple[str, str]]:
+    """How often it would fire by chance, or else how often it has chosen to."""
+    if rule.stimuli_hz is not None:
+        return [(f"{rule.stimuli_hz:.1f} stimuli/s", "")]
     per_minute, most = rule.chance_per_minute, rule.max_chance_per_minute
     if per_minute is None:
         is_coming = history.chance_ready_in_s is not None and rule.level is not None
         return [("by chance: not known yet", "")] * is_coming
-    words = f"by chance {per_minute:.{1 if per_minute < 10 else 0}f}/min"
+    words = f"by chance {per_minute:.{1 if per_minute < 10 else 0}f}/min" + " if open" * bool(rule.only_while)
     return [(f"{words}, over {most:g}", "warning") if most is not None and per_minute > most else (words, "")]

@@ -179,8 +179,11 @@ class TimeView:
         epoch = self._history.epoch_at(end_s)
         is_growing = epoch is self._history.epochs[-1]
         self._frontiers_s = {
-            name: epoch.frontier_s(profile.curve.table) if is_growing else epoch.end_s
-            for name, profile in self.profiles.items()
+            # A rule's values are final as they come.
+            name: epoch.frontier_s(own.curve.table)
+            if is_growing and not own.curve.level_table
+            else epoch.end_s
+            for name, own in self.profiles.items()
         }
         batches = {}
         for name, layers in self._layers.items():

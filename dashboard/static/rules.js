@@ -4,6 +4,7 @@ import {byId, fill, fillMarked, fillText, fromTemplate, isLive, setText} from ".
 import {Field} from "./field.js"
 
 const CONFIRM_FOR_MS = 5000
+const STATES = {spent: "spent: max_total reached", gated: "armed, but its gate is closed"}
 const perMinute = (rate) => (rate == null ? "–" : String(+rate.toPrecision(2)))
 
 export class RulesPanel {
@@ -19,16 +20,18 @@ export class RulesPanel {
   }
 
   rules(rules) {
-    fill(byId("rules"), rules, () => this.newRule(), (row, [name, isArmed, state, condition, level, tallies]) => {
+    fill(byId("rules"), rules, () => this.newRule(), (row, [name, isArmed, state, condition, level, tallies, gates, gateFault]) => {
       if (row.dataset.name !== name) row.level.reset()
       if (row.dataset.name !== name || isArmed) row.offer(false)
       row.dataset.name = name
       row.className = `rule ${state}`
       setText(row.querySelector("strong"), name)
-      setText(row.querySelector(".state"), state === "spent" ? "spent: max_total reached" : state)
+      setText(row.querySelector(".state"), STATES[state] ?? state)
       setText(row.querySelector("label span"), condition)
       row.level.follow(level)
       row.querySelector("form").classList.toggle("no-level", level === null)
+      fillMarked(row.querySelector(".gates"), "span", gates)
+      setText(row.querySelector(".gate-fault"), gateFault && `Cannot fire: ${gateFault}`)
       fillMarked(row.querySelector(".tallies"), "span", tallies)
       row.querySelector(".arm").hidden = isArmed
       row.querySelector(".disarm").hidden = !isArmed

@@ -59,7 +59,7 @@ def test_a_new_runs_reports_leave_the_old_marks_alone(messages):
 
 def test_the_average_takes_a_trial_once_its_trigger_has_left(messages):
     history = history_of([status(), *messages, delivery(3)])
-    name = history.marks.names.index((marks.Mark.FIRED, "v"))
+    name = history.marks.names.index(marks.MarkName(marks.Mark.FIRED, "v"))
     average, counts = Average(history, Alignment(name, "spike_sync", "", 0.5, -1)), []
     for seq in (1, 2, 0, 0):
         history.add(delivery(seq))
