@@ -22,7 +22,7 @@ from synchroscope.measures._merged_trains import MergedTrains
 _MOST_BLOCKS = 62  # Of the history's rows: a million spikes.
 _LEAST_REST_S, _REST_A_SPIKE_S = 5.0, 1e-4  # Before the order of a live view is sought again.
 _MOST_KEPT = 16
-_LONGEST_BRIDGED_S = 1.0
+_LONGEST_BRIDGED_S = 1.0  # An event goes on across a blanking up to this long, as it does in `analyze`.
 
 
 def by_depth(epoch: AxisEpoch, subset: str) -> list[int]:
@@ -110,7 +110,11 @@ class _Search:
         recording = MergedTrains(len(trains), readings_s, places, 0.0, clock.length_s)
         events = find_events(recording, breaks=np.flatnonzero(is_break) + 1)
         order = event_order(readings_s, places, len(trains), events.start_s, events.end_s)
-        leaders, lengths_s = order.leaders or [], events.end_s - events.start_s
+        first, last = (
+            readings_s.searchsorted(events.start_s),
+            readings_s.searchsorted(events.end_s, "right") - 1,
+        )
+        leaders, lengths_s = order.leaders or [], times_s[last] - times_s[first]
         event_s, lags_s = float(np.median(lengths_s)) if len(lengths_s) else 0, order.lag_s[leaders].tolist()
         caption = order_caption(len(lengths_s), event_s, clock.length_s, lags_s, order.p, len(trains))
         return [trains[place] for place in leaders], caption

@@ -194,13 +194,13 @@ class Average:
 
     def catch_up(self, budget_s: float) -> None:
         """Add the trials that have become final, or as many as `budget_s` allows."""
-        deadline_s = time.monotonic() + budget_s
         history, (name, measure, subset, half_s, _) = self._history, self.alignment
         topic = topic_of(measure, subset)
         final_s = history.epochs[-1].frontier_s(topic) - half_s
-        blocks = history.marks.select(math.nextafter(self._done_s, math.inf), final_s)
-        times_s = {t for marks in blocks for t in marks["time_s"][marks["name"] == name].tolist()}
-        for time_s in sorted(times_s - self._seen_s):
+        marks = history.marks.gather(math.nextafter(self._done_s, math.inf), final_s)
+        times_s = np.setdiff1d(marks["time_s"][marks["name"] == name], list(self._seen_s))
+        deadline_s = time.monotonic() + budget_s
+        for time_s in map(float, times_s):
             self._seen_s.add(time_s)
             edges_s = time_s + self._lags_s
             if self._is_whole(edges_s[0], edges_s[-1]):

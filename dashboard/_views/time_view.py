@@ -205,16 +205,17 @@ class TimeView:
         """Over all that is in view and final."""
         return self.profiles[plot].mean(self.frontier_s(plot))
 
+    def _raster_source(self) -> dict[str, Columns]:
+        kept = self._coincidence.above(self.shape.sync_filter or 0.0) if self._coincidence else None
+        return {"raster": self._raster.columns(kept)}
+
     def overview(self) -> dict[str, Columns]:
         """The data sources of the raster, and of what is drawn over all plots."""
-        kept = self._coincidence.above(self.shape.sync_filter or 0.0) if self._coincidence else None
-        return {"raster": self._raster.columns(kept)} | annotations(
-            self._history, self.grid, self.shape.subset
-        )
+        return self._raster_source() | annotations(self._history, self.grid, self.shape.subset)
 
-    def sources(self) -> dict[str, Columns]:
+    def sources(self, is_annotated: bool = True) -> dict[str, Columns]:
         """The data sources on the time axis, apart from the lanes of marks."""
-        sources = self.overview()
+        sources = self.overview() if is_annotated else self._raster_source()
         for name, profile in self.profiles.items():
             sources |= profile.sources(name, self.frontier_s(name))
         return sources

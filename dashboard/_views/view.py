@@ -7,8 +7,15 @@ from collections.abc import Callable, Iterator
 
 from synchroscope.dashboard._data.epoch import AxisEpoch, topic_of
 from synchroscope.dashboard._data.feed import Feed, LiveFeed, RecordedFeed
+from synchroscope.dashboard._data.pixel_columns import Columns
 from synchroscope.dashboard._plots.time_plots import CHOSEN, raster_range
-from synchroscope.dashboard._views.annotations import lane_names, lane_range, lane_sources, train_sources
+from synchroscope.dashboard._views.annotations import (
+    annotations,
+    lane_names,
+    lane_range,
+    lane_sources,
+    train_sources,
+)
 from synchroscope.dashboard._views.captions import CurveChoice, choices, curves, reading
 from synchroscope.dashboard._views.health import health_table
 from synchroscope.dashboard._views.order import Leaders, TrainOrder
@@ -22,6 +29,7 @@ from synchroscope.dashboard._views.wording import ranges_of
 from synchroscope.measures._catalog import STANDARD
 
 _TURN_S = 0.02
+_MARKS_SHARE = 0.05  # Of the time.
 _PERIODS_S = {
     "readings": 0.5,
     "trace": 0.25,
@@ -43,6 +51,8 @@ class TabView:
         self._order = TrainOrder(leaders)
         self._time_view: TimeView | None = None
         self._due_s = dict.fromkeys(_PERIODS_S, 0.0)
+        self._marked: tuple[TimeView, int, list[str]] | None = None
+        self._marks_due_s = 0.0
 
     def choose(self, settings: TabSettings) -> None:
         for panel in set(self._settings.panels) - set(settings.panels):
@@ -113,8 +123,8 @@ class TabView:
             view = self._time_view = TimeView(history, shape, end_s)
         await _patiently(view.move_to(end_s))
         poisson, lanes = self._panels.poisson(settings), lane_names(history)
-        sources = view.sources() | train_sources(epoch, trains, settings.raster_px)
-        sources |= lane_sources(history.marks, view.grid, lanes)
+        sources = view.sources(is_annotated=False) | self._mark_sources(view, lanes)
+        sources |= train_sources(epoch, trains, settings.raster_px)
         sources |= {f"{name}_poisson": {"y": [poisson[name]] if name in poisson else []} for name in STANDARD}
         for part in ("", "_dots", "_level", "_pending"):
             sources.setdefault(CHOSEN + part, {})  # With no columns, the page hides it.
@@ -135,6 +145,18 @@ class TabView:
             "frontiers_s": {name: view.frontier_s(name) - epoch.offset_s for name in STANDARD},
         }
         return parts | (self._captions(view, offered, chosen, poisson) if self._is_due("readings") else {})
+
+    def _mark_sources(self, view: TimeView, lanes: list[str]) -> dict[str, Columns]:
+        """Hours of a clamp's marks take long to draw. While the picture stands, they are drawn seldom."""
+        history, picture = self._feed.history, (view, view.grid.first, lanes)
+        if picture == self._marked and time.monotonic() < self._marks_due_s:
+            return {}
+        begun_s = time.thread_time()
+        sources = annotations(history, view.grid, view.shape.subset)
+        sources |= lane_sources(history.marks, view.grid, lanes)
+        self._marked = picture
+        self._marks_due_s = time.monotonic() + (time.thread_time() - begun_s) / _MARKS_SHARE
+        return sources
 
     def _captions(
         self,

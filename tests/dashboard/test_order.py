@@ -1,22 +1,28 @@
 """Trains by depth and from leader to follower, their colours, and sets between two subsets."""
 
+import math
+
 import numpy as np
 import pyspike
 import pytest
 
+from synchroscope.dashboard import save_report
+from synchroscope.dashboard._data import row_store
 from synchroscope.dashboard._plots.theme import PIXELS, SIGNED
+from synchroscope.dashboard._views import order as orders
 from synchroscope.dashboard._views.channels import Channels, FiringRates
 from synchroscope.dashboard._views.matrix_picture import picture, reduced
-from synchroscope.dashboard._views.pairs import MATRICES, MatrixQuery, MatrixRun, SharedPollers
+from synchroscope.dashboard._views.order import Leaders, TrainOrder, by_depth
+from synchroscope.dashboard._views.pairs import MATRICES, MatrixQuery, MatrixRun
 from synchroscope.dashboard._views.protocol import TabSettings
 from synchroscope.dashboard._views.time_view import TimeView, ViewShape
-from synchroscope.dashboard._views.view import TrainOrder, by_depth
 from synchroscope.measures import spike_sync
+from synchroscope.stream import analyze
 from synchroscope.stream._wire.messages import Status
 from synchroscope.stream.client import Message
 from tests.dashboard.rig import COMPILE_S
 from tests.dashboard.streams import NO_LIMITS, drawn, history_of, poisson_epoch, published, waves
-from tests.support import wait_for
+from tests.support import data, wait_for
 
 DELAYS_S = np.array([0.03, 0.0, 0.04, 0.02, 0.01])
 LEADERS = [1, 4, 3, 0, 2]
@@ -34,11 +40,29 @@ def whole(history, quantity):
     return run.job(history, epoch.end_s, finish=True)()
 
 
+def spikes_of(*epochs, labels=None):
+    """Only what an order needs, which is quick for an hour of spikes."""
+    messages = []
+    for number, (times_s, trains, n_trains, start_s, end_s) in enumerate(epochs):
+        facts = {"epoch": number, "n_trains": n_trains, "start_s": start_s}
+        rows = np.rec.fromarrays([times_s, trains], names="time_s,train")
+        messages.append(Message("epoch", facts | {"train_labels": labels[number] if labels else []}))
+        messages.append(Message("spikes", facts | {"until_s": end_s}, rows))
+    return messages
+
+
+def sorted_rows(history, end_s, subset="", leaders=None):
+    order, settings = TrainOrder(leaders or Leaders(history)), TabSettings(order="leaders")
+    order.trains(settings, epoch := history.epoch_at(end_s), subset)
+    wait_for(lambda: order.find_leaders(end_s, False) or order.note != "Computing…", COMPILE_S)
+    return order.trains(settings, epoch, subset), order.note
+
+
 def test_a_sorted_wave_is_a_diagonal_from_the_leaders_colour_to_the_followers(wave):
-    order, settings = TrainOrder(wave, SharedPollers()), TabSettings(order="leaders", window_s=0.2)
-    assert order.trains(settings, wave.epochs[0], "") == [0, 1, 2, 3, 4]
-    wait_for(lambda: order.find_leaders(settings, "", 0.4) or order.note.startswith("sorted"), COMPILE_S)
-    assert order.trains(settings, wave.epochs[0], "") == LEADERS
+    caption = "Sorted by lag in 12 events of 40 ms in 6.0 s; lags span 40 ms, p = 0.00"
+    rows, note = sorted_rows(wave, 0.4)
+    assert (rows, note[:-1]) == (LEADERS, caption)
+    assert sorted_rows(wave, 0.4, "even")[0] == [4, 0, 2]
     view = TimeView(wave, ViewShape("", LEADERS, 0.2, 200, 100, 40, "spike_order"), 2.4)
     list(view.move_to(2.4))
     raster = view.sources()["raster"]
@@ -49,13 +73,72 @@ def test_a_sorted_wave_is_a_diagonal_from_the_leaders_colour_to_the_followers(wa
     assert [f"#{pixel.tobytes()[:3].hex()}" for pixel in pixels] == list(SIGNED[::-63])
 
 
-@pytest.mark.parametrize(("has_wave", "finding"), [(True, "1.00, above chance"), (False, "within chance")])
-def test_an_order_stands_beside_its_chance_level(has_wave, finding):
-    history = history_of(published(waves(DELAYS_S, 0, 30) if has_wave else poisson_epoch(5, 5, 0, 30)))
-    order, settings = TrainOrder(history, SharedPollers()), TabSettings(order="leaders")
+def waves_both_ways(end_s):
+    times_s, trains, *rest = waves(DELAYS_S, 0, end_s)
+    return times_s, np.where(times_s % 1 < 0.5, trains, np.resize(LEADERS[::-1], len(trains))), *rest
+
+
+@pytest.mark.parametrize(
+    ("epoch", "words"),
+    [
+        (poisson_epoch(5, 5, 0, 30), "no population events in 30 s"),
+        (waves_both_ways(30), "60 events of 40 ms in 30 s, no order beyond chance"),
+        (waves(DELAYS_S, 0, 30, 5), "6 events of 40 ms in 30 s, too few to tell an order"),
+        (poisson_epoch(5, 0, 0, 30), "no spikes"),
+    ],
+)
+def test_without_an_order_beyond_chance_the_rows_stay_and_the_caption_says_why(epoch, words):
+    assert sorted_rows(history_of(spikes_of(epoch)), 20) == ([0, 1, 2, 3, 4], f"Not sorted: {words}")
+
+
+def test_the_waves_of_a_real_retina_are_sorted_as_analyze_sorts_them(tmp_path):
+    messages = []
+    path = data("retina-waves/Demas2003_P9_CTRL_MY1_1A.h5")
+    result = analyze(path, end_s=1200, n_surrogates=0, events=True, on_message=messages.append)
+    history = history_of(messages)
+    rows, note = sorted_rows(history, 100)
+    labels = [history.epochs[0].label(train) for train in rows]
+    assert (set(labels[:4]), labels[-1]) == ({"ch_12a", "ch_14a", "ch_16a", "ch_17a"}, "ch_83a")
+    assert labels == result["events"]["leaders"]
+    save_report(tmp_path / "page.html", messages, "retina", {}, summary=result)
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert note in page
+    assert page.index('"ch_14a"') < page.index('"ch_83a"')
+
+
+def test_events_add_up_over_epochs_whose_trains_have_other_numbers_and_a_silent_train_comes_last():
+    times_s, trains, *_ = waves(DELAYS_S[1:], 0, 3)
+    epochs = waves(DELAYS_S, 100, 103), (times_s, trains + 1, 5, 0, 3)
+    rows, note = sorted_rows(history_of(spikes_of(*epochs, labels=["abcde", "zbcde"])), 105)
+    assert rows == [1, 4, 3, 2, 0]
+    assert note.startswith("Sorted by lag in 12 events of 40 ms in 6.0 s")
+    assert note.endswith("the last 1 row not sorted")
+
+
+def test_a_long_recording_is_sorted_on_the_spikes_around_the_view(monkeypatch):
+    monkeypatch.setattr(row_store, "BLOCK_ROWS", 50)
+    monkeypatch.setattr(orders, "_MOST_BLOCKS", 4)
+    history = history_of(spikes_of(waves(DELAYS_S, 0, 50), waves(0.04 - DELAYS_S, 50, 100)))
+    leaders = Leaders(history)
+    for end_s, expected in ((0, LEADERS), (30, LEADERS), (70, LEADERS[::-1])):
+        rows, note = sorted_rows(history, end_s, leaders=leaders)
+        assert (rows, note.partition(" in ")[2][:9]) == (expected, "40 events")
+
+
+def test_a_live_order_rests_and_outlasts_a_new_epoch_until_it_is_due(monkeypatch):
+    history = history_of(spikes_of(waves(DELAYS_S, 0, 6)))
+    order, settings = TrainOrder(leaders := Leaders(history)), TabSettings(order="leaders")
+    monkeypatch.setattr(orders, "_LEAST_REST_S", math.inf)
+    sorted_rows(history, 6, leaders=leaders)
     order.trains(settings, history.epochs[0], "")
-    wait_for(lambda: order.find_leaders(settings, "", 20) or order.note.startswith("sorted"), COMPILE_S)
-    assert finding in order.note
+    order.find_leaders(6, True)
+    for message in spikes_of(waves(DELAYS_S, 6, 12)):
+        history.add(message)
+    assert order.trains(settings, history.epochs[1], "") == LEADERS
+    order.find_leaders(12, True)
+    assert "12 events" in order.note
+    assert leaders._background.is_idle
+    assert "24 events" in sorted_rows(history, 12, leaders=leaders)[1]
 
 
 @pytest.mark.parametrize("colouring", ["spike_sync", "spike_order"])
