@@ -9,8 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from synchroscope._cli.terminal import counted
-from synchroscope._intervals import contain, length_s, union, within
-from synchroscope.measures import population_events
+from synchroscope._intervals import complement, contain, length_s, union, within
+from synchroscope.measures._observed_events import JoinedSpikes, ObservedEvents, ObservedPart
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._core.spike_queue import Floats
@@ -46,7 +46,7 @@ def event_source(text: str) -> EventSource:
 
 
 class _FoundEvents:
-    """The population events of a rule's own trains. The longest epoch sets their width for the others."""
+    """The population events of a rule's own trains. They are found as `analyze` finds them."""
 
     def __init__(self) -> None:
         self._by_subset: dict[str | None, list[Floats]] = {}
@@ -61,19 +61,32 @@ class _FoundEvents:
         self, rule: RuleSettings, measures: MeasureSettings, epochs: list[ObservedEpoch], notes: list[str]
     ) -> list[Floats]:
         if rule.subset not in self._by_subset:
-            events_s = self._by_subset[rule.subset] = [_NO_EVENTS] * len(epochs)
-            width_s = None
-            for i in sorted(range(len(epochs)), key=lambda i: -epochs[i].duration_s):
-                epoch = epochs[i].without_noise(measures.subsets_of(rule.subset))
-                if watched := rule.trains_in(epoch.train_map):
-                    trains = [epoch.times_s[epoch.trains == train] for train in watched.members]
-                    found = population_events(trains, epoch.start_s, epoch.end_s, width_s or "auto")
-                    if len(found.start_s):
-                        events_s[i], width_s = np.column_stack([found.start_s, found.end_s]), found.width_s
+            self._by_subset[rule.subset], width_s = _found(rule, measures, epochs)
+            n_events = sum(map(len, self._by_subset[rule.subset]))
             where = f"subset {rule.subset!r}" if rule.subset else "the baseline"
-            width = f", found at a width of {width_s:.3g} s" if width_s else ""
-            notes.append(f"{where} has {counted(sum(map(len, events_s)), 'population event')}{width}")
+            width = f", found at a width of {width_s:.3g} s" * bool(n_events)
+            notes.append(f"{where} has {counted(n_events, 'population event')}{width}")
         return self._by_subset[rule.subset]
+
+
+def _found(
+    rule: RuleSettings, measures: MeasureSettings, epochs: list[ObservedEpoch]
+) -> tuple[list[Floats], float]:
+    """The events of each epoch, and their width. All epochs have the same trains."""
+    if not (watched := rule.trains_in(epochs[-1].train_map)):
+        return [_NO_EVENTS] * len(epochs), math.nan
+    subsets = measures.subsets_of(rule.subset)
+    parts = (
+        ObservedPart(
+            *watched.pick(own.times_s, own.trains),
+            complement(own.flagged_for(subsets), own.start_s, own.end_s),
+            own.end_s,
+        )
+        for own in epochs
+    )
+    found = ObservedEvents(JoinedSpikes(parts, watched.size))
+    events_s = np.column_stack([found.start_s, found.end_s])
+    return [events_s[found.places == place] for place in range(len(epochs))], found.width_s
 
 
 class _ListedEvents:

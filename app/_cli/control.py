@@ -101,19 +101,21 @@ def _engine_lines(status: LoopStatus) -> Iterator[str]:
     for rule in status.rules:
         yield _rule_line(rule)
         if rule.only_while:
-            state = f"CLOSED: {rule.gated_by}" if rule.gated_by else "open"
+            why = rule.gate_fault or f"it waits until {' and '.join(rule.closed_gates)}"
+            state = f"CLOSED: {why}" if rule.closed_gates else "open"
             yield f"  only while {' and '.join(rule.only_while)}; now {state}"
         if rule.treatments:
             yield f"  treatments: {', '.join(rule.treatments)}"
 
 
 def _rule_line(rule: RuleStatus) -> str:
-    state = "disarmed" if not rule.armed else "ARMED but gated" if rule.gated_by else "ARMED"
+    state = "disarmed" if not rule.armed else "ARMED but gated" if rule.closed_gates else "ARMED"
     parts, watched = [f"{rule.name}: {state}"], rule.measure or rule.kind_name
     if rule.level is None:
         parts.append(f"{rule.kind_name} rule")
     else:
-        parts.append(f"{watched} {'margin' if rule.is_margin else rule.direction} {rule.level:g}")
+        relation = "target" if rule.is_target else "margin" if rule.is_margin else rule.direction
+        parts.append(f"{watched} {relation} {rule.level:g}" + f" {rule.unit}" * bool(rule.unit))
     if rule.stimuli_hz is not None:
         parts.append(f"{rule.stimuli_hz:.1f} stimuli a second")
     parts.append(f"{rule.fired} fired" + " (max_total is used up)" * rule.is_spent)

@@ -82,14 +82,16 @@ class CurveChoice(NamedTuple):
     curve: Curve
     colour: str
     hint: str
+    is_burst_size: bool = False
+    unit: str = ""
 
     def caption(self, view: TimeView) -> dict[str, Any]:
-        is_peaks = self.curve.rows == "peaks"
+        is_peaks = self.is_burst_size or self.curve.rows == "peaks"
         number = view.profiles[CHOSEN].highest if is_peaks else view.mean(CHOSEN)
         return {
             "chosen": self.key,
             "colour": self.colour,
-            "value": wording.value(number),
+            "value": f"{number:z.3g}" if self.unit and abs(number) < 999 else wording.value(number),
             "meaning": "highest in view" if is_peaks else "mean in view",
             "hint": self.hint,
         }
@@ -100,8 +102,13 @@ def curves(history: PageHistory, subset: str) -> dict[str, CurveChoice]:
     found = []
     for rule in history.status.rules:
         if history.has((curve := Curve.of_rule(rule)).table):
+            line, unit = "target" if rule.is_target else "level", rule.unit or ""
+            hint = f"╌ {line}, {unit}" if unit else f"╌ the rule's {line}"
+            is_burst_size = bool(unit) and not rule.is_target
             found.append(
-                CurveChoice(f"rule:{rule.name}", rule.name, curve, COLOURS["fired"], "╌ the rule's level")
+                CurveChoice(
+                    f"rule:{rule.name}", rule.name, curve, COLOURS["fired"], hint, is_burst_size, unit
+                )
             )
     for name, measure in MEASURES.items():
         if name not in STANDARD and history.has(topic_of(name, subset)):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from synchroscope._intervals import SplicedClock, complement, contain, union
+from synchroscope._intervals import complement, union, within
 from synchroscope.dashboard._data.epoch import AxisEpoch, as_positions
 from synchroscope.dashboard._data.history import PageHistory, Renumbering
 from synchroscope.dashboard._data.marks import Mark
@@ -15,14 +15,12 @@ from synchroscope.dashboard._data.row_store import SPIKES, Rows
 from synchroscope.dashboard._views.pairs import Background
 from synchroscope.dashboard._views.protocol import TabSettings
 from synchroscope.dashboard._views.wording import count, duration
-from synchroscope.measures._chance.epochs import half_open
-from synchroscope.measures._events import FEWEST_FOR_ORDER, event_order, find_events
-from synchroscope.measures._merged_trains import MergedTrains
+from synchroscope.measures._events import FEWEST_FOR_ORDER
+from synchroscope.measures._observed_events import JoinedSpikes, ObservedEvents, ObservedPart
 
 _MOST_BLOCKS = 62  # Of the history's rows: a million spikes.
 _LEAST_REST_S, _REST_A_SPIKE_S = 5.0, 1e-4  # Before the order of a live view is sought again.
 _MOST_KEPT = 16
-_LONGEST_BRIDGED_S = 1.0  # An event goes on across a blanking up to this long, as it does in `analyze`.
 
 
 def by_depth(epoch: AxisEpoch, subset: str) -> list[int]:
@@ -81,10 +79,8 @@ class _Search:
         self._question, self._span_s = question, (min(from_s, end_s), max(to_s, end_s))
         known = set(labels)  # Sorted units have nothing in common with the channels before them.
         epochs = [own for own in history.epochs_between(from_s, to_s) if not known.isdisjoint(own.labels)]
-        held_s = np.array([(own.start_s, own.frontier_s("spikes")) for own in epochs]).reshape(-1, 2)
-        unseen_s = history.marks.spans(from_s, to_s, Mark.BLANKED, Mark.MISSED)
-        self._unseen_s = np.concatenate([complement(union(held_s.clip(from_s, to_s))), unseen_s])
-        self._epochs_s = held_s[:, 0]
+        self._epochs_s = np.clip([(own.start_s, own.frontier_s("spikes")) for own in epochs], from_s, to_s)
+        self._unseen_s = history.marks.spans(from_s, to_s, Mark.BLANKED, Mark.MISSED)
         self._blocks = list(map(Renumbering(history, labels).apply, spikes.select(from_s, to_s)))
 
     def __call__(self) -> _Answer:
@@ -99,24 +95,20 @@ class _Search:
         place_of = np.full(len(labels) + 1, -1)
         place_of[trains] = np.arange(len(trains))
         places = place_of.take(rows["train"], mode="clip")
-        is_kept = (places >= 0) & contain(half_open(seen_s, self._span_s[1]), rows["time_s"])
-        times_s, places = np.maximum.accumulate(rows["time_s"][is_kept]), places[is_kept]
-        if not len(times_s):
-            return [], "Not sorted: no spikes"
-        clock = SplicedClock(seen_s)
-        readings_s = clock.read(times_s)
-        is_break = np.diff(times_s) - np.diff(readings_s) > _LONGEST_BRIDGED_S
-        is_break |= np.diff(self._epochs_s.searchsorted(times_s, "right")) > 0
-        recording = MergedTrains(len(trains), readings_s, places, 0.0, clock.length_s)
-        events = find_events(recording, breaks=np.flatnonzero(is_break) + 1)
-        order = event_order(readings_s, places, len(trains), events.start_s, events.end_s)
-        first, last = (
-            readings_s.searchsorted(events.start_s),
-            readings_s.searchsorted(events.end_s, "right") - 1,
+        times_s, places = np.maximum.accumulate(rows["time_s"][places >= 0]), places[places >= 0]
+        cuts = times_s.searchsorted([start_s for start_s, _ in self._epochs_s[1:]])
+        parts = (
+            ObservedPart(own_s, own, within(seen_s, start_s, end_s), end_s)
+            for own_s, own, (start_s, end_s) in zip(
+                np.split(times_s, cuts), np.split(places, cuts), self._epochs_s, strict=False
+            )
         )
-        leaders, lengths_s = order.leaders or [], times_s[last] - times_s[first]
+        if not len((spikes := JoinedSpikes(parts, len(trains))).times_s):
+            return [], "Not sorted: no spikes"
+        order = (events := ObservedEvents(spikes)).order()
+        leaders, lengths_s = order.leaders or [], events.end_s - events.start_s
         event_s, lags_s = float(np.median(lengths_s)) if len(lengths_s) else 0, order.lag_s[leaders].tolist()
-        caption = order_caption(len(lengths_s), event_s, clock.length_s, lags_s, order.p, len(trains))
+        caption = order_caption(len(lengths_s), event_s, spikes.recording.end_s, lags_s, order.p, len(trains))
         return [trains[place] for place in leaders], caption
 
 

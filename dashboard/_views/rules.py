@@ -11,12 +11,9 @@ from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._wire.messages import RuleStatus
 from synchroscope.stream._wire.stimuli import FATES, STIMULATED, UNREPORTED
 
-_WAITS = "it waits until {}"
-"""How `gated_by` words a gate that is closed and in order."""
-
 
 class RuleRow(NamedTuple):
-    """`condition` is followed by the level. Each of `tallies` and `gates` is words and a tone."""
+    """`condition` precedes the level and its `unit`. Each of `tallies` and `gates` is words and a tone."""
 
     name: str
     is_armed: bool = False
@@ -26,6 +23,7 @@ class RuleRow(NamedTuple):
     tallies: Sequence[tuple[str, str]] = ()
     gates: Sequence[tuple[str, str]] = ()
     gate_fault: str = ""
+    unit: str = ""
 
 
 def rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
@@ -37,15 +35,16 @@ def rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
         tallies = _tallies(marks, name, rule if is_live else None) + _treatments(marks, name, rule)
         row = RuleRow(name, tallies=tallies)
         if rule:
-            reasons = _reasons(rule) if is_live else []
-            gates = [(gate, "closed" * (_WAITS.format(gate) in reasons)) for gate in rule.only_while]
-            row = row._replace(condition=_condition(rule), level=rule.level, gates=gates)
+            gates = [(gate, "closed" * (is_live and gate in rule.closed_gates)) for gate in rule.only_while]
+            row = row._replace(
+                condition=_condition(rule), level=rule.level, unit=rule.unit or "", gates=gates
+            )
         if rule and is_live:
             row = row._replace(
                 is_armed=rule.armed,
                 state=state_of(rule),
                 tallies=_pace(rule, history) + tallies,
-                gate_fault=gate_fault(rule),
+                gate_fault=rule.gate_fault or "",
             )
         rows.append(row)
     return rows
@@ -55,17 +54,7 @@ def state_of(rule: RuleStatus) -> str:
     """Only a rule that is `armed` here can fire now."""
     if rule.is_spent:
         return "spent"
-    return "disarmed" if not rule.armed else "gated" if rule.gated_by else "armed"
-
-
-def gate_fault(rule: RuleStatus) -> str:
-    """Why a gate is closed, if it does not merely wait: its line or signal is missing."""
-    waits = {_WAITS.format(gate) for gate in rule.only_while}
-    return "; ".join(reason for reason in _reasons(rule) if reason not in waits)
-
-
-def _reasons(rule: RuleStatus) -> list[str]:
-    return rule.gated_by.split("; ") if rule.gated_by else []
+    return "disarmed" if not rule.armed else "gated" if rule.closed_gates else "armed"
 
 
 def _treatments(marks: Marks, name: str, rule: RuleStatus | None) -> list[tuple[str, str]]:
@@ -95,8 +84,14 @@ def _condition(rule: RuleStatus) -> str:
     kind = f"{duration(span_s)} {rule.kind_name}" if span_s else rule.kind_name
     measure = MEASURES.get(rule.measure or "")
     title = "value" if measure is None else measure.title if measure.switch else measure.short_title
-    words = [title] if title.lower().startswith(kind) else [f"{kind}:", title]
-    words += [f"of {rule.subset}"] if rule.subset else []
+    subset = [f"of {rule.subset}"] if rule.subset else []
+    if rule.is_target:
+        return " ".join(
+            [f"{rule.kind_name}: target for", title if measure else rule.measure or title, *subset]
+        )
+    words = [kind] if rule.unit else [title] if title.lower().startswith(kind) else [f"{kind}:", title]
+    words += subset
+    words += [f"({rule.min_trains}+ trains)"] if (rule.min_trains or 0) > 1 else []
     words += [f"led by {rule.leader}"] if rule.leader else []
     comparison, sign = ("≥", "+") if rule.direction == "above" else ("≤", "\N{MINUS SIGN}")
     if rule.is_margin:
@@ -106,8 +101,8 @@ def _condition(rule: RuleStatus) -> str:
 
 def _pace(rule: RuleStatus, history: PageHistory) -> list[tuple[str, str]]:
     """How often it would fire by chance, or else how often it has chosen to."""
-    if rule.stimuli_hz is not None:
-        return [(f"{rule.stimuli_hz:.1f} stimuli/s", "")]
+    if rule.is_target:
+        return [(f"{rule.stimuli_hz or 0:.1f} stimuli/s", "")]
     per_minute, most = rule.chance_per_minute, rule.max_chance_per_minute
     if per_minute is None:
         is_coming = history.chance_ready_in_s is not None and rule.level is not None

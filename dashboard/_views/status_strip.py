@@ -9,7 +9,7 @@ from synchroscope.dashboard._data.feed import Feed, LiveFeed, RecordedFeed
 from synchroscope.dashboard._data.history import NO_STATUS
 from synchroscope.dashboard._data.marks import Marks
 from synchroscope.dashboard._views.channels import CHANNEL_STATES, FiringRates
-from synchroscope.dashboard._views.rules import gate_fault, state_of
+from synchroscope.dashboard._views.rules import state_of
 from synchroscope.dashboard._views.wording import UNKNOWN, count, duration
 from synchroscope.stream._wire.messages import Status
 from synchroscope.stream._wire.stimuli import RECORD_SINK, STIMULATED
@@ -210,7 +210,7 @@ def _triggers(status: Status) -> Tile:
     fired = f"{sum(rule.fired for rule in rules):,} fired"
     armed = [rule for rule in rules if rule.armed]
     gated = [rule for rule in armed if state_of(rule) == "gated"]
-    n_faulty = sum(bool(gate_fault(rule)) for rule in gated)
+    n_faulty = sum(bool(rule.gate_fault) for rule in gated)
     waiting = f"{count(n_faulty, 'gate fault')} · " if n_faulty else f"{len(gated)} gated · " * bool(gated)
     if n_ready := sum(state_of(rule) == "armed" for rule in armed):
         return Tile("Triggers", "ARMED", f"{n_ready} of {len(rules)} · {waiting}{fired}", "armed")

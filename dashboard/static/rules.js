@@ -20,7 +20,7 @@ export class RulesPanel {
   }
 
   rules(rules) {
-    fill(byId("rules"), rules, () => this.newRule(), (row, [name, isArmed, state, condition, level, tallies, gates, gateFault]) => {
+    fill(byId("rules"), rules, () => this.newRule(), (row, [name, isArmed, state, condition, level, tallies, gates, gateFault, unit]) => {
       if (row.dataset.name !== name) row.level.reset()
       if (row.dataset.name !== name || isArmed) row.offer(false)
       row.dataset.name = name
@@ -28,6 +28,7 @@ export class RulesPanel {
       setText(row.querySelector("strong"), name)
       setText(row.querySelector(".state"), STATES[state] ?? state)
       setText(row.querySelector("label span"), condition)
+      setText(row.querySelector(".unit"), unit)
       row.level.follow(level)
       row.querySelector("form").classList.toggle("no-level", level === null)
       fillMarked(row.querySelector(".gates"), "span", gates)

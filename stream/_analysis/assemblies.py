@@ -8,7 +8,7 @@ import numpy as np
 
 from synchroscope.measures._assemblies import assemblies
 from synchroscope.stream._analysis.averages import SetSegment, with_same_trains
-from synchroscope.stream._analysis.population import JoinedSpikes
+from synchroscope.stream._analysis.population import joined_spikes
 from synchroscope.stream._analysis.result import AssemblyResult
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.settings import UNIT
@@ -21,7 +21,7 @@ def describe_assemblies(
     """`config_labels` has, by epoch, the labels that the file's names replaced. No name is one of `taken`."""
     if not (segments := with_same_trains(segments)):
         return []
-    spikes, header = JoinedSpikes(segments), segments[0].epoch.header
+    (spikes, labels), header = joined_spikes(segments), segments[0].epoch.header
     try:
         # Joining can round two spikes that all but met into one.
         found = assemblies(map(np.unique, spikes.recording.split()), 0.0, spikes.recording.end_s)
@@ -32,7 +32,7 @@ def describe_assemblies(
     return [
         AssemblyResult(
             name=next(names),
-            members=[spikes.labels[train] for train in own.members],
+            members=[labels[train] for train in own.members],
             subset=[entry for train in own.members for entry in entries[train]],
             width_s=own.width_s,
             strength=own.strength,

@@ -335,7 +335,7 @@ class Loop:
             until_s=time_s,
             values=ValuesHeader.of(values).values if values else dict.fromkeys(names, math.nan),
             rules=[
-                rule.status(by_chance.get(rule.settings.name), well.gated_by(rule))
+                rule.status(by_chance.get(rule.settings.name), well.rule_set.closures(rule))
                 for rule in well.rule_set.rules
             ],
             excluded=sorted(well.excluded.channels),

@@ -27,7 +27,7 @@ from synchroscope.stream._loop.outbox import Outbox
 from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream._rules.evidence import Evidence
 from synchroscope.stream._rules.level import READING
-from synchroscope.stream._rules.rule import WAITING, Rule
+from synchroscope.stream._rules.rule import WAITING
 from synchroscope.stream._rules.rule_set import Decision, Failure, Remark, Result, RuleSet
 from synchroscope.stream._rules.schedule import Schedule
 from synchroscope.stream._rules.treatments import Draw
@@ -263,10 +263,6 @@ class Well:
         )
         return outcome
 
-    def gated_by(self, rule: Rule) -> str | None:
-        """Why its gates are closed now."""
-        return "; ".join(own.reason for own in self.rule_set.closures(rule)) or None
-
     # Arming, and other changes
 
     @property
@@ -322,7 +318,7 @@ class Well:
                     "set safety.trip_per_minute"
                 )
             found += (
-                rule.cannot_fire(own.reason)
+                rule.cannot_fire(own.fault.reason)
                 for own in self.rule_set.closures(rule)
                 if own.fault and self.epoch and self.epoch.until_s > self.epoch.start_s
             )

@@ -68,10 +68,13 @@ class ObservedEpoch(Struct, frozen=True):
             self, start_s=start_s, end_s=end_s, times_s=self.times_s[part], trains=self.trains[part]
         )
 
+    def flagged_for(self, subsets: Subsets) -> Floats:
+        """The set of the times that are flagged for a rule on these subsets."""
+        return union([(own.start_s, own.end_s) for own in self.flagged if own.subset in (None, *subsets)])
+
     def without_noise(self, subsets: Subsets) -> "ObservedEpoch":
-        """Less the spikes in the stretches that are flagged for a rule on these subsets."""
-        flagged_s = [(own.start_s, own.end_s) for own in self.flagged if own.subset in (None, *subsets)]
-        kept = ~contain(union(flagged_s), self.times_s)
+        """Less the spikes in those times."""
+        kept = ~contain(self.flagged_for(subsets), self.times_s)
         return replace(self, times_s=self.times_s[kept], trains=self.trains[kept])
 
     def shifter(self, timescale_s: float) -> Callable[[np.random.Generator], "ObservedEpoch"]:

@@ -72,12 +72,18 @@ class OnlyWhile(Struct, frozen=True):
         return f"{self.signal!r} is {limits}"
 
 
+class GateFault(NamedTuple):
+    """Why the state of a gate's input is not known."""
+
+    cause: Literal["unseen", "quiet", "nan"]
+    reason: str
+
+
 class Closure(NamedTuple):
-    """Why a gate is closed. It has a `fault` where the state of its input is not known."""
+    """A gate that is closed: by the state of its input, or else by a `fault`."""
 
     gate: OnlyWhile
-    reason: str
-    fault: Literal["unseen", "quiet", "nan"] | None = None
+    fault: GateFault | None = None
 
 
 class _History:
@@ -184,23 +190,24 @@ class Behaviour:
         history = self._inputs.get(gate.input) or _History()
         first, last = history.place(since_s), history.place(now_s)
         if first < 0:
-            return Closure(gate, self._why_unknown(gate, history, now_s), "unseen")
+            return Closure(gate, GateFault("unseen", self._why_unknown(gate, history, now_s)))
         lowest, highest = gate.bounds
         for place in range(first, last + 1):
             until_s, value = history.from_s[place + 1] if place < last else now_s, history.value[place]
             if until_s == history.from_s[place] and place < last:  # It never held.
                 continue
             if (age_s := until_s - history.time_s[place]) > gate.lasts_s + _ROUNDING_S:
-                return Closure(
-                    gate,
+                reason = (
                     f"signal {gate.signal!r} has gone quiet: its last value is {age_s:.3g} s old; check what "
-                    "sends it and that its times are on the sample clock, or raise max_age_s",
-                    "quiet",
+                    "sends it and that its times are on the sample clock, or raise max_age_s"
                 )
+                return Closure(gate, GateFault("quiet", reason))
             if not math.isfinite(value):
-                return Closure(gate, f"signal {gate.signal!r} is {value}; check what sends it", "nan")
+                return Closure(
+                    gate, GateFault("nan", f"signal {gate.signal!r} is {value}; check what sends it")
+                )
             if not lowest <= value <= highest:
-                return Closure(gate, f"it waits until {gate}")
+                return Closure(gate)
         return None
 
     def _why_unknown(self, gate: OnlyWhile, history: _History, now_s: float) -> str:

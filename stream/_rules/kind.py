@@ -41,6 +41,8 @@ class Watched(NamedTuple):
     max_tau_s: float | None = None
     window_s: float | None = None
     leader: str | None = None
+    unit: str | None = None
+    min_trains: int | None = None
 
 
 class RuleSettings(Struct, frozen=True, kw_only=True):

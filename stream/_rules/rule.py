@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 from synchroscope.stream._core.safety import PerMinuteCap, Safety
@@ -164,7 +164,7 @@ class Rule:
 
     def new_faults(self, closures: Iterable[Closure], now_s: float) -> list[str]:
         """A warning for each fault of a gate, as it begins."""
-        faults = {(own.gate, own.fault): own.reason for own in closures if own.fault}
+        faults = {(own.gate, own.fault.cause): own.fault.reason for own in closures if own.fault}
         self._told &= faults.keys()
         fresh = [
             key for key in faults if key not in self._told and now_s >= self._quiet_until_s.get(key, now_s)
@@ -176,7 +176,7 @@ class Rule:
     def cannot_fire(self, reason: str) -> str:
         return f"trigger {self.settings.name!r} cannot fire, since {reason}"
 
-    def status(self, chance_per_minute: float | None, gated_by: str | None) -> RuleStatus:
+    def status(self, chance_per_minute: float | None, closures: Sequence[Closure]) -> RuleStatus:
         settings, watched = self.settings, self.settings.watched
         return RuleStatus(
             name=settings.name,
@@ -198,7 +198,11 @@ class Rule:
             max_chance_per_minute=settings.max_chance_per_minute,
             chance_per_minute=chance_per_minute,
             only_while=list(map(str, settings.only_while)),
-            gated_by=gated_by,
+            closed_gates=[str(own.gate) for own in closures],
+            gate_fault="; ".join(own.fault.reason for own in closures if own.fault) or None,
             stimuli_hz=self.feedback.stimuli_hz * self.armed if self.feedback else None,
             treatments=[own.name for own in settings.treatments],
+            unit=watched.unit,
+            min_trains=watched.min_trains,
+            is_target=not settings.has_threshold,
         )

@@ -311,7 +311,10 @@ class EndHeader(Header, frozen=True):
 
 
 class RuleStatus(Struct, frozen=True, kw_only=True):
-    """`measure`, `leader`, `max_tau_s` and `window_s` are None for a rule that has no use for them."""
+    """`measure`, `leader`, `max_tau_s`, `window_s` and `min_trains` are None for a rule that has none.
+
+    `unit` is that of its value and level, in words. The level `is_target` if it is held, and not crossed.
+    """
 
     name: str
     kind: str | None = None
@@ -332,9 +335,13 @@ class RuleStatus(Struct, frozen=True, kw_only=True):
     max_chance_per_minute: float | None = None
     chance_per_minute: float | None = None
     only_while: list[str] = field(default_factory=list)
-    gated_by: str | None = None
+    closed_gates: list[str] = field(default_factory=list)
+    gate_fault: str | None = None
     treatments: list[str] = field(default_factory=list)
     stimuli_hz: float | None = None
+    unit: str | None = None
+    min_trains: int | None = None
+    is_target: bool = False
 
     @property
     def kind_name(self) -> str:

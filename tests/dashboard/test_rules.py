@@ -4,15 +4,18 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from msgspec import json
 
 from synchroscope._cli.control import show_status
 from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.pixel_columns import Grid
 from synchroscope.dashboard._views.annotations import lane_sources
+from synchroscope.dashboard._views.captions import curves
 from synchroscope.dashboard._views.panels import Panels
 from synchroscope.dashboard._views.protocol import TabSettings
 from synchroscope.dashboard._views.rules import rule_rows
 from synchroscope.dashboard._views.status_strip import _triggers
+from synchroscope.dashboard._views.time_view import TimeView, ViewShape
 from synchroscope.stream import Events, Pipeline, Signal, SpikeBlock, load_config
 from synchroscope.stream.client import Message
 from tests.dashboard.streams import drawn, history_of, poisson, published, waves
@@ -28,7 +31,7 @@ def run(rules, *behaviour):
     with Pipeline(load_config(QUICK | {"trigger": rules}), messages.append) as pipeline:
         for item in (*behaviour, SpikeBlock(*poisson(4, 10, 0, 3), 4, 3.0, 0.0)):
             pipeline.update(item)
-        status = {"state": "running", **pipeline.status()}
+        status = json.decode(json.encode({"state": "running", **pipeline.status()}))  # NaN becomes null.
     return history_of([*messages, Message("status", status)]), status
 
 
@@ -46,8 +49,8 @@ def speed(value, at_s=2.9):
         ((line(0), speed(1.0)), "ARMED", ["", ""], ""),
         ((line(0), speed(9.0)), "Armed, gated", ["", "closed"], ""),
         ((line(1), speed(9.0)), "Armed, gated", ["closed", "closed"], ""),
-        ((speed(9.0),), "GATE FAULT", ["", "closed"], "line 3 has not been seen"),
-        ((line(0), speed(1.0, 0.5)), "GATE FAULT", ["", ""], "signal 'speed' has gone quiet"),
+        ((speed(9.0),), "GATE FAULT", ["closed", "closed"], "line 3 has not been seen"),
+        ((line(0), speed(1.0, 0.5)), "GATE FAULT", ["", "closed"], "signal 'speed' has gone quiet"),
     ],
 )
 def test_a_closed_gate_does_not_look_ready_and_a_missing_input_is_named(
@@ -89,3 +92,39 @@ def test_a_clamps_blanking_does_not_hide_the_raster_or_a_long_blanking():
     np.testing.assert_allclose([*sources["blanked"].values()], [[30], [33]], atol=0.31)
     np.testing.assert_allclose([*sources["often_blanked"].values()], [[0], [60]], atol=0.31)
     assert len(drawn(history, 2.99, 1, 4).sources()["blanked"]["x0"]) >= 12
+
+
+CLAMP = {"name": "hold", "kind": "clamp", "effect": "raises", "max_rate_hz": 5}
+
+
+@pytest.mark.parametrize(
+    ("rule", "words", "line", "meaning"),
+    [
+        (BURST | {"min_trains": 3}, "20 ms rate (3+ trains) ≥ 4.0 spikes", "rate above 4 spikes", "highest"),
+        (CLAMP | {"target": 12}, "clamp: target for rate 12.0 Hz a train", "rate target 12 Hz", "mean"),
+        (
+            CLAMP | {"target": 0.3, "measure": "spike_sync"},
+            "clamp: target for Sync 0.3",
+            "target 0.3,",
+            "mean",
+        ),
+        ({"name": "a", "kind": "rate", "above_sd": 3}, "20 ms rate ≥ 3.0 SD over usual", "above 3 SD", None),
+        ({"name": "a", "kind": "external"}, "external rule None", "a: disarmed, external rule,", None),
+    ],
+)
+def test_a_level_has_its_unit_and_a_target_is_no_threshold(rule, words, line, meaning, capsys):
+    history, status = run([rule])
+    [row] = rule_rows(history, is_live=True)
+    assert f"{row.condition} {row.level} {row.unit}".split() == words.split()
+    assert (("0.0 stimuli/s", "") in row.tallies) == ("target" in rule)
+    show_status(status, as_json=False)
+    assert line in capsys.readouterr().out
+    if meaning:
+        [choice] = curves(history, "").values()
+        view = TimeView(history, ViewShape("", [0, 1, 2, 3], 3, 200, 100, 40, chosen=choice.curve), 3)
+        caption = choice.caption(drawn(history, 3, 3, 4, view))
+        values = history.table(choice.curve.table).gather(0, 3)["value"]
+        assert caption["meaning"] == f"{meaning} in view"
+        expected = values.mean() if meaning == "mean" else values.max()
+        assert float(caption["value"]) == pytest.approx(expected, rel=0.02)
+        assert view.profiles["chosen"].y_range()[1] > max(row.level, values.max())

@@ -13,7 +13,8 @@ from tests.support import ROOT
 NEW_KEYS = {
     "trigger": {"treatment": None},
     "decision": {"treatment": None, "waited_s": 0.0},
-    "rule": {"only_while": [], "gated_by": None, "treatments": [], "stimuli_hz": None},
+    "rule": {"only_while": [], "closed_gates": [], "treatments": [], "is_target": False}
+    | dict.fromkeys(("gate_fault", "stimuli_hz", "unit", "min_trains")),
 }
 
 

@@ -157,7 +157,8 @@ class ClampRule(RuleSettings, frozen=True, kw_only=True):
 
     @property
     def watched(self) -> Watched:
-        return Watched(self.measure, self.max_tau_s if self.measure == "spike_sync" else None, self.window_s)
+        max_tau_s, unit = self.max_tau_s if self.measure == "spike_sync" else None, "Hz a train"
+        return Watched(self.measure, max_tau_s, self.window_s, unit=unit if self.measure == "rate" else None)
 
     def stated_keys(self) -> dict[str, object]:
         keys = ["measure", "effect", "max_rate_hz", "gain_per_s", "window_s"]

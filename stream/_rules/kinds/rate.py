@@ -86,7 +86,8 @@ class RateRule(RuleSettings, frozen=True, kw_only=True):
 
     @property
     def watched(self) -> Watched:
-        return Watched(window_s=self.window_s)
+        unit = "spikes" if self.above_sd is None else "SD over usual"
+        return Watched(window_s=self.window_s, unit=unit, min_trains=self.min_trains)
 
     def stated_keys(self) -> dict[str, object]:
         return {"window_s": self.window_s, "min_trains": self.min_trains}

@@ -78,7 +78,7 @@ def test_an_input_that_is_not_known_closes_the_gate_and_says_so_once(gate, given
     heard = piped(tables(gate), [*given, *blocks(SPIKES, 8, 10), lambda own: status.append(own.status())])
     assert outcomes(heard) == ["gated"] * 9
     assert len(warnings(heard, words)) == 1
-    assert words in status[0]["rules"][0]["gated_by"]
+    assert words in status[0]["rules"][0]["gate_fault"]
 
 
 @pytest.mark.parametrize(
