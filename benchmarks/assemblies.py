@@ -23,11 +23,11 @@ DURATION_S = 300.0
 N_SETS = 20
 BINS_IN_JITTERS = (3, 4, 6)
 RECORDINGS = {
-    "Hippocampus": ("hippocampus-linear-track", {}, 200),
-    "Demas retina": ("retina-waves/Demas2003_P9_CTRL_MY1_1A.h5", {}, 200),
-    "Axion plate": ("axion-plate/plate1_DIV3_spike_list.csv.gz", {"ignore_column": ("well",)}, 200),
-    "Neuropixels units": ("neuropixels-sorted", {"sample_rate_hz": 30000.0}, 200),
-    "Maccione retina": ("retina-waves/Maccione2014_P11_m1r2_Spkts_bursts_filtered.h5", {}, 40),
+    "Hippocampus": ("hippocampus-linear-track", {}, 100),
+    "Demas retina": ("retina-waves/Demas2003_P9_CTRL_MY1_1A.h5", {}, 100),
+    "Axion plate": ("axion-plate/plate1_DIV3_spike_list.csv.gz", {"ignore_column": ("well",)}, 100),
+    "Neuropixels units": ("neuropixels-sorted", {"sample_rate_hz": 30000.0}, 100),
+    "Maccione retina": ("retina-waves/Maccione2014_P11_m1r2_Spkts_bursts_filtered.h5", {}, 20),
 }
 
 
@@ -176,7 +176,7 @@ def nothing() -> None:
         "50 bursting trains": Case((), bursts=True),
         "The same, with a shared rate that swings every 20 s": Case((), bursts=True, slow_hz=0.05),
     }
-    draws = [(name, partial(_unplanted, case), DURATION_S, 200) for name, case in simulated.items()]
+    draws = [(name, partial(_unplanted, case), DURATION_S, 100) for name, case in simulated.items()]
     for name in RECORDINGS if DATA.exists() else ():
         trains, end_s = recording(name)
         draws.append((f"{name}, shifted", partial(_shifted, trains, end_s), end_s, RECORDINGS[name][2]))

@@ -64,6 +64,8 @@ def assemblies(
     for _ in range(_MAX_CANDIDATES):
         if not model.grow():
             break
+    # Two trains with one pattern of bursts line up at some lag. Among very many pairs, that lag may be 0.
+    widest_pair_s = (times_s[-1] - times_s[0]) / (len(firing) * (len(firing) - 1))
     return [
         Assembly(
             tuple(firing[group.members].tolist()),
@@ -72,6 +74,7 @@ def assemblies(
             len(group.members) >= _POPULATION * len(firing),
         )
         for group in model.distinct()
+        if len(group.members) > 2 or widths_s[group.scale] <= widest_pair_s
     ]
 
 

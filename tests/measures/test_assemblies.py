@@ -58,6 +58,12 @@ def test_independent_bursts_with_a_shared_slow_rate_hold_no_group():
     assert sum(bool(assemblies(trains, 0, END_S)) for trains in sets) <= 1
 
 
+def test_a_pair_counts_unless_it_is_one_of_so_many_that_some_line_up_by_chance():
+    few, many = (planted(((0, 1), 0.003), ((2, 3, 4), 0.003), n_trains=n) for n in (20, 250))
+    assert members(assemblies(few, 0, END_S)) == {(0, 1), (2, 3, 4)}
+    assert members(assemblies(many, 0, END_S)) == {(2, 3, 4)}
+
+
 def test_one_volley_is_no_group():
     assert assemblies([np.append(train, 60.0) for train in planted(n_trains=60)], 0, END_S) == []
 
