@@ -10,6 +10,7 @@ import pytest
 # Idle threads of the linear algebra spin, and each collection walks the objects of all the libraries.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(50_000, 20, 50)
+sys.dont_write_bytecode = False  # Or each worker of each run rewrites all assertions anew, which takes 4 s.
 
 # Libraries ask these about the machine, in whichever test comes first.
 _QUERIES = {"fc-list", "ldconfig", "lscpu", "sysctl", "system_profiler", "uname"}
@@ -30,8 +31,16 @@ def _note_processes(event, arguments):
 sys.addaudithook(_note_processes)
 
 
-def pytest_collection_modifyitems(items):
-    """These take long, and at the end they would leave one worker idle."""
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Tests that share a fixture share a worker, so that it is made once."""
+    for item in items if config.pluginmanager.hasplugin("xdist") else ():
+        fixtures = [defined[-1] for defined in item._fixtureinfo.name2fixturedefs.values()]
+        scopes = {own.scope for own in fixtures if own.baseid}  # Not pytest's own.
+        if scopes - {"function"} and not item.get_closest_marker("xdist_group"):
+            home = item.path.parent if "session" in scopes else item.path
+            item.add_marker(pytest.mark.xdist_group(f"{home.parent.name}/{home.name}"))
+    # These take long, and at the end they would leave one worker idle.
     items.sort(key=lambda item: item.path.name not in ("test_tutorials.py", "test_bounds.py"))
 
 

@@ -1,14 +1,19 @@
 """Real engines, in a process or a thread, and what they publish."""
 
 import contextlib
+import gc
+import io
 import signal
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import msgspec
 import numpy as np
+import pytest
 
+from synchroscope.__main__ import main
 from synchroscope.stream import Engine, load_config
 from synchroscope.stream.client import Subscriber
 from tests.support import free_address, missing, program
@@ -21,6 +26,22 @@ def command(*arguments, **options):
     return subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=PATIENCE_S, **options
     )
+
+
+def command_here(*arguments):
+    """As `command`, but in this process, which saves the second that a start takes."""
+    argv, out, err = ["synchroscope", *map(str, arguments)], io.StringIO(), io.StringIO()
+    with (
+        mock.patch.object(sys, "argv", argv),
+        mock.patch.object(sys, "excepthook"),
+        mock.patch.object(signal, "signal"),
+        mock.patch.object(gc, "freeze"),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+        pytest.raises(SystemExit) as ended,
+    ):
+        main()
+    return subprocess.CompletedProcess(argv, ended.value.code, out.getvalue(), err.getvalue())
 
 
 @contextlib.contextmanager

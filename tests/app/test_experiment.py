@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from synchroscope.stream.recording import open_recording
-from tests.live import command, engine_process, interrupt, tables
+from tests.live import command, command_here, engine_process, interrupt, tables
 
 BLOCKS = [
     {"name": "baseline", "duration_s": 3, "mode": "observe", "once": True},
@@ -22,8 +22,8 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-def succeeds(*arguments):
-    result = command(*arguments)
+def succeeds(*arguments, run=command):
+    result = run(*arguments)
     assert result.returncode == 0, result.stderr
     return result.stdout
 
@@ -66,7 +66,8 @@ def test_the_report_finds_the_evoked_volley_after_stimuli_and_not_after_shams(tm
     assert all(words in methods for words in ("subject = m12", "exclude [3]", "drug in", "seed = "))
     assert all((folder / name).stat().st_size > 5000 for name in FIGURES)
 
-    result = json.loads(succeeds("analyze", run, "--json", "--surrogates", 0, "--save", tmp_path / "saved"))
+    flags = "--json", "--surrogates", 0, "--save", tmp_path / "saved"
+    result = json.loads(succeeds("analyze", run, *flags, run=command_here))
     assert not any("otherwise than was recorded" in note for note in result["notes"])
     assert len(result["decisions"]) == len(rows(folder / "trials.csv"))
     live, saved = open_recording(run).table("features"), rows(tmp_path / "saved" / "features.csv")

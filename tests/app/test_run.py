@@ -7,6 +7,7 @@ import socket
 import sys
 import time
 import urllib.request
+from functools import partial
 
 import numpy as np
 import psutil
@@ -18,6 +19,7 @@ from tests.live import (
     Heard,
     Listener,
     command,
+    command_here,
     engine_process,
     interrupt,
     process,
@@ -69,7 +71,7 @@ def test_the_simulator_gives_pyspikes_profiles_and_its_record_reproduces_the_run
     config = tables(measures=NO_LIMITS, record={**RECORD, "raw": True}, trigger=rules)
     with engine_process(tmp_path, config, "--once") as (engine, heard):
         flags = ["--channels", 4, "--duration", 16, "--speed", 0]
-        assert command("simulate", "--address", config["source"]["address"], *flags).returncode == 0
+        assert command_here("simulate", "--address", config["source"]["address"], *flags).returncode == 0
         heard.until("end")
         assert engine.wait(60) == 0
     assert_equals_pyspike(heard)
@@ -85,7 +87,9 @@ def test_the_simulator_gives_pyspikes_profiles_and_its_record_reproduces_the_run
     assert decisions(replayed) == decisions(heard)
     for topic in ("isi_distance", "spike_distance"):
         assert replayed.table(topic).tobytes() == heard.table(topic).tobytes()
-    from_voltage = json.loads(command("analyze", tmp_path / "runs", "--stream", "voltage", "--json").stdout)
+    from_voltage = json.loads(
+        command_here("analyze", tmp_path / "runs", "--stream", "voltage", "--json").stdout
+    )
     assert [made["decided_s"] for made in from_voltage["decisions"]] == [made[3] for made in decisions(heard)]
 
 
@@ -131,13 +135,14 @@ def test_the_engine_carries_on_when_its_rig_page_and_subscriber_are_killed(tmp_p
         advances()
         return left["unix_s"]
 
-    page = ["http://", "dashboard", address, "--port", 0, "--no-browser"]
-    listener, left_s = ["the engine is", ROOT / "examples/listener.py", address], []
+    page = partial(kill_once_joined, "http://", "dashboard", address, "--port", 0, "--no-browser")
+    example, left_s = ROOT / "examples/listener.py", []
+    listener = partial(kill_once_joined, "the engine is", example, address, prefix=[sys.executable])
     with engine_process(tmp_path, config) as (engine, heard):
-        for epoch in range(2):
+        for epoch, joins in enumerate((page, listener)):
             with process(*rig):
                 heard.until("epoch", lambda header, epoch=epoch: header["epoch"] == epoch)
-                left_s += [kill_once_joined(*page), kill_once_joined(*listener, prefix=[sys.executable])]
+                left_s.append(joins())
                 assert "ARMED" in control("arm", "--engine", address)
                 assert "disarmed" in control("disarm", "volley", "--engine", address)
             heard.until("status", lambda status: status["state"] == "waiting")
@@ -150,7 +155,7 @@ def test_the_engine_carries_on_when_its_rig_page_and_subscriber_are_killed(tmp_p
     assert recording.table("control")["command"].tolist() == ["arm", "disarm"] * 2
     assert len(recording.epochs) == len(recording.table("closed")) == 2
     changes = recording.table("subscribers")
-    assert changes["change"][np.isin(changes["unix_s"], left_s)].tolist() == ["left"] * 4
+    assert changes["change"][np.isin(changes["unix_s"], left_s)].tolist() == ["left"] * 2
     assert changes["count"][-1] == 1  # Only this test's own subscriber stays.
 
 
@@ -205,13 +210,12 @@ def test_ctrl_c_finalizes_the_demo_and_leaves_no_child(tmp_path):
 
 
 @pytest.mark.parametrize("table", ["publish", "control", "dashboard"])
-def test_a_port_in_use_gets_one_line(tmp_path, table):
+def test_a_port_in_use_gets_one_line(tmp_path, monkeypatch, table):
+    monkeypatch.chdir(tmp_path)
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         setting = {"port": port} if table == "dashboard" else {"address": f"tcp://127.0.0.1:{port}"}
-        result = command(
-            "run", write_config(tmp_path, tables(record=RECORD, **{table: setting})), cwd=tmp_path
-        )
+        result = command_here("run", write_config(tmp_path, tables(record=RECORD, **{table: setting})))
     (line,) = (result.stdout + result.stderr).splitlines()
     assert result.returncode == 1
     assert all(word in line for word in (str(port), "in use", table))
@@ -219,12 +223,12 @@ def test_a_port_in_use_gets_one_line(tmp_path, table):
 
 
 def test_a_bad_config_or_an_absent_engine_gets_one_line(tmp_path):
-    for arguments, words in [
-        (["run", write_config(tmp_path, {"detector": {"treshold": 5}})], "did you mean threshold?"),
-        (["run", tmp_path / "none.toml"], "none.toml"),
-        (["disarm", "--engine", f"tcp://127.0.0.1:{free_port()}"], "no engine answers"),
+    for run, arguments, words in [
+        (command, ["run", write_config(tmp_path, {"detector": {"treshold": 5}})], "did you mean threshold?"),
+        (command_here, ["run", tmp_path / "none.toml"], "none.toml"),
+        (command_here, ["disarm", "--engine", f"tcp://127.0.0.1:{free_port()}"], "no engine answers"),
     ]:
-        result = command(*arguments)
+        result = run(*arguments)
         (line,) = (result.stdout + result.stderr).splitlines()
         assert result.returncode == 1
         assert words in line

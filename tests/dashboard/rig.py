@@ -19,6 +19,9 @@ OFFLINE = [
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-sync",
+    # The browser's own toolbar is a page too, and takes a second for each window.
+    "--disable-features=WebUIOmniboxPopup,WebUIOmniboxAimPopup,InitialWebUI,WebUIReloadButton,"
+    "PreloadTopChromeWebUI,PaintHolding,HttpsUpgrades,MediaRouter",
 ]
 COMPILE_S = 200
 KEEP_PARTS = """

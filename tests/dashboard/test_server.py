@@ -8,6 +8,7 @@ import threading
 import time
 from contextlib import contextmanager
 from queue import Queue
+from unittest import mock
 from urllib.parse import urlsplit
 
 import psutil
@@ -15,7 +16,7 @@ import pytest
 from tornado.httpclient import AsyncHTTPClient, HTTPClientError, HTTPRequest
 from tornado.websocket import websocket_connect
 
-from synchroscope.dashboard import serve
+from synchroscope.dashboard import _server, serve
 from synchroscope.dashboard._data.feed import MAX_TRACES, LiveFeed
 from synchroscope.dashboard._tab import Access
 from synchroscope.dashboard._views.view import TabView
@@ -26,6 +27,18 @@ from tests.live import process, read_until
 from tests.support import free_address, wait_for
 
 pytestmark = pytest.mark.xdist_group("dashboard-server")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def each_page_is_built_once():
+    """Bokeh takes most of a server's start, and the page depends only on the kind of feed."""
+    build, pages = _server._page, {}
+
+    def page(feed):
+        return pages.get(type(feed)) or pages.setdefault(type(feed), build(feed))
+
+    with mock.patch.object(_server, "_page", page):
+        yield
 
 
 @contextmanager
@@ -250,15 +263,27 @@ def test_a_recording_that_breaks_off_shows_what_it_has_and_says_so():
 
 
 @pytest.mark.slow
-def test_a_spike_file_is_served_between_the_given_edges(tmp_path):
+def test_a_spike_file_is_served_between_the_given_edges_and_opened_in_the_browser(tmp_path, monkeypatch):
+    browser = tmp_path / "browser"
+    browser.write_text(f'#!/bin/sh\necho "$1" > "{tmp_path}/asked"; mv "{tmp_path}/asked" "{tmp_path}/url"\n')
+    browser.chmod(0o755)
+    monkeypatch.setenv("BROWSER", str(browser))
     (tmp_path / "spikes.txt").write_text("101.1 102.3 103.2 103.6\n101.2 102.5\n100.4 101.7 103.3\n")
 
     async def scenario(url):
         async with Page(url) as page:
             return await page.until(lambda parts: parts.get("position", {}).get("is_complete"))
 
-    with rig.dashboard(tmp_path, "spikes.txt", "--start", 100, "--end", 104) as served:
-        parts = asyncio.run(scenario(served.address))
+    with process(
+        "dashboard", "spikes.txt", "--port", 0, "--start", 100, "--end", 104, cwd=tmp_path
+    ) as served:
+        line = read_until(served, "http://")
+        wait_for((tmp_path / "url").exists)
+        url = (tmp_path / "url").read_text().strip()
+        assert url in line.split()
+        parts = asyncio.run(scenario(url))
+        served.terminate()
+        assert "Traceback" not in served.communicate(timeout=20)[0]
     assert (parts["position"]["first_s"], parts["position"]["last_s"]) == (100, 104)
 
 
@@ -271,15 +296,3 @@ def test_mistakes_get_one_line():
         serve("5571", port=0)
     with pytest.raises(UserError, match="no results"):
         serve([], port=0)
-
-
-@pytest.mark.slow
-def test_the_page_is_opened_in_the_users_browser(tmp_path, monkeypatch):
-    browser = tmp_path / "browser"
-    browser.write_text(f'#!/bin/sh\necho "$1" > "{tmp_path}/asked"; mv "{tmp_path}/asked" "{tmp_path}/url"\n')
-    browser.chmod(0o755)
-    monkeypatch.setenv("BROWSER", str(browser))
-    with process("dashboard", free_address(), "--port", 0) as served:
-        line = read_until(served, "http://")
-        wait_for((tmp_path / "url").exists)
-    assert (tmp_path / "url").read_text().strip() in line.split()

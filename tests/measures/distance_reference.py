@@ -1,7 +1,9 @@
 """The two distances straight from their definitions, and the streams that they are tested on."""
 
 import math
-from itertools import combinations, pairwise
+from bisect import bisect_right
+from itertools import combinations, pairwise, product
+from statistics import fmean
 
 import numpy as np
 
@@ -16,13 +18,13 @@ class Padded:
         self.n_spikes = len(train)
         self.real = real = [float(t) for t in train] or [start, end]
         if len(real) == 1:
-            self.spikes = np.array([start, *real, end])
+            self.spikes = [start, *real, end]
         else:
             before, after = real[0] - (real[1] - real[0]), real[-1] + (real[-1] - real[-2])
-            self.spikes = np.array([min(start, before), *real, max(end, after)])
+            self.spikes = [min(start, before), *real, max(end, after)]
 
     def corners(self, t):
-        i = np.searchsorted(self.spikes, t, side="right")
+        i = bisect_right(self.spikes, t)
         return self.spikes[i - 1], self.spikes[i]
 
     def is_active(self, t, limit):
@@ -30,19 +32,26 @@ class Padded:
         return limit == math.inf or (self.n_spikes > 1 and f - p <= limit)
 
     def distance(self, spike, other):
-        return np.abs(other.spikes - min(max(spike, self.real[0]), self.real[-1])).min()
+        spike = min(max(spike, self.real[0]), self.real[-1])
+        after = bisect_right(other.spikes, spike)
+        return min(abs(near - spike) for near in other.spikes[max(after - 1, 0) : after + 1])
 
 
 def pair_piece(kind, one, two, a, b, mrts_s=0.0, rate_independent=False):
     """A pair's profile at both ends of a stretch without spikes."""
     (p1, f1), (p2, f2) = one.corners(a), two.corners(a)
-    v1, v2, t = f1 - p1, f2 - p2, np.array([a, b])
+    v1, v2 = f1 - p1, f2 - p2
     if kind == "isi":
-        return np.full(2, abs(v1 - v2) / max(v1, v2, mrts_s))
-    s1 = (one.distance(p1, two) * (f1 - t) + one.distance(f1, two) * (t - p1)) / v1
-    s2 = (two.distance(p2, one) * (f2 - t) + two.distance(f2, one) * (t - p2)) / v2
+        return [abs(v1 - v2) / max(v1, v2, mrts_s)] * 2
+    dp1, df1 = one.distance(p1, two), one.distance(f1, two)
+    dp2, df2 = two.distance(p2, one), two.distance(f2, one)
     v = (v1 + v2) / 2
-    return (s1 + s2 if rate_independent else (s1 * v2 + s2 * v1) / v) / (2 * max(v, mrts_s))
+
+    def at(t):
+        s1, s2 = (dp1 * (f1 - t) + df1 * (t - p1)) / v1, (dp2 * (f2 - t) + df2 * (t - p2)) / v2
+        return (s1 + s2 if rate_independent else (s1 * v2 + s2 * v1) / v) / (2 * max(v, mrts_s))
+
+    return [at(a), at(b)]
 
 
 def compared(n_trains, between):
@@ -62,45 +71,45 @@ def random_groups(rng, n_trains):
 
 def brute_force(kind, trains, start, end, limit=math.inf, window=(-math.inf, math.inf), between=None, **form):
     """The segments as a table of `COLUMNS`, and the matrix, within the window."""
-    padded = [Padded(train, start, end) for train in trains]
+    padded = [Padded(train, float(start), float(end)) for train in trains]
     mask = compared(len(trains), between)
-    members = np.flatnonzero(mask.any(axis=0))
+    members = np.flatnonzero(mask.any(axis=0)).tolist()
     borders = np.unique(np.clip(np.concatenate([[start, end], *(trains[n] for n in members)]), *window))
     integral, time = np.zeros((2, len(trains), len(trains)))
     rows = []
-    for a, b in pairwise(borders):
+    for a, b in pairwise(borders.tolist()):
         active = [n for n in members if padded[n].is_active(a, limit)]
-        time[np.ix_(active, active)] += b - a
+        for pair in product(active, active):
+            time[pair] += b - a
         pieces = {
             (n, m): pair_piece(kind, padded[n], padded[m], a, b, **form)
             for n, m in combinations(active, 2)
             if mask[n, m]
         }
         for pair, piece in pieces.items():
-            integral[pair] += piece.mean() * (b - a)
+            integral[pair] += sum(piece) / 2 * (b - a)
         if pieces:
-            rows.append([a, b, *np.mean(list(pieces.values()), axis=0), len(active)])
+            rows.append([a, b, *(fmean(ends) for ends in zip(*pieces.values(), strict=True)), len(active)])
     with np.errstate(invalid="ignore"):
         return np.reshape(rows, (-1, 5)), (integral + integral.T) / (time * mask)
 
 
 def frontier_by_the_rules(kind, trains, start, w, limit, between=None):
     """The first time whose value the spikes so far leave open."""
-    mask = compared(len(trains), between)
-    members = {n: train for n, train in enumerate(trains) if mask[n].any()}
-    for t in np.unique(np.concatenate([[start], *members.values()])):
+    mask, start, w = compared(len(trains), between).tolist(), float(start), float(w)
+    members = {n: train for n, train in enumerate(trains) if any(mask[n])}
+    known_of = {n: [*train, w, w] for n, train in members.items()}  # Spikes to come are at w or beyond.
+    for t in sorted({start}.union(*members.values())):
         active = []
         for n, train in members.items():
-            later = [s for s in train if s > t]
-            known = [*train, w, w]  # A spike still to come is at the watermark or beyond.
-            i = len(train) - len(later)
+            known, i = known_of[n], bisect_right(train, t)
             least = known[i] - known[i - 1] if i else max(known[0] - start, known[1] - known[0])
             if least <= limit:
-                if not later or len(train) < 2:
+                if i == len(train) or len(train) < 2:
                     return t
-                active.append((n, later[0], train[-1]))
+                active.append((n, train[i], train[-1]))
         if kind == "spike" and not all(
-            b >= f or w - f >= f - b for n, f, _ in active for m, _, b in active if mask[n, m]
+            b >= f or w - f >= f - b for n, f, _ in active for m, _, b in active if mask[n][m]
         ):
             return t
     return w

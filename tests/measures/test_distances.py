@@ -19,7 +19,11 @@ from tests.measures.distance_reference import (
 )
 
 pytestmark = pytest.mark.usefixtures("both_ways_to_distances")
-kinds = pytest.mark.parametrize("kind", MEASURES)
+kinds = pytest.mark.parametrize(
+    ("kind", "both_ways_to_distances"),
+    [("isi", "remembered"), ("spike", "remembered"), ("spike", "sought")],  # The ISI-distance has one way.
+    indirect=["both_ways_to_distances"],
+)
 limits = pytest.mark.parametrize("limit", [math.inf, 0.375, 1.0])
 
 
@@ -76,7 +80,7 @@ def test_segments_come_exactly_when_their_rule_holds(kind, limit):
         measure, seen, n_out = MEASURES[kind](len(trains), start, limit), [[] for _ in trains], 0
         for times, indices, until in random_calls(rng, trains, start, end, 40):
             n_out += len(measure.update(times, indices, until))
-            for time, train in zip(times, indices, strict=True):
+            for time, train in zip(times.tolist(), indices.tolist(), strict=True):
                 seen[train].append(time)
             assert measure.frontier_s == frontier_by_the_rules(kind, seen, start, until, limit)
             assert n_out == np.count_nonzero(everything[:, 0] < measure.frontier_s)
