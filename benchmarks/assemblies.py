@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks._bursting import Trains, bursting
 from benchmarks._report import DATA, Report
-from synchroscope.measures._assemblies import assemblies
+from synchroscope.measures import assemblies
 from synchroscope.stream.files import FileOptions, SpikeFile, open_file
 
 Groups = list[set[int]]

@@ -18,7 +18,7 @@ from synchroscope.measures._merged_trains import TimeScale, Trains, in_seconds, 
 
 WIDTHS_S = (0.003, 0.006, 0.012, 0.025, 0.05, 0.1)
 _MAX_CANDIDATES = 200
-_MAX_TRAINS = 4096  # The matrices of pairs then take 2 GB.
+_MAX_TRAINS = 4096  # The matrices of pairs then take about 2 GB.
 _MIN_SPIKES = 5
 _FALSE_ALARMS = 0.05
 _MISFIT = 0.2  # No real group is exactly a product of weights; this share of a pair's excess may be off.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks._bursting import bursting
-from synchroscope.measures._assemblies import assemblies
+from synchroscope.measures import assemblies
 from synchroscope.measures._cofiring import cofiring
 from synchroscope.measures._merged_trains import merge
 
