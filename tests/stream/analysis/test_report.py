@@ -223,7 +223,10 @@ def test_a_clamp_is_judged_in_bins_of_each_state_and_target_and_has_no_trials(tm
     assert [(float(own["start_s"]), own["state"], float(own["target"])) for own in bins] == list(expected)
     rates_hz = (spikes[0].searchsorted(starts_s + 10) - spikes[0].searchsorted(starts_s)) / 40
     assert [float(own["value"]) for own in bins] == pytest.approx(rates_hz)
-    assert [float(own["stimuli_hz"]) for own in bins][::2] == pytest.approx([0, 2, 2], abs=0.11)
+    fired_s = np.array([float(own["decided_s"]) for own in trials if own["outcome"] == "fired"])
+    n_fired = fired_s.searchsorted(starts_s + 10) - fired_s.searchsorted(starts_s)
+    assert [float(own["stimuli_hz"]) for own in bins] == pytest.approx(n_fired / 10)
+    assert (n_fired > 0).tolist() == [False, *[True] * 4]
     error_hz = np.sqrt(np.mean((rates_hz[1:3] - 8) ** 2))
     assert f"{error_hz:.3g} ({100 * error_hz / 8:.1f} %)" in capsys.readouterr().out
     assert ({own["group"] for own in trials}, effects) == ({""}, [])
