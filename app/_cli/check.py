@@ -167,8 +167,8 @@ def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, Loop
                 except UserError as error:
                     heard.warnings[f"skipped a message: {error}"] += 1
         for rule in loop.well.rule_set.rules if heard.seconds else ():
-            for closure in (own for own in loop.well.rule_set.closures(rule) if own.fault):
-                heard.warnings[rule.cannot_fire(closure.fault.reason)] = 1
+            for fault in filter(None, (own.fault for own in loop.well.rule_set.closures(rule))):
+                heard.warnings[rule.cannot_fire(fault.reason)] = 1
         loop.finish()
         detection, heard.diagnosis = loop.voltage.detection, diagnosis(source)
         heard.mending_config = detection.mending_config() if detection else None

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from synchroscope.stream._config import Config, notes_on_spike_input
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import End, Events, Probe, Signal, SpikeBlock, Trains, Voltage
-from synchroscope.stream._core.limits import MAX_CHANNELS, MAX_RATE_HZ, MAX_SAMPLE
+from synchroscope.stream._core.limits import MAX_CHANNELS, MAX_RATE_HZ, MAX_SAMPLE, MAX_TIME_S
 from synchroscope.stream._core.settings import BlankingSettings, check_name
 from synchroscope.stream._core.spike_stream import SpikeStream
 from synchroscope.stream._core.train_map import TrainMap, Units, numbered_trains, plain, unmatched_exclusions
@@ -254,11 +254,23 @@ class SideInput:
         self._held_since_s = 0.0
         self._names: set[str] = set()
 
-    def hold(self, item: Events | Signal) -> None:
+    def admit(self, item: Events | Signal, epoch: Epoch | None, is_first: bool) -> Events | Signal | None:
+        """The item, if it belongs to this epoch or comes before any. Else it is held.
+
+        Times far behind the watermark announce a counter that has gone back. What follows from the same
+        signal, or on any line, is then held too.
+        """
         item = _checked_edges(item) if isinstance(item, Events) else self.checked(item)
+        if is_first:
+            return item
+        if epoch and not any(_name_of(own) == _name_of(item) for own in self.held):
+            earliest_s = epoch.until_s - min(_LATE_EDGE_S, (epoch.until_s - epoch.start_s) / 2)
+            if (item.time_s >= earliest_s).all():
+                return item
         if not self.held:
             self._held_since_s = time.monotonic()
         self.held.append(item)
+        return None
 
     def checked(self, signal: Signal) -> Signal:
         """A copy, in time order."""
@@ -267,8 +279,8 @@ class SideInput:
             time_s, value = (np.array(own, np.float64, ndmin=1) for own in (signal.time_s, signal.value))
         except (TypeError, ValueError):
             raise UserError(f"signal {name!r} refused: its times and values must be numbers") from None
-        if not (time_s.ndim == 1 and time_s.shape == value.shape and np.isfinite(time_s).all()):
-            raise UserError(f"signal {name!r} refused: give a finite time for each value")
+        if not (time_s.ndim == 1 and time_s.shape == value.shape and (np.abs(time_s) <= MAX_TIME_S).all()):
+            raise UserError(f"signal {name!r} refused: give a time in seconds for each value")
         if name not in self._names and len(self._names) == _MOST_SIGNALS:
             raise UserError(f"signal {name!r} refused: a run has at most {_MOST_SIGNALS} names; use fewer")
         self._names.add(name)
@@ -279,12 +291,9 @@ class SideInput:
     def are_overdue(self) -> bool:
         return time.monotonic() - self._held_since_s > _EDGES_WAIT_S
 
-    def belong_to(self, epoch: Epoch | None) -> bool:
-        """Times far behind the watermark announce a counter that has gone back."""
-        if epoch is None:
-            return False
-        earliest_s = epoch.until_s - min(_LATE_EDGE_S, (epoch.until_s - epoch.start_s) / 2)
-        return all((item.time_s >= earliest_s).all() for item in self.held)
+
+def _name_of(item: Events | Signal) -> str | None:
+    return item.name if isinstance(item, Signal) else None
 
 
 def _checked_edges(events: Events) -> Events:

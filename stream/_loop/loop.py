@@ -81,7 +81,7 @@ class Loop:
         self._side = SideInput()
         self.next_cause = "start"
         """Of the next epoch, if its own data gives none."""
-        self._unclocked: dict[str, float] = {}  # The signals that were given while no epoch was open.
+        self._unclocked: dict[str, tuple[float, float]] = {}  # Values given between epochs, and when.
         self._has_ended = False
         self._n_unsorted = 0
         self._decided_in_s: deque[float] = deque(maxlen=500)
@@ -101,9 +101,8 @@ class Loop:
             case SpikeBlock():
                 self._take_spikes(item)
             case Events() | Signal():
-                self._side.hold(item)
-                if self.well.latest is None or self._side.belong_to(self.well.epoch):
-                    self._release_side()
+                if admitted := self._side.admit(item, self.well.epoch, is_first=self.well.latest is None):
+                    self._take_side(admitted)
             case Artifact():
                 subset = item.subset if item.subset in (self.config.measures.subsets or ()) else None
                 self.well.flag(
@@ -125,14 +124,15 @@ class Loop:
         if (epoch := self.well.epoch) and epoch.is_due:
             self.well.flush()
 
-    def set_signal(self, name: str, value: float) -> None:
-        """From the watermark on, or else from the start of the next epoch."""
+    def set_signal(self, name: str, value: float, age_s: float = 0.0) -> None:
+        """From the watermark on, or else from the start of the next epoch. Live, it ages until then."""
         epoch = self.well.epoch
-        signal = self._side.checked(Signal(name, np.array(epoch.until_s if epoch else 0.0), np.array(value)))
+        time_s = epoch.until_s - age_s if epoch else 0.0
+        signal = self._side.checked(Signal(name, np.array(time_s), np.array(value)))
         if epoch:
             self.well.take_signal(signal)
         else:
-            self._unclocked[name] = value
+            self._unclocked[name] = value, time.monotonic()
 
     def flush(self) -> None:
         """No item is coming for now. Data that does not come must not keep edges out of the record."""
@@ -194,15 +194,18 @@ class Loop:
 
     def _release_side(self) -> None:
         while self._side.held:
-            if isinstance(item := self._side.held.popleft(), Signal):
-                self.well.take_signal(item)
-                continue
-            for events in self._pieces.of_edges(item):
-                self.well.flush()
-                self.outbox.send(EventsHeader(), make_table("events", asdict(events), len(events.time_s)))
-                for start_s, end_s in blanked_by(events, self.config.blanking):
-                    self.well.flag(GapHeader(start_s, end_s, "blanked", "after a TTL edge"))
-                self.well.rule_set.take_edges(events)
+            self._take_side(self._side.held.popleft())
+
+    def _take_side(self, item: Events | Signal) -> None:
+        if isinstance(item, Signal):
+            self.well.take_signal(item)
+            return
+        for events in self._pieces.of_edges(item):
+            self.well.flush()
+            self.outbox.send(EventsHeader(), make_table("events", asdict(events), len(events.time_s)))
+            for start_s, end_s in blanked_by(events, self.config.blanking):
+                self.well.flag(GapHeader(start_s, end_s, "blanked", "after a TTL edge"))
+            self.well.rule_set.take_edges(events)
 
     def _begin(self, found: Discontinuity, opening: Opening) -> None:
         is_first, self._has_ended = self.well.latest is None, False
@@ -217,7 +220,8 @@ class Loop:
             self.well.check_names(opening)
         self.well.open(opening)
         while self._unclocked:
-            self.set_signal(*self._unclocked.popitem())
+            name, (value, given_s) = self._unclocked.popitem()
+            self.set_signal(name, value, (time.monotonic() - given_s) * self._is_live)
 
     def _break(self, cause: str, detail: str) -> None:
         if epoch := self.well.epoch:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
@@ -27,7 +28,7 @@ from synchroscope.stream._loop.outbox import Outbox
 from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream._rules.evidence import Evidence
 from synchroscope.stream._rules.level import READING
-from synchroscope.stream._rules.rule import WAITING
+from synchroscope.stream._rules.rule import WAITING, Rule
 from synchroscope.stream._rules.rule_set import Decision, Failure, Remark, Result, RuleSet
 from synchroscope.stream._rules.schedule import Schedule
 from synchroscope.stream._rules.treatments import Draw
@@ -53,6 +54,7 @@ REASONS_TO_DISARM = {
     "detector": "the detector failed",
 }
 _RESTARTS = ("start", "restart", "break", "format")
+_UNSENT_MATTERS_S = 60.0
 _NEW_FEATURES = (
     "the features now have {} rows, for other trains than the {} before; "
     "a decoder must find its rows by the train_labels of the epoch"
@@ -86,6 +88,7 @@ class Well:
         self.n_spikes = self.n_blanked_spikes = 0
         self._config, self._outbox = config, outbox
         self._channels: Hashable = None
+        self._unsent: deque[tuple[float, Rule]] = deque(maxlen=1000)  # Refused by the output gate.
 
     # Epochs
 
@@ -189,6 +192,8 @@ class Well:
         batch = epoch.renumbered(batch)
         results = self.rule_set.update(batch.time_s, batch.train, until_s)
         outcomes = self._publish(epoch, results, until_s + rest_s) if results else []
+        for remark in self.rule_set.review_gates():
+            self._outbox.warn(remark.text, remark.kind)
         for block in self.rule_set.block_changes():
             self._outbox.send(block)
         if (blanked := self.evidence.is_blanked(batch.time_s)) is not None:
@@ -227,10 +232,17 @@ class Well:
                 epoch.has_fresh_decision = True
                 self._publish_blanked(result.blanked, f"after trigger {name!r}")
             elif isinstance(result, Remark):
-                self._outbox.warn(result.text, result.kind)
+                self._outbox.warn(result.text + self._unsent_of(result.rule), result.kind)
             else:
                 epoch.readings[name] += result.readings
         return outcomes
+
+    def _unsent_of(self, rule: Rule) -> str:
+        """A condition with feedback takes these triggers for sent, so its own advice can be wrong."""
+        since_s = self.rule_set.elapsed_s() - _UNSENT_MATTERS_S
+        n_unsent = sum(own is rule and time_s > since_s for time_s, own in self._unsent)
+        text = f". But first mend why {n_unsent} of its recent triggers were not sent, such as late data"
+        return text * bool(n_unsent and rule.feedback)
 
     def _heed_trip(self, outcomes: _Outcomes) -> None:
         for decision, outcome in outcomes:
@@ -245,6 +257,8 @@ class Well:
         rule, candidate, outcome = decision.rule, decision.candidate, decision.outcome
         if self.gate and outcome in ("fired", "sham"):
             outcome = self.gate.admit(outcome, depth_s, rule.settings.max_lag_s - waited_s, begun_s)
+            if outcome not in ("fired", "sham"):
+                self._unsent.append((self.rule_set.elapsed_s(), rule))
         cause = rule.settings.name, candidate.time_s, candidate.decided_s, candidate.value
         treatment, delay_s, _ = decision.draw or Draw()
         sent_unix_s = seq = None

@@ -1,6 +1,7 @@
 """Digital lines and signals on the sample clock, and the gates of `only_while` that they open and close."""
 
 import copy
+import itertools
 import math
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
@@ -8,6 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from msgspec import Struct
+from numpy.typing import NDArray
 
 from synchroscope.stream._core.errors import listed, nearest
 from synchroscope.stream._core.items import Events
@@ -16,7 +18,9 @@ from synchroscope.stream._core.spike_queue import Floats
 
 _MAX_AGE_S = 1.0
 _ROUNDING_S = 1e-9
-_MOST_VALUES = 2**21  # Of one input. More can wait only where their times lie far ahead of the data.
+_MOST_VALUES = 2**20  # Of one input. More can wait only where their times lie far ahead of the data.
+_FAR_AHEAD_S, _FAR_AHEAD_TIMES = 60.0, 100.0  # Of the watermark. Milliseconds give 1000, and samples more.
+_WRONG_CLOCK = math.inf  # In place of values that came with such times.
 _SAME_DATA = ("selection", "sorted")  # Causes of an epoch.
 _SAME_CLOCK = ("lost", "unrecorded")
 
@@ -64,6 +68,10 @@ class OnlyWhile(Struct, frozen=True):
             return f"no value of {self.signal!r} can open its gate; give numbers, with above less than below"
         return None
 
+    @property
+    def what(self) -> str:
+        return f"line {self.line}" if self.signal is None else f"signal {self.signal!r}"
+
     def __str__(self) -> str:
         if self.signal is None:
             return f"line {self.line} is {'high' if self.state else 'low'}"
@@ -72,10 +80,20 @@ class OnlyWhile(Struct, frozen=True):
         return f"{self.signal!r} is {limits}"
 
 
+def fault_of_gates(gates: Sequence[OnlyWhile]) -> str | None:
+    for gate in gates:
+        if fault := gate.fault():
+            return fault
+    for one, other in itertools.permutations(gates, 2):
+        if one.input == other.input and one.bounds[1] < other.bounds[0]:
+            return f"only_while asks that {one} and that {other}, which cannot both hold; take one out"
+    return None
+
+
 class GateFault(NamedTuple):
     """Why the state of a gate's input is not known."""
 
-    cause: Literal["unseen", "quiet", "nan"]
+    cause: Literal["unseen", "quiet", "nan", "clock"]
     reason: str
 
 
@@ -93,17 +111,34 @@ class _History:
         self.from_s: list[float] = []
         self.time_s: list[float] = []
         self.value: list[float] = []
+        self._came_s, self._is_far_ahead = -math.inf, False  # Of the latest values.
 
     def add(self, time_s: Floats, value: Floats, came_s: Floats | float) -> None:
         """A value takes effect at its time, but never on data that had been judged when it came.
 
-        It replaces those that were to take effect later, so that one stray time does no lasting harm.
+        One that a newer value has overtaken by then has no effect. The result does not depend on how the
+        values were grouped into messages.
         """
+        came_s = np.broadcast_to(came_s, time_s.shape)
+        is_wrong = self._are_far_ahead(time_s, came_s)
+        time_s = np.where(is_wrong, came_s, time_s)
+        value = np.where(is_wrong, _WRONG_CLOCK, np.where(np.isfinite(value), value, math.nan))
         from_s = np.maximum(time_s, np.nextafter(came_s, math.inf))
-        stays = from_s <= np.minimum.accumulate(from_s[::-1])[::-1]
-        first = bisect_right(self.from_s, from_s.min())
-        for column, new in ((self.from_s, from_s), (self.time_s, time_s), (self.value, value)):
-            column[first:] = new[stays][: max(1, _MOST_VALUES - first)].tolist()
+        first = max(0, self.place(from_s.min()))
+        columns = self.from_s, self.time_s, self.value
+        rows = np.hstack([[own[first:] for own in columns], [from_s, time_s, value]])
+        rows = rows[:, np.argsort(rows[0], kind="stable")]
+        rows = rows[:, rows[1] >= np.maximum.accumulate(rows[1])][:, : _MOST_VALUES - first]
+        for column, row in zip(columns, rows.tolist(), strict=True):
+            column[first:] = row
+
+    def _are_far_ahead(self, time_s: Floats, came_s: Floats) -> NDArray[np.bool_]:
+        """The first value to come at a watermark speaks for all that do, so a long batch is in order."""
+        is_first = came_s != np.append(self._came_s, came_s[:-1])
+        is_far = time_s > np.maximum(came_s + _FAR_AHEAD_S, came_s * _FAR_AHEAD_TIMES)
+        verdicts = np.append(self._is_far_ahead, (is_far & np.isfinite(came_s))[is_first])[is_first.cumsum()]
+        self._came_s, self._is_far_ahead = came_s[-1], verdicts[-1]
+        return np.asarray(verdicts)
 
     def place(self, time_s: float) -> int:
         """Of the value in force, or -1."""
@@ -118,11 +153,12 @@ class Behaviour:
     """What the lines and signals were at each recent moment, back to `reach_s` before the watermark."""
 
     def __init__(self, gates: Iterable[OnlyWhile] = (), reach_s: float = 0.0) -> None:
-        self._gated_lines = {gate.line for gate in gates if gate.line is not None}
+        self._lasts_s = {own.input: own.lasts_s for own in sorted(gates, key=lambda own: own.lasts_s)}
+        self._gated_lines = {key for key in self._lasts_s if isinstance(key, int)}
         self._reach_s = reach_s
         self._inputs: dict[Input, _History] = {}
         self._seen_lines: set[int] = set()
-        self._early: list[tuple[Input, Floats, Floats]] | None = []  # None while an epoch is open.
+        self._early: dict[Input, _History] | None = {}  # None while an epoch is open.
 
     def begin(self, start_s: float, cause: str) -> None:
         """An epoch begins. Edges may be lost with samples, while a signal's age shows by itself."""
@@ -131,13 +167,13 @@ class Behaviour:
                 history.forget(history.place(math.nextafter(start_s, -math.inf)) + 1)
         elif cause not in _SAME_DATA:
             self._inputs.clear()
-        early, self._early = self._early or [], None
-        for key, time_s, value in early:
-            self.take(key, time_s, value, -math.inf, -math.inf)
+        early, self._early = self._early or {}, None
+        for key, own in early.items():
+            self.take(key, np.array(own.time_s), np.array(own.value), -math.inf, -math.inf)
 
     def end(self) -> None:
         """What comes from here on is on the next epoch's clock."""
-        self._early = []
+        self._early = {}
 
     def take_edges(self, events: Events, until_s: float) -> None:
         if self._gated_lines:
@@ -149,10 +185,8 @@ class Behaviour:
 
     def take(self, key: Input, time_s: Floats, value: Floats, came_s: Floats | float, until_s: float) -> None:
         """`came_s` is the watermark at which the values first came, and `until_s` the present one."""
-        if self._early is not None:
-            self._early.append((key, time_s, value))
-            if len(self._early) > 1000:  # As when a tracker runs for hours before the rig does.
-                self._early = list({own[0]: own for own in self._early}.values())
+        if len(time_s) and self._early is not None:
+            self._early.setdefault(key, _History()).add(time_s, value, -math.inf)
         elif len(time_s):
             history = self._inputs.setdefault(key, _History())
             history.forget(history.place(until_s - self._reach_s))
@@ -178,7 +212,7 @@ class Behaviour:
         found: dict[str, float | None] = {}
         for name, own in self._inputs.items():
             if isinstance(name, str) and (place := own.place(time_s)) >= 0:
-                is_fresh = time_s - own.time_s[place] <= _MAX_AGE_S + _ROUNDING_S
+                is_fresh = time_s - own.time_s[place] <= self._lasts_s.get(name, _MAX_AGE_S) + _ROUNDING_S
                 found[name] = own.value[place] if is_fresh and math.isfinite(own.value[place]) else None
         return found
 
@@ -196,13 +230,15 @@ class Behaviour:
             until_s, value = history.from_s[place + 1] if place < last else now_s, history.value[place]
             if until_s == history.from_s[place] and place < last:  # It never held.
                 continue
+            if value == _WRONG_CLOCK:
+                return Closure(gate, GateFault("clock", _far_ahead(gate)))
             if (age_s := until_s - history.time_s[place]) > gate.lasts_s + _ROUNDING_S:
                 reason = (
                     f"signal {gate.signal!r} has gone quiet: its last value is {age_s:.3g} s old; check what "
                     "sends it and that its times are on the sample clock, or raise max_age_s"
                 )
                 return Closure(gate, GateFault("quiet", reason))
-            if not math.isfinite(value):
+            if math.isnan(value):
                 return Closure(
                     gate, GateFault("nan", f"signal {gate.signal!r} is {value}; check what sends it")
                 )
@@ -211,12 +247,9 @@ class Behaviour:
         return None
 
     def _why_unknown(self, gate: OnlyWhile, history: _History, now_s: float) -> str:
-        what = f"line {gate.line}" if gate.signal is None else f"signal {gate.signal!r}"
-        if history.from_s and (ahead_s := history.from_s[0] - now_s) > _MAX_AGE_S:
-            return (
-                f"the first value of {what} lies {ahead_s:.3g} s ahead of the data; "
-                "its times must be seconds on the sample clock"
-            )
+        what = gate.what
+        if history.from_s and history.from_s[0] > now_s + _FAR_AHEAD_S:
+            return _far_ahead(gate)
         if gate.signal is not None:
             names = [name for name in self._inputs if isinstance(name, str) and name != gate.signal]
             advice = nearest(gate.signal, names) if names else "send it from the rig or with Control.signal"
@@ -225,3 +258,7 @@ class Behaviour:
             return f"{what} has not been seen since the data broke off; switch it once"
         others = f"; edges came on {listed(sorted(self._seen_lines))}" * bool(self._seen_lines)
         return f"{what} has not been seen; switch it once, and check its number, which counts from 0{others}"
+
+
+def _far_ahead(gate: OnlyWhile) -> str:
+    return f"the times of {gate.what} lie far ahead of the data; they must be seconds on the sample clock"

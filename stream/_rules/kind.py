@@ -21,7 +21,7 @@ from synchroscope.stream._core.settings import (
 )
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._core.train_map import Selection, Sides, TrainMap
-from synchroscope.stream._rules.behaviour import OnlyWhile
+from synchroscope.stream._rules.behaviour import OnlyWhile, fault_of_gates
 from synchroscope.stream._rules.evidence import WARM_UP_S, Candidate, Evidence, Subsets
 from synchroscope.stream._rules.treatments import (
     LONGEST_DELAY_S,
@@ -88,8 +88,7 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
         check_name(self.name, "the trigger name")
         if self.level_keys and sum(getattr(self, key) is not None for key in self.level_keys) != 1:
             raise UserError(f"trigger {self.name!r} needs {self._level_choice}")
-        faults = self.fault(), self._fault_of_treatments(), *(gate.fault() for gate in self.only_while)
-        if fault := next(filter(None, faults), None):
+        if fault := self.fault() or self._fault_of_treatments() or fault_of_gates(self.only_while):
             raise UserError(f"trigger {self.name!r}: {fault}")
         if self.level_key:
             self.check_level(self.level)

@@ -25,6 +25,7 @@ from synchroscope.stream._wire.messages import BlockHeader
 # A decision's blanking opens this much later, so within any shorter slice of spikes none can blank another.
 # No stimulus comes sooner: the detector's watermark trails the newest sample by more.
 _BLANK_DELAY_S = 0.0005
+_REVIEW_S = 0.1
 _ROUNDING_S = 1e-9  # Between the epoch's clock and the run's.
 
 
@@ -139,7 +140,7 @@ class RuleSet:
         self.failed: set[str] = set()  # Those whose condition has broken in this epoch.
         self._limits, self._chance = limits, chance
         self._rules_blank = self._blanks_hide_levels = False
-        self._start_s = self._until_s = self._elapsed_before_s = 0.0
+        self._start_s = self._until_s = self._elapsed_before_s = self._review_at_s = 0.0
         self._has_begun = self._started_by_edge = False
 
     def begin(self, train_map: TrainMap, start_s: float, cause: str = "start") -> None:
@@ -150,6 +151,7 @@ class RuleSet:
         self._evidence.begin(start_s, self._until_s)
         self.behaviour.begin(start_s, cause)
         self._start_s = self._until_s = start_s
+        self._review_at_s = start_s + WARM_UP_S
         self.watches, self.failed = [], set()
         for rule in self.rules:
             settings = rule.settings
@@ -269,13 +271,11 @@ class RuleSet:
                     results += self._faults_of_gates(watch.rule, candidate.decided_s)
             for due in watch.take_due(until_s):
                 insort(proposed, (due, watch), key=self._turn)
-        for rule in self._gated if until_s >= self._start_s + WARM_UP_S else ():
-            results += self._faults_of_gates(rule, until_s)
         return results
 
     def propose(self, name: str, waited_s: float) -> list[Decision]:
         """Judge another program's proposal at the watermark. There is no decision yet if it is delayed."""
-        (rule,) = self.named(name)
+        (rule,) = self.named(str(name))
         candidate = rule.settings.proposed(self._until_s)
         watch = next((own for own in self.watches if own.rule is rule), None)
         if watch is None:
@@ -284,6 +284,13 @@ class RuleSet:
             block, _ = self._schedule.over(self.elapsed_s(), self.elapsed_s())
             return [Decision(rule, candidate, "stale", block, [])]
         return list(filter(None, [self.judge(candidate, watch)]))
+
+    def review_gates(self) -> list[Remark]:
+        """Now and then, so that a fault is told before it costs a decision."""
+        if not self._gated or self._until_s < self._review_at_s:
+            return []
+        self._review_at_s = self._until_s + _REVIEW_S
+        return [own for rule in self._gated for own in self._faults_of_gates(rule, self._until_s)]
 
     def closures(self, rule: Rule, time_s: float | None = None) -> list[Closure]:
         """Its gates that are closed at this time, or else from the watermark on."""

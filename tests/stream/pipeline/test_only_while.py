@@ -2,6 +2,7 @@
 
 import csv
 import math
+import time
 
 import numpy as np
 import pynwb
@@ -90,10 +91,45 @@ def test_a_signal_that_goes_quiet_closes_the_gate_until_it_returns(keys, expecte
     assert len(warnings(heard, "signal 'speed' has gone quiet")) == 1
 
 
-def test_one_stray_time_does_not_outlast_the_next_value():
-    stray = Signal("speed", np.array([5.0]), np.array([9.0]))
-    heard = piped(tables(SLOW | {"max_age_s": 20}), [stray, speed(0, 1, 1), *blocks(SPIKES, 8, 10)])
-    assert outcomes(heard) == ["fired"] * 9
+def test_values_count_by_their_times_in_whatever_order_and_messages_they_come():
+    rises, falls, items = edges((2.5, 1), (6.5, 1)), edges((0, 0), (4.5, 0), (8.5, 0)), blocks(SPIKES, 8, 10)
+    assert fired_at(piped(tables(LOW), [rises, falls, *items])) == [1, 2, 5, 6, 9]
+    overtaken = [falls, *items[:26], edges((2.45, 1)), edges((2.41, 0)), *items[26:]]
+    assert fired_at(piped(tables(LOW), overtaken)) == [1, 2, 5, 6, 7, 8, 9]
+    singly = [Signal("speed", [time_s], [9.0 * (time_s > 5.5)]) for time_s in np.arange(0, 10, 0.008)]
+    assert fired_at(piped(tables(SLOW), [*singly, *items])) == [1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize("gate", [LOW, SLOW | {"max_age_s": math.inf}])
+def test_times_in_another_unit_close_the_gate_but_a_long_batch_does_not(gate):
+    def given(times_s):
+        zeros = np.zeros(len(times_s), int)
+        return Events(times_s, zeros + 3, zeros) if gate is LOW else Signal("speed", times_s, zeros)
+
+    items = blocks(SPIKES, 8, 10)
+    in_ms = [given(np.array([0.0])), *items[:25], given(np.array([2500.0])), *items[25:]]
+    assert fired_at(heard := piped(tables(gate), in_ms)) == [1, 2]
+    assert len(warnings(heard, "must be seconds on the sample clock")) == 1
+    batch = [items[0], given(np.arange(0.0, 100)), given(np.arange(100.0, 3600)), *items[1:]]
+    assert outcomes(piped(tables(gate), batch)) == ["fired"] * 9
+
+
+def test_a_live_value_ages_while_no_data_comes(monkeypatch):
+    def long_ago(pipeline):
+        with monkeypatch.context() as patch:
+            patch.setattr("time.monotonic", lambda now=time.monotonic: now() - 17.5)
+            pipeline.signal("speed", 0)
+
+    config = tables(SLOW | {"max_age_s": 20})
+    assert fired_at(piped(config, [long_ago, *blocks(SPIKES, 8, 10)], lag_s=lambda: 0.0))[-1] <= 2
+
+
+def test_a_late_signal_holds_up_no_edge():
+    config, answers = tables(LOW), []
+    config["trigger"] = [{"name": "decoder", "kind": "external", "armed": True, "only_while": [LOW]}]
+    steps = [edges((0, 0)), *blocks(SPIKES, 8, 5), speed(0, 5, 1), edges((4.9, 1))]
+    piped(config, [*steps, lambda own: answers.append(own.propose("decoder"))])
+    assert answers == ["gated"]
 
 
 @pytest.mark.parametrize(
@@ -164,6 +200,11 @@ def test_the_features_say_when_their_rows_are_other_trains():
 def test_a_bad_gate_is_refused_with_the_fix(gate, words):
     with pytest.raises(UserError, match=words):
         load_config(tables(gate))
+
+
+def test_gates_that_are_never_open_together_are_refused():
+    with pytest.raises(UserError, match="that line 3 is low and that line 3 is high"):
+        load_config(tables(LOW, LOW | {"state": 1}))
 
 
 def test_a_bad_signal_is_refused():
