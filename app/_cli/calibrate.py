@@ -35,7 +35,7 @@ _CHUNK_S, _SPIKES_CHUNK_S = 0.2, 5.0
 _FEW_EVENTS, _OFTEN_LATE, _POOR_F1 = 20, 0.25, 0.5
 _SCORES = ("precision", "recall", "f1", "latency_s")
 _WHAT_COUNTS = (
-    "a hit is a decision between an event's start and its end; precision is the share of decisions that hit,",
+    "a hit is a decision, or its cause, within an event; precision is the share of decisions that hit,",
     "recall the share of events that were hit, and latency the median time from the start to the first hit",
 )
 _OPTIMISTIC = (
@@ -261,8 +261,8 @@ def _remarks_on_score(rule: RuleSettings, calibration: Calibration, chosen: Rate
     if calibration.n_events < _FEW_EVENTS:
         yield f"a score on {counted(calibration.n_events, 'event')} is rough; give a longer stretch"
     score = calibration.score_at(chosen.level if chosen and chosen.level is not None else rule.level)
-    if score.just_late >= _OFTEN_LATE:
-        yield f"{score.just_late:.0%} of its decisions come just after an event has ended, and are no hits"
+    if (late := max(score.just_late, calibration.score_at(rule.level).just_late)) >= _OFTEN_LATE:
+        yield f"up to {late:.0%} of its decisions come just after an event has ended, and are no hits"
     if chosen and score.f1 < _POOR_F1:
         yield "even its best level matches these events poorly; try another window or kind of rule"
     if chosen and (chosen.chance_per_minute or 0.0) > (rule.max_chance_per_minute or math.inf):

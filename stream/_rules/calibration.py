@@ -100,8 +100,7 @@ class Calibration:
         return Rates(level, *per_minute, own.precision, own.recall, own.f1, own.latency_s)
 
     def _score_at(self, level: float) -> Score:
-        decided_s = [np.sort([one.decided_s for one in own.decisions(level)]) for own in self._real]
-        return score(decided_s, self._targets)
+        return score([own.decisions(level) for own in self._real], self._targets)
 
     def failure(self, level: float) -> str | None:
         """Why the condition broke at a level that was tried."""

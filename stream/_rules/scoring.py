@@ -6,15 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from synchroscope._intervals import contain
 from synchroscope.stream._core.spike_queue import Floats
+from synchroscope.stream._rules.evidence import Candidate
+
+_JUST_AFTER_S = 0.1
 
 
 class Score(NamedTuple):
-    """A *hit* is a decision from an event's start to its end. None stands for a share or a median of nothing.
+    """A *hit* is a decision that was made, or had its cause, within an event. None is a share of nothing.
 
     `precision` is the share of the decisions that are hits, and `recall` that of the events which have one.
     `latency_s` is the median time to an event's first hit. `just_late` is the share of the decisions that
-    came after an event, by no more than its length.
+    came after an event, by no more than its length or a tenth of a second.
     """
 
     precision: float | None
@@ -34,11 +38,15 @@ class Targets(NamedTuple):
     is_watched: NDArray[np.bool_]
 
 
-def score(decided_s: Sequence[Floats], targets: Sequence[Targets]) -> Score:
-    """Of each epoch's decisions, in order, against its events."""
+def score(decisions: Sequence[Sequence[Candidate]], targets: Sequence[Targets]) -> Score:
+    """Of each epoch's decisions against its events. A brief volley is over before a rule is certain of it."""
     n_decisions = n_hits = n_late = 0
     latencies_s: list[float] = []
-    for times_s, (events_s, is_watched) in zip(decided_s, targets, strict=True):
+    for own, (events_s, is_watched) in zip(decisions, targets, strict=True):
+        causes_s, decided_s = np.reshape([(one.time_s, one.decided_s) for one in own], (-1, 2)).T
+        times_s = np.where(contain(events_s, causes_s, closed=True), causes_s, decided_s)
+        order = np.argsort(times_s, kind="stable")
+        times_s, decided_s = times_s[order], decided_s[order]
         starts_s, ends_s = events_s.T
         stops = np.minimum(
             times_s.searchsorted(ends_s, "right"), times_s.searchsorted(np.append(starts_s[1:], np.inf))
@@ -47,8 +55,9 @@ def score(decided_s: Sequence[Floats], targets: Sequence[Targets]) -> Score:
         n_decisions += len(times_s) - int((stops - firsts)[~is_watched].sum())
         n_hits += int((stops - firsts)[is_watched].sum())
         is_caught = is_watched & (stops > firsts)
-        latencies_s += (times_s[firsts[is_caught]] - starts_s[is_caught]).tolist()
-        late_until_s = np.minimum(2 * ends_s - starts_s, np.append(starts_s[1:], np.inf))
+        latencies_s += (decided_s[firsts[is_caught]] - starts_s[is_caught]).tolist()
+        just_after_s = np.maximum(ends_s - starts_s, _JUST_AFTER_S)
+        late_until_s = np.minimum(ends_s + just_after_s, np.append(starts_s[1:], np.inf))
         n_late += int((times_s.searchsorted(late_until_s) - stops).clip(0)[is_watched].sum())
     n_events = count_watched(targets)
     precision = n_hits / n_decisions if n_decisions else None

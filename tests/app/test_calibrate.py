@@ -191,6 +191,15 @@ def test_it_finds_the_events_itself_says_what_the_score_is_worth_and_draws_it(tm
     assert "median time into the event" in (tmp_path / "a.html").read_text("utf-8")
 
 
+@pytest.mark.usefixtures("few_surrogates")
+def test_a_rule_that_fires_on_each_brief_volley_has_a_full_score(tmp_path):
+    spikes = firing(20, 30, 1, volleys_s=np.arange(1.0, 30), jitter_s=0.0003)
+    printed = calibrated(*baseline(tmp_path, spikes, VOLLEY), "--events", "auto", "--json")
+    present = json.loads(printed)["rules"]["volley"]["present"]
+    assert (present["precision"], present["recall"]) == (1, 1)
+    assert 0 < present["latency_s"] < 0.01
+
+
 def exclude_and_include(pipeline):
     pipeline.exclude([0])
     pipeline.include([0])
