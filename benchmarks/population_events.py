@@ -140,9 +140,37 @@ def _planted_events(report: Report) -> None:
             trains, known_s = _planted(np.random.default_rng(seed), spread_s, n_spikes, n_events, gain)
             overlaps = _overlaps(population_events(trains, 0, DURATION_S), known_s)
             n_found, n_given = n_found + overlaps.any(axis=0).sum(), n_given + len(overlaps)
-        recall, precision = n_found / (20 * n_events), n_found / max(n_given, 1)
-        text = f"recall {recall:.2f}, precision {precision:.2f}"
-        report.row(name, text, target="0.9 each", met=min(recall, precision) >= 0.9)
+        _report_finds(report, name, n_found / (20 * n_events), n_found / max(n_given, 1))
+
+
+def _slow_events(report: Report) -> None:
+    """Each train fires at 25 times its rate, after a lag that rises from the first train to the last."""
+    cases = {
+        "8 waves of 10 s": (720, 8, 8, 2),
+        "8 bursts of 40 s": (1600, 8, 0, 40),
+        "3 waves of 2.5 s in 20 s": (20, 3, 2, 0.5),
+    }
+    for name, (end_s, n_events, sweep_s, burst_s) in cases.items():
+        n_found = n_given = 0
+        for seed in range(20):
+            rng = np.random.default_rng(seed)
+            onsets_s = (np.arange(n_events) + rng.uniform(0.2, 0.4, n_events)) * end_s / n_events
+            trains = [
+                np.union1d(
+                    rng.uniform(0, end_s, rng.poisson(0.5 * end_s)),
+                    onsets_s + lag_s + rng.uniform(0, burst_s, (round(12 * burst_s), n_events)),
+                )
+                for lag_s in np.linspace(0, sweep_s, 20)
+            ]
+            known_s = np.column_stack([onsets_s, onsets_s + sweep_s + burst_s])
+            overlaps = _overlaps(population_events(trains, 0, end_s), known_s)
+            n_found, n_given = n_found + overlaps.any(axis=0).sum(), n_given + len(overlaps)
+        _report_finds(report, name, n_found / (20 * n_events), n_found / max(n_given, 1))
+
+
+def _report_finds(report: Report, name: str, recall: float, precision: float) -> None:
+    text = f"recall {recall:.2f}, precision {precision:.2f}"
+    report.row(name, text, target="0.9 each", met=min(recall, precision) >= 0.9)
 
 
 def _no_shared_order(report: Report) -> None:
@@ -192,6 +220,7 @@ def main() -> None:
     rest = [own[(own >= REST_S[0]) & (own <= REST_S[1])] for own in hippocampus]
     _real(report, hippocampus, rest)
     _planted_events(report)
+    _slow_events(report)
     _nothing_to_find(report, rest, _read("retina-waves/Demas2003_P9_CTRL_MY1_1A.h5"))
     _no_shared_order(report)
 

@@ -8,18 +8,18 @@ from synchroscope._jit import kernel
 from synchroscope.measures._checks import Floats
 from synchroscope.measures._merged_trains import MergedTrains
 
-NARROWEST_S, WIDEST_S = 0.001, 5.0  # Anything slower is a drift of the rate.
-_WIDTHS_A_RECORDING = 20  # And so is anything that takes much of a short recording.
+NARROWEST_S, WIDEST_S = 0.001, 5.0  # Anything slower may be a drift of the rate.
+_WIDTHS_A_RECORDING = 20  # And so may anything that takes much of a short recording.
 _OCTAVE = 2  # Steps of lag.
 _LAGS_S = NARROWEST_S * 2 ** (np.arange(16 * _OCTAVE + 1) / _OCTAVE)
 _CLEAR_Z = 3.0
 
 
 def time_scales_s(recording: MergedTrains) -> tuple[list[float], float]:
-    """Half-widths of the correlogram's central peak, the likeliest first; and that of a drift, or infinity.
+    """Half-widths of the correlogram's central peak, the likeliest first; and the least that may be a drift.
 
     After that of the whole peak comes that of what it stands on, since spikes that two electrodes share make
-    a needle on top of the waves. If the whole peak is a drift of the rate, a small peak on it is sought.
+    a needle on top of the waves. If the whole peak may be a drift, a small peak on it comes last.
     """
     duration_s = recording.end_s - recording.start_s
     if (duration_s / 2 >= _LAGS_S).sum() <= 2 * _OCTAVE or not len(recording.times_s):
@@ -30,7 +30,8 @@ def time_scales_s(recording: MergedTrains) -> tuple[list[float], float]:
         first = int(correlogram.lags_s.searchsorted(4 * width_s))
     widest_s = min(WIDEST_S, duration_s / _WIDTHS_A_RECORDING)
     drift_s = min((own_s for own_s in widths_s if own_s > widest_s), default=math.inf)
-    return [own_s for own_s in widths_s if own_s <= widest_s] or correlogram.small_peak_s(widest_s), drift_s
+    is_all_slow = min(widths_s, default=math.inf) > widest_s
+    return widths_s + (correlogram.small_peak_s(widest_s) if is_all_slow else []), drift_s
 
 
 class _Correlogram:

@@ -25,6 +25,8 @@ _SIDE_WIDTHS, _USUAL_SIDE_S, _SIDES_A_DRIFT = 100, 10.0, 4
 _SURE = 0.02  # Peaks by chance for each one in the data.
 _FEWEST_SURROGATES, _MOST_SURROGATES = 8, 50
 _MORE_SPIKES = 5  # A later candidate for the width wins if its events hold this many times the spikes.
+# Slow events differ from a drift of the rate in that they soon end, and stand far out of the time around.
+LONGEST_EVENT_S, SLOW_CONTRAST, _FLANK_WIDTHS = 60.0, 5, 4
 ORDER_LEVEL = 0.01
 FEWEST_FOR_ORDER = math.ceil(math.log2(2 / ORDER_LEVEL))  # Fewer events too often all run one way by chance.
 _N_REVERSALS, _MOST_TESTED_LAGS = 999, 100_000
@@ -36,6 +38,7 @@ class PopulationEvents(NamedTuple):
     """One entry an event, from its first spike to its last, with the trains and spikes that it holds.
 
     `width_s` is the time scale at which they were sought; NaN if there are no events and none was given.
+    `drift_s` is the width of a shared change of rate that was too slow or shallow to count, or else NaN.
     """
 
     start_s: Floats
@@ -43,6 +46,7 @@ class PopulationEvents(NamedTuple):
     n_trains: Ints
     n_spikes: Ints
     width_s: float
+    drift_s: float
 
 
 def population_events(
@@ -53,9 +57,10 @@ def population_events(
 ) -> PopulationEvents:
     """The bursts, waves or volleys that at least three trains share, or both of two.
 
-    "auto" takes the half-width of the summed cross-correlogram between different trains, from 1 ms to 5 s.
+    "auto" takes the half-width of the summed cross-correlogram between different trains. Spikes beyond the
+    edges are left out.
     """
-    return find_events(merge(trains, start_s, end_s), width_s)
+    return find_events(merge(trains, start_s, end_s, crop=True), width_s)
 
 
 def find_events(
@@ -68,18 +73,37 @@ def find_events(
     elif width_s != "auto":
         raise ValueError(f'width_s is {width_s!r}; give a number of seconds, or "auto"')
     found_s, bounds, most = math.nan if width_s == "auto" else widths_s[0], np.empty((0, 2), np.int64), 0
+    passed_over_s = math.nan
     for own_s in widths_s:
         if _MORE_SPIKES * most >= len(recording.times_s):
             break
         side_s = max(_SIDE_WIDTHS * own_s, min(_USUAL_SIDE_S, drift_s / _SIDES_A_DRIFT))
         own = _beyond_chance(recording, own_s, side_s, recording.times_s[np.asarray(breaks, np.int64)])
-        if (n_spikes := int(np.diff(own).sum()) + len(own)) > _MORE_SPIKES * most:
+        if (n_spikes := int(np.diff(own).sum()) + len(own)) <= _MORE_SPIKES * most:
+            continue
+        if width_s == "auto" and own_s >= drift_s and not _stand_out(recording, own, own_s):
+            passed_over_s = own_s
+        else:
             found_s, bounds, most = own_s, own, n_spikes
     first, last = bounds.T
     n_trains = _count_trains(recording.trains, recording.n_trains, bounds)
     return PopulationEvents(
-        recording.times_s[first], recording.times_s[last], n_trains, last - first + 1, found_s
+        recording.times_s[first], recording.times_s[last], n_trains, last - first + 1, found_s, passed_over_s
     )
+
+
+def _stand_out(recording: MergedTrains, bounds: Ints, width_s: float) -> bool:
+    """Whether most are short enough, and have many times the rate of the time before and of that after."""
+    times_s, reach_s = recording.times_s, _FLANK_WIDTHS * width_s
+    starts_s, ends_s = times_s[bounds.T]
+    before_s = np.maximum(starts_s - reach_s, np.append(recording.start_s, ends_s[:-1]))
+    after_s = np.minimum(ends_s + reach_s, np.append(starts_s[1:], recording.end_s))
+    n_spikes, lengths_s = np.diff(bounds)[:, 0] + 1, ends_s - starts_s
+    is_clear = lengths_s <= LONGEST_EVENT_S
+    for from_s, to_s in ((before_s, starts_s), (ends_s, after_s)):
+        n_beside = (times_s.searchsorted(to_s) - times_s.searchsorted(from_s, "right")).clip(1)
+        is_clear &= n_spikes * (to_s - from_s) > SLOW_CONTRAST * n_beside * lengths_s
+    return bool(is_clear.mean() > 0.5)
 
 
 def _beyond_chance(recording: MergedTrains, width_s: float, side_s: float, breaks_s: Floats) -> Ints:

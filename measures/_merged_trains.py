@@ -38,8 +38,11 @@ class MergedTrains(NamedTuple):
         return np.split(self.times_s[order], np.bincount(self.trains, minlength=self.n_trains).cumsum()[:-1])
 
 
-def merge(trains: Trains, start_s: float | None, end_s: float | None) -> MergedTrains:
-    """Edges that are not given enclose the trains' own. A plain array runs from 0 to its last spike."""
+def merge(trains: Trains, start_s: float | None, end_s: float | None, *, crop: bool = False) -> MergedTrains:
+    """Edges that are not given enclose the trains' own. A plain array runs from 0 to its last spike.
+
+    Spikes beyond the edges are refused, or with `crop` left out.
+    """
     if not np.iterable(trains):
         raise ValueError(f"trains is {trains!r}; give a list with an array of seconds for each train")
     unpacked = [_unpack(train, index) for index, train in enumerate(trains)]
@@ -50,6 +53,8 @@ def merge(trains: Trains, start_s: float | None, end_s: float | None) -> MergedT
     end_s = finite("end_s", max(start_s, *ends_s) if end_s is None else in_seconds(end_s))
     if end_s <= start_s:
         raise ValueError(f"the recording runs from {start_s} to {end_s} s; give an end_s after start_s")
+    if crop:
+        spikes = tuple(own[(own >= start_s) & (own <= end_s)] for own in spikes)
     for index, times_s in enumerate(spikes):
         if len(outside_s := times_s[(times_s < start_s) | (times_s > end_s)]):
             raise ValueError(

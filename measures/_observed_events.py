@@ -10,7 +10,7 @@ from synchroscope._intervals import SplicedClock, contain
 from synchroscope.measures._chance.epochs import half_open
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.measures._events import EventOrder, event_order, find_events
-from synchroscope.measures._merged_trains import MergedTrains
+from synchroscope.measures._merged_trains import MergedTrains, TimeScale
 
 _LONGEST_BRIDGED_S = 1.0  # An event goes on across a blanking up to this long, as after its own stimulus.
 
@@ -48,16 +48,17 @@ class JoinedSpikes:
 class ObservedEvents:
     """`start_s` and `end_s` are on the clock of each event's own epoch, whose number is in `places`."""
 
-    def __init__(self, spikes: JoinedSpikes) -> None:
+    def __init__(self, spikes: JoinedSpikes, width_s: TimeScale = "auto") -> None:
         self._recording, readings_s = spikes.recording, spikes.recording.times_s
         left_out_s = np.diff(spikes.times_s) - np.diff(readings_s)
         breaks = np.flatnonzero((np.diff(spikes.places) > 0) | (left_out_s > _LONGEST_BRIDGED_S)) + 1
-        self._found = found = find_events(spikes.recording, breaks=breaks)
+        self._found = found = find_events(spikes.recording, width_s, breaks)
         first = readings_s.searchsorted(found.start_s)
         self.places: Ints = spikes.places[first]
         self.start_s: Floats = spikes.times_s[first]
         self.end_s: Floats = spikes.times_s[readings_s.searchsorted(found.end_s, "right") - 1]
         self.n_trains, self.n_spikes, self.width_s = found.n_trains, found.n_spikes, found.width_s
+        self.drift_s = found.drift_s
 
     def order(self, chosen: NDArray[np.bool_] | None = None) -> EventOrder:
         """Of the trains in all events, or in those `chosen`."""

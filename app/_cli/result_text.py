@@ -162,7 +162,8 @@ def _order_verdict(level: ChanceResult, effort: OrderSurrogates, n_trains: int, 
 def _print_events(events: EventsResult) -> None:
     say()
     if not events.count:
-        say("no population events beyond chance")
+        width = "" if math.isnan(events.width_s) else f" at a width of {_duration(events.width_s)}"
+        say(f"no population events beyond chance{width}")
         return
     say(f"{counted(events.count, 'population event')}, found at a width of {_duration(events.width_s)}")
     n_trains = statistics.median_low(own.n_trains for own in events.each)

@@ -22,7 +22,7 @@ from synchroscope.stream._analysis.averages import (
 )
 from synchroscope.stream._analysis.chance import budgets_s, pair_chance, reporting, set_chance
 from synchroscope.stream._analysis.epochs import PassLog
-from synchroscope.stream._analysis.idle_rules import notes_on_idle_rules
+from synchroscope.stream._analysis.idle_rules import fitted_to_a_file, notes_on_idle_rules
 from synchroscope.stream._analysis.leaders import auto_mrts_s, describe_leaders
 from synchroscope.stream._analysis.notes import notes_on_decisions
 from synchroscope.stream._analysis.passes import AnalysisInput
@@ -39,6 +39,10 @@ from synchroscope.stream.recording._reader import no_data
 
 _SHARE_BEFORE_UNBOUNDED_WORK = 0.1
 _ONE_BY_DEFINITION = "so SPIKE-Synchronization is 1 by definition"
+_CIRCULAR = (
+    "the events were chosen for having many spikes together, so it is circular to test synchrony around "
+    "them: a value above chance there, and its p-value, are no finding"
+)
 _ROUNDING_S = 1e-6
 
 
@@ -63,6 +67,7 @@ def analyze(
     seed: int = 0,
     pairs: bool = False,
     events: bool = False,
+    event_width_s: float | None = None,
     assemblies: bool = False,
     options: FileOptions | None = None,
     on_message: Callable[[Message], None] | None = None,
@@ -149,7 +154,12 @@ def _summarize(
     options = MeasureOptions(**settings.options)
     decisions = describe_decisions(log.decisions, data.recording, data.only_epoch, data.is_as_run)
     whole, is_around_events = whole_segments(log.epochs, settings), request.around == "events"
-    found = FoundEvents(whole) if whole and (request.events or is_around_events or settings.order) else None
+    needs_events = request.wants_events or is_around_events or settings.order
+    found = FoundEvents(whole, request.event_width_s) if whole and needs_events else None
+    event_notes = found.notes if found and (request.wants_events or is_around_events) else []
+    if is_around_events and not (found and found.onsets):
+        advice = "".join(event_notes) or "give times instead"
+        raise UserError(f"--around events: the recording has no population events; {advice}")
     windows = AveragingWindows(request, log.rises, decisions, found.onsets if found else ())
     coverage = log.coverage()
     notes = _notes_on_time(data.name, log, windows)
@@ -177,8 +187,12 @@ def _summarize(
         notes += filter(None, [epochs_left_out(sets[0])])
     events = found.describe(whole if is_around_events else sets[0]) if found and sets[0] else None
     notes += notes_on_order(results[None].order, events) if events else []
-    notes += ["population events take two trains or more"] * (request.events and not events)
-    notes += [] if data.is_as_run else notes_on_idle_rules(data.config, log.epochs, decisions.shown)
+    notes += ["population events take two trains or more"] * (request.wants_events and not events)
+    notes += event_notes + [_CIRCULAR] * is_around_events
+    notices = log.notes
+    if not data.is_as_run:
+        notices = fitted_to_a_file(notices, data.config, log)
+        notes += notes_on_idle_rules(data.config, log, decisions.shown)
     return AnalysisResult(
         file=data.name,
         read=data.description,
@@ -190,12 +204,12 @@ def _summarize(
         subsets={name: own for name, own in results.items() if name is not None},
         between={name: list(sides) for name, sides in (settings.between or {}).items()},
         pairs=pairs,
-        events=events if request.events else None,
+        events=events if request.wants_events else None,
         assemblies=groups,
         decisions=decisions,
         health=log.health.result(),
         warnings=list(log.warnings.values()),
-        notes=list(dict.fromkeys([*log.notes, *log.health.notes(), *notes, *notes_on_decisions(decisions)])),
+        notes=list(dict.fromkeys([*notices, *log.health.notes(), *notes, *notes_on_decisions(decisions)])),
     )
 
 

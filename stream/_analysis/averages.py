@@ -94,8 +94,7 @@ def _events(
             f"--around is {around!r}; give events, ttl, ttl:LINE, fired, sham, fired:RULE or times"
         )
     elif around == "events":
-        if not (found := list(onsets)):
-            raise UserError("--around events: the recording has no population events; give times instead")
+        found = list(onsets)
     else:
         kind, _, which = around.partition(":")
         if kind == "ttl":
@@ -225,18 +224,23 @@ def _poisson_totals(frame: TimeFrame, counts: Ints, weights: Floats, options: Me
 
 
 def totals_in(epoch: StoredEpoch, trains: TrainSet, windows_s: Floats, options: MeasureOptions) -> Floats:
-    """Each quantity's sum and weight, shape (quantities, 2, windows). The rate's weight is observed time."""
+    """Each quantity's sum and weight, shape (quantities, 2, windows). The rate's weight is observed time.
+
+    A single train has only a rate.
+    """
     frame, windows_s = epoch.frame(trains), windows_s.clip(epoch.start_s, epoch.end_s)
     if not len(frame.averaged_s):
         return np.zeros((len(QUANTITIES), 2, len(windows_s)))
-    averages, counts = Averages(replace(frame, windows_s=windows_s), options), np.zeros(len(windows_s))
-    lookup = WindowLookup(windows_s)
+    averages = Averages(replace(frame, windows_s=windows_s), options) if frame.n_trains > 1 else None
+    lookup, counts = WindowLookup(windows_s), np.zeros(len(windows_s))
     for times_s, own in epoch.blocks(trains, epoch.start_s, epoch.end_s):
-        averages.update(times_s, own)
+        if averages:
+            averages.update(times_s, own)
         if len(times_s := times_s[~contain(epoch.blanked_s, times_s)]):
             near = lookup.near(times_s[0], times_s[-1])
             counts[near] += np.diff(times_s.searchsorted(windows_s[near]))[:, 0]
-    return np.concatenate([averages.finish(), [[counts / frame.n_trains, epoch.observed_s(windows_s)]]])
+    of_pairs = averages.finish() if averages else np.zeros((len(STANDARD), 2, len(windows_s)))
+    return np.concatenate([of_pairs, [[counts / frame.n_trains, epoch.observed_s(windows_s)]]])
 
 
 def means_of(totals: Floats, length_s: float | Floats) -> Floats:

@@ -31,6 +31,7 @@ from synchroscope.stream._wire.messages import (
     GapHeader,
     HealthHeader,
     NoticeHeader,
+    SignalHeader,
     Table,
 )
 from synchroscope.stream.recording._reader import UNOBSERVED
@@ -85,10 +86,10 @@ class StoredEpoch:
     def all_trains(self) -> TrainSet:
         return TrainSet(list(range(self.header.n_trains)))
 
-    def train_set(self, name: str | None, settings: MeasureSettings) -> TrainSet | None:
-        """All trains for None. None if the set has no pair of trains in this epoch."""
+    def train_set(self, name: str | None, settings: MeasureSettings, fewest: int = 2) -> TrainSet | None:
+        """All trains for None. None if the set has too few trains in this epoch."""
         members = self.all_trains.members if name is None else self.header.subsets.get(name, [])
-        if len(members) < 2:
+        if len(members) < fewest:
             return None
         if not (name and settings.subsets and name in (settings.between or ())):
             return TrainSet(members)
@@ -150,6 +151,7 @@ class PassLog:
         self.gaps = HeaderList(GapHeader)
         self.decisions = HeaderList(DecisionHeader)
         self.rises: list[Rise] = []
+        self.inputs: set[int | str] = set()  # The lines and the signals that had a value.
         self.health = HealthLog()
         self.notes: list[str] = []
         self.warnings: dict[str, str] = {}  # The latest of each grave kind.
@@ -222,7 +224,10 @@ class PassLog:
             self._n_unsorted += len(table)
         elif topic == "health":
             self.health.add(HealthHeader.of(message), table)
+        elif topic == "signal":
+            self.inputs.add(SignalHeader.of(message).name)
         elif topic == "events":
+            self.inputs.update(table["line"].tolist())
             number = EventsHeader.of(message).epoch
             self.rises += [
                 Rise(number, *edge) for edge in table[table["state"] > 0][["time_s", "line"]].tolist()

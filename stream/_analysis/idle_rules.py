@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from synchroscope.stream._analysis.epochs import StoredEpoch
+from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
 from synchroscope.stream._config import Config
+from synchroscope.stream._core.errors import listed
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._wire.messages import DecisionHeader
 
@@ -22,16 +23,38 @@ _CAUSES = {
 }
 
 
-def notes_on_idle_rules(
-    config: Config, epochs: Sequence[StoredEpoch], decisions: Sequence[DecisionHeader]
-) -> list[str]:
+def notes_on_idle_rules(config: Config, log: PassLog, decisions: Sequence[DecisionHeader]) -> list[str]:
     notes = []
     for rule in config.trigger:
         outcomes = Counter(own.outcome for own in decisions if own.name == rule.name)
         if outcomes.keys().isdisjoint(_WOULD_FIRE):
-            cause = _withheld(outcomes) if outcomes else _undecided(rule, config, epochs)
+            cause = _lacking(rule, log) or (
+                _withheld(outcomes) if outcomes else _undecided(rule, config, log.epochs)
+            )
             notes.append(f"trigger {rule.name!r} never fires: {cause}")
     return notes
+
+
+def fitted_to_a_file(notices: list[str], config: Config, log: PassLog) -> list[str]:
+    """The pipeline's notices, without its advice for a live rig on the input of a gate."""
+    for rule in config.trigger:
+        for gate in rule.only_while:
+            live = f"trigger {rule.name!r} cannot fire, since {gate.what} has not been seen"
+            fitted = [f"trigger {rule.name!r} is gated until the recording gives the state of {gate.what}"]
+            fitted *= not _lacking(rule, log)  # Which has a note of its own.
+            notices = [new for old in notices for new in (fitted if old.startswith(live) else [old])]
+    return notices
+
+
+def _lacking(rule: RuleSettings, log: PassLog) -> str | None:
+    if not (absent := [gate.what for gate in rule.only_while if gate.input not in log.inputs]):
+        return None
+    held = [f"line {own}" if isinstance(own, int) else f"signal {own!r}" for own in log.inputs]
+    return (
+        f"its only_while needs {listed(list(dict.fromkeys(absent)))}, of which this recording holds nothing"
+        + f" (it has {listed(sorted(held))})" * bool(held)
+        + "; to try the rule here, take that out of only_while"
+    )
 
 
 def _withheld(outcomes: Counter[str]) -> str:

@@ -227,8 +227,9 @@ def _spike_items(file: SpikeFile, request: Request) -> Iterator[Item]:
     elif request.start_s is None and file.start_s is None and starts_late(times_s, first_s, last_s):
         yield Notice(
             "the recording is taken to start at 0, long before its first spike; --start sets that edge. "
-            f"Unless the {times_s[0]:.0f} s before that spike were recorded, the two distances and their "
-            f"p-values are wrong without --start {math.floor(times_s[0])}",
+            f"Unless the {times_s[0]:.0f} s before that spike were recorded, the two distances, their "
+            "p-values and all rates, such as the population events a minute, are wrong "
+            f"without --start {math.floor(times_s[0])}",
             LATE_START,
         )
     block_s = total_s * _SPIKES_A_BLOCK / max(_SPIKES_A_BLOCK, len(times_s))

@@ -9,6 +9,7 @@ import numpy as np
 from synchroscope._intervals import contain, length_s
 from synchroscope.measures._chance.epochs import half_open
 from synchroscope.measures._checks import Ints
+from synchroscope.measures._events import FEWEST_FOR_ORDER, LONGEST_EVENT_S, SLOW_CONTRAST
 from synchroscope.measures._observed_events import JoinedSpikes, ObservedEvents, ObservedPart
 from synchroscope.stream._analysis.averages import SetSegment
 from synchroscope.stream._analysis.result import EventResult, EventsResult, OrderResult, Ranking
@@ -38,15 +39,26 @@ def joined_spikes(segments: Sequence[SetSegment]) -> tuple[JoinedSpikes, list[st
 class FoundEvents:
     """The population events of all the observed time, so that every window is judged by the same standard."""
 
-    def __init__(self, whole: Sequence[SetSegment]) -> None:
+    def __init__(self, whole: Sequence[SetSegment], width_s: float | None = None) -> None:
         spikes, self._labels = joined_spikes(whole)
-        self._whole, self._found = whole, ObservedEvents(spikes)
+        self._whole, self._found = whole, ObservedEvents(spikes, width_s or "auto")
         self._epochs: Ints = np.array([own.epoch.number for own in whole])[self._found.places]
 
     @property
     def onsets(self) -> list[tuple[int, float]]:
         """Each event's epoch and start."""
         return list(zip(self._epochs.tolist(), self._found.start_s.tolist(), strict=True))
+
+    @property
+    def notes(self) -> list[str]:
+        """On a slow change that was passed over, where little or nothing else was found."""
+        if math.isnan(drift_s := self._found.drift_s) or len(self._epochs) >= FEWEST_FOR_ORDER:
+            return []
+        return [
+            f"the trains share a slow change of rate, at a width of {drift_s:.2g} s. It counts as a drift, "
+            f"since its peaks last over {LONGEST_EVENT_S:g} s or do not have {SLOW_CONTRAST} times the rate "
+            f"before and after them; --event-width {drift_s:.2g} counts them as population events"
+        ]
 
     def describe(self, segments: Sequence[SetSegment]) -> EventsResult:
         """Those that start in the time that these segments average."""

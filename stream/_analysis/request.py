@@ -47,6 +47,7 @@ class Request(Struct, frozen=True):
     seed: int = 0
     pairs: bool = False
     events: bool = False
+    event_width_s: float | None = None
     assemblies: bool = False
 
     @classmethod
@@ -71,9 +72,15 @@ class Request(Struct, frozen=True):
             raise UserError("--around needs the time to take at each event; add, say, --window -0.1 0.5")
         if convert(self.n_surrogates or 0, Index, "--surrogates") > MAX_SURROGATES:
             raise UserError(f"--surrogates is {self.n_surrogates:,}; give at most {MAX_SURROGATES:,}")
+        if self.event_width_s is not None and not 0 < self.event_width_s < math.inf:
+            raise UserError(f"--event-width is {self.event_width_s}; give a number of seconds above 0")
         convert(self.timescale_s, Limit, "--timescale")
         convert(self.seed, Index, "--seed")
         convert(self.sync_filter or 0, Share, "--filter")
+
+    @property
+    def wants_events(self) -> bool:
+        return self.events or self.event_width_s is not None
 
     @property
     def has_edges(self) -> bool:

@@ -2,15 +2,17 @@
 
 import csv
 import json
+import re
 import tomllib
 
 import numpy as np
 import pytest
 
 from synchroscope.stream import SpikeBlock, UserError, analyze, load_config
-from synchroscope.stream._core.items import Artifact, End, Trains
+from synchroscope.stream._core.items import Artifact, End, Events, Trains
 from synchroscope.stream._wire.messages import DecisionHeader
 from tests.app.test_analyze import invoke
+from tests.measures.test_events import slow_bursts
 from tests.stream.analysis.recorded import recorded
 from tests.stream.piped import VOLLEY, blocks, firing
 from tests.support import data
@@ -111,18 +113,50 @@ def test_the_saved_events_score_a_rule_and_the_decisions_are_saved(tmp_path):
     assert '"recall": 1.0' in scored
 
 
+def test_a_drift_is_named_with_the_width_that_counts_it(tmp_path):
+    trains = slow_bursts(270, [30, 90, 150, 210], 15, 3)
+    spikes = np.concatenate(trains), np.repeat(range(8), len(trains[0]))
+    path = as_table(tmp_path / "slow.csv", spikes)
+    width = re.search(r"--event-width (\S+)", invoke("analyze", path, "--events", *QUICK))[1]
+    text = invoke("analyze", path, "--event-width", width, *QUICK)
+    assert f"4 population events, found at a width of {width} s" in text
+    with pytest.raises(UserError, match=f"no population events.*--event-width {width}"):
+        analyze(path, around="events", window_s=(0, 1))
+    with pytest.raises(UserError, match="--event-width is 0"):
+        analyze(path, event_width_s=0)
+
+
+def test_a_late_start_and_windows_around_events_get_their_caveats(tmp_path):
+    times_s, trains = firing(8, 40, 1, VOLLEYS_S)
+    path = as_table(tmp_path / "late.csv", (times_s + 100, trains))
+    notes = " ".join(analyze(path, around="events", window_s=(0, 0.01), n_surrogates=0)["notes"])
+    assert "events a minute, are wrong without --start 100" in notes
+    assert "circular" in notes
+
+
+def test_a_gate_whose_line_comes_late_and_stays_closed_gets_no_advice_for_a_rig(tmp_path):
+    steps = blocks(firing(8, 10, 1, VOLLEYS_S[:5]), 8, 10, block_s=1)
+    steps.insert(4, Events(np.array([4.5]), np.array([3]), np.array([1])))
+    config = load_config({"trigger": [VOLLEY | {"only_while": [{"line": 3, "state": 0}]}]})
+    notes = " ".join(analyze(recorded(tmp_path, {}, steps), config, n_surrogates=0)["notes"])
+    assert "gated until the recording gives the state of line 3" in notes
+    assert "5 gated (only_while" in notes
+    assert "switch it" not in notes
+
+
 def test_each_rule_that_never_fires_gets_its_cause(volleys):
     rules = {
         "high": ({"kind": "rate", "window_s": 0.02, "above": 30}, "does not reach above = 30"),
-        "wide": ({"kind": "rate", "window_s": 0.02, "above": 9, "min_trains": 9}, "out of reach"),
+        "wide": ({"kind": "rate", "window_s": 0.02, "above": 9, "min_trains": 9}, "only 8 trains"),
         "lone": ({"above": 0.7, "subset": "lone"}, "subset 'lone' has too few trains"),
-        "shut": ({"above": 0.7, "only_while": [{"line": 3, "state": 0}]}, "20 gated (only_while"),
+        "shut": ({"above": 0.7, "only_while": [{"line": 3, "state": 0}]}, "needs line 3, of which"),
+        "still": ({"above": 0.7, "only_while": [{"signal": "speed", "below": 4}]}, "needs signal 'speed'"),
         "asked": ({"kind": "external"}, "another program proposes"),
     }
     triggers = [VOLLEY, {"name": "unarmed", "above": 0.7}]
     triggers += [{"name": name, "armed": True, **keys} for name, (keys, _) in rules.items()]
     config = load_config({"measures": {"subsets": {"lone": [0]}}, "trigger": triggers})
-    notes = [note for note in analyze(volleys, config, n_surrogates=0)["notes"] if "never fires" in note]
+    notes = [note for note in analyze(volleys, config, n_surrogates=0)["notes"] if "trigger '" in note]
     for note, (name, (_, cause)) in zip(notes, rules.items(), strict=True):
         assert note.startswith(f"trigger {name!r} never fires")
         assert cause in note

@@ -68,6 +68,36 @@ def test_independent_trains_seldom_have_events(draw):
     assert sum(len(own.start_s) > 0 for own in found) <= 1
 
 
+def slow_bursts(end_s, onsets_s, length_s, gain):
+    """Eight trains at 0.5 Hz, and at `gain` times that in the bursts."""
+    rng, n_added = np.random.default_rng(0), round(0.5 * (gain - 1) * length_s)
+    added_s = np.array(onsets_s) + rng.uniform(0, length_s, (8, n_added, len(onsets_s)))
+    return [np.append(rng.uniform(0, end_s, end_s // 2), own) for own in added_s]
+
+
+@pytest.mark.parametrize(("end_s", "length_s"), [(20, 2.5), (200, 12), (500, 40)])
+def test_slow_bursts_that_stand_far_out_are_events(end_s, length_s):
+    onsets_s = end_s * np.array([0.1, 0.42, 0.75])
+    events = population_events(slow_bursts(end_s, onsets_s, length_s, 20), 0, end_s)
+    assert events.start_s == pytest.approx(onsets_s, abs=0.1 * length_s)
+    assert events.end_s == pytest.approx(onsets_s + length_s, abs=0.1 * length_s)
+    assert np.isnan(events.drift_s)
+
+
+@pytest.mark.parametrize(("length_s", "gain"), [(15, 3), (90, 10)], ids=["shallow", "long"])
+def test_other_slow_changes_are_a_drift_whose_width_finds_them(length_s, gain):
+    onsets_s = length_s * np.arange(2, 18, 4)
+    trains = slow_bursts(18 * length_s, onsets_s, length_s, gain)
+    events = population_events(trains)
+    assert len(events.start_s) == 0
+    assert population_events(trains, width_s=events.drift_s).start_s == pytest.approx(onsets_s, abs=5)
+
+
+def test_spikes_beyond_the_edges_are_left_out():
+    events = population_events(planted(np.random.default_rng(0), 0.02, 3), 20, 60)
+    assert events.start_s == pytest.approx(ONSETS_S[4:12], abs=0.1)
+
+
 def test_a_spike_that_two_electrodes_share_does_not_hide_the_bursts():
     trains = planted(np.random.default_rng(1), 0.1, 4)
     events = population_events([*trains, trains[0] + 1e-4], 0, END_S)

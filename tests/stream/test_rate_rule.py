@@ -149,6 +149,7 @@ def test_it_says_what_an_exclusion_means():
     ("keys", "words"),
     [
         ({"above": 4, "min_trains": 4}, "only 3 of 4 trains fired"),
+        ({"above": 5, "min_trains": 5}, "there are only 4 trains"),
         ({"above": 200}, "no rate in Hz"),
         ({"above": 2}, "ordinary firing counts as a burst"),
     ],

@@ -65,6 +65,10 @@ def analyze(
     events: Annotated[
         bool, _measures("Find population bursts, waves or volleys, and who leads them.", "--events")
     ] = False,
+    event_width_s: Annotated[
+        float | None,
+        _measures("Find events at this time scale, in seconds, and not the data's own.", "--event-width"),
+    ] = None,
     assemblies: Annotated[
         bool, _measures("Find the groups of trains that fire together, as subsets.", "--assemblies")
     ] = False,

@@ -106,7 +106,7 @@ def _by_group(numbers: Counter[str]) -> str:
 
 
 def _why_no_value(trials: Trials, trial: int, measure: str) -> str:
-    if trial in trials.with_too_few_trains:
+    if trial in trials.with_too_few_trains and measure in STANDARD:
         return "the rule had fewer than two trains"
     if np.isnan(trials.after[trial, _RATE] - trials.before[trial, _RATE]):
         return "under a tenth of a window was observed"

@@ -34,6 +34,8 @@ from synchroscope.stream._wire.messages import BlockHeader, ChanceHeader
 from synchroscope.stream.recording import Recording
 
 _MOST_LABELS = 12
+_STATE_COLOURS = COLOURS | {"holding": COLOURS["stimulated"]}
+_STATE_COLOURS |= zip(("gated", "partly gated", "settling"), OTHER_COLOURS, strict=False)
 
 
 def save_analysis_figure(
@@ -110,11 +112,11 @@ def _draw_hold(figure: FigureBase, bins: Sequence[Bin]) -> None:
     above.hlines(targets, starts_s, starts_s + BIN_S, "black", linewidth=0.6, label="target")
     for state in dict.fromkeys(own.state for own in bins):
         is_in = np.array([own.state == state for own in bins])
-        colour = (COLOURS | {"holding": COLOURS["stimulated"]}).get(state, "black")
+        colour = _STATE_COLOURS.get(state, "black")
         above.plot(starts_s[is_in] + BIN_S / 2, values[is_in], "o", markersize=3, color=colour, label=state)
     below.bar(starts_s, stimuli_hz, BIN_S, align="edge", color=COLOURS["stimulated"])
     above.set(ylabel=QUANTITIES[bins[0].measure], ylim=(0, 1.15 * np.nanmax([values, targets]) or 1))
-    above.legend(ncols=5, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    above.legend(ncols=8, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     is_one_epoch = bins[0].epoch == bins[-1].epoch
     below.set(
         ylabel="Stimuli a second", xlabel=f"Time{'' if is_one_epoch else ', with the epochs end to end'} (s)"

@@ -14,14 +14,25 @@ from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
 from synchroscope.stream._analysis.report.caveats import counts
 from synchroscope.stream._analysis.report.trials import Trials, holds_a_target
 from synchroscope.stream._config import Config
+from synchroscope.stream._core.items import Events
+from synchroscope.stream._rules.behaviour import Behaviour, OnlyWhile
 from synchroscope.stream._rules.kind import RuleSettings
-from synchroscope.stream._wire.messages import BlockHeader, ControlHeader
+from synchroscope.stream._wire.messages import (
+    BlockHeader,
+    ControlHeader,
+    EpochHeader,
+    EventsHeader,
+    SignalHeader,
+    typed,
+)
 from synchroscope.stream._wire.stimuli import STIMULATED
 from synchroscope.stream.recording import Recording
 
 BIN_S = 10.0
 _SLACK = 0.001
 """Of a bin. The detector's edges take a few milliseconds from a run of whole seconds."""
+_GATE_SAMPLES_S = (np.arange(100) + 0.5) * BIN_S / 100
+_AT_WORK = ("holding", "settling", "partly gated")
 _STATES = {"stimulate": "holding", "sham": "sham", "observe": "observed"}
 _INTENDED = (STIMULATED, "sham", "observed", "disarmed")
 
@@ -81,9 +92,10 @@ def bins_of(trials: Trials, log: PassLog, recording: Recording, config: Config) 
         options = replace(options, max_tau_s=rule.watched.max_tau_s or options.max_tau_s)
         stimuli = [trials.decisions[i] for i in trials.of_rule[name] if trials.fates[i] == STIMULATED]
         states = list(_states(rule, recording, "observe" if config.block else "stimulate"))
+        behaviours = _behaviours(recording, rule.only_while)
         for epoch in log.epochs:
-            bins = list(_bins_in(epoch, states))
-            if bins and (trains := epoch.train_set(rule.subset, settings)):
+            bins = list(_bins_in(epoch, states, rule.only_while, behaviours[epoch.number]))
+            if bins and (trains := epoch.train_set(rule.subset, settings, fewest=1)):
                 windows_s = np.array([(start_s, start_s + BIN_S) for start_s, _ in bins])
                 totals = totals_in(epoch, trains, windows_s, options)
                 values = means_of(totals, BIN_S)[list(QUANTITIES).index(measure)]
@@ -109,10 +121,10 @@ def holds_of(bins: Sequence[Bin]) -> Iterator[Hold]:
 
 def caveats_of_clamps(trials: Trials, holds: Sequence[Hold]) -> Iterator[str]:
     for name, rule in trials.rules.items():
-        if any(own.rule == name and own.state == "holding" for own in holds):
+        if any(own.rule == name and own.state in _AT_WORK for own in holds):
             yield (
                 f"The stimuli of the clamp {name!r} depend on each other, so they are not taken as trials. "
-                "Its error includes the time that it took to reach the target."
+                "The first bin of each stretch of its work is given apart, as settling."
             )
         elif holds_a_target(rule):
             yield f"The clamp {name!r} was never at work for a whole bin of {BIN_S:g} s that has a value."
@@ -121,13 +133,38 @@ def caveats_of_clamps(trials: Trials, holds: Sequence[Hold]) -> Iterator[str]:
             yield f"The clamp {name!r} wanted {fates.total():,} stimuli that it did not get: {counts(fates)}."
 
 
-def _bins_in(epoch: StoredEpoch, states: Sequence[_State]) -> Iterator[tuple[float, _State]]:
-    """Each one's start."""
+def _bins_in(
+    epoch: StoredEpoch, states: Sequence[_State], gates: Sequence[OnlyWhile], behaviour: Behaviour
+) -> Iterator[tuple[float, _State]]:
+    """Each one's start. A gate may open and close too often to cut the bins, so it only names them."""
     first, last = (epoch.number, epoch.start_s), (epoch.number, epoch.end_s)
     edges_s = [min(max(own.since, first), last)[1] for own in states]
     for state, start_s, end_s in zip(states, edges_s, [*edges_s[1:], epoch.end_s], strict=True):
+        name = None
         for i in range(math.floor((end_s - start_s) / BIN_S + _SLACK)):
-            yield start_s + i * BIN_S, state
+            from_s = start_s + i * BIN_S
+            if state.name != "holding":
+                name = state.name
+            elif any(closed := [behaviour.closures(gates, at_s, at_s) for at_s in from_s + _GATE_SAMPLES_S]):
+                name = "gated" if all(closed) else "partly gated"
+            else:
+                name = "holding" if name in ("holding", "settling") else "settling"
+            yield from_s, state._replace(name=name)
+
+
+def _behaviours(recording: Recording, gates: Sequence[OnlyWhile]) -> dict[int, Behaviour]:
+    """The recorded inputs of the gates, by epoch."""
+    behaviour, by_epoch = Behaviour(gates, reach_s=math.inf), {}
+    for message in recording.messages(["epoch", "events", "signal"] if gates else ["epoch"]):
+        table = message.table
+        match typed(message):
+            case EpochHeader() as epoch:
+                by_epoch[epoch.epoch] = behaviour = behaviour.continued(epoch.start_s, epoch.cause)
+            case EventsHeader() if table is not None:
+                behaviour.take_edges(Events(table["time_s"], table["line"], table["state"]), -math.inf)
+            case SignalHeader(name=name) if table is not None and any(own.signal == name for own in gates):
+                behaviour.take(name, table["time_s"], table["value"], table["came_s"], -math.inf)
+    return by_epoch
 
 
 def _states(rule: RuleSettings, recording: Recording, mode: str) -> Iterator[_State]:

@@ -126,13 +126,13 @@ class Trials:
             self.mean_lost_s[name] = {group: lost.mean_s(group) for group in onsets}
             for epoch in lost.matched_epochs():
                 indices = [i for i in self.of_rule[name] if self.onsets[i].epoch == epoch.number]
-                if indices and (trains := epoch.train_set(rule.subset, settings)):
+                if not epoch.train_set(rule.subset, settings):
+                    self.with_too_few_trains.update(indices)
+                if indices and (trains := epoch.train_set(rule.subset, settings, fewest=1)):
                     windows_s = np.concatenate([self._windows_s(i) for i in indices])
                     totals = totals_in(epoch, trains, windows_s, MeasureOptions(**settings.options))
                     found = means_of(totals, np.diff(windows_s)[:, 0])
                     means[indices] = found.reshape(len(QUANTITIES), len(indices), -1).transpose(1, 0, 2)
-                else:
-                    self.with_too_few_trains.update(indices)
         return means
 
     def _windows_s(self, trial: int) -> Floats:

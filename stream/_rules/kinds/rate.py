@@ -109,6 +109,9 @@ class RateRule(RuleSettings, frozen=True, kw_only=True):
         )
 
     def out_of_reach(self, rates_hz: Floats) -> str | None:
+        if len(rates_hz) < self.min_trains:
+            trains = "is only 1 train" if len(rates_hz) == 1 else f"are only {len(rates_hz)} trains"
+            return f"there {trains}, so min_trains = {self.min_trains} is out of reach; lower it"
         if (firing := int(np.count_nonzero(rates_hz))) < self.min_trains:
             return (
                 f"only {firing} of {len(rates_hz)} trains fired, so min_trains = {self.min_trains} is out of "

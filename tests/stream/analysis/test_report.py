@@ -11,7 +11,7 @@ from scipy import stats
 from synchroscope._cli.report import report_run
 from synchroscope.stream import Events, UserError
 from synchroscope.stream._analysis.report import run_report
-from synchroscope.stream._core.items import Artifact
+from synchroscope.stream._core.items import Artifact, Signal
 from synchroscope.stream._wire.messages import DeliveryHeader
 from tests.stream.analysis.recorded import recorded
 from tests.stream.piped import VOLLEY, blocks, firing
@@ -219,7 +219,7 @@ def test_a_clamp_is_judged_in_bins_of_each_state_and_target_and_has_no_trials(tm
     report_run(recorded(tmp_path, {"trigger": [rule]}, steps), tmp_path / "report", 0.3)
     bins, trials, effects = (table(tmp_path, name) for name in ("clamp", "trials", "effects"))
     starts_s = np.array([0, 13, 23, 37, 47])
-    expected = zip(starts_s, ["disarmed", *["holding"] * 4], [8, 8, 8, 6, 6], strict=True)
+    expected = zip(starts_s, ["disarmed", *["settling", "holding"] * 2], [8, 8, 8, 6, 6], strict=True)
     assert [(float(own["start_s"]), own["state"], float(own["target"])) for own in bins] == list(expected)
     rates_hz = (spikes[0].searchsorted(starts_s + 10) - spikes[0].searchsorted(starts_s)) / 40
     assert [float(own["value"]) for own in bins] == pytest.approx(rates_hz)
@@ -227,9 +227,37 @@ def test_a_clamp_is_judged_in_bins_of_each_state_and_target_and_has_no_trials(tm
     n_fired = fired_s.searchsorted(starts_s + 10) - fired_s.searchsorted(starts_s)
     assert [float(own["stimuli_hz"]) for own in bins] == pytest.approx(n_fired / 10)
     assert (n_fired > 0).tolist() == [False, *[True] * 4]
-    error_hz = np.sqrt(np.mean((rates_hz[1:3] - 8) ** 2))
+    error_hz = abs(rates_hz[2] - 8)
     assert f"{error_hz:.3g} ({100 * error_hz / 8:.1f} %)" in capsys.readouterr().out
     assert ({own["group"] for own in trials}, effects) == ({""}, [])
+
+
+def test_the_gated_time_of_a_clamp_on_one_train_is_given_apart(tmp_path):
+    spikes = firing(1, 60, 5)
+    line = Events(np.array([0.0, 20, 30]), np.full(3, 3), np.array([0, 1, 0]))
+    speed = Signal("speed", np.array([0.0, 30, 35]), np.array([0.0, 9, 0]))
+    gates = [{"line": 3, "state": 0}, {"signal": "speed", "below": 4, "max_age_s": 60}]
+    rule = {"name": "hold", "kind": "clamp", "target": 8, "effect": "raises", "max_rate_hz": 1}
+    tables = {"trigger": [rule | {"armed": True, "only_while": gates}]}
+    run = recorded(tmp_path, tables, [line, speed, *blocks(spikes, 1, 60, block_s=10)])
+    report_run(run, tmp_path / "report", 0.3)
+    bins = table(tmp_path, "clamp")
+    states = ["settling", "holding", "gated", "partly gated", "settling", "holding"]
+    assert [own["state"] for own in bins] == states
+    counts = np.histogram(spikes[0], np.arange(0, 61, 10))[0]
+    assert [float(own["value"]) for own in bins] == pytest.approx(counts / 10, abs=0.01)
+
+
+def test_a_rule_on_one_train_has_its_rate_around_each_trial(tmp_path, capsys):
+    times_s = (np.arange(2, 9, 2)[:, None] + [0, 0.001, 0.002, 0.1, 0.2]).ravel()
+    rule = {"name": "burst", "kind": "rate", "above": 3, "armed": True}
+    steps = blocks((times_s, np.zeros(len(times_s), int)), 1, 10, block_s=1)
+    report_run(recorded(tmp_path, {"trigger": [rule]}, steps), tmp_path / "report", 0.5)
+    rates_hz = [
+        (float(own["rate_hz_before"]), float(own["rate_hz_after"])) for own in table(tmp_path, "trials")
+    ]
+    assert rates_hz == [(0, pytest.approx(4))] * 4
+    assert "fewer than two trains" in capsys.readouterr().out
 
 
 def test_blocks_of_one_name_are_told_apart_and_the_methods_give_keys_as_a_config_has_them(tmp_path):
