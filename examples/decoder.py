@@ -41,8 +41,9 @@ def play_rig(sender, duration_s, seed, is_paced):
         cells = rng.permutation(np.flatnonzero(rng.random(N_CELLS) < rates_hz * step_s))
         if is_paced:
             time.sleep(max(0.0, started_s + until_s - time.monotonic()))
-        sender.send_signal("x", start_s, x)
-        sender.send_signal("y", start_s, y)
+        if step % 5 == 4:  # As from a camera with 20 frames a second.
+            sender.send_signal("x", start_s, x)
+            sender.send_signal("y", start_s, y)
         sender.send_spikes(np.sort(rng.uniform(start_s, until_s, len(cells))), cells, N_CELLS, until_s)
     sender.end()
 
@@ -99,7 +100,7 @@ def run(record, duration_s, seed, is_paced):
 def train():
     """Returns the weights, and each cell's mean count, which stands in for it should it be excluded."""
     with tempfile.TemporaryDirectory() as folder:
-        with run({"folder": folder}, duration_s=60, seed=0, is_paced=False) as (messages, _):
+        with run({"folder": folder}, duration_s=30, seed=0, is_paced=False) as (messages, _):
             next(message for message in messages if message.topic == "end")
         recorded = open_recording(folder).messages(["epoch", "features"])
         headers, rows = zip(*inputs(recorded, np.zeros(N_CELLS)), strict=True)

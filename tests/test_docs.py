@@ -2,8 +2,7 @@ import importlib
 import inspect
 import pkgutil
 import re
-import subprocess
-import sys
+import runpy
 
 import pytest
 
@@ -27,15 +26,13 @@ def pages_with(language):
 
 @pytest.mark.slow
 @pages_with("python")
-def test_the_python_examples_print_what_their_comments_show(page, tmp_path):
+def test_the_python_examples_print_what_their_comments_show(page, tmp_path, monkeypatch, capsys):
     code = "\n".join(blocks(page, "python"))
     (tmp_path / "example.py").write_text(code, "utf-8")
-    result = subprocess.run(
-        [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200
-    )
-    assert result.returncode == 0, result.stderr
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path("example.py", run_name="__main__")
     comments = iter(re.findall(r"# (.*)", code))
-    for line in result.stdout.splitlines():
+    for line in capsys.readouterr().out.splitlines():
         assert any(re.match(rf"{re.escape(line)}($|[,:] )", comment) for comment in comments), line
 
 

@@ -217,9 +217,9 @@ def _trials(
         "start_s": decisions["time_s"],
         "end_s": np.maximum(decisions["decided_s"], np.nextafter(decisions["time_s"] + shortest_s, math.inf)),
         **{name: decisions[name] for name in ("epoch", "name", "outcome", "block", "level", "value")},
-        "treatment": decisions["treatment"],
         "delivery": np.array([", ".join(results.get(seq, ())) for seq in seqs]),
         **{name: np.array([own[name] for own in fates]) for name in ("fate", "stimulated")},
+        **{name: decisions[name] for name in ("treatment", "waited_s") if name in decisions},
     }
     order = np.argsort(columns["start_s"], kind="stable")
     return {name: values[order] for name, values in columns.items()}

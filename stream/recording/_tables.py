@@ -29,8 +29,8 @@ COLUMNS = {
     "epoch": _types("epoch", "start_s", "cause", "n_trains"),
     "end": _types("end", "end_s"),
     "gap": _types("gap") | _types("gap", "lost_samples"),
-    "trigger": _types("trigger") | _types("trigger", "seq", "treatment"),
-    "decision": _types("decision") | _types("decision", "level", "block", "treatment"),
+    "trigger": _types("trigger") | _types("trigger", "seq"),
+    "decision": _types("decision") | _types("decision", "level", "block"),
     "proposal": _types("proposal"),
     "delivery": _types("delivery", "name", "trigger_seq", "time_s", "output", "result"),
     "block": _types("block", "name", "mode", "time_s", "duration_s"),
@@ -39,6 +39,7 @@ COLUMNS = {
     "notice": _types("notice", "text", "time_s"),
 }
 
+_TEXT: dict[str, type] = {"treatment": str}  # Also in a run that has none.
 _ENVELOPE = frozenset({"v", "seq", "fields"})
 _PROGRESS = _ENVELOPE | {"epoch", "from_s", "until_s", "frontier_s"}
 _REPEATS_ITS_EPOCH = "spikes"
@@ -117,7 +118,9 @@ def columns_of(
         fields = {"train": np.dtype("<i4"), **fields}
     known = {} if fields else {"epoch": int} | COLUMNS.get(topic, {})
     # A key that is null in one header and nested in the next has only its nested columns.
-    found = {key: None for key in keys if key not in known and key not in nested and key not in fields}
+    found = {
+        key: _TEXT.get(key) for key in keys if key not in known and key not in nested and key not in fields
+    }
     return TopicColumns(fields, {**known, **found}, is_by_train)
 
 

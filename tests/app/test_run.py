@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import sys
@@ -300,4 +301,5 @@ def test_a_decoder_trained_on_recorded_features_works_on_live_ones():
     with process(ROOT / "examples/decoder.py", 1.5, prefix=[sys.executable]) as decoder:
         output = decoder.communicate(timeout=200)[0]
     assert "decoded 18 bins live" in output
+    assert re.search(r"proposed \d+ stimuli: {'(fired|stale)': \d+", output)  # A busy machine can be late.
     assert float(output.split()[-1]) > 0.7

@@ -12,6 +12,7 @@ from tests.stream.piped import VOLLEY
 
 SECTION_S, FAULTS_END_S, VOLLEY_S = 3.0, 2.0, 2.8
 BLANK_S = 0.02
+REFERENCES = (None, "median", "regression")
 DTYPES = {"int16": 0, "uint16": 32_768, "float32": 0, "float64": 0}
 
 
@@ -151,15 +152,19 @@ def rehearse(seed, duration_s, rules, reference):
     return sections
 
 
+def wrong_sections(seed, duration_s, reference):
+    """Those in which the volley rules did not fire on the volley, and on that alone."""
+    sections = rehearse(seed, duration_s, [VOLLEY, VOLLEY | {"name": "area", "subset": "area"}], reference)
+    volley = [(name, pytest.approx(VOLLEY_S, abs=0.01)) for name in ("area", "volley")]
+    return [
+        (place, has_volley, triggers)
+        for place, (has_volley, triggers) in enumerate(sections)
+        if sorted(triggers) != volley * int(has_volley)
+    ]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "reference"), [(0, None), (1, "median"), (2, "regression")])
-def test_an_hour_of_faults_fires_volley_rules_only_on_volleys(seed, reference):
-    sections = rehearse(seed, 1200, [VOLLEY, VOLLEY | {"name": "area", "subset": "area"}], reference)
-    wrong = []
-    for place, (has_volley, triggers) in enumerate(sections):
-        expected = [(name, pytest.approx(VOLLEY_S, abs=0.01)) for name in ("area", "volley")] * int(
-            has_volley
-        )
-        if sorted(triggers) != expected:
-            wrong.append((place, has_volley, triggers))
-    assert wrong == []
+@pytest.mark.parametrize(("seed", "reference"), list(enumerate(REFERENCES)))
+def test_minutes_of_faults_fire_volley_rules_only_on_volleys(seed, reference):
+    """benchmarks/faults.py goes on for an hour."""
+    assert wrong_sections(seed, 300, reference) == []
