@@ -279,12 +279,14 @@ def _print_decisions(decisions: DecisionsResult) -> None:
         say()
         say("decisions as recorded:" if is_record else "decisions recomputed here; none of these was sent:")
         last_title = "delivery" if is_record and decisions.deliveries else ""
-        rows = [["trigger", "epoch", "time_s", "decided_s", "value", "outcome", last_title]]
+        treated = "treatment" * any(own.treatment for own in shown)
+        rows = [["trigger", "epoch", "time_s", "decided_s", "value", "outcome", last_title, treated]]
         for own in shown[:_MOST_ROWS]:
             times = number(own.time_s, 4), number(own.decided_s, 4)
             reports = delivered.of(own) if is_record else ()
             delivery = ", ".join(f"{report.output} {report.result}" for report in reports)
-            rows.append([own.name, str(own.epoch), *times, number(own.value), own.outcome, delivery])
+            facts = own.name, str(own.epoch), *times, number(own.value), own.outcome
+            rows.append([*facts, delivery, own.treatment or ""])
         say_table(rows)
         more = "; --json lists them all" if len(shown) > _MOST_ROWS else ""
         say(f"{decisions.source}: {_tally(shown)}{more}")

@@ -232,10 +232,10 @@ class Behaviour:
                 continue
             if value == _WRONG_CLOCK:
                 return Closure(gate, GateFault("clock", _far_ahead(gate)))
-            if (age_s := until_s - history.time_s[place]) > gate.lasts_s + _ROUNDING_S:
+            if until_s - history.time_s[place] > gate.lasts_s + _ROUNDING_S:
                 reason = (
-                    f"signal {gate.signal!r} has gone quiet: its last value is {age_s:.3g} s old; check what "
-                    "sends it and that its times are on the sample clock, or raise max_age_s"
+                    f"{gate.what} has gone quiet: it has had no value for over {gate.lasts_s:g} s; check "
+                    "what sends it and that its times are on the sample clock, or raise max_age_s"
                 )
                 return Closure(gate, GateFault("quiet", reason))
             if math.isnan(value):

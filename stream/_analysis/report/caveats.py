@@ -10,13 +10,10 @@ import numpy as np
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.stream._analysis.averages import QUANTITIES
 from synchroscope.stream._analysis.record import UNKNOWN_KIND
-from synchroscope.stream._analysis.report.effects import Mean
 from synchroscope.stream._analysis.report.trials import Trials
 from synchroscope.stream._wire.stimuli import FAILED, FATES, STIMULATED
 
 _NOTEWORTHY_LOSS_S = 0.0005
-_AS_IF_TIMELY = ("fired", "sham", "stale")
-"""Outcomes that a wait makes no more likely."""
 _RATE = list(QUANTITIES).index("rate_hz")
 
 
@@ -115,28 +112,13 @@ def _why_no_value(trials: Trials, trial: int, measure: str) -> str:
 
 
 def _withheld_while_waiting(trials: Trials, rule: str) -> Iterator[str]:
-    """Only a trial that waits can drop out for what happens after its event, which undoes the random draw."""
-    changes_hz = (trials.after - trials.before)[:, _RATE]
-    for treatment in trials.rules[rule].treatments:
-        kept = trials.groups[rule].get(treatment.name, [])
-        drawn = (i for i in trials.of_rule[rule] if trials.decisions[i].treatment == treatment.name)
-        withheld = [
-            i
-            for i in drawn
-            if trials.decisions[i].waited_s and trials.decisions[i].outcome not in _AS_IF_TIMELY
-        ]
-        if withheld:
-            text = (
-                f"For {rule!r}, {len(withheld):,} trials of {treatment.name!r} were withheld as they waited "
+    for group in trials.groups[rule]:
+        if withheld := trials.withheld(rule, group):
+            yield (
+                f"For {rule!r}, {len(withheld):,} trials of {group!r} were withheld as they waited "
                 f"({counts(Counter(trials.fates[i] for i in withheld))}). A group that does not wait keeps "
-                "such trials, so this can bias the comparison."
+                "such trials, so the differences between groups include them; its own row does not."
             )
-            without, with_them = (Mean.of(changes_hz[own]).value for own in (kept, kept + withheld))
-            if not np.isnan(without):
-                text += (
-                    f" The group's rate changes by {without:+.3g} Hz, and with them by {with_them:+.3g} Hz."
-                )
-            yield text
 
 
 def _late_stimuli(trials: Trials, rule: str) -> Iterator[str]:

@@ -69,8 +69,9 @@ def effects_of(trials: Trials) -> Iterator[Effect]:
     changes = trials.after - trials.before
     for rule, groups in trials.groups.items():
         means = {group: Mean.of(changes[own]) for group, own in groups.items()}
+        drawn = {group: Mean.of(changes[own + trials.withheld(rule, group)]) for group, own in groups.items()}
         means |= {
-            f"{one} minus {other}": means[one].minus(means[other]) for one, other in trials.contrasts(rule)
+            f"{one} minus {other}": drawn[one].minus(drawn[other]) for one, other in trials.contrasts(rule)
         }
         for i, measure in enumerate(QUANTITIES):
             for group, mean in means.items():

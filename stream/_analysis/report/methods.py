@@ -215,7 +215,8 @@ def _trials(trials: Trials, caveats: list[str]) -> Iterator[str]:
             yield (
                 f"For {rule.name!r}, the groups are its treatments. After begins when the event drew its "
                 "treatment, however long the stimulus then waited. Each pair of groups is compared by "
-                "Welch's test, and the same stretches are left out of all groups."
+                "Welch's test, and the same stretches are left out of all groups. Those tests include the "
+                "trials whose stimulus was withheld while it waited."
             )
     yield (
         "Blanking, artifacts and shared noise are left out of the windows. What a stimulated trial lost "

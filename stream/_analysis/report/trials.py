@@ -26,6 +26,8 @@ from synchroscope.stream.recording._deliveries import deliveries_of
 
 _GROUPS = (STIMULATED, "sham", "observed")
 """The fates that are compared. A trigger that did not leave cleanly is neither a stimulus nor a control."""
+_AS_IF_TIMELY = ("fired", "sham", "stale")
+"""Outcomes that a wait makes no more likely."""
 _BINS_A_SIDE = 20
 _FACTS = (
     *("trial", "epoch", "time_s", "decided_s", "rule", "subset", "block", "block_number", "level", "value"),
@@ -51,6 +53,7 @@ class Trials:
     def __init__(self, log: PassLog, recording: Recording, config: Config, window_s: float) -> None:
         self.decisions, self.window_s = log.decisions, window_s
         self.rules = {rule.name: rule for rule in config.trigger}
+        self._sham_blocks = {own.name for own in config.block if own.mode == "sham"}
         self.bin_edges_s = np.linspace(-window_s, window_s, 2 * _BINS_A_SIDE + 1)
         self.deliveries = deliveries_of(recording)
         self.fates = list(map(self.deliveries.fate, self.decisions))
@@ -82,6 +85,20 @@ class Trials:
         """The pairs of groups between which chance or the schedule chose."""
         groups = [own for own in self.groups[rule] if self.rules[rule].treatments or own != "observed"]
         return list(itertools.combinations(groups, 2))
+
+    def withheld(self, rule: str, group: str) -> list[int]:
+        """The trials that drew this group, and then were withheld as they waited.
+
+        Only a trial that waits can drop out for what follows its event, which would undo the random draw.
+        """
+        settings, found = self.rules[rule], []
+        groups, shams = _groups_by_fate(settings), {own.name for own in settings.treatments if own.sham}
+        for i in self.of_rule[rule]:
+            own = self.decisions[i]
+            if own.waited_s and own.outcome not in _AS_IF_TIMELY:
+                is_sham = own.treatment in shams or own.block in self._sham_blocks
+                found += [i] * (groups.get((own.treatment, "sham" if is_sham else STIMULATED)) == group)
+        return found
 
     def waits_s(self, trials: Sequence[int]) -> list[float]:
         """How long after its onset each of their stimuli came."""

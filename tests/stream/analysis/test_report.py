@@ -162,12 +162,12 @@ def test_what_timely_and_late_stimuli_hide_is_no_effect(tmp_path, capsys, window
     assert "50 ms in 'now', 50 ms in 'late', 0 ms in 'none'" in capsys.readouterr().out
 
 
-def test_gated_trials_are_counted_and_a_late_one_that_was_withheld_is_a_bias(tmp_path, capsys):
+def test_gated_trials_are_counted_and_a_late_one_that_was_withheld_counts_as_drawn(tmp_path, capsys):
     rule = TREATED | {"only_while": [{"line": 3, "state": 0}]}
     rises_s = np.array([0.7, 1.7, 2.7, 11.5])  # Within the first round's waits, and before the last volley.
     edges_s = np.sort([0, *rises_s, *(rises_s + 0.3)])
     ahead = [Events(edges_s, np.full(9, 3), np.arange(9) % 2)]
-    trials = reported(tmp_path, tables={"trigger": [rule]}, ahead=ahead)[0]
+    trials, effects = reported(tmp_path, tables={"trigger": [rule]}, ahead=ahead)
     assert [(own["treatment"], own["group"]) for own in trials if own["fate"] == "gated"] == [
         ("late", ""),
         ("", ""),
@@ -180,7 +180,9 @@ def test_gated_trials_are_counted_and_a_late_one_that_was_withheld_is_a_bias(tmp
         for own in trials
         if own["treatment"] == "late"
     ]
-    assert f"by {np.mean(changes[1:]):+.3g} Hz, and with them by {np.mean(changes):+.3g} Hz" in printed
+    rates = {own["group"]: float(own["change"]) for own in effects if own["measure"] == "rate_hz"}
+    assert rates["late"] == pytest.approx(np.mean(changes[1:]))
+    assert rates["now minus late"] == pytest.approx(rates["now"] - np.mean(changes))
     methods = (tmp_path / "report" / "methods.txt").read_text("utf-8")
     for words in (
         "line = 3, state = 0",
