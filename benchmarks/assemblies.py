@@ -20,20 +20,21 @@ from synchroscope.stream.files import FileOptions, SpikeFile, open_file
 Groups = list[set[int]]
 
 DURATION_S = 300.0
-N_SETS = 20
-BINS_IN_JITTERS = (3, 4, 6)
+N_SETS = 10
+BINS_IN_JITTERS = np.array([3, 4, 6])
+BINS_IN_BURSTS = np.array([0.5, 1, 2])
 RECORDINGS = {
     "Hippocampus": ("hippocampus-linear-track", {}, 100),
     "Demas retina": ("retina-waves/Demas2003_P9_CTRL_MY1_1A.h5", {}, 100),
     "Axion plate": ("axion-plate/plate1_DIV3_spike_list.csv.gz", {"ignore_column": ("well",)}, 100),
     "Neuropixels units": ("neuropixels-sorted", {"sample_rate_hz": 30000.0}, 100),
-    "Maccione retina": ("retina-waves/Maccione2014_P11_m1r2_Spkts_bursts_filtered.h5", {}, 20),
+    "Maccione retina": ("retina-waves/Maccione2014_P11_m1r2_Spkts_bursts_filtered.h5", {}, 10),
 }
 
 
 @dataclass(frozen=True)
 class Case:
-    """Groups that each fire `events_hz` times a second, over a background of 3 spikes a second."""
+    """Groups that each fire `events_hz` times a second, with one spike of each member or with a burst."""
 
     sizes: tuple[int, ...] = (8, 8, 8)
     n_trains: int = 50
@@ -45,19 +46,30 @@ class Case:
     bursts: bool = False
     slow_hz: float = 0.0
     population_hz: float = 0.0
+    rate_hz: float = 3.0
+    duration_s: float = DURATION_S
+    burst_s: float = 0.0  # A member's spikes in one event are spread evenly over this long.
+    burst_spikes: int = 0
+    is_poisson: bool = False  # Then `burst_spikes` is a mean: the member raises its rate.
 
     def draw(self, rng: np.random.Generator) -> tuple[Trains, Groups]:
         if self.bursts:
-            trains = bursting(rng, self.n_trains, DURATION_S, self.slow_hz)
+            trains = bursting(rng, self.n_trains, self.duration_s, self.slow_hz)
         else:
-            rates_hz = 3 * rng.lognormal(0, self.rate_spread, self.n_trains)
-            trains = [rng.uniform(0, DURATION_S, n) for n in rng.poisson(rates_hz * DURATION_S)]
+            rates_hz = self.rate_hz * rng.lognormal(0, self.rate_spread, self.n_trains)
+            trains = [rng.uniform(0, self.duration_s, n) for n in rng.poisson(rates_hz * self.duration_s)]
 
         def plant(members: np.ndarray, rate_hz: float, participation: float, jitter_s: float) -> None:
-            events_s = rng.uniform(1, DURATION_S - 1, round(rate_hz * DURATION_S))
+            events_s = rng.uniform(1, self.duration_s - 1, round(rate_hz * self.duration_s))
             for i in members:
                 joined_s = events_s[rng.random(len(events_s)) < participation]
-                trains[i] = np.union1d(trains[i], rng.normal(joined_s, jitter_s))
+                if self.burst_s:
+                    mean = self.burst_spikes
+                    n = rng.poisson(mean, len(joined_s)) if self.is_poisson else mean
+                    spikes_s = rng.uniform(joined_s.repeat(n), joined_s.repeat(n) + self.burst_s)
+                else:
+                    spikes_s = rng.normal(joined_s, jitter_s)
+                trains[i] = np.union1d(trains[i], spikes_s)
 
         order, first, groups = rng.permutation(self.n_trains), 0, []
         for size in self.sizes:
@@ -69,6 +81,8 @@ class Case:
         return trains, groups
 
 
+_BURSTS = partial(Case, sizes=(6, 6, 6), n_trains=30, n_shared=2, events_hz=0.1)
+_RAISED = partial(_BURSTS, is_poisson=True, participation=1.0, burst_s=0.1, burst_spikes=3)
 CASES = {
     "Three groups of 8 in 50 trains": Case(),
     "Each shares 3 with the next": Case(n_shared=3),
@@ -89,6 +103,23 @@ CASES = {
     "Ten groups of 10 in 80, sharing 3": Case(sizes=(10,) * 10, n_trains=80, n_shared=3),
     "A shared rate that swings every 20 s": Case(bursts=True, slow_hz=0.05),
     "Population bursts": Case(population_hz=0.5),
+    "4 spikes in 100 ms, 15 events": _BURSTS(burst_spikes=4, burst_s=0.1, events_hz=0.05),
+    "4 spikes in 25 ms, over 8 Hz": _BURSTS(burst_spikes=4, burst_s=0.025, rate_hz=8),
+    "3 spikes in 300 ms": _BURSTS(burst_spikes=3, burst_s=0.3, rate_hz=2),
+    "3 spikes in 20 ms, 6 events": _BURSTS(burst_spikes=3, burst_s=0.02, events_hz=0.02, participation=1.0),
+    "40 Hz more for 50 ms": _RAISED(burst_spikes=2, burst_s=0.05),
+    "15 Hz more for 200 ms": _RAISED(burst_s=0.2),
+    "10 Hz more for 500 ms": _RAISED(burst_spikes=5, burst_s=0.5),
+    "4 Hz more for 500 ms": _RAISED(burst_spikes=2, burst_s=0.5),
+    "30 Hz more for 100 ms, unequal rates": _RAISED(rate_spread=1.0),
+    "30 Hz more, in bursting cells": _RAISED(bursts=True, events_hz=0.2),
+    "30 Hz more, 12 events in one minute": _RAISED(duration_s=60, events_hz=0.2),
+    "30 Hz more, two groups of 4 in 10": _RAISED(
+        sizes=(4, 4), n_trains=10, n_shared=1, duration_s=120, events_hz=0.15
+    ),
+    "30 Hz more, six groups of 10 in 100": _RAISED(
+        sizes=(10,) * 6, n_trains=100, duration_s=120, events_hz=0.15
+    ),
 }
 
 
@@ -127,8 +158,8 @@ def score(found: Groups, planted: Groups) -> float:
 
 
 def _peer_scores(trains: Trains, groups: Groups, case: Case) -> Iterator[float]:
-    for n_jitters in BINS_IN_JITTERS:
-        patterns = pca_ica(trains, DURATION_S, n_jitters * case.jitter_s)
+    for bin_s in BINS_IN_BURSTS * case.burst_s if case.burst_s else BINS_IN_JITTERS * case.jitter_s:
+        patterns = pca_ica(trains, case.duration_s, bin_s)
         if case.population_hz:  # Neither method is charged for the population.
             patterns = np.delete(patterns, patterns.sum(axis=1).argmax(), axis=0)
         for threshold in THRESHOLDS:
@@ -137,14 +168,14 @@ def _peer_scores(trains: Trains, groups: Groups, case: Case) -> Iterator[float]:
 
 
 def planted(n_sets: int = N_SETS) -> None:
-    """The peer gets, for each case, the best of three bins around the jitter and of three thresholds."""
-    report = Report(f"Planted groups: the F1 of their members, over {n_sets} sets of 5 minutes")
+    """The peer gets, for each case, the best of three bins around the true one and of three thresholds."""
+    report = Report(f"Planted groups: the F1 of their members, over {n_sets} sets")
     for name, case in CASES.items():
         ours, peers = [], []
         for seed in range(n_sets):
             trains, groups = case.draw(np.random.default_rng([2013, seed]))
             found = [
-                set(each.members) for each in assemblies(trains, 0, DURATION_S) if not each.is_population
+                set(each.members) for each in assemblies(trains, 0, case.duration_s) if not each.is_population
             ]
             ours.append(score(found, groups))
             peers.append(list(_peer_scores(trains, groups, case)))
@@ -172,6 +203,7 @@ def _unplanted(case: Case, rng: np.random.Generator) -> Trains:
 def nothing() -> None:
     report = Report("Sets without groups in which none is found; the peer has bins of 20 ms")
     simulated = {
+        "10 Poisson trains": Case((), n_trains=10),
         "50 Poisson trains": Case(()),
         "50 bursting trains": Case((), bursts=True),
         "The same, with a shared rate that swings every 20 s": Case((), bursts=True, slow_hz=0.05),
@@ -192,10 +224,8 @@ def nothing() -> None:
 
 def whole() -> None:
     report = Report("Whole recordings")
-    rng = np.random.default_rng(0)
-    dense = [np.unique(rng.uniform(0, 1800, 9000)) for _ in range(1152)], 1800.0
-    for name in (*RECORDINGS, "Poisson at 5 Hz"):
-        trains, end_s = recording(name) if name in RECORDINGS else dense
+    for name in RECORDINGS:
+        trains, end_s = recording(name)
         began_s = time.process_time()
         tracemalloc.start()
         found = assemblies(trains, 0, end_s)

@@ -1,7 +1,7 @@
 """Assemblies: groups of trains that fire together, and that may overlap.
 
 A group whose members i and j take part with the weights w_i and w_j adds a * w_i * w_j to the excess
-coincidences of that pair, where the gain a depends on the width. Groups add up. So they are found one by
+coincidences of that pair, where the gain a depends on the scale. Groups add up. So they are found one by
 one: the most surprising set of trains in what the known groups leave unexplained becomes a new group, and the
 groups that it touches are fitted again.
 """
@@ -16,11 +16,15 @@ from synchroscope.measures._checks import Floats, Ints, finite, positive
 from synchroscope.measures._cofiring import WIDTHS_A_BLOCK, Singles, cofiring
 from synchroscope.measures._merged_trains import TimeScale, Trains, in_seconds, merge
 
-WIDTHS_S = (0.003, 0.006, 0.012, 0.025, 0.05, 0.1)
+# Each is a width, and whether a burst weighs more than a spike. That shows members which raise their rates,
+# and hides the single spikes of members which also burst on their own.
+_SCALES = (
+    *((width_s, False) for width_s in (0.003, 0.006, 0.012, 0.025, 0.05, 0.1)),
+    *((width_s, True) for width_s in (0.025, 0.05, 0.1, 0.25)),
+)
 _MAX_CANDIDATES = 200
-_MAX_TRAINS = 4096  # The matrices of pairs then take about 2 GB.
+_MAX_TRAINS = 4096  # The matrices of pairs then take about 3 GB.
 _MIN_SPIKES = 5
-_FALSE_ALARMS = 0.05
 _MISFIT = 0.2  # No real group is exactly a product of weights; this share of a pair's excess may be off.
 _MIN_VARIANCE = 0.05  # What about one block with both trains gives.
 _SURE_Z = 4.5
@@ -48,11 +52,11 @@ def assemblies(
 ) -> list[Assembly]:
     """The groups of trains that fire together more than their rates explain, strongest first.
 
-    Groups may overlap. With `width_s="auto"` each has the width from 3 to 100 ms that shows it best. Rate
+    Groups may overlap. With `width_s="auto"` each has the width from 3 to 250 ms that shows it best. Rate
     changes much slower than eight widths do not count, and nor do trains with fewer than five spikes.
     """
     recording = merge(trains, start_s, end_s)
-    widths_s = _widths_s(width_s, recording.end_s - recording.start_s)
+    scales = _scales(width_s, recording.end_s - recording.start_s)
     is_firing = np.bincount(recording.trains, minlength=recording.n_trains) >= _MIN_SPIKES
     firing, kept = np.flatnonzero(is_firing), is_firing[recording.trains]
     if len(firing) < 2:
@@ -60,36 +64,42 @@ def assemblies(
     if len(firing) > _MAX_TRAINS:
         raise ValueError(f"{len(firing)} trains fire; look for assemblies in at most {_MAX_TRAINS} at a time")
     times_s, numbers = recording.times_s[kept], (is_firing.cumsum() - 1)[recording.trains[kept]]
-    model = _Model([_Pairs(*cofiring(times_s, numbers, len(firing), each_s)) for each_s in widths_s])
+    model = _Model([_Pairs(times_s, numbers, *scale) for scale in scales])
     for _ in range(_MAX_CANDIDATES):
         if not model.grow():
             break
-    # Two trains with one pattern of bursts line up at some lag. Among very many pairs, that lag may be 0.
-    widest_pair_s = (times_s[-1] - times_s[0]) / (len(firing) * (len(firing) - 1))
     return [
         Assembly(
             tuple(firing[group.members].tolist()),
-            widths_s[group.scale],
+            scales[group.scale][0],
             group.strength,
             len(group.members) >= _POPULATION * len(firing),
         )
         for group in model.distinct()
-        if len(group.members) > 2 or widths_s[group.scale] <= widest_pair_s
+        if not _may_line_up(len(group.members), len(firing), scales[group.scale][0] / np.ptp(times_s))
     ]
 
 
-def _widths_s(width_s: TimeScale, duration_s: float) -> tuple[float, ...]:
+def _may_line_up(size: int, n_trains: int, share: float) -> bool:
+    """Trains with one pattern of bursts line up at some lags. Among very many sets, those lags may be 0.
+
+    `share` is the width over the length of the recording.
+    """
+    return math.log(2 * math.comb(n_trains, size)) + (size - 1) * math.log(share) > 0
+
+
+def _scales(width_s: TimeScale, duration_s: float) -> tuple[tuple[float, bool], ...]:
     if isinstance(width_s, str):
         if width_s != "auto":
             raise ValueError(f'width_s is {width_s!r}; give a number of seconds, or "auto"')
-        return WIDTHS_S
+        return _SCALES
     seconds = positive("width_s", finite("width_s", in_seconds(width_s)))
     if not 1e-6 <= seconds <= duration_s / WIDTHS_A_BLOCK:
         raise ValueError(
             f"width_s is {seconds}; give seconds, from a microsecond to an eighth of the recording's "
             f"{duration_s:g} s"
         )
-    return (seconds,)
+    return (seconds, False), (seconds, True)
 
 
 class _Candidate(NamedTuple):
@@ -100,15 +110,18 @@ class _Candidate(NamedTuple):
 class _Group(NamedTuple):
     members: Ints
     weights: Floats
-    gains: Floats  # For each width.
-    scale: int  # The number of the width that shows it best.
+    gains: Floats  # For each scale.
+    scale: int  # The number of the scale that shows it best.
     strength: float
 
 
 class _Pairs:
-    """All pairs at one width, and how much of their excess the groups explain."""
+    """All pairs at one scale, and how much of their excess the groups explain."""
 
-    def __init__(self, excess: Singles, variance: Singles) -> None:
+    def __init__(self, times_s: Floats, trains: Ints, width_s: float, weigh_bursts: bool) -> None:
+        excess, variance = cofiring(times_s, trains, int(trains.max()) + 1, width_s, weigh_bursts)
+        # What a large chance coincidence adds, and the nats that a set must pass; both set on surrogates.
+        self._step, self._bar = (0.65, 2.2) if weigh_bursts else (1.0, 4.8)
         self.excess, self._variance = excess, variance + np.float32(_MIN_VARIANCE)
         self._norms = np.sqrt(excess.diagonal().clip(1))
         self._explained = np.zeros_like(excess)
@@ -134,7 +147,7 @@ class _Pairs:
         """Bennett's bound as a normal deviate, so that a few coincidences of sparse trains count as few."""
         left, precision = self.unexplained(members, members)
         z = left * np.sqrt(precision)
-        u = (left * precision).clip(1e-2)
+        u = (self._step * left * precision).clip(1e-2)
         self._z[np.ix_(members, members)] = z * np.sqrt(2 * ((1 + u) * np.log1p(u) - u)) / u
 
     def dismiss(self, members: Ints) -> None:
@@ -174,12 +187,15 @@ class _Pairs:
             for excess in (self._explained, self.excess)
         )
         n_pairs, gain = (sizes * (sizes - 1) / 2).clip(1), (seen / known - 1).clip(1e-3)
-        # Known groups share their chance coincidences too; and a variance has the tail of a chi-square.
-        nats = (sums.clip(0) / known) ** 2 / n_pairs * (gain - np.log1p(gain)) / gain**2
+        # Known groups share their chance coincidences too; and correlation has a log determinant's tail.
+        others = (sizes - 1).clip(1)
+        r = (gain / others).clip(max=0.95)
+        tail = -(np.log1p(others * r) + others * np.log1p(-r)) / (others * sizes * r**2)
+        nats = (sums.clip(0) / known) ** 2 / n_pairs * tail.clip(max=0.5)
         # Sets that share most of their trains are no separate chances; the factor was set on surrogates.
         log_n_sets = np.log((len(scores) + 1 - sizes) / sizes).cumsum() * (0.75 + 0.5 / sizes)
         surprises = (nats - log_n_sets - np.log(sizes - 1 + 1e-9))[1:]
-        return _Candidate(float(surprises.max()), np.sort(order[: surprises.argmax() + 2]))
+        return _Candidate(float(surprises.max()) - self._bar, np.sort(order[: surprises.argmax() + 2]))
 
 
 class _Model:
@@ -194,7 +210,7 @@ class _Model:
         candidates = [pairs.best_candidate() for pairs in self._scales]
         scale = int(np.argmax([candidate.surprise for candidate in candidates]))
         surprise, members = candidates[scale]
-        if surprise < math.log(len(self._scales) / _FALSE_ALARMS):
+        if surprise < 0:
             return False
         fitted = self._fit(members, np.ones(len(members)), scale)
         if fitted is not None:
@@ -259,8 +275,9 @@ class _Model:
             gains[i] = max(0, (precision * products * left).sum() / information)
             strengths[i] = gains[i] * math.sqrt(information / 2)
         scale = int(strengths.argmax())
-        # One volley, or one artefact, gives each of its pairs a single coincidence.
-        if gains[scale] * np.median(weights) ** 2 < 1.5:
+        # One volley, or one artefact, gives each of its pairs a single coincidence, at every scale
+        # that shows it well.
+        if gains[strengths >= 0.75 * strengths[scale]].max() * np.median(weights) ** 2 < 1.5:
             return None
         return _Group(members, weights, gains, scale, float(strengths[scale]))
 
@@ -294,8 +311,9 @@ def _one_clique(pairs: _Pairs, members: Ints, weights: Floats) -> Ints:
     while len(members) > 2:
         left, precision = pairs.unexplained(members, members)
         fit = np.outer(weights, weights)
-        # The log odds of no excess against the fitted one, which has a variance of its own.
-        apart = precision / (1 + precision * (fit + (_MISFIT * fit) ** 2)) * fit * (fit / 2 - left)
+        # The log odds of no excess against the fitted one, which has a variance of its own. That is less
+        # than a count's, since the pairs share their events.
+        apart = precision / (1 + precision * (fit / 3 + (_MISFIT * fit) ** 2)) * fit * (fit / 2 - left)
         near = np.arange(len(members)) == np.square(apart.clip(0)).sum(axis=1).argmax()
         for _ in range(3):
             far = (near @ apart > 0) & ~near

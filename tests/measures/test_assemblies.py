@@ -45,6 +45,17 @@ def test_each_group_has_its_own_width_unless_one_is_given():
     assert (found.members, found.width_s) == (fine, 0.002)
 
 
+@pytest.mark.parametrize(("n_spikes", "burst_s"), [(4, 0.1), (6, 0.4)])
+def test_groups_that_overlap_are_told_apart_in_a_few_bursts(n_spikes, burst_s):
+    rng, trains = np.random.default_rng(1), planted()
+    groups = {tuple(range(6)), tuple(range(4, 10)), tuple(range(15, 21))}
+    for group in sorted(groups):
+        onsets_s = rng.uniform(1, END_S - 1, 15).repeat(n_spikes)
+        for i in group:
+            trains[i] = np.append(trains[i], rng.uniform(onsets_s, onsets_s + burst_s))
+    assert members(assemblies(trains, 0, END_S)) == groups
+
+
 def test_population_bursts_are_named_as_such_and_hide_no_group():
     found = assemblies(planted((range(24), 0.03), ((2, 4, 6, 8), 0.002)), 0, END_S)
     assert {each.members: each.is_population for each in found} == {
@@ -84,8 +95,8 @@ def test_identical_trains_are_one_group():
 
 def test_the_excess_of_independent_bursting_trains_has_mean_0_and_the_stated_variance():
     recording = merge(bursting(np.random.default_rng(1), 80, END_S), 0, END_S)
-    for width_s in (0.003, 0.1):
-        excess, variance = cofiring(recording.times_s, recording.trains, 80, width_s)
+    for scale in ((0.003, False), (0.1, False), (0.25, True)):
+        excess, variance = cofiring(recording.times_s, recording.trains, 80, *scale)
         pairs = np.triu_indices(80, 1)
         assert (excess[pairs] / np.sqrt(variance[pairs].mean())).mean() == pytest.approx(0, abs=0.05)
         assert np.square(excess[pairs]).sum() == pytest.approx(variance[pairs].sum(), rel=0.1)
