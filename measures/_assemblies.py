@@ -1,7 +1,7 @@
 """Assemblies: groups of trains that fire together, and that may overlap.
 
-A group whose members i and j take part with the weights w_i and w_j adds a * w_i * w_j to the excess
-coincidences of that pair, where the gain a depends on the scale. Groups add up. So they are found one by
+A group whose members i and j take part with the weights w_i and w_j adds w_i * w_j to the excess
+coincidences of that pair, and has such weights at each scale. Groups add up. So they are found one by
 one: the most surprising set of trains in what the known groups leave unexplained becomes a new group, and the
 groups that it touches are fitted again.
 """
@@ -109,8 +109,7 @@ class _Candidate(NamedTuple):
 
 class _Group(NamedTuple):
     members: Ints
-    weights: Floats
-    gains: Floats  # For each scale.
+    weights: Floats  # A row for each scale.
     scale: int  # The number of the scale that shows it best.
     strength: float
 
@@ -225,7 +224,7 @@ class _Model:
         kept: list[_Group] = []
         for group in sorted(self._groups, key=lambda group: -group.strength):
             left, precision = self._scales[group.scale].unexplained(group.members, group.members)
-            own = group.gains[group.scale] * np.outer(group.weights, group.weights)
+            own = np.outer(*[group.weights[group.scale]] * 2)
             whole = self._scales[group.scale].excess[np.ix_(group.members, group.members)] - left
             is_own = (precision * own).sum() >= _OWN * (precision * whole).sum()
             if is_own and all(_overlap(group.members, other.members) < _SAME for other in kept):
@@ -233,9 +232,8 @@ class _Model:
         return kept
 
     def _explain(self, group: _Group, sign: int) -> None:
-        products = np.outer(group.weights, group.weights)
-        for pairs, gain in zip(self._scales, group.gains, strict=True):
-            pairs.explain(group.members, sign * gain * products)
+        for pairs, weights in zip(self._scales, group.weights, strict=True):
+            pairs.explain(group.members, sign * np.outer(weights, weights))
 
     def _refit_around(self, members: Ints) -> None:
         """A group that was found first may have stood for two that overlap."""
@@ -248,7 +246,7 @@ class _Model:
                 if (old := groups[i]) is None:
                     continue
                 self._explain(old, -1)
-                groups[i] = new = self._fit(old.members, old.weights, old.scale, regroup)
+                groups[i] = new = self._fit(old.members, old.weights[old.scale], old.scale, regroup)
                 changed = np.union1d(changed, old.members)
                 if new is not None:
                     self._explain(new, 1)
@@ -279,7 +277,11 @@ class _Model:
         # that shows it well.
         if gains[strengths >= 0.75 * strengths[scale]].max() * np.median(weights) ** 2 < 1.5:
             return None
-        return _Group(members, weights, gains, scale, float(strengths[scale]))
+        # A member's share depends on the scale. Where the group hardly shows, a fit would only follow noise.
+        rows = np.outer(np.sqrt(gains), weights)
+        for i in np.flatnonzero(strengths > 0.4 * strengths[scale]).tolist():
+            rows[i] = _weights(*self._scales[i].unexplained(members, members))
+        return _Group(members, rows, scale, float(strengths[scale]))
 
 
 def _members(pairs: _Pairs, members: Ints, weights: Floats) -> tuple[Ints, Floats]:
