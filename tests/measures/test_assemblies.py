@@ -70,7 +70,7 @@ def test_independent_bursts_with_a_shared_slow_rate_hold_no_group():
 
 
 def test_a_pair_counts_unless_it_is_one_of_so_many_that_some_line_up_by_chance():
-    few, many = (planted(((0, 1), 0.003), ((2, 3, 4), 0.003), n_trains=n) for n in (20, 250))
+    few, many = (planted(((0, 1), 0.003), ((2, 3, 4), 0.003), n_trains=n) for n in (20, 160))
     assert members(assemblies(few, 0, END_S)) == {(0, 1), (2, 3, 4)}
     assert members(assemblies(many, 0, END_S)) == {(2, 3, 4)}
 
