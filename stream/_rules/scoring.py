@@ -43,8 +43,8 @@ def score(decisions: Sequence[Sequence[Candidate]], targets: Sequence[Targets]) 
     n_decisions = n_hits = n_late = 0
     latencies_s: list[float] = []
     for own, (events_s, is_watched) in zip(decisions, targets, strict=True):
-        causes_s, decided_s = np.reshape([(one.time_s, one.decided_s) for one in own], (-1, 2)).T
-        times_s = np.where(contain(events_s, causes_s, closed=True), causes_s, decided_s)
+        causes_s, decided_s = np.array([one.time_s for one in own]), np.array([one.decided_s for one in own])
+        times_s: Floats = np.where(contain(events_s, causes_s, closed=True), causes_s, decided_s)
         order = np.argsort(times_s, kind="stable")
         times_s, decided_s = times_s[order], decided_s[order]
         starts_s, ends_s = events_s.T

@@ -213,7 +213,7 @@ def _trials(
     fates = [message.header for message in decisions_with_fates(recording)]
     samples_s = {own.epoch: 1 / own.sample_rate_hz for own in epochs_of(recording) if own.sample_rate_hz}
     shortest_s = [samples_s.get(epoch, _SAMPLE_OF_SPIKE_INPUT_S) for epoch in decisions["epoch"].tolist()]
-    columns = {
+    columns: dict[str, NDArray[Any]] = {
         "start_s": decisions["time_s"],
         "end_s": np.maximum(decisions["decided_s"], np.nextafter(decisions["time_s"] + shortest_s, math.inf)),
         **{name: decisions[name] for name in ("epoch", "name", "outcome", "block", "level", "value")},
