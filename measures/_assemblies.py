@@ -55,7 +55,7 @@ def assemblies(
     Groups may overlap. With `width_s="auto"` each has the width from 3 to 250 ms that shows it best. Rate
     changes much slower than eight widths do not count, and nor do trains with fewer than five spikes.
     """
-    recording = merge(trains, start_s, end_s)
+    recording = merge(trains, start_s, end_s, crop=True)
     scales = _scales(width_s, recording.end_s - recording.start_s)
     is_firing = np.bincount(recording.trains, minlength=recording.n_trains) >= _MIN_SPIKES
     firing, kept = np.flatnonzero(is_firing), is_firing[recording.trains]

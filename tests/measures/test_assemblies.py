@@ -108,11 +108,16 @@ def test_a_bad_width_is_refused_by_name(width_s):
         assemblies(planted(), 0, END_S, width_s=width_s)
 
 
+def test_spikes_beyond_the_edges_are_left_out():
+    together_s = np.arange(10.0, 20, 0.1)
+    trains = [together_s + 1e-4 * train for train in range(3)] + [np.arange(0.03, 20, 0.37)]
+    assert assemblies(trains, 0, 9) == []
+
+
 def test_bad_trains_are_refused():
     for trains, words in [
         ([[0.5]], "there are 1 trains"),
         ([[0.5], [np.nan]], "not finite"),
-        ([[0.5], [2.0]], "outside the edges"),
         ([np.arange(5) / 5] * 4097, "at most 4096"),
     ]:
         with pytest.raises(ValueError, match=words):
