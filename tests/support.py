@@ -1,6 +1,8 @@
 """Helpers shared by every test folder."""
 
+import contextlib
 import os
+import secrets
 import shutil
 import socket
 import time
@@ -36,14 +38,18 @@ _handed_out = set()
 
 
 def free_port():
-    """Never the same twice: a port stays free until its user binds it, so the system may offer it again."""
+    """A port stays free until its user binds it, so nobody else may be given it meanwhile.
+
+    So it is never the same twice, each worker has its own, and all lie below those that the system picks.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
     while True:
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        if port not in _handed_out:
-            _handed_out.add(port)
-            return port
+        port = 20_000 + 8 * secrets.randbelow(1500) + worker % 8
+        with contextlib.suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            if port not in _handed_out:
+                _handed_out.add(port)
+                return port
 
 
 def free_address():
