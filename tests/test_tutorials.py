@@ -6,10 +6,11 @@ import sys
 
 import pytest
 
-from tests.live import COMMAND, PATIENCE_S, process
+from tests.live import COMMAND, PATIENCE_S, command_here, process
 from tests.support import ROOT, free_address
 
 PROGRAMS = {"synchroscope": COMMAND, "python": [sys.executable]}
+OFFLINE = ("analyze", "calibrate", "learn", "report")  # A process for each would take seconds to start.
 NUMBER = r"-?\d+(?:\.\d+)?(?:e-\d+)?"
 
 
@@ -48,7 +49,8 @@ def test_other_output_is_noticed(printed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["recording", "closed-loop", "probe"])
-def test_the_commands_print_what_the_tutorial_shows(name, tmp_path):
+def test_the_commands_print_what_the_tutorial_shows(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     for language, title, body in blocks(ROOT / "docs" / f"tutorial-{name}.md"):
         if language != "console":
             (tmp_path / title).write_text(body, "utf-8")
@@ -56,7 +58,10 @@ def test_the_commands_print_what_the_tutorial_shows(name, tmp_path):
         for step in re.split(r"^\$ ", body.replace("\\\n", ""), flags=re.MULTILINE)[1:]:
             line, shown = step.split("\n", 1)
             program, *arguments = shlex.split(line)
-            with process(*arguments, prefix=PROGRAMS[program], cwd=tmp_path) as started:
-                printed = started.communicate(timeout=PATIENCE_S)[0]
+            if arguments[0] in OFFLINE:
+                printed = (started := command_here(*arguments)).stdout
+            else:
+                with process(*arguments, prefix=PROGRAMS[program]) as started:
+                    printed = started.communicate(timeout=PATIENCE_S)[0]
             assert started.returncode == 0, printed
             compare(shown, printed, "depend" in title)

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from synchroscope import measures
 from synchroscope._cli.commands import app
 from synchroscope.stream import FileOptions, Simulator, SpikeBlock, UserError, analyze, load_config
-from tests.live import Heard, command, engine_thread, process, read_until, tables, write_config
+from tests.live import Heard, command, command_here, engine_thread, process, read_until, tables, write_config
 from tests.stream.analysis.recorded import recorded
 from tests.stream.piped import VOLLEY, chunks, piped, whole
 from tests.support import ROOT, data, free_port, wait_for
@@ -251,7 +251,7 @@ def test_every_recording_gives_the_same_spikes_analyzed_and_played(name, kind):
     result = analyze(data(name), load_config(config), on_message=offline.append)
     with engine_thread(config) as heard:
         flags = ["--address", config["source"]["address"], "--speed", 0, "--chunk", 0.07]
-        assert command("play", data(name), *flags).returncode == 0
+        assert command_here("play", data(name), *flags).returncode == 0
         heard.until("end")
     assert heard.table("spikes").tobytes() == offline.table("spikes").tobytes()
     assert len(heard.headers("epoch")) == len(result["epochs"])
