@@ -127,8 +127,7 @@ def _validate(config: Config) -> list[str]:
     check_bind_address(config.control.address, "control.address")
     check_source(config.source)
     warnings = output_warnings(config.outputs, config.source, config.blanking)
-    for rule in config.trigger:
-        warnings += [*rule.caveats(), *rule.conflicts(config.safety)]
+    warnings += [text for rule in config.trigger for text in rule.caveats(config.safety)]
     warnings += filter(None, [why_never_armed(config)])
     if (
         config.sorter

@@ -8,6 +8,7 @@ import numpy as np
 from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
 from synchroscope.stream._config import Config
 from synchroscope.stream._core.errors import listed
+from synchroscope.stream._rules.behaviour import input_title
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._wire.messages import DecisionHeader
 
@@ -49,7 +50,7 @@ def fitted_to_a_file(notices: list[str], config: Config, log: PassLog) -> list[s
 def _lacking(rule: RuleSettings, log: PassLog) -> str | None:
     if not (absent := [gate.what for gate in rule.only_while if gate.input not in log.inputs]):
         return None
-    held = [f"line {own}" if isinstance(own, int) else f"signal {own!r}" for own in log.inputs]
+    held = list(map(input_title, log.inputs))
     return (
         f"its only_while needs {listed(list(dict.fromkeys(absent)))}, of which this recording holds nothing"
         + f" (it has {listed(sorted(held))})" * bool(held)

@@ -33,8 +33,7 @@ class Operator:
     def __init__(self, loop: Loop) -> None:
         self._loop, self._well = loop, loop.well
         self._eased_at_s: dict[str, float] = {}  # By rule, on the run's clock.
-        for rule in loop.config.trigger:
-            self._told([*rule.caveats(), *rule.conflicts(loop.config.safety)])
+        self._told(text for rule in loop.config.trigger for text in rule.caveats(loop.config.safety))
 
     def arm(self, name: str | None = None) -> list[str]:
         """Arm one rule, or all."""
@@ -93,8 +92,7 @@ class Operator:
     def _unknowns(self, name: str | None) -> Iterator[str]:
         """What cannot be seen in the status of the rules that were just armed."""
         for rule in self._well.rule_set.named(name):
-            yield from rule.settings.caveats()
-            yield from rule.settings.conflicts(self._loop.config.safety)
+            yield from rule.settings.caveats(self._loop.config.safety)
             age_s = self._well.rule_set.elapsed_s() - self._eased_at_s.get(rule.settings.name, -math.inf)
             if age_s < RATE_TAKES_S and self._loop.config.chance.enabled:
                 yield (

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from synchroscope._intervals import contain, union
 from synchroscope.measures._chance.epochs import EpochSpikes, TimeFrame
 from synchroscope.measures._chance.shifts import Shifts
-from synchroscope.stream._core.items import FLAGS, Artifact, Events, Trains
+from synchroscope.stream._core.items import FLAGS, Artifact, Trains
 from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._core.train_map import TrainMap, numbered_trains
@@ -24,9 +24,7 @@ from synchroscope.stream._rules.rule_set import Decision, Failure, Readings, Res
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import (
     EpochHeader,
-    EventsHeader,
     GapHeader,
-    SignalHeader,
     SpikesHeader,
     Table,
     typed,
@@ -99,26 +97,22 @@ def observed_epochs(
     train_map, spikes, flagged = None, list[tuple[SpikesHeader, Table]](), list[Artifact]()
     behaviour = Behaviour(gates, reach_s=math.inf)
     for message in messages:
-        table = message.table
         match typed(message):
             case EpochHeader() as epoch:
                 yield from _observed(train_map, spikes, flagged, behaviour)
                 spikes, flagged = [], [] if train_map else flagged
                 train_map = TrainMap(Trains(epoch.train_channels, epoch.train_labels), settings)
                 behaviour = behaviour.continued(epoch.start_s, epoch.cause)
-            case SpikesHeader() as header if table is not None:
-                spikes.append((header, table))
+            case SpikesHeader() as header if message.table is not None:
+                spikes.append((header, message.table))
             case GapHeader() as gap if gap.cause == UNRECORDED:
                 yield from _observed(train_map, spikes, flagged, behaviour)
                 spikes, flagged = [], list(flagged)
             case GapHeader() as gap if gap.cause in FLAGS:
                 subset = gap.subset if gap.subset in (settings.subsets or ()) else None
                 flagged.append(Artifact(gap.start_s, gap.end_s, gap.cause, subset))
-            case EventsHeader() if table is not None:
-                until_s = spikes[-1][0].until_s if spikes else -math.inf
-                behaviour.take_edges(Events(table["time_s"], table["line"], table["state"]), until_s)
-            case SignalHeader(name=name) if table is not None and any(own.signal == name for own in gates):
-                behaviour.take(name, table["time_s"], table["value"], table["came_s"], -math.inf)
+            case _:
+                behaviour.take_recorded(message, spikes[-1][0].until_s if spikes else -math.inf)
     yield from _observed(train_map, spikes, flagged, behaviour)
 
 

@@ -15,6 +15,8 @@ from synchroscope.stream._core.errors import listed, nearest
 from synchroscope.stream._core.items import Events
 from synchroscope.stream._core.settings import Index, Limit, check_name
 from synchroscope.stream._core.spike_queue import Floats
+from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import SignalHeader
 
 _MAX_AGE_S = 1.0
 _ROUNDING_S = 1e-9
@@ -26,6 +28,10 @@ _SAME_CLOCK = ("lost", "unrecorded")
 
 Input = int | str
 """The number of a line, or the name of a signal."""
+
+
+def input_title(key: Input) -> str:
+    return f"line {key}" if isinstance(key, int) else f"signal {key!r}"
 
 
 class OnlyWhile(Struct, frozen=True):
@@ -70,7 +76,7 @@ class OnlyWhile(Struct, frozen=True):
 
     @property
     def what(self) -> str:
-        return f"line {self.line}" if self.signal is None else f"signal {self.signal!r}"
+        return input_title(self.input)
 
     def __str__(self) -> str:
         if self.signal is None:
@@ -191,6 +197,15 @@ class Behaviour:
             history = self._inputs.setdefault(key, _History())
             history.forget(history.place(until_s - self._reach_s))
             history.add(time_s, value, came_s)
+
+    def take_recorded(self, message: Message, until_s: float) -> None:
+        """The edges, or the values of a signal that a gate needs, in a message that came at `until_s`."""
+        if (table := message.table) is None:
+            return
+        if message.topic == "events":
+            self.take_edges(Events(table["time_s"], table["line"], table["state"]), until_s)
+        elif message.topic == "signal" and (name := SignalHeader.of(message).name) in self._lasts_s:
+            self.take(name, table["time_s"], table["value"], table["came_s"], until_s)
 
     def has_seen(self, gate: OnlyWhile) -> bool:
         return gate.line in self._seen_lines or gate.signal in self._inputs

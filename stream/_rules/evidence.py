@@ -21,7 +21,7 @@ LONG_PAUSE_S = 0.0501
 Subsets = tuple[str | None, ...]
 Verdict = Literal["sound", "void", "artifact", "shared_noise", "gated"]
 Doubt = Literal["warm_up", "artifact", "shared_noise"]
-_NO_STRETCHES: Floats = np.empty((0, 2))
+NO_STRETCHES: Floats = np.empty((0, 2))
 
 
 class Excursion(Struct):
@@ -146,7 +146,7 @@ class Evidence:
             found.append((-math.inf, self._start_s + WARM_UP_S))
         if (watched_s := self.watched_until_s(before_s)) < before_s:
             found.append((watched_s, math.inf))
-        return within(union(found), since_s, before_s) if found else _NO_STRETCHES
+        return within(union(found), since_s, before_s) if found else NO_STRETCHES
 
     def doubt(self, now_s: float, subsets: Subsets, length_s: float = 0.0) -> Doubt | None:
         """What is wrong with the data at this moment, and has been for `length_s`. Blanking is no doubt."""

@@ -56,7 +56,6 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
     """Keys of other kinds that it keeps in `unused`, because released configs have them."""
     advice: ClassVar[Mapping[str, str]] = {}
     """What to say of a key of another kind."""
-    fewest_trains: ClassVar[int] = 2
     has_threshold: ClassVar[bool] = True
     """Whether its level, if it has one, is something to cross, and not a target to hold."""
     is_instant: ClassVar[bool] = False
@@ -127,11 +126,7 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
     def check_at_hand(self) -> None:
         """Raises UserError if it needs something that is not on this computer."""
 
-    def conflicts(self, safety: SafetySettings) -> list[str]:
-        """Warnings on the limits that would keep it from doing what its keys ask."""
-        return []
-
-    def caveats(self) -> list[str]:
+    def caveats(self, safety: SafetySettings) -> list[str]:
         """What the experimenter must know before it runs, as far as that does not depend on the data."""
         return []
 
@@ -212,6 +207,10 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
         return None
 
     # At work
+
+    @property
+    def fewest_trains(self) -> int:
+        return 2
 
     def trains_in(self, train_map: TrainMap) -> Selection | None:
         """None where it has too few."""

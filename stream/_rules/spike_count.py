@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from synchroscope._jit import as_int, entry_point, inline, kernel
 from synchroscope.stream._core.spike_queue import Floats, Ints
-from synchroscope.stream._rules.evidence import Evidence, Subsets
+from synchroscope.stream._rules.evidence import NO_STRETCHES, Evidence, Subsets
 
 NO_TRAIN = -1
 """Of an entry that is no spike, and only asks for the value at its time.
@@ -23,7 +23,6 @@ _LEAST_SD = 1.0  # In sparse firing one spike is many standard deviations, and n
 _AGAIN_S = 0.01
 _ROUNDING = 1e-9
 _OFF_GRID_S = 1e-6  # Spikes in bins would otherwise lie on both edges of each sample's window, and in none.
-_NO_STRETCHES: Floats = np.empty((0, 2))
 
 _STATE = np.dtype(
     [
@@ -106,7 +105,7 @@ class SpikeCount:
         if (n := len(times_s)) > self._room:
             self._make_room(n)
         self._room -= n
-        unseen_s = _NO_STRETCHES
+        unseen_s = NO_STRETCHES
         if self._evidence and len(spikes_s):
             unseen_s = self._unseen_s(self._evidence, float(spikes_s[-1]))
         entries = np.ascontiguousarray(times_s, np.float64), np.ascontiguousarray(trains, np.int32)
@@ -127,7 +126,7 @@ class SpikeCount:
         """What is blanked or in doubt within the windows of the samples that have come due."""
         first, self._next_sample = self._next_sample, math.floor((now_s - self._start_s) / self._step_s) + 1
         if first == self._next_sample:
-            return _NO_STRETCHES
+            return NO_STRETCHES
         since_s = self._start_s + (first - 1) * self._step_s - self._window_s
         return np.ascontiguousarray(evidence.unseen(since_s, now_s, self._subsets))
 
@@ -146,7 +145,7 @@ def _allocate(n_trains: int, size: int) -> _Memory:
 
 @cache
 def _kernel() -> Callable[..., int]:
-    return entry_point(_count, _allocate(1, 1), np.empty(0), np.empty(0, np.int32), 0.0, _NO_STRETCHES)
+    return entry_point(_count, _allocate(1, 1), np.empty(0), np.empty(0, np.int32), 0.0, NO_STRETCHES)
 
 
 @kernel(_nrt=False)

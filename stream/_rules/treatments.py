@@ -58,6 +58,8 @@ def treatment_draws(treatments: Sequence[Treatment], seed: int | None) -> Iterat
 
 def sham_draws(share: float, balance: int | None, seed: int | None) -> Iterator[Draw]:
     """Each by chance, or with `balance` exactly the share in each round of that many trials."""
+    if not share:  # Seeding would hold up the rule's first trigger.
+        return itertools.repeat(Draw())
     draw = random.Random(seed)
     if balance is None:
         return (Draw(is_sham=draw.random() < share) for _ in itertools.count())

@@ -14,16 +14,12 @@ from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
 from synchroscope.stream._analysis.report.caveats import counts
 from synchroscope.stream._analysis.report.trials import Trials, holds_a_target
 from synchroscope.stream._config import Config
-from synchroscope.stream._core.items import Events
 from synchroscope.stream._rules.behaviour import Behaviour, OnlyWhile
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._wire.messages import (
     BlockHeader,
     ControlHeader,
     EpochHeader,
-    EventsHeader,
-    SignalHeader,
-    typed,
 )
 from synchroscope.stream._wire.stimuli import STIMULATED
 from synchroscope.stream.recording import Recording
@@ -156,14 +152,11 @@ def _behaviours(recording: Recording, gates: Sequence[OnlyWhile]) -> dict[int, B
     """The recorded inputs of the gates, by epoch."""
     behaviour, by_epoch = Behaviour(gates, reach_s=math.inf), {}
     for message in recording.messages(["epoch", "events", "signal"] if gates else ["epoch"]):
-        table = message.table
-        match typed(message):
-            case EpochHeader() as epoch:
-                by_epoch[epoch.epoch] = behaviour = behaviour.continued(epoch.start_s, epoch.cause)
-            case EventsHeader() if table is not None:
-                behaviour.take_edges(Events(table["time_s"], table["line"], table["state"]), -math.inf)
-            case SignalHeader(name=name) if table is not None and any(own.signal == name for own in gates):
-                behaviour.take(name, table["time_s"], table["value"], table["came_s"], -math.inf)
+        if message.topic == "epoch":
+            epoch = EpochHeader.of(message)
+            by_epoch[epoch.epoch] = behaviour = behaviour.continued(epoch.start_s, epoch.cause)
+        else:
+            behaviour.take_recorded(message, -math.inf)
     return by_epoch
 
 

@@ -10,7 +10,7 @@ from msgspec import Meta
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._core.settings import Limit, MeasureSettings, SafetySettings, Share, Span
 from synchroscope.stream._core.spike_queue import Floats, Ints
-from synchroscope.stream._core.train_map import Selection, TrainMap
+from synchroscope.stream._core.train_map import Selection
 from synchroscope.stream._rules.evidence import Candidate, Excursion
 from synchroscope.stream._rules.kind import Condition, RuleContext, RuleSettings, Watched
 from synchroscope.stream._rules.level import Reading, ReadingValues
@@ -92,7 +92,8 @@ class ClampRule(RuleSettings, frozen=True, kw_only=True):
             is_valid, wanted = 0.001 <= level < 1, "one from 0.001 to below 1"
         return None if is_valid else f"{level} is no target for {self._measure_title}; give {wanted}"
 
-    def conflicts(self, safety: SafetySettings) -> list[str]:
+    def _conflicts(self, safety: SafetySettings) -> list[str]:
+        """The limits that would keep it from stimulating as often as its keys ask."""
         found, rate_hz = [], self.max_rate_hz
         pauses_s = {"lockout_s": self.lockout_s, "safety.lockout_s": safety.lockout_s}
         for key, pause_s in (pauses_s | {"blank_s": self.blank_s and self.blank_s + _LOOK_S}).items():
@@ -111,7 +112,7 @@ class ClampRule(RuleSettings, frozen=True, kw_only=True):
                 needed = most  # Its own cap keeps it from tripping.
         return [f"trigger {self.name!r} may need {rate_hz:g} stimuli a second, but {text}" for text in found]
 
-    def caveats(self) -> list[str]:
+    def caveats(self, safety: SafetySettings) -> list[str]:
         found = []
         if self.longest_wait_s * self.gain_per_s > _MOST_DELAY_TIMES_GAIN:
             found.append(
@@ -123,12 +124,11 @@ class ClampRule(RuleSettings, frozen=True, kw_only=True):
                 "holds a distance, which its own blanking lowers as if the trains were synchronous; shorten "
                 'blank_s, or hold measure = "spike_sync"'
             )
-        return [f"trigger {self.name!r} {text}" for text in found]
+        return [f"trigger {self.name!r} {text}" for text in found] + self._conflicts(safety)
 
-    def trains_in(self, train_map: TrainMap) -> Selection | None:
-        """One train has a rate."""
-        trains = train_map.subsets.get(self.subset)
-        return trains if trains and trains.size and self.measure == "rate" else super().trains_in(train_map)
+    @property
+    def fewest_trains(self) -> int:
+        return 1 if self.measure == "rate" else 2
 
     def make_condition(self, context: RuleContext) -> Condition:
         return _Clamp(self, context)

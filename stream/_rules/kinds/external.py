@@ -17,11 +17,14 @@ class ExternalRule(RuleSettings, frozen=True, kw_only=True):
     advice: ClassVar = dict.fromkeys(
         ("above", "below", "margin", "chance_margin"), "the program that proposes has the level; take it out"
     )
-    fewest_trains = 1
     is_instant = True
     is_due_regardless = True
 
     window_s: Annotated[float, Meta(ge=0, le=60)] = 0.05
+
+    @property
+    def fewest_trains(self) -> int:
+        return 1
 
     def proposed(self, now_s: float) -> Candidate:
         return Candidate(now_s, now_s, now_s - self.window_s, float("nan"), _is_proposed=True)

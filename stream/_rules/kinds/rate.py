@@ -36,13 +36,16 @@ class RateRule(RuleSettings, frozen=True, kw_only=True):
         "hold_s": "a rate rule has no hold_s; for longer bursts, raise window_s and the level",
         **dict.fromkeys(("margin", "chance_margin"), "for a level that follows the rate, use above_sd"),
     }
-    fewest_trains = 1
     is_instant = True
 
     window_s: Annotated[float, Meta(ge=0.001, le=10)] = 0.02
     above: float | None = None
     above_sd: float | None = None
     min_trains: Annotated[int, Meta(ge=1, le=10**6)] = 1
+
+    @property
+    def fewest_trains(self) -> int:
+        return 1
 
     def misfit(self, measures: MeasureSettings) -> str | None:
         if self.subset in (measures.between or ()):

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from synchroscope.stream._core.arguments import arguments
 from synchroscope.stream._core.errors import UserError, listed, nearest
+from synchroscope.stream._core.settings import SafetySettings
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._rules.evidence import Candidate
 from synchroscope.stream._rules.kind import Condition, RuleContext, RuleSettings
@@ -40,7 +41,7 @@ class ReplayRule(RuleSettings, frozen=True, kw_only=True):
     def check_at_hand(self) -> None:
         stimuli_of(**self.options or {})
 
-    def caveats(self) -> list[str]:
+    def caveats(self, safety: SafetySettings) -> list[str]:
         faults = stimuli_of(**self.options or {}).faults
         return [f"trigger {self.name!r} may not match the run that it replays: {text}" for text in faults]
 

@@ -267,7 +267,7 @@ def test_it_publishes_its_value_and_its_rate_of_stimuli():
 )
 def test_limits_that_do_not_fit_its_rate_are_named(keys, safety, words):
     config = load_config({"trigger": [CLAMP | keys], "safety": safety})
-    found = config.trigger[0].conflicts(config.safety)
+    found = config.trigger[0].caveats(config.safety)
     assert all(own in text for own, text in zip(words, found, strict=True))
 
 
