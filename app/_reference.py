@@ -47,6 +47,8 @@ def by_reference(value: Any) -> Reference:
 
 def _pack(value: Any, words: list[int]) -> Any:
     """Append the words of a value, and return its numba type. An array is its address and its shape."""
+    if isinstance(value, Reference):  # Only its type is of use: see `References`.
+        return value._numba_type_
     if isinstance(value, tuple):
         first, fields = len(words), []
         for name, field in zip(value._fields, value, strict=True):  # type: ignore[attr-defined]
@@ -117,3 +119,34 @@ def _read_field(context: Any, builder: Any, owner: ReferenceType, table: Any, na
 
 
 extending.lower_getattr_generic(ReferenceType)(_read_field)
+
+
+class References:
+    """Many values of one type, as one for each well, for a kernel that goes through them in one call.
+
+    Give the kernel `like` and `addresses`, alone or in a tuple that is passed by reference. There,
+    `at(like, addresses[i])` is value i. One whose arrays have been replaced must be set again.
+    """
+
+    def __init__(self, like: Any, n_values: int) -> None:
+        self.like = by_reference(like)
+        self.addresses = np.zeros(n_values, np.int64)
+        """0 where no value is set."""
+        self._kept: dict[int, Reference] = {}
+
+    def __setitem__(self, place: int, value: Any) -> None:
+        reference = value if isinstance(value, Reference) else by_reference(value)
+        if reference._numba_type_ != self.like._numba_type_:
+            raise TypeError(f"a {reference._numba_type_} cannot go among {self.like._numba_type_}")
+        self.addresses[place], self._kept[place] = reference, reference
+
+    def __delitem__(self, place: int) -> None:
+        self.addresses[place] = 0
+        self._kept.pop(place, None)
+
+
+def _emit_at(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.inttoptr(values[1], context.get_value_type(signature.return_type))
+
+
+at = extending.intrinsic(lambda _, like, address: (like(like, types.int64), _emit_at))

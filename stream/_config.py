@@ -3,7 +3,7 @@
 import re
 import secrets
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from synchroscope.detectors.sorting import Trainer
 from synchroscope.detectors.sorting._edits import Edits
 from synchroscope.stream._core.arguments import Kinds, arguments, check_table, choice, convert, keywords
 from synchroscope.stream._core.errors import UserError, nearest
+from synchroscope.stream._core.plate import PlateSettings
 from synchroscope.stream._core.settings import (
     BlankingSettings,
     BlockSettings,
@@ -87,6 +88,7 @@ class Config(Struct, frozen=True):
     session: SessionSettings
     outputs: dict[str, dict[str, Any]]
     """The table of each output that is on, by its name."""
+    plate: PlateSettings | None = None
 
     @property
     def ttl(self) -> dict[str, Any] | None:
@@ -95,6 +97,11 @@ class Config(Struct, frozen=True):
     @property
     def mqtt(self) -> dict[str, Any] | None:
         return self.outputs.get("mqtt")
+
+    def in_well(self, well: str) -> "Config":
+        """What applies to one well, as the config of a run that has only its trains, and no outputs."""
+        rules = tuple(rule.in_well(well) for rule in self.trigger if rule.serves(well))
+        return replace(self, plate=None, trigger=rules, blanking=self.blanking.in_well(well), outputs={})
 
     def to_toml(self) -> str:
         tables = _without_none(msgspec.to_builtins(self))
@@ -186,6 +193,7 @@ def _build(tables: Mapping[str, Any], for_replay: bool = False) -> Config:
         else None,
         probe=settings(ProbeSettings, "probe"),
         session=settings(SessionSettings, "session"),
+        plate=settings(PlateSettings, "plate") if "plate" in tables else None,
         outputs={
             name: options
             for name in outputs
@@ -271,8 +279,41 @@ def _check_references(config: Config) -> None:
                     raise UserError(
                         f"{output}.{key} names {name!r}, which is no trigger; {nearest(name, names)}"
                     )
+    _check_plate(config)
     if config.source.get("address") == config.publish.address:
         raise UserError(f"source.address and publish.address are both {config.publish.address}; change one")
+
+
+def _check_plate(config: Config) -> None:
+    if config.plate is None:
+        for where, _ in _named_wells(config):
+            raise UserError(f"{where} names wells, and there are none; add a [plate] table")
+        return
+    across_wells = {
+        "measures.subsets": config.measures.subsets,
+        "[sorter]": config.sorter,
+        "[features]": config.features,
+    }
+    for name, is_set in across_wells.items():
+        if is_set:
+            raise UserError(
+                f"{name} cannot go with [plate]; take it out, or run one well with no [plate], and the "
+                "channels of the others in measures.exclude"
+            )
+    check_wells(config, config.plate.names)
+
+
+def check_wells(config: Config, present: Collection[str] | None) -> None:
+    """When a config is read, and again with the wells that are `present` in the data."""
+    assert config.plate
+    for where, names in _named_wells(config):
+        config.plate.check_names(names, where, present)
+
+
+def _named_wells(config: Config) -> Iterator[tuple[str, Collection[str]]]:
+    named = {f"trigger {rule.name!r}": [*(rule.wells or ()), *(rule.levels or ())] for rule in config.trigger}
+    named["blanking.wells"] = list(config.blanking.wells or ())
+    return ((where, names) for where, names in named.items() if names)
 
 
 def _without_none(value: Any) -> Any:

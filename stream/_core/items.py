@@ -88,13 +88,14 @@ FLAGS = ("artifact", "bridged", "blanked", "shared_noise")
 class Artifact(Struct, frozen=True):
     """A stretch in which nothing may trigger. With a `cause`, one of `FLAGS`, it is also reported as a gap.
 
-    Shared noise can lie on one `subset` alone.
+    Shared noise can lie on one `subset` alone, and on a plate any stretch on one `well`.
     """
 
     start_s: float
     end_s: float
     cause: str
     subset: str | None = None
+    well: str | None = None
 
 
 class End(Struct, frozen=True):

@@ -143,6 +143,17 @@ class RecordSettings(Struct, frozen=True):
 class BlankingSettings(Struct, frozen=True):
     after_ttl_s: Span = 0.0
     ttl_lines: tuple[Index, ...] | None = None
+    wells: dict[str, tuple[Index, ...]] | None = None
+
+    def __post_init__(self) -> None:
+        if self.wells and not self.after_ttl_s:
+            raise UserError("blanking.wells says which lines blank each well; set after_ttl_s for how long")
+
+    def in_well(self, well: str) -> "BlankingSettings":
+        """With `wells`, a well is blanked by its own lines there and by `ttl_lines`, and by no others."""
+        if self.wells is None:
+            return self
+        return BlankingSettings(self.after_ttl_s, (*(self.ttl_lines or ()), *self.wells.get(well, ())))
 
 
 class SafetySettings(Struct, frozen=True):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.items import Trains
 from synchroscope.stream._core.limits import MAX_TRAINS
+from synchroscope.stream._core.plate import PlateSettings
 from synchroscope.stream._core.settings import MeasureSettings, Members
 from synchroscope.stream._core.spike_queue import Floats, Ints
 
@@ -58,9 +59,18 @@ class Selection:
 
 
 class TrainMap:
-    """`kept` maps the source's trains to the epoch's. `subsets` select among those; None names them all."""
+    """`kept` maps the source's trains to the epoch's. `subsets` select among those; None names them all.
 
-    def __init__(self, trains: Trains, settings: MeasureSettings, left_out: Members | None = None) -> None:
+    On a plate, `wells` has the epoch's numbers of each well's trains.
+    """
+
+    def __init__(
+        self,
+        trains: Trains,
+        settings: MeasureSettings,
+        left_out: Members | None = None,
+        plate: PlateSettings | None = None,
+    ) -> None:
         """A train is left out if the settings exclude its name or all its channels, or if `left_out` has it.
 
         The names lapse if they would leave nothing, since units can begin in the middle of a run.
@@ -71,10 +81,14 @@ class TrainMap:
         kept = unnamed or kept
         if left_out:
             kept = [i for i in kept if not left_out.has(trains.labels[i], trains.channels[i])]
+        wells, outside = plate.divide(trains) if plate else {}, []
+        if plate:
+            inside = set(itertools.chain(*wells.values()))
+            kept, outside = [i for i in kept if i in inside], [i for i in kept if i not in inside]
         if not 0 < len(kept) <= MAX_TRAINS:
             raise UserError(
                 f"the stream has {len(kept)} trains to measure, and 1 to {MAX_TRAINS} are possible; "
-                "change measures.exclude or detector.groups"
+                f"change measures.exclude or {'[plate]' if plate else 'detector.groups'}"
             )
         self.trains = trains
         self.kept = Selection(kept, len(trains.channels))
@@ -83,6 +97,14 @@ class TrainMap:
         self.labels = [trains.labels[i] for i in kept]
         self.subsets: dict[str | None, Selection] = {None: Selection(list(range(len(kept))), len(kept))}
         self.warnings = ["there is only one train, and synchrony takes two"] if len(kept) == 1 else []
+        self.wells = {
+            name: [i for i in self.kept.index[own].tolist() if i >= 0] for name, own in wells.items()
+        }
+        if outside:
+            labels = listed([trains.labels[i] for i in outside])
+            self.warnings.append(f"these trains are in no well, and are left out: {labels}")
+        if lonely := [name for name, own in self.wells.items() if len(own) < 2]:
+            self.warnings.append(f"synchrony takes two trains, and these wells have fewer: {listed(lonely)}")
         if not unnamed:
             self.warnings.append("measures.exclude names every unit that is left, so they all count")
         if isinstance(trains, Units):

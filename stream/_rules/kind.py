@@ -81,6 +81,8 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
     only_while: tuple[OnlyWhile, ...] = ()
     treatments: tuple[Treatment, ...] = ()
     seed: Index | None = None
+    wells: tuple[str, ...] | None = None
+    levels: dict[str, float] | None = None
     unused: tuple[tuple[str, Any], ...] = ()
 
     def __post_init__(self) -> None:
@@ -91,6 +93,12 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
             raise UserError(f"trigger {self.name!r}: {fault}")
         if self.level_key:
             self.check_level(self.level)
+        if self.wells == ():
+            raise UserError(f"trigger {self.name!r}: wells is empty; name some, or take it out to serve all")
+        for well, level in (self.levels or {}).items():
+            fault = self.fault_of_level(level) if self.serves(well) else "that is not one of its wells"
+            if fault:
+                raise UserError(f"trigger {self.name!r}, levels.{well}: {fault}")
 
     if not TYPE_CHECKING:
 
@@ -136,6 +144,17 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
     def observing(self) -> Self:
         """The rule as it decides on the spikes alone, when it cannot stimulate."""
         return replace(self, armed=False, blank_s=0.0, stimulus_delay_s=0.0, only_while=(), treatments=())
+
+    # Its wells
+
+    def serves(self, well: str | None) -> bool:
+        return self.wells is None or well is None or well in self.wells
+
+    def in_well(self, well: str) -> Self:
+        """The rule of a run with that well alone."""
+        levels, key = self.levels or {}, self.level_key
+        level = {key: levels[well]} if key and well in levels else {}
+        return replace(self, wells=None, levels=None, **level)
 
     # Its treatments
 

@@ -64,6 +64,7 @@ class TriggerHeader(Header, frozen=True):
     value: float | None
     sent_unix_s: float
     treatment: str | None = None
+    well: str | None = None
 
 
 class DecisionHeader(Header, frozen=True):
@@ -80,6 +81,7 @@ class DecisionHeader(Header, frozen=True):
     trigger_seq: int | None = None
     treatment: str | None = None
     waited_s: float = 0.0
+    well: str | None = None
 
 
 class ProposalHeader(Header, frozen=True):
@@ -87,6 +89,7 @@ class ProposalHeader(Header, frozen=True):
     name: str
     time_s: float
     waited_s: float
+    well: str | None = None
 
 
 class DeliveryHeader(Header, frozen=True):
@@ -99,6 +102,7 @@ class DeliveryHeader(Header, frozen=True):
     result: DeliveryResult
     delay_s: float
     detail: str
+    well: str | None = None
 
 
 class VolleyHeader(Header, frozen=True):
@@ -107,6 +111,7 @@ class VolleyHeader(Header, frozen=True):
     time_s: float
     decided_s: float
     value: float
+    well: str | None = None
 
 
 class RuleValueHeader(Header, frozen=True):
@@ -136,6 +141,7 @@ class ControlHeader(Header, frozen=True):
     on_wall_clock: bool | UnsetType = UNSET
     time_s: float | None = None
     sample: int | None = None
+    well: str | None = None
 
     @property
     def selection(self) -> str:
@@ -194,6 +200,7 @@ class ChanceHeader(Header, frozen=True):
     isi_distance: ChanceBand | None = None
     spike_distance: ChanceBand | None = None
     spike_sync: ChanceBand | None = None
+    too_few_spikes: bool = False
 
     def band(self, measure: str) -> ChanceBand | None:
         band: ChanceBand | None = getattr(self, measure, None)
@@ -232,6 +239,14 @@ class TraceHeader(Header, frozen=True):
 # The stream and the engine
 
 
+class WellFacts(Struct, frozen=True):
+    """The plate's numbers of the trains that a well measures, and the number and start of its own epoch."""
+
+    trains: list[int]
+    epoch: int
+    start_s: float
+
+
 class EpochFacts(Header, frozen=True, kw_only=True):
     """What `epoch` and `status` both say of an epoch. Before the first, the status has these empty."""
 
@@ -256,6 +271,7 @@ class EpochFacts(Header, frozen=True, kw_only=True):
     shanks: list[int] | None = None
     adc_groups: list[int] | None = None
     sorter_start_sample: int | UnsetType | None = UNSET
+    wells: dict[str, WellFacts] = field(default_factory=dict)
 
     def message(self, table: Table | None = None, topic: str | None = None) -> Message:
         """Its lists of lists are shared, since a copy would cost the loop 0.4 ms for a thousand trains."""
@@ -274,6 +290,26 @@ class ClosedHeader(Header, frozen=True):
     topic = "closed"
     end_s: float
     watched_until_s: float | None = None
+    wells_watched_until_s: dict[str, float] | UnsetType = UNSET
+
+
+class SelectionHeader(Header, frozen=True):
+    """One well's epoch closes at `start_s`, and its next begins with other trains. The plate's goes on."""
+
+    topic = "selection"
+    well: str
+    trains: list[int]
+    well_epoch: int
+    start_s: float
+    watched_until_s: float
+
+    @property
+    def facts(self) -> WellFacts:
+        return WellFacts(self.trains, self.well_epoch, self.start_s)
+
+
+CLOSING = (ClosedHeader.topic, SelectionHeader.topic)
+"""The topics that follow the last profiles of an epoch."""
 
 
 class GapHeader(Header, frozen=True):
@@ -284,6 +320,7 @@ class GapHeader(Header, frozen=True):
     detail: str
     lost_samples: int = 0
     subset: str | None = None
+    well: str | None = None
 
 
 UNMEASURED = "unmeasured"
@@ -295,6 +332,7 @@ class NoticeHeader(Header, frozen=True):
     text: str
     kind: str | None = None
     time_s: float | None = None
+    well: str | None = None
 
 
 class SubscribersHeader(Header, frozen=True):
@@ -353,6 +391,33 @@ class RuleStatus(Struct, frozen=True, kw_only=True):
         )
 
 
+class RuleInWell(Struct, frozen=True, omit_defaults=True):
+    """Those keys of a rule's status that differ between wells."""
+
+    level: float | None
+    armed: bool = False
+    fired: int = 0
+    is_spent: bool = False
+    delay_s: float | None = None
+    chance_per_minute: float | None = None
+    stimuli_hz: float | None = None
+
+
+class WellState(Struct, frozen=True, omit_defaults=True):
+    """Those keys of the status that differ between wells. `rules` has those that serve this one, by name."""
+
+    rules: dict[str, RuleInWell] = {}
+    values: dict[str, float | None] = {}
+    n_spikes: int = 0
+    blanked_spikes: int = 0
+    artifacts: int = 0
+    shared_noise: int = 0
+    tripped: str | None = None
+    disarmed_by: str | None = None
+    excluded: list[int] = []
+    excluded_units: list[str] = []
+
+
 class BlockStatus(Struct, frozen=True):
     name: str
     mode: str
@@ -407,6 +472,7 @@ class LoopStatus(EpochFacts, frozen=True, kw_only=True):
     noise_uv: list[float | None] = field(default_factory=list)
     channel_faults: int = 0
     channel_states: list[int] = field(default_factory=list)
+    well_states: dict[str, WellState] = field(default_factory=dict)
 
 
 class Status(LoopStatus, frozen=True, kw_only=True):
@@ -428,7 +494,7 @@ def _by_topic(*kinds: type[Header]) -> dict[str, type[Header]]:
 
 HEADERS: dict[str, type[Header]] = {
     **_by_topic(TriggerHeader, DecisionHeader, DeliveryHeader, VolleyHeader, RuleValueHeader, BlockHeader),
-    **_by_topic(ControlHeader, ProposalHeader),
+    **_by_topic(ControlHeader, ProposalHeader, SelectionHeader),
     **_by_topic(SpikesHeader, UnsortedHeader, EventsHeader, SignalHeader, HealthHeader),
     **dict.fromkeys(MEASURES, ProfileHeader),
     **_by_topic(ProfileHeader, ChanceHeader, FeaturesHeader, TraceHeader, EpochHeader, ClosedHeader),

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Protocol, TypeVar
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, field
 
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._wire.format import Message
@@ -18,6 +18,7 @@ class ReadingsHeader(Header, frozen=True):
 
     topic = "readings"
     name: str
+    well: str | None = None
 
 
 class BinHeader(Header, frozen=True):
@@ -36,6 +37,7 @@ class ValuesHeader(Header, frozen=True):
     topic = "values"
     values: dict[str, float | None]
     frontier_s: float
+    by_well: dict[str, dict[str, float | None]] = field(default_factory=dict)
 
 
 class ChanceRatesHeader(Header, frozen=True):
@@ -43,6 +45,7 @@ class ChanceRatesHeader(Header, frozen=True):
 
     topic = "rates"
     per_minute: dict[str, float | None]
+    by_well: dict[str, dict[str, float | None]] = field(default_factory=dict)
 
 
 UNPUBLISHED = frozenset(kind.topic for kind in (ReadingsHeader, BinHeader, ValuesHeader, ChanceRatesHeader))

@@ -11,8 +11,12 @@ from synchroscope.stream._wire.messages import ChanceHeader, FeaturesHeader, Gap
 from tests.support import ROOT
 
 NEW_KEYS = {
-    "trigger": {"treatment": None},
-    "decision": {"treatment": None, "waited_s": 0.0},
+    "trigger": {"treatment": None, "well": None},
+    "decision": {"treatment": None, "waited_s": 0.0, "well": None},
+    **{topic: {"well": None} for topic in ("delivery", "volley", "control", "gap", "notice")},
+    "chance": {"too_few_spikes": False},
+    "epoch": {"wells": {}},
+    "status": {"wells": {}, "well_states": {}},
     "rule": {"only_while": [], "closed_gates": [], "treatments": [], "is_target": False}
     | dict.fromkeys(("gate_fault", "stimuli_hz", "unit", "min_trains")),
 }
@@ -39,7 +43,7 @@ def test_each_measure_of_the_catalogue_has_its_key():
 
 def test_a_later_releases_keys_and_topics_are_passed_over_and_a_wrong_key_is_named():
     gap = GapHeader(1.0, 2.0, "lost", "")
-    assert typed(Message("gap", gap.as_dict() | {"well": "A1"})) == gap
+    assert typed(Message("gap", gap.as_dict() | {"tide": "low"})) == gap
     assert typed(Message("weather", {})) is None
     with pytest.raises(UserError, match=r"header of gap is wrong.*end_s"):
         typed(Message("gap", gap.as_dict() | {"end_s": "soon"}))
