@@ -1,6 +1,5 @@
 """From contiguous samples to spikes on the stream's clock."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -133,8 +132,8 @@ class Detection:
             self._power.rows.extend(spikes.power_uv2)
         return spikes
 
-    def flagged(self, spikes: Spikes) -> tuple[list[GapHeader], float]:
-        """The artifacts that have ended and any shared noise; and the start of an open artifact, or inf."""
+    def flagged(self, spikes: Spikes) -> tuple[list[GapHeader], dict[str | None, float]]:
+        """The artifacts that have ended and any shared noise; and by well, the start of an open artifact."""
         gaps = []
         for start, end in spikes.artifacts.tolist():
             detail = "a glitch or a dropout on many channels at once"
@@ -144,7 +143,7 @@ class Detection:
             gaps.append(
                 GapHeader(self._time_s(start), self._time_s(end), "shared_noise", detail, subset=subset)
             )
-        return gaps, math.inf if spikes.artifact_since < 0 else self._time_s(spikes.artifact_since)
+        return gaps, {} if spikes.artifact_since < 0 else {None: self._time_s(spikes.artifact_since)}
 
     def blank(self, spikes: Spikes, stretches_s: list[tuple[float, float]]) -> None:
         """Tell a sorter, through these spikes, what it must not learn from."""

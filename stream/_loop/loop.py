@@ -287,7 +287,7 @@ class Loop:
         for found in detection.sort(samples, spikes):
             if found.opening:
                 self._open(found.opening)
-            well.evidence.suspect_from(suspect_since_s)
+            well.evidence.suspect_from(suspect_since_s.get(None, math.inf))
             well.evidence.watch_until(last_watched_s)
             # Observers need them before the watermark, which bins of features send on within `decide`.
             if found.unsorted and self.config.features:
