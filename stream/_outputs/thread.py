@@ -34,8 +34,8 @@ class OutputThread:
         header = TriggerHeader.of(trigger)
         self._triggers.put(Permit(header, self._output.max_delay_s, fresh_until_s, safety or Safety()))
 
-    def revoke(self, rule: str | None) -> None:
-        self._triggers.revoke(rule)
+    def revoke(self, rule: str | None, well: str | None = None) -> None:
+        self._triggers.revoke(rule, well)
 
     @property
     def is_writing_revoked(self) -> bool:
@@ -171,10 +171,13 @@ class _TriggerQueue:
                 self._report(permit, result, detail, at_s)
                 self.taken = None
 
-    def revoke(self, rule: str | None) -> None:
+    def revoke(self, rule: str | None, well: str | None = None) -> None:
         with self._changed:
             for permit in filter(None, (self.taken, *self._waiting)):
-                permit.is_revoked |= rule in (None, permit.trigger.name)
+                permit.is_revoked |= rule in (None, permit.trigger.name) and well in (
+                    None,
+                    permit.trigger.well,
+                )
             self._drop_refused()
             self._changed.notify()
 
@@ -226,5 +229,6 @@ class _TriggerQueue:
             result=result,
             delay_s=at_s - permit.queued_s,
             detail=detail,
+            well=trigger.well,
         )
         self._reports.append(report)
