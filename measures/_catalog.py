@@ -5,6 +5,7 @@ Light clients read it, so it must not load numba. A measure's class is imported 
 
 import importlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -47,6 +48,10 @@ class Measure:
             return np.dtype([*self.row_dtype.descr, ("weight", "<f8")])
         return self.row_dtype
 
+    def grouped_dtype(self, column: str = "group") -> np.dtype[np.void]:
+        """The row type of `build_grouped`, with this name for its first column."""
+        return np.dtype([(column, "<i4"), *self.row_dtype.descr])
+
     def table(self, rows: Any) -> NDArray[np.void]:
         """What `update` or `finish` returned, as a record array."""
         table = np.empty(len(rows), self.dtype(getattr(rows, "weight", None) is not None))
@@ -83,6 +88,13 @@ class Measure:
             "pairs": pairs,
         }
         return self.load()(n_trains, start_s, **{key: given[key] for key in (self.limit, *self.options)})
+
+    def build_grouped(
+        self, n_trains: int, groups: Sequence[Sequence[int]], start_s: float = 0.0, **options: Any
+    ) -> Any:
+        """A `GroupedMeasure` of disjoint groups. It takes the options of `build`, but for those of pairs."""
+        grouped = importlib.import_module(f"{__package__}._grouped").GroupedMeasure
+        return grouped(self, n_trains, groups, start_s, **options)
 
 
 MEASURES = {

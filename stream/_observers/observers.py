@@ -1,7 +1,7 @@
 """All observers of a run: from the loop's messages to theirs. One that fails costs only its own output."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 
 from msgspec.structs import replace
@@ -13,8 +13,10 @@ from synchroscope.stream._core.train_map import TrainMap
 from synchroscope.stream._observers.chance import ChanceLevel
 from synchroscope.stream._observers.features import Features
 from synchroscope.stream._observers.health.watch import HealthMemory, HealthWatch
+from synchroscope.stream._observers.levels import Levels
 from synchroscope.stream._observers.profiles import MeasureSet
 from synchroscope.stream._observers.runaway import RunawayTrains
+from synchroscope.stream._observers.well_profiles import WellMeasures
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import (
@@ -24,6 +26,7 @@ from synchroscope.stream._wire.messages import (
     EpochHeader,
     GapHeader,
     NoticeHeader,
+    SelectionHeader,
     SpikesHeader,
 )
 from synchroscope.stream._wire.news import BinHeader, News, Observer, ReadingsHeader, ValuesHeader
@@ -34,6 +37,7 @@ OBSERVED = frozenset(
         "spikes",
         "unsorted",
         "closed",
+        "selection",
         "gap",
         "decision",
         "control",
@@ -47,15 +51,17 @@ _FIRST_REST_S, _LONGEST_REST_S = 1.0, 60.0
 
 
 class Observers:
-    """Takes the messages of the topics in `OBSERVED`, in order. It returns each `closed` after its last word.
+    """Takes the messages of the topics in `OBSERVED`, in order.
+
+    It returns each `closed` and `selection` after its last word on the epoch that ends there.
 
     Where `is_live`, an observer's exception is reported and its output has a gap. A file can be analyzed
     again, so there it is raised.
     """
 
-    def __init__(self, config: Config, is_live: bool, levels: Mapping[str, float] | None = None) -> None:
+    def __init__(self, config: Config, is_live: bool, levels: Levels | None = None) -> None:
         self._config, self._is_live = config, is_live
-        self._levels = {rule.name: rule.level for rule in config.trigger} | dict(levels or {})
+        self._levels = levels or Levels.of(config.trigger)
         self._epoch: _EpochObservers | None = None
         self._others: list[Message] = []
         self._health = HealthMemory()
@@ -65,7 +71,7 @@ class Observers:
             self._others = [] if self._epoch else self._others  # Blanking can precede the first.
             self._epoch = _EpochObservers(self._config, EpochHeader.of(message), self._health, self._is_live)
         elif message.topic == "control":
-            self._levels = self._levels | level_change(message)
+            self._levels = self._levels.after(ControlHeader.of(message))
         elif message.topic == "spikes" and (table := message.table) is not None:
             until_s = SpikesHeader.of(message).until_s
             self._others.append(message)  # For the spikes' sizes.
@@ -73,26 +79,29 @@ class Observers:
         elif message.topic == "closed":
             yield from self._observe(NO_TIMES, NO_TRAINS, ClosedHeader.of(message).end_s, True)
             yield message
+        elif message.topic == "selection":
+            selection = SelectionHeader.of(message)
+            yield from self._observe(NO_TIMES, NO_TRAINS, selection.start_s, False, selection)
+            yield message
         else:
             self._others.append(message)
 
-    def _observe(self, times_s: Floats, trains: Ints, until_s: float, is_last: bool) -> Iterator[Message]:
+    def _observe(
+        self,
+        times_s: Floats,
+        trains: Ints,
+        until_s: float,
+        is_last: bool,
+        selection: SelectionHeader | None = None,
+    ) -> Iterator[Message]:
         epoch, others, self._others = self._epoch, self._others, []
+        levels, by_well = self._levels.common, self._levels.by_well
         assert epoch
         for message in epoch.update(
-            News(times_s, trains, epoch.until_s, until_s, self._levels, others, is_last)
+            News(times_s, trains, epoch.until_s, until_s, levels, others, is_last, by_well, selection)
         ):
             message.header["epoch"] = epoch.number
             yield message
-
-
-def level_change(control: Message) -> dict[str, float]:
-    change = ControlHeader.of(control)
-    return (
-        {change.name: change.value}
-        if change.command == "level" and change.name and change.value is not None
-        else {}
-    )
 
 
 class _EpochObservers:
@@ -102,6 +111,7 @@ class _EpochObservers:
         self.number = epoch.epoch
         self.until_s = self._frontier_s = epoch.start_s
         self._unreviewed: list[News] = []
+        self._wells = dict(epoch.wells)  # As they are now, for an observer that is made anew.
         trains = Trains(epoch.train_channels, epoch.train_labels)
         train_map = cache(partial(TrainMap, trains, config.measures))
 
@@ -109,8 +119,13 @@ class _EpochObservers:
             own = rule.trains_in(train_map())
             return rule.make_observer(config.measures, own, start_s) if own else None
 
+        def measures(start_s: float) -> Observer:
+            if self._wells:
+                return WellMeasures(config.measures, len(trains.labels), self._wells, start_s)
+            return _Measures(config, train_map(), start_s)
+
         guard = partial(_Guarded, is_live=is_live)
-        self._measures = guard("the measures", lambda start_s: _Measures(config, train_map(), start_s))
+        self._measures = guard("the measures", measures)
         self._reviews = [
             *(
                 guard(f"the values of trigger {own.name!r}", partial(rule_values, own))
@@ -128,12 +143,14 @@ class _EpochObservers:
         self.until_s, frontier_s = news.until_s, self._frontier_s
         yield from (measured := self._measures.update(news, frontier_s))
         if measured and measured[-1].topic == ValuesHeader.topic:
-            self._frontier_s = ValuesHeader.of(measured[-1]).frontier_s
+            self._frontier_s = ValuesHeader.frontier_of(measured[-1])
         self._unreviewed.append(replace(news, messages=[*news.messages, *measured]))
-        if news.is_last or news.until_s - self._unreviewed[0].from_s >= _REVIEW_S:
+        if news.is_last or news.selection or news.until_s - self._unreviewed[0].from_s >= _REVIEW_S:
             news, self._unreviewed = News.joined(self._unreviewed), []
             for review in self._reviews:
                 yield from review.update(news, min(frontier_s, news.from_s))
+        if news.selection:
+            self._wells[news.selection.well] = news.selection.facts
 
 
 class _Measures:

@@ -11,9 +11,19 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from synchroscope.stream._config import Config
-from synchroscope.stream._observers.observers import Observers, level_change
+from synchroscope.stream._observers.levels import Levels
+from synchroscope.stream._observers.observers import Observers
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import UNMEASURED, EpochHeader, GapHeader, NoticeHeader, SpikesHeader
+from synchroscope.stream._wire.messages import (
+    CLOSING,
+    UNMEASURED,
+    ControlHeader,
+    EpochHeader,
+    GapHeader,
+    NoticeHeader,
+    SelectionHeader,
+    SpikesHeader,
+)
 from synchroscope.stream._wire.news import BinHeader, ValuesHeader
 
 WARN_AFTER_S = 1.0
@@ -59,7 +69,7 @@ class ObserverThread:
         self._epoch: EpochHeader | None = None
         self._number = 0
         self._frontier_s = self._until_s = 0.0
-        self._levels: dict[str, float] = {}
+        self._levels = Levels.of(config.trigger)
         self._worker = self._new_worker()
 
     @property
@@ -109,8 +119,8 @@ class ObserverThread:
             if message.topic == "spikes":
                 spikes = SpikesHeader.of(message)
                 self._stream_s += spikes.until_s - spikes.from_s
-            self._n_closing += message.topic == "closed"
-            if message.topic == "epoch":
+            self._n_closing += message.topic in CLOSING
+            if message.topic in ("epoch", "selection"):
                 self._n_held_epochs = self._n_closing
             self._pending.append(
                 _Handed(message, self._clock_s, self._stream_s, self._ahead_s > _AHEAD_S / 2)
@@ -130,14 +140,14 @@ class ObserverThread:
                     ready += self._pass()
                 elif isinstance(result, BaseException):
                     ready += self._give_up(f"the observers failed ({type(result).__name__}: {result!s:.200})")
-                elif result.topic != "closed":  # That counts only once they are done with it.
+                elif result.topic not in CLOSING:  # That counts only once they are done with it.
                     ready.append(result)
                     if result.topic == ValuesHeader.topic:
-                        self._frontier_s = ValuesHeader.of(result).frontier_s
+                        self._frontier_s = ValuesHeader.frontier_of(result)
         return ready
 
     def _pass(self) -> list[Message]:
-        """The oldest message is over with. Note what new observers would need of it; return a `closed`."""
+        """The oldest message is over with. Note what new observers need of it; return it if `CLOSING`."""
         message = self._pending.popleft().message
         if message.topic == "spikes":
             self._until_s = SpikesHeader.of(message).until_s
@@ -145,9 +155,13 @@ class ObserverThread:
             self._epoch = epoch = EpochHeader.of(message)
             self._number, self._frontier_s, self._until_s = epoch.epoch, epoch.start_s, epoch.start_s
         elif message.topic == "control":
-            self._levels |= level_change(message)
+            self._levels = self._levels.after(ControlHeader.of(message))
+        elif message.topic == "selection" and self._epoch:
+            own = SelectionHeader.of(message)
+            self._epoch = replace(self._epoch, wells=self._epoch.wells | {own.well: own.facts})
         elif message.topic == "closed":
             self._epoch = None
+        if message.topic in CLOSING:
             self._n_closing, self._n_held_epochs = self._n_closing - 1, max(0, self._n_held_epochs - 1)
             return [message]
         return []
@@ -171,13 +185,15 @@ class ObserverThread:
     def _give_up(self, cause: str) -> list[Message]:
         messages = [self._notice(f"{cause}, so some profiles are left out; analyze can compute them")]
         while self._pending:
-            if closed := self._pass():
-                messages += [self._gap(cause), *closed]
+            if closing := self._pass():
+                messages += [self._gap(cause), *closing]
+                self._frontier_s = self._until_s  # After a selection, the plate's next gap begins here.
         self._worker.dismiss()
         self._worker = self._new_worker()
         if self._epoch:
             messages.append(self._gap(cause))
-            self._unstarted.append(replace(self._epoch, start_s=self._until_s).message())
+            wells = {name: replace(own, start_s=self._until_s) for name, own in self._epoch.wells.items()}
+            self._unstarted.append(replace(self._epoch, start_s=self._until_s, wells=wells).message())
         return messages
 
     def _new_worker(self) -> "_Worker":

@@ -5,10 +5,11 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 from msgspec import Struct, field
+from msgspec.structs import replace
 
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import Header, Table
+from synchroscope.stream._wire.messages import Header, SelectionHeader, Table
 
 _H = TypeVar("_H", bound=Header)
 
@@ -39,6 +40,11 @@ class ValuesHeader(Header, frozen=True):
     frontier_s: float
     by_well: dict[str, dict[str, float | None]] = field(default_factory=dict)
 
+    @staticmethod
+    def frontier_of(message: Message) -> float:
+        """Without reading each well's values."""
+        return float(message.header["frontier_s"])
+
 
 class ChanceRatesHeader(Header, frozen=True):
     """For the status: how often each rule would fire by chance."""
@@ -55,6 +61,9 @@ class News(Struct, frozen=True):
     """The spikes from `from_s` up to the watermark `until_s`, and the other messages that came with them.
 
     `levels` are the rules' levels by name. News that `is_last` reaches the end of its epoch.
+
+    On a plate, `well_levels` has for a rule those wells whose level is their own; it and `levels` are
+    replaced when they change. A `selection` takes effect at `until_s`, after all else in this news.
     """
 
     times_s: Floats
@@ -64,13 +73,18 @@ class News(Struct, frozen=True):
     levels: Mapping[str, float]
     messages: Sequence[Message]
     is_last: bool
+    well_levels: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    selection: SelectionHeader | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["News"]) -> "News":
         times_s = np.concatenate([part.times_s for part in parts])
         trains = np.concatenate([part.trains for part in parts])
         messages, last = [message for part in parts for message in part.messages], parts[-1]
-        return cls(times_s, trains, parts[0].from_s, last.until_s, last.levels, messages, last.is_last)
+        return replace(last, times_s=times_s, trains=trains, from_s=parts[0].from_s, messages=messages)
+
+    def level_in(self, well: str, rule: str) -> float:
+        return self.well_levels.get(rule, {}).get(well, self.levels[rule])
 
     def of(self, kind: type[_H]) -> Iterator[tuple[_H, Table | None]]:
         """The header and the table of each message of one topic."""
