@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from synchroscope.measures._poisson import PoissonReference, poisson_matrix, poisson_reference
     from synchroscope.measures._rows import OrderRows, Segments, SyncRows
     from synchroscope.measures._sliding import SlidingMatrix, SlidingMean
+    from synchroscope.measures._sttc import sttc
     from synchroscope.measures._sync.crossing import CoincidenceWatch, Crossings
     from synchroscope.measures._sync.leaders import leader_order
     from synchroscope.measures._sync.spike_order import SpikeOrder
@@ -86,6 +87,7 @@ __all__ = [
     "spike_sync",
     "spike_sync_matrix",
     "spike_sync_profile",
+    "sttc",
     "synfire_indicator",
     "train_delays",
 ]
@@ -124,6 +126,7 @@ _HOMES = {
     "_poisson": ("PoissonReference", "poisson_matrix", "poisson_reference"),
     "_rows": ("OrderRows", "Segments", "SyncRows"),
     "_sliding": ("SlidingMatrix", "SlidingMean"),
+    "_sttc": ("sttc",),
     "_sync.crossing": ("CoincidenceWatch", "Crossings"),
     "_sync.leaders": ("leader_order",),
     "_sync.spike_order": ("SpikeOrder",),

@@ -26,9 +26,10 @@ from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import NoticeHeader, Status
 from synchroscope.stream.client import Control
 from synchroscope.stream.files import FileOptions, SpikeFile, open_file
+from synchroscope.stream.files._spike_file import Extent
 from synchroscope.stream.recording import open_recording
 from synchroscope.stream.recording._folder import is_recording
-from synchroscope.stream.sources._played.playback import file_items, starts_late
+from synchroscope.stream.sources._played.playback import file_items
 
 _DEFAULT_BUDGET = 1.0
 _CHUNK_S, _SPIKES_CHUNK_S = 0.2, 5.0
@@ -178,7 +179,7 @@ def _epochs_to_use(
 def _without_late_start(epoch: ObservedEpoch, notes: list[str]) -> ObservedEpoch:
     """Spike times often keep a rig's clock. The time before they begin would dilute every rate."""
     times_s = epoch.times_s
-    if len(times_s) < 2 or not starts_late(times_s, epoch.start_s, epoch.end_s):
+    if len(times_s) < 2 or not Extent.of(times_s).starts_late(epoch.start_s, epoch.end_s):
         return epoch
     notes.append(f"the {times_s[0] - epoch.start_s:.0f} s before the first spike do not count as baseline")
     return replace(epoch, start_s=float(times_s[0]))

@@ -14,8 +14,9 @@ from synchroscope.stream._core.errors import UserError, listed, nearest
 from synchroscope.stream._core.items import Break, Events, Item, Probe, Signal, SpikeBlock, Voltage
 from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream.client import RIG_ADDRESS, Sender, Subscriber
-from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
-from synchroscope.stream.sources._played.playback import Edges, Pacer, file_items, spike_edges, starts_late
+from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile
+from synchroscope.stream.files._open import open_plate
+from synchroscope.stream.sources._played.playback import Edges, Pacer, file_items, spike_edges
 from synchroscope.stream.sources._played.simulator import Simulator
 from synchroscope.stream.sources._stand_ins.intan import IntanStandIn
 from synchroscope.stream.sources._stand_ins.open_ephys import FalconSender, OpenEphysSender
@@ -74,7 +75,7 @@ class RigOptions(NamedTuple):
 
 def play_file(path: Path, options: dict[str, Any], loop: bool, edges: Edges, rig: RigOptions) -> None:
     with ExitStack() as stack:
-        file = open_file(path, FileOptions(**options))
+        file = open_plate(path, FileOptions(**options))
         if isinstance(file, VoltageFile):
             stack.callback(file.close)
             if edges != (None, None):
@@ -92,9 +93,11 @@ def play_file(path: Path, options: dict[str, Any], loop: bool, edges: Edges, rig
 
 def _describe_spikes(file: SpikeFile, edges: Edges) -> None:
     start_s, end_s = spike_edges(file, *edges)
-    if len(file.time_s) > 1 and starts_late(file.time_s, start_s, end_s):
-        first_s = math.floor(file.time_s[0])
+    if len(file.time_s) > 1 and file.extent.starts_late(start_s, end_s):
+        first_s = math.floor(file.extent.first_s)
         say(f"note: {first_s - start_s:.0f} s pass before the first spike; --start {first_s} skips them")
+    if file.plate and len(wells := file.plate.wells) > 1:
+        say(f"note: it holds {len(wells)} wells, which an engine pools unless its config has [plate]")
     if moved := [f"{i} is {label!r}" for i, label in enumerate(file.labels) if label != str(i)]:
         say(f"note: the engine and its config number the trains from 0: {listed(moved)}")
         say('note: `analyze` goes by names that are numbers; "unit:NAME" in a subset suits both')

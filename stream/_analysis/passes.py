@@ -26,7 +26,7 @@ from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_
 from synchroscope.stream.files._open import RUN, unused_flags
 from synchroscope.stream.recording import open_recording
 from synchroscope.stream.recording._folder import is_recording
-from synchroscope.stream.sources._played.playback import spike_blocks, spike_edges, starts_late
+from synchroscope.stream.sources._played.playback import spike_blocks, spike_edges
 
 _LONGEST_GRID_S = 1e6
 _UNOBSERVED = "the file did not observe this time"
@@ -204,11 +204,12 @@ def _first_chunk(file: VoltageFile) -> Voltage:
 
 def _has_calendar_times(file: SpikeFile, request: Request) -> bool:
     is_open = request.start_s is None and file.start_s is None
-    return is_open and bool(_CALENDAR_S < file.time_s[0] < file.time_s[-1] < 1.1 * file.time_s[0])
+    first_s, last_s, _ = file.extent
+    return is_open and _CALENDAR_S < first_s < last_s < 1.1 * first_s
 
 
 def _spike_edges(file: SpikeFile, request: Request) -> tuple[float, float]:
-    start_s = float(file.time_s[0]) if _has_calendar_times(file, request) else request.start_s
+    start_s = file.extent.first_s if _has_calendar_times(file, request) else request.start_s
     return spike_edges(file, start_s, request.end_s)
 
 
@@ -224,12 +225,12 @@ def _spike_items(file: SpikeFile, request: Request) -> Iterator[Item]:
             "the times look like calendar times, so the recording is taken to start at its first spike; "
             "--start sets that edge"
         )
-    elif request.start_s is None and file.start_s is None and starts_late(times_s, first_s, last_s):
+    elif request.start_s is None and file.start_s is None and file.extent.starts_late(first_s, last_s):
         yield Notice(
             "the recording is taken to start at 0, long before its first spike; --start sets that edge. "
-            f"Unless the {times_s[0]:.0f} s before that spike were recorded, the two distances, their "
-            "p-values and all rates, such as the population events a minute, are wrong "
-            f"without --start {math.floor(times_s[0])}",
+            f"Unless the {file.extent.first_s:.0f} s before that spike were recorded, the two distances, "
+            "their p-values and all rates, such as the population events a minute, are wrong "
+            f"without --start {math.floor(file.extent.first_s)}",
             LATE_START,
         )
     block_s = total_s * _SPIKES_A_BLOCK / max(_SPIKES_A_BLOCK, len(times_s))

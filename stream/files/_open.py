@@ -19,7 +19,7 @@ from synchroscope.stream.files._spikes.choice import ChosenTrains
 from synchroscope.stream.files._spikes.train_table import TrainTable
 from synchroscope.stream.files._voltage.file import VoltageFile
 
-__all__ = ["RUN", "open_file", "open_parts", "unused_flags"]
+__all__ = ["RUN", "open_file", "open_parts", "open_plate", "unused_flags"]
 
 _Read = VoltageFile | SpikeFile | TrainTable
 
@@ -34,6 +34,15 @@ def open_file(path: object, options: FileOptions | None = None) -> VoltageFile |
         return read
     with reading(_name(path)):
         return ChosenTrains(read, options).whole()
+
+
+def open_plate(path: object, options: FileOptions | None = None) -> VoltageFile | SpikeFile:
+    """`open_file` for a caller that keeps wells apart. Each train's label then begins with its well."""
+    read, options = _read(path, options or FileOptions())
+    if not isinstance(read, TrainTable):
+        return read
+    with reading(_name(path)):
+        return ChosenTrains(read, options, whole_plate=True).whole()
 
 
 def open_parts(path: object, by: str, options: FileOptions | None = None) -> dict[str, SpikeFile]:

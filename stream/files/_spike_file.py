@@ -1,13 +1,52 @@
 """Spike times from any format, tidied into one form."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
 from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.items import Trains
+from synchroscope.stream._core.train_map import named_units
 from synchroscope.stream.files._options import counted
+
+
+class Extent(NamedTuple):
+    """The first and the last of some spikes, from which follow the edges that nobody states."""
+
+    first_s: float
+    last_s: float
+    n_spikes: int
+
+    @classmethod
+    def of(cls, times_s: NDArray[np.float64]) -> "Extent":
+        """For times in order. With none, it runs from infinity to minus infinity."""
+        first_s, last_s = times_s[:1].min(initial=math.inf), times_s[-1:].max(initial=-math.inf)
+        return cls(float(first_s), float(last_s), len(times_s))
+
+    def starts_late(self, start_s: float, end_s: float) -> bool:
+        """Whether the wait for the first spike is so long that it may not have been recorded."""
+        if not self.n_spikes:
+            return False
+        mean_step_s = (self.last_s - self.first_s) / self.n_spikes
+        return self.first_s - start_s > max(0.2 * (end_s - start_s), 10 * mean_step_s)
+
+
+class InPlate(Struct, frozen=True):
+    """Where the trains of a SpikeFile stand among those of a whole plate.
+
+    `trains` are the plate's, with the numbers and names that a config goes by, such as B2_12. `members` has
+    the place of each of the file's trains among them. `wells` are all that are known, also silent ones.
+    `repeated` has the names, such as 12, that the file gives to a train in several wells.
+    """
+
+    trains: Trains
+    members: list[int]
+    wells: list[str]
+    extent: Extent
+    repeated: frozenset[str] = frozenset()
 
 
 class SpikeFile(Struct, frozen=True, eq=False):
@@ -17,7 +56,7 @@ class SpikeFile(Struct, frozen=True, eq=False):
     `channels` lists the numbers by which a config selects each train, for a recorded run or a trial that
     lacks some units. `positions_um` has a row of x and y for each train. `unobserved_s` lists the stretches,
     in order, that are no silence because nobody was looking. `origin` says where in the file the times and
-    the trains were found.
+    the trains were found. `plate` is set where these are some or all of the wells of a plate.
     """
 
     time_s: NDArray[np.float64]
@@ -30,10 +69,21 @@ class SpikeFile(Struct, frozen=True, eq=False):
     positions_um: NDArray[np.float64] | None = None
     unobserved_s: tuple[tuple[float, float], ...] = ()
     origin: str = ""
+    plate: InPlate | None = None
 
     @property
     def n_trains(self) -> int:
         return len(self.labels)
+
+    @property
+    def trains(self) -> Trains:
+        """With the numbers by which a config selects them."""
+        return named_units(self.labels) if self.channels is None else Trains(self.channels, self.labels)
+
+    @property
+    def extent(self) -> Extent:
+        """All wells of a plate share one."""
+        return self.plate.extent if self.plate else Extent.of(self.time_s)
 
     @property
     def description(self) -> str:

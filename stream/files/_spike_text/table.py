@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.plate import place_of
 from synchroscope.stream.files._options import FileOptions
 from synchroscope.stream.files._spike_text.lines import (
     NUMBER,
@@ -123,10 +124,13 @@ def read_table(text: str, table: TextTable, options: FileOptions, notes: list[st
         refuse_sections(text, "--ignore-column trial")
     _check_title(text, table, options)
     body = "".join(text.split("\n", table.n_lines_above)[table.n_lines_above :])
+    wells = []
     if _is_axions(table):
+        body, _, footer = body.partition("\nWell Information")
         body, table = _without_settings(body, table)
+        wells = _wells_in_use(footer, table.separator)
     columns = _read_regular(io.BytesIO(body.encode()), table) if len(body) > _LONG_BYTES else None
-    return _of_columns(columns or _read_any(body, table), table, options, notes)
+    return replace(_of_columns(columns or _read_any(body, table), table, options, notes), wells=wells)
 
 
 def read_long_table(path: Path, options: FileOptions, notes: list[str]) -> TrainTable | None:
@@ -168,10 +172,17 @@ def _is_axions(table: TextTable) -> bool:
 def _without_settings(body: str, table: TextTable) -> tuple[str, TextTable]:
     """Axion's spike list has the settings left of its first rows, and a table of wells below its last."""
     heading = replace(table.heading, ignored={*table.heading.ignored, *range(table.heading.time)})
-    lines = body.partition("\nWell Information")[0].split("\n")
+    lines = body.split("\n")
     while lines and not any(any(row[heading.time :]) for _, row in _rows_of(lines[-1], table.separator, 0)):
         lines.pop()
     return "\n".join(lines), replace(table, heading=heading)
+
+
+def _wells_in_use(footer: str, separator: str) -> list[str]:
+    """Axion's table of wells has a column for each, and a row that says which were recorded."""
+    rows = {key(row[0]): row[1:] for _, row in _rows_of(footer, separator, 0)}
+    states = dict(zip(rows.get("well", ()), rows.get("active", ()), strict=False))
+    return [well for well in rows.get("well", ()) if place_of(well) and key(states.get(well, "")) != "false"]
 
 
 def _read_any(body: str, table: TextTable) -> _Columns:

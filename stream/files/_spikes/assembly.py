@@ -14,6 +14,7 @@ from synchroscope.stream._core.train_map import named_units
 from synchroscope.stream.files._options import FileOptions, counted
 from synchroscope.stream.files._spike_file import SpikeFile
 from synchroscope.stream.files._spikes import names
+from synchroscope.stream.files._spikes.plate_rows import PlateRows
 from synchroscope.stream.files._spikes.train_table import PER_SECOND, Column, TrainTable, is_even
 from synchroscope.stream.files._spikes.trials import late_starts_s
 
@@ -24,7 +25,12 @@ class SpikeFileBuilder:
     """`rows` are those that were chosen, in all trials."""
 
     def __init__(
-        self, table: TrainTable, trial: Column | None, rows: list[int], options: FileOptions
+        self,
+        table: TrainTable,
+        trial: Column | None,
+        plate: PlateRows | None,
+        rows: list[int],
+        options: FileOptions,
     ) -> None:
         self._table = table
         self._trial = trial
@@ -32,10 +38,7 @@ class SpikeFileBuilder:
         self._units = list(dict.fromkeys(table.labels[row] for row in rows))
         has_own_clock = trial and trial.role is names.Role.TRIAL and not table.observed_s
         self._late_s = late_starts_s(table, trial, rows) if trial and has_own_clock else {}
-        wells = [table.columns[i] for i in names.matching([c.name for c in table.columns], [names.WELL])]
-        self._plate_end_s = None
-        if wells and len(set(wells[0].values)) > 1 and not trial:
-            self._plate_end_s = max(float(own.max(initial=0)) for own in table.times) / table.per_second
+        self._plate = plate
 
     def of_units(self, rows: list[int], chosen: list[str]) -> SpikeFile:
         table, notes = self._table, list(self._table.notes)
@@ -55,14 +58,16 @@ class SpikeFileBuilder:
             file = replace(file, channels=[number_of[unit] for unit in trains])
         if table.positions_um is not None and all(trains.values()):
             file = replace(file, positions_um=table.positions_um[[own[0] for own in trains.values()]])
+        if self._plate:
+            file = replace(file, plate=self._plate.around(list(trains.values())))
         if self._trial and (start_s := self._late_s.get(self._trial.values[rows[0]])) is not None:
             notes.append(
                 "its trials share one clock, so this one starts at its first spike unless --start is given"
             )
             return replace(file, start_s=start_s)
-        if self._plate_end_s is not None and file.end_s is None:
+        if file.plate and len(file.plate.wells) > 1 and file.end_s is None and file.extent.n_spikes:
             notes.append("each well ends at the last spike of the plate, unless --end is given")
-            return replace(file, end_s=self._plate_end_s)
+            return replace(file, end_s=file.extent.last_s)
         return file
 
     def of_trials(self, rows: list[int], trials: list[str], chosen: list[str]) -> SpikeFile:

@@ -12,6 +12,7 @@ from synchroscope.stream.files._spikes import names, trials
 from synchroscope.stream.files._spikes.assembly import SpikeFileBuilder
 from synchroscope.stream.files._spikes.labels import label_of
 from synchroscope.stream.files._spikes.names import Role, key, role_of, typed
+from synchroscope.stream.files._spikes.plate_rows import PlateRows
 from synchroscope.stream.files._spikes.train_table import Column, TrainTable
 
 _NEVER_POOLED = (Role.TRIAL, Role.PART, Role.UNKNOWN)
@@ -19,11 +20,21 @@ _ELECTRODE_OF_WELL = re.compile(r"([A-H][0-9]{1,2})[-_][1-8][1-8](?:\D.*)?")  # 
 
 
 class ChosenTrains:
-    """The rows that the options leave. `by` is what `parts` will split them by."""
+    """The rows that the options leave. `by` is what `parts` will split them by.
 
-    def __init__(self, table: TrainTable, options: FileOptions, by: str = "") -> None:
+    With `whole_plate` the wells stay in one file, and the labels tell them apart.
+    """
+
+    def __init__(
+        self, table: TrainTable, options: FileOptions, by: str = "", whole_plate: bool = False
+    ) -> None:
         self._options, self._by = options, by
-        self._table = table = _prepared(table, options, by)
+        table = _prepared(table, options, by)
+        plate = PlateRows.of(table)
+        self._joined = plate.column if plate and whole_plate else None
+        self._table = table = (
+            replace(table, labels=plate.labels, names={}) if plate and whole_plate else table
+        )
         self._trial = trials.trial_column(table)
         self._chosen: list[str] = []
         self._is_trial_chosen = False
@@ -40,7 +51,7 @@ class ChosenTrains:
             )
         if options.trials_as_trains and not self._trial:
             raise UserError("it has no trials; leave --trials-as-trains out")
-        self._assembly = SpikeFileBuilder(table, self._trial, self._in_all_trials, options)
+        self._assembly = SpikeFileBuilder(table, self._trial, plate, self._in_all_trials, options)
 
     def whole(self) -> SpikeFile:
         file = self._file(self._rows, self._chosen)
@@ -67,6 +78,7 @@ class ChosenTrains:
             for column in self._table.columns
             if column.role in _NEVER_POOLED
             and column is not as_trains
+            and column is not self._joined
             and len({column.values[r] for r in rows}) > 1
         ]
         if varying:

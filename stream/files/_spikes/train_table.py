@@ -33,7 +33,8 @@ class TrainTable(Struct, eq=False):
 
     `times` count `per_second` to the second. `observed_s` and `positions_um` have an entry for each row.
     `trials` are stretches of the one clock that all rows share: their edges, and columns with a value each.
-    `names` has the file's own name for a label that had to be numbered.
+    `names` has the file's own name for a label that had to be numbered. `wells` are those that the file
+    lists, whether they have spikes or not.
     """
 
     times: list[NDArray[np.float64]]
@@ -46,6 +47,7 @@ class TrainTable(Struct, eq=False):
     positions_um: NDArray[np.float64] | None = None
     trials: tuple[Intervals, list[Column]] | None = None
     names: dict[str, str] = field(default_factory=dict)
+    wells: list[str] = field(default_factory=list)
 
 
 def of_trains(

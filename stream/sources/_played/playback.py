@@ -6,14 +6,11 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Any
 
-import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Break, End, Item, Notice, SpikeBlock, Trains, Voltage
-from synchroscope.stream._core.train_map import named_units
 from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
 from synchroscope.stream.sources._played.simulator import Simulator
@@ -28,11 +25,10 @@ _ChunkLength = Annotated[float, Meta(ge=1e-4, le=10)]
 
 def spike_edges(file: SpikeFile, start_s: float | None, end_s: float | None) -> tuple[float, float]:
     """Those given, or else the file's own, or else from 0 to the last spike."""
-    times_s = file.time_s
     if start_s is None:
-        start_s = file.start_s if file.start_s is not None else float(times_s[:1].min(initial=0.0))
+        start_s = file.start_s if file.start_s is not None else min(0.0, file.extent.first_s)
     if end_s is None:
-        end_s = file.end_s if file.end_s is not None else float(times_s[-1:].max(initial=start_s))
+        end_s = file.end_s if file.end_s is not None else max(start_s, file.extent.last_s)
     if not -math.inf < start_s < end_s < math.inf:
         raise UserError(
             f"the recording would run from {start_s:g} s to {end_s:g} s; give --start and a later --end"
@@ -44,15 +40,9 @@ def spike_edges(file: SpikeFile, start_s: float | None, end_s: float | None) -> 
     return start_s, end_s
 
 
-def starts_late(times_s: NDArray[np.float64], start_s: float, end_s: float) -> bool:
-    """Whether the wait for the first spike is so long that it may not have been recorded."""
-    mean_step_s = (times_s[-1] - times_s[0]) / len(times_s)
-    return bool(times_s[0] - start_s > max(0.2 * (end_s - start_s), 10 * mean_step_s))
-
-
 def spike_blocks(file: SpikeFile, start_s: float, end_s: float, block_s: float) -> Iterator[SpikeBlock]:
     """Each stretch that the file observed has its own `start_s`, and so is an epoch."""
-    trains = named_units(file.labels) if file.channels is None else Trains(file.channels, file.labels)
+    trains = file.trains
     if file.positions_um is not None:
         trains = replace(trains, positions_um=file.positions_um.tolist())
     for observed in file.observed(start_s, end_s):
