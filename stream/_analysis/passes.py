@@ -24,7 +24,7 @@ from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import EpochHeader, GapHeader, NoticeHeader
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
 from synchroscope.stream.files._open import RUN, unused_flags
-from synchroscope.stream.recording import open_recording
+from synchroscope.stream.recording import Recording, open_recording
 from synchroscope.stream.recording._folder import is_recording
 from synchroscope.stream.sources._played.playback import spike_blocks, spike_edges
 
@@ -47,7 +47,10 @@ def as_text(path: str | os.PathLike[str]) -> str:
 
 
 class AnalysisInput:
-    """What is analysed. `given` is the user's config, and `closing` closes a file that is opened here."""
+    """What is analysed. `given` is the user's config, and `closing` closes a file that is opened here.
+
+    The `source` can also be a `Recording`, such as that of one well.
+    """
 
     def __init__(
         self, source: Any, given: Config | None, request: Request, options: FileOptions, closing: ExitStack
@@ -55,6 +58,15 @@ class AnalysisInput:
         is_path = isinstance(source, str | os.PathLike)
         self.name = as_text(source) if is_path else f"the {type(source).__name__}"
         self.recording = open_recording(source) if is_path and is_recording(source) else None
+        if isinstance(source, Recording):
+            self.recording = source
+            self.name = as_text(source.path) + f", well {source.well_name}" * bool(source.well_name)
+            if source.well_name and not _replays(options, request.has_edges):
+                raise UserError(
+                    "a well of a recorded run is computed again from its spikes, between its own edges; "
+                    "leave out --stream, --start and --end, and narrow the averages with --window"
+                )
+            source = source.path
         self.config = request.config(given, self.recording)
         self.only_epoch = options.epoch
         self.config_labels: dict[int, list[str]] = {}

@@ -39,6 +39,7 @@ def config_of(recording: Recording) -> Config:
     except UserError as error:
         give_up_config(recording, error)
         config = parse_config("", "no config", for_replay=True)
+    config = in_its_well(config, recording)
     names = [message.header.get("name") for message in recording.messages(["decision", "control"])]
     if not recording.config_toml and (epochs := epochs_of(recording)):
         options = {key: getattr(epochs[0], key) for key in config.measures.options}
@@ -48,6 +49,12 @@ def config_of(recording: Recording) -> Config:
     known = {None, *(rule.name for rule in config.trigger)}
     lost = [_STAND_IN | {"name": name} for name in dict.fromkeys(names) if name not in known]
     return replace(config, trigger=(*config.trigger, *(rule_of(own, for_replay=True) for own in lost)))
+
+
+def in_its_well(config: Config, recording: Recording | None) -> Config:
+    """A plate's config, as it applies to the recording of one well."""
+    well = recording.well_name if recording else None
+    return config.in_well(well) if config.plate and well else config
 
 
 def check_recorded_names(config: Config, recording: Recording) -> None:
@@ -138,6 +145,8 @@ def _unrecorded_blanking(recording: Recording) -> tuple[float, list[int] | None,
     tables: dict[str, Any] = {}
     if not any(GapHeader.of(gap).cause == "blanked" for gap in recording.messages(["gap"])):
         tables = tomllib.loads(recording.config_toml)
+    if "plate" in tables:  # The first release had none, and a well need not have been blanked.
+        tables = {}
     blanking = tables.get("blanking", {})
     after_decision_s = {rule.get("name"): rule.get("blank_s", 0.0) for rule in tables.get("trigger", ())}
     return blanking.get("after_ttl_s", 0.0), blanking.get("ttl_lines"), after_decision_s

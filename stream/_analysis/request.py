@@ -9,7 +9,7 @@ from msgspec import UNSET, Meta, Struct
 from msgspec.structs import asdict, replace
 
 from synchroscope._limits import MAX_SURROGATES
-from synchroscope.stream._analysis.record import config_of
+from synchroscope.stream._analysis.record import config_of, in_its_well
 from synchroscope.stream._config import Config, load_config
 from synchroscope.stream._core.arguments import convert
 from synchroscope.stream._core.errors import UserError, nearest
@@ -89,6 +89,7 @@ class Request(Struct, frozen=True):
     def config(self, given: Config | None, recording: Recording | None) -> Config:
         """The request's own settings win over the config's, and those over a recorded run's."""
         config = given or (_as_recorded(recording) if recording else _without_limits())
+        config = in_its_well(config, recording)
         changes = {
             key: convert(value, _MEASURE_KEYS[key], key)
             for key, value in asdict(self).items()

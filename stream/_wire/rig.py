@@ -83,6 +83,7 @@ class _FlagHeader(Struct):
     start_s: _Time
     end_s: _Time
     cause: str
+    well: _Name | None = None
 
 
 _decode_voltage_header = msgspec.json.Decoder(VoltageHeader).decode
@@ -155,7 +156,7 @@ def item_of(message: Message) -> Item | None:
             flag = _header(message, _FlagHeader)
             if flag.end_s < flag.start_s:
                 raise WireError("a gap ends before it starts")
-            return Artifact(flag.start_s, flag.end_s, flag.cause)
+            return Artifact(flag.start_s, flag.end_s, flag.cause, well=flag.well)
     return None
 
 

@@ -55,8 +55,8 @@ class WellView:
         header, topic = message.header, message.topic
         if header.get(WELL) not in (None, self.well):
             return []
-        if topic == "status":
-            return [self._status(Status.of(message))]
+        if topic == "status":  # A record keeps most without the wells, and those tell nothing of this one.
+            return [self._status(Status.of(message))] if "well_states" in header else []
         if topic == "epoch":
             self._begin(plate := EpochHeader.of(message), plate.wells.get(self.well))
             return self._sent(EpochHeader(**self._facts_of(plate)))
@@ -125,10 +125,13 @@ class WellView:
             return None
         table = table[table[WELL] == self._place]
         if topic == "chance":
-            return [own for row in table for own in self._sent(_chance_of(ChanceHeader.of(message), row))]
+            return [own for row in table for own in self._sent(chance_of(ChanceHeader.of(message), row))]
         if topic == "rule_value":
             if not len(table):
                 return []
+            levels = np.nan_to_num(table["level"], nan=math.inf)
+            if len(changes := np.flatnonzero(levels[1:] != levels[:-1]) + 1):  # A record merges messages.
+                return [own for part in np.split(table, changes) for own in self._rows(message, part) or ()]
             header = header | {"level": None if math.isnan(level := float(table["level"][-1])) else level}
         rows = np.empty(len(table), [(key, table.dtype[key]) for key in names if key not in (WELL, "level")])
         for key in rows.dtype.names or ():
@@ -159,7 +162,8 @@ class WellView:
         return Message(topic, header | {"epoch": self._facts.epoch}, table)
 
 
-def _chance_of(plate: ChanceHeader, row: np.void) -> ChanceHeader:
+def chance_of(plate: ChanceHeader, row: np.void) -> ChanceHeader:
+    """One row of a plate's `chance`, as the header that it stands for."""
     bands: dict[str, Any] = {
         name: ChanceBand(*(float(row[f"{name}_{key}"]) for key in ChanceBand.__struct_fields__))
         for name in STANDARD

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -18,10 +19,13 @@ from synchroscope.stream.recording._reader import (
     LABELS_COMMENT,
     Recording,
     epochs_of,
+    is_plate,
+    named_messages,
     no_data,
     open_recording,
     spans_of,
     trains_of,
+    well_spans_of,
 )
 from synchroscope.stream.recording._tables import TopicColumns, columns_of, header_cells
 
@@ -29,6 +33,7 @@ _Labels = Mapping[int, Sequence[str]]
 """Each epoch's train labels."""
 
 _ALWAYS = ("spikes", "trigger", "gap")
+_UNFIT_FOR_A_FILE = re.compile(r"[^A-Za-z0-9_-]")
 
 
 def export(
@@ -66,7 +71,7 @@ def _write_tables(recording: Recording, folder: Path) -> None:
     """A file for each topic, one for each measure of all subsets, and one of the observed stretches."""
     labels = {epoch.epoch: epoch.labels for epoch in epochs_of(recording)}
     sources: dict[str, Callable[[], Iterable[Message]]] = {
-        topic: partial(recording.messages, [topic]) for topic in (*_ALWAYS, *recording.topics)
+        topic: partial(named_messages, recording, topic) for topic in (*_ALWAYS, *recording.topics)
     }
     sources["epoch"] = lambda: (Message("epoch", header) for header in recording.epochs)
     if "decision" in sources:
@@ -85,10 +90,19 @@ def _write_tables(recording: Recording, folder: Path) -> None:
         )
         if measure.isidentifier():
             write_csv(folder / f"subset_{measure}.csv", ["subset", *_names(layout)], rows)
-    spans = ((epoch.epoch, *span) for epoch in epochs_of(recording) for span in spans_of(recording, epoch))
-    write_csv(folder / "observed.csv", ["epoch", "start_s", "end_s"], spans)
+    columns = ["epoch", "start_s", "end_s", *["well"] * is_plate(recording)]
+    write_csv(folder / "observed.csv", columns, _observed(recording))
     if recording.notes:
         write_csv(folder / "incomplete.csv", ["note"], ([note] for note in recording.notes))
+
+
+def _observed(recording: Recording) -> Iterator[Sequence[object]]:
+    for epoch in epochs_of(recording):
+        if is_plate(recording):
+            for own in well_spans_of(recording, epoch):
+                yield from ((epoch.epoch, *span, own.well) for span in own.spans_s)
+        else:
+            yield from ((epoch.epoch, *span) for span in spans_of(recording, epoch))
 
 
 def _names(layout: TopicColumns) -> list[str]:
@@ -117,16 +131,36 @@ def _flat(value: object) -> object:
     return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
 
 
-def _write_trains(recording: Recording, folder: Path) -> None:
+def _write_wells(recording: Recording, folder: Path) -> None:
+    if not is_plate(recording):
+        _write_trains(recording, folder, "")
+    for well, name in file_names(recording.wells).items():
+        _write_trains(recording.well(well), folder, f"well-{name}-")
+
+
+def file_names(wells: Iterable[str]) -> dict[str, str]:
+    """For each well, a part of a file's name that any system takes, and keeps apart from the others."""
+    names: dict[str, str] = {}
+    for well in wells:
+        name = _UNFIT_FOR_A_FILE.sub("_", well)[:40]
+        while name.lower() in map(str.lower, names.values()):
+            name += f"_{len(names) + 1}"
+        names[well] = name
+    return names
+
+
+def _write_trains(recording: Recording, folder: Path, prefix: str) -> None:
     """A file for each stretch that was observed without a break, since the format knows only two edges."""
     for epoch, trains in trains_of(recording):
         spans = spans_of(recording, epoch)
         for part, (start_s, end_s) in enumerate(spans, 1):
-            name = f"epoch-{epoch.epoch}" + (f"-part-{part}" if len(spans) > 1 else "")
+            name = f"{prefix}epoch-{epoch.epoch}" + (f"-part-{part}" if len(spans) > 1 else "")
             with (folder / f"{name}.txt").open("x", encoding="ascii", newline="\n") as file:
                 file.write(f"{EDGES_COMMENT} {start_s!r} {end_s!r}\n")
                 # ASCII, since PySpike opens the file in the machine's own encoding.
                 file.write(f"{LABELS_COMMENT} {json.dumps(epoch.labels)}\n")
+                if recording.well_name:
+                    file.write(f"# well: {json.dumps(recording.well_name)}\n")
                 if recording.notes:
                     file.write(f"# incomplete: {json.dumps(recording.notes)}\n")
                 for train in trains:
@@ -136,6 +170,6 @@ def _write_trains(recording: Recording, folder: Path) -> None:
 
 _WRITERS: dict[str, Callable[[Recording, Path], None]] = {
     "csv": _write_tables,
-    "pyspike": _write_trains,
+    "pyspike": _write_wells,
     "nwb": write_nwb,
 }

@@ -13,6 +13,7 @@ from synchroscope.stream._wire.messages import GapHeader, Header
 
 FORMAT = "synchroscope-recording"
 FORMAT_VERSION = 2
+PLATE_VERSION = 3  # The same files. A release that knows no wells would pool them, so it must refuse these.
 
 MANIFEST = "manifest.json"
 CONFIG = "config.toml"
@@ -25,9 +26,11 @@ STREAM_SUFFIX = ".arrows"
 UNRECORDED = "unrecorded"  # The cause of a gap whose spikes the engine saw and the record lacks.
 # What was decided, sent and ordered. These topics are written at once, and have the reserve.
 DECISIONS = frozenset({"trigger", "decision", "delivery", "control", "block"})
-EPOCH_EDGES = frozenset({"epoch", "closed"})
+EPOCH_EDGES = frozenset({"epoch", "closed", "selection"})
 # Stored twice, since the other messages would mean something else without them.
 COPIED = DECISIONS | EPOCH_EDGES | {"gap"}
+# Tables are merged between these, never across: a replay must meet each at the same spike.
+BARRIERS = EPOCH_EDGES | {"gap", "events", "control", "proposal", "end"}
 _VOLTAGE_CHECKED_BYTES = 2**28
 
 encode_json = msgspec.json.Encoder(enc_hook=lambda value: value.tolist()).encode

@@ -17,7 +17,17 @@ from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._core.errors import require
 from synchroscope.stream.recording._deliveries import decisions_with_fates
 from synchroscope.stream.recording._folder import epoch_of
-from synchroscope.stream.recording._reader import UNOBSERVED, Recording, epochs_of, spans_of, trains_of
+from synchroscope.stream.recording._reader import (
+    UNOBSERVED,
+    RecordedEpoch,
+    Recording,
+    epochs_of,
+    is_plate,
+    named_messages,
+    spans_of,
+    trains_of,
+    well_spans_of,
+)
 from synchroscope.stream.recording._tables import TopicColumns, columns_of, header_cells
 
 # Every other topic is a table of the module. These have a place of their own, or are about the engine itself.
@@ -39,6 +49,7 @@ _DESCRIPTIONS = {
     "rule_value": "The value that each rule compares with its level",
     "gap": "Stretches that were lost, bridged, flagged, blanked or not recorded",
     "control": "Changes made while running",
+    "selection": "Changes of one well's trains, by exclude or include",
     "notice": "Warnings",
     "chance": "Each measure beside the level that chance gives",
     "health": "The rate, size and contamination of each train, every few seconds",
@@ -50,6 +61,7 @@ _MEANINGS = {
     "y_end": "Value at the segment's end",
     "n_active": "Number of trains that count",
     "train": "Index of the train within its epoch",
+    "well": "Name of the well; empty for the whole plate, or with no plate",
     "amplitude": "Peak in microvolts, NaN if unknown",
     "decided_s": "When the decision was certain, in seconds",
     "came_s": "How far the data had been judged when the value came, in seconds",
@@ -130,10 +142,13 @@ def _units(pynwb: Any, recording: Recording, offsets_s: _Offsets) -> Any:
     """A row for each train of each epoch, since a train's index may mean another cell in the next one."""
     ragged: dict[str, list[Any]] = {"spike_times": [], "obs_intervals": []}
     plain: dict[str, list[Any]] = {"epoch": [], "train": [], "unit_name": []}
+    plain |= {"well": []} if is_plate(recording) else {}
     for epoch, trains in trains_of(recording):
         offset_s = offsets_s[epoch.epoch]
         ragged["spike_times"] += [train + offset_s for train in trains]
-        ragged["obs_intervals"] += [np.array(spans_of(recording, epoch), float) + offset_s] * len(trains)
+        wells, spans_s = _wells_and_spans(recording, epoch)
+        ragged["obs_intervals"] += [np.array(own, float).reshape(-1, 2) + offset_s for own in spans_s]
+        plain.get("well", []).extend(_storable(np.array(wells, object)))
         plain["epoch"] += [epoch.epoch] * len(trains)
         plain["train"] += range(len(trains))
         plain["unit_name"] += epoch.labels
@@ -154,6 +169,21 @@ def _units(pynwb: Any, recording: Recording, offsets_s: _Offsets) -> Any:
     rates_hz = [epoch.sample_rate_hz for epoch in epochs_of(recording)]
     resolution_s = 1 / min(filter(None, rates_hz)) if any(rates_hz) else None  # Spike input states no rate.
     return pynwb.misc.Units(name="units", description=description, columns=columns, resolution=resolution_s)
+
+
+def _wells_and_spans(
+    recording: Recording, epoch: RecordedEpoch
+) -> tuple[list[str], list[list[tuple[float, float]]]]:
+    """Each train's well, and when it was observed."""
+    wells = [""] * epoch.n_trains
+    if not epoch.wells:
+        return wells, [spans_of(recording, epoch)] * epoch.n_trains
+    spans_s: list[list[tuple[float, float]]] = [[] for _ in wells]
+    for own in well_spans_of(recording, epoch):
+        for train in own.trains:
+            wells[train] = own.well
+            spans_s[train] += own.spans_s
+    return wells, spans_s
 
 
 def _session_fields(pynwb: Any, recording: Recording) -> dict[str, Any]:
@@ -191,11 +221,24 @@ def _add_experiment(pynwb: Any, nwb: Any, recording: Recording, offsets_s: _Offs
         nwb.add_time_intervals(
             _make_table(pynwb, "blocks", "The blocks of the schedule, as they ran", blocks)
         )
-    if len((gaps := rows("gap", "cause", UNOBSERVED))["epoch"]):
-        columns = {name: gaps[name] for name in ("start_s", "end_s", "cause")}
+    gaps = rows("gap", "cause", UNOBSERVED)
+    if (is_of_all := gaps.get("well", np.full(len(gaps["epoch"]), "")) == "").any():
+        columns = {name: gaps[name][is_of_all] for name in ("start_s", "end_s", "cause")}
         nwb.invalid_times = _make_table(
             pynwb, "invalid_times", "Time that is unobserved, not silent", columns
         )
+    if observed := sorted(
+        (start_s + offsets_s[epoch.epoch], end_s + offsets_s[epoch.epoch], epoch.epoch, own.well)
+        for epoch in epochs_of(recording)
+        for own in well_spans_of(recording, epoch)
+        for start_s, end_s in own.spans_s
+    ):
+        columns = dict(
+            zip(
+                ("start_s", "end_s", "epoch", "well"), map(np.array, zip(*observed, strict=True)), strict=True
+            )
+        )
+        nwb.add_time_intervals(_make_table(pynwb, "wells", "When each well was observed", columns))
     if len((notes := rows("control", "command", ("note",)))["epoch"]):
         columns = {name: notes[name] for name in ("epoch", "time_s", "text")}
         nwb.processing["synchrony"].add(_make_table(pynwb, "notes", "The operator's notes", columns))
@@ -220,6 +263,7 @@ def _trials(
         "delivery": np.array([", ".join(results.get(seq, ())) for seq in seqs]),
         **{name: np.array([own[name] for own in fates]) for name in ("fate", "stimulated")},
         **{name: decisions[name] for name in ("treatment", "waited_s") if name in decisions},
+        **({"well": decisions["well"]} if is_plate(recording) else {}),
     }
     order = np.argsort(columns["start_s"], kind="stable")
     return {name: values[order] for name, values in columns.items()}
@@ -288,7 +332,7 @@ class _TopicTable:
     def __init__(self, recording: Recording, topic: str, name: str, offsets_s: _Offsets) -> None:
         self.name = name
         self._recording, self._topic, self._offsets_s = recording, topic, offsets_s
-        self._layout: TopicColumns = columns_of(topic, recording.messages([topic]))
+        self._layout: TopicColumns = columns_of(topic, named_messages(recording, topic))
         fields = self._layout.fields
         self._late: dict[str, np.dtype[Any]] = {}
         if self._layout.is_by_train:
@@ -316,7 +360,7 @@ class _TopicTable:
     def _by_message(self, pynwb: Any, empty: dict[str, Any]) -> tuple[dict[str, Any], list[Any]]:
         """A row for each message, in which each field is a list with an entry for each train."""
         rows, epochs, lengths = [], [], []
-        for message in self._recording.messages([self._topic]):
+        for message in named_messages(self._recording, self._topic):
             rows.append(header_cells(message))
             epochs.append(epoch_of(message))
             lengths.append(0 if message.table is None else len(message.table))
@@ -332,13 +376,14 @@ class _TopicTable:
         """To the h5py group of the module that holds the table."""
         datasets = {field: module[self.name][_NWB_NAMES.get(field, field)] for field in self._late}
         start = 0
-        for message in self._recording.messages([self._topic]) if datasets else ():
+        for message in named_messages(self._recording, self._topic) if datasets else ():
             if message.table is None or not len(message.table):
                 continue
             epoch, stop = epoch_of(message), start + len(message.table)
             added: dict[str, Any] = {"id": np.arange(start, stop), "epoch": epoch}
             for field, dataset in datasets.items():
                 values = added[field] if field in added else self._layout.field(message.table, field)
+                values = values.astype(object) if field == "well" else values
                 dataset.resize((stop,))
                 dataset[start:] = (
                     values + self._offsets_s.get(epoch, 0.0) if field in _ON_THE_CLOCK else values

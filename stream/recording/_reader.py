@@ -1,21 +1,27 @@
 """A recorded run, finished or not, whole or damaged: its messages, its tables, and its spikes as trains."""
 
 import os
+import tomllib
 from collections.abc import Iterable, Iterator
 from functools import cached_property, lru_cache
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from synchroscope._intervals import complement, union
-from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._wire.format import TABLES, Message
 from synchroscope.stream._wire.messages import EpochHeader, GapHeader
+from synchroscope.stream._wire.well_view import WellView
 from synchroscope.stream.recording import _folder
 from synchroscope.stream.recording._folder import UNRECORDED, Record, epoch_of, in_order, unrecorded
+from synchroscope.stream.recording._plate import WellMap, well_maps, with_named_wells
 from synchroscope.stream.recording._repair import REPAIRED, Repair
+from synchroscope.stream.recording._shelf import Shelf
 from synchroscope.stream.recording._tables import COLUMNS, whole_table
 
 # Above exported trains. PySpike skips both lines as comments.
@@ -24,6 +30,7 @@ LABELS_COMMENT = "# labels:"
 
 UNOBSERVED = (UNRECORDED, "blanked")  # The causes of gaps within an epoch whose spikes are not in the record.
 _MAX_STRETCHES_NOTED = 10
+_OUTLAST_AN_EPOCH = ("control", "block")
 
 
 class RecordedEpoch(EpochHeader, frozen=True, kw_only=True):
@@ -41,6 +48,9 @@ class Recording:
 
     Lost spikes are a `gap` with the cause `unrecorded`, so they never pass for silence.
     """
+
+    well_name: str | None = None
+    """Of a recording that `well` gave."""
 
     def __init__(self, path: Path) -> None:
         from synchroscope.stream.recording._stored import StoredRun  # Loads pyarrow.
@@ -73,6 +83,22 @@ class Recording:
         ends_s = self._repair.ends_s
         return [message.header | {"end_s": ends_s[epoch_of(message)]} for message in self.messages(["epoch"])]
 
+    @cached_property
+    def wells(self) -> list[str]:
+        """The names of a plate's wells that had trains. With no plate there are none."""
+        names = (
+            own.names[place] for own in self._maps.values() for place in np.unique(own.places) if place >= 0
+        )
+        return list(dict.fromkeys(names))
+
+    def well(self, name: str) -> "Recording":
+        """One well of a plate, as a run with that well alone. `config_toml` and `notes` stay the plate's."""
+        if name not in self.wells:
+            has = f"its wells are {listed(self.wells)}" if self.wells else "it is no run of a plate"
+            advice = f"did you mean {name.upper()}?" if name.upper() in self.wells else has
+            raise UserError(f"{self.path} has no well {name!r:.40}; {advice}")
+        return _WellRecording(self, name)
+
     def messages(self, topics: Iterable[str] | None = None) -> Iterator[Message]:
         """Replay the run in order, in bounded memory.
 
@@ -80,18 +106,20 @@ class Recording:
         """
         if topics is None:
             topics = [topic for topic in self.topics if topic != "voltage"]
-        streams = [self._records(topic) for topic in ({topics} if isinstance(topics, str) else set(topics))]
-        for record in in_order(streams):
-            yield record.message
+        return self._messages({topics} if isinstance(topics, str) else set(topics))
 
     def table(self, topic: str) -> NDArray[np.void]:
         """All of a topic as a record array with an `epoch` column; one row a message if it is all header.
 
         What a header says about the rows of its table, such as a rule's `name`, is repeated in each row.
+        On a plate, the column `well` has each row's well by name.
         """
         if topic not in {*TABLES, *COLUMNS} and topic not in self.topics:
             raise UserError(f"{self.path} has no topic {topic!r}; it has {', '.join(self.topics) or 'none'}")
-        return whole_table(topic, list(self.messages([topic])), TABLES.get(topic.rpartition("/")[2]))
+        return whole_table(topic, list(named_messages(self, topic)), TABLES.get(topic.rpartition("/")[2]))
+
+    def _messages(self, topics: set[str]) -> Iterator[Message]:
+        return (record.message for record in in_order(map(self._records, topics)))
 
     def _records(self, topic: str) -> Iterator[Record]:
         added = self._repair.added[topic] if topic in REPAIRED else []
@@ -109,6 +137,71 @@ class Recording:
     @cached_property
     def _repair(self) -> Repair:
         return Repair(self._stored)
+
+    @cached_property
+    def _maps(self) -> dict[int, WellMap]:
+        return well_maps(self.messages(["epoch", "selection"]))
+
+    @cached_property
+    def _shelf(self) -> Shelf:
+        return Shelf(self._records, self._maps)
+
+
+class _WellRecording(Recording):
+    well_name: str
+
+    def __init__(self, plate: Recording, name: str) -> None:
+        self.path, self.product_version, self.started = plate.path, plate.product_version, plate.started
+        self.config_toml, self._stored = plate.config_toml, plate._stored
+        self.well_name, self._plate = name, plate
+
+    @property
+    def notes(self) -> list[str]:
+        return self._plate.notes
+
+    @cached_property
+    def topics(self) -> list[str]:
+        """Of some, this well may have no message."""
+        return [topic for topic in self._plate.topics if topic not in ("voltage", "selection")]
+
+    @cached_property
+    def epochs(self) -> list[dict[str, Any]]:
+        epochs: list[dict[str, Any]] = []
+        for number, message in self._viewed({"epoch", "closed"}):
+            if message.topic == "epoch":
+                epochs.append(message.header | {"end_s": self._plate._repair.ends_s[number]})
+            else:
+                epochs[-1]["end_s"] = message.header["end_s"]
+        return epochs
+
+    def _messages(self, topics: set[str]) -> Iterator[Message]:
+        return (message for _, message in self._viewed(topics & set(self.topics)))
+
+    def _viewed(self, topics: set[str]) -> Iterator[tuple[int, Message]]:
+        """Each with the number of the plate's epoch."""
+        name, plate, hole = self.well_name, self._plate, None
+        view, is_known = WellView(name, self._rules), True
+        for record in in_order(plate._shelf.records(own, name) for own in topics | {"epoch", "selection"}):
+            messages = [message := record.message]
+            if message.topic == "epoch":
+                is_known, hole = record.epoch in plate._maps, None
+            elif message.topic == "gap" and message.header["cause"] == UNRECORDED:
+                hole = GapHeader.of(message)
+            elif (
+                message.topic == "selection" and hole and hole.end_s > (start_s := message.header["start_s"])
+            ):
+                messages.append(replace(hole, start_s=start_s).message())  # It reaches into the next epoch.
+            for own in chain.from_iterable(map(view.take, messages)):
+                if own.topic in topics and (is_known or own.topic in _OUTLAST_AN_EPOCH):
+                    yield record.epoch, own
+
+    @cached_property
+    def _rules(self) -> list[str] | None:
+        """The names of those that serve it. None if the config is lost."""
+        rules, name = tomllib.loads(self.config_toml).get("trigger", ()), self.well_name
+        return (
+            [own["name"] for own in rules if name in own.get("wells", [name])] if self.config_toml else None
+        )
 
 
 def open_recording(path: str | os.PathLike[str]) -> Recording:
@@ -140,6 +233,18 @@ def epochs_of(recording: Recording) -> list[RecordedEpoch]:
     return [RecordedEpoch.parse(header) for header in recording.epochs]
 
 
+def named_messages(recording: Recording, topic: str) -> Iterator[Message]:
+    """As they go into a table, which has a plate's wells by name."""
+    messages = recording.messages([topic])
+    return with_named_wells(messages, recording._maps) if is_plate(recording) else messages
+
+
+def is_plate(recording: Recording) -> bool:
+    """Also if no data came, or damage has cost it its wells."""
+    is_stated = recording._stored.version == _folder.PLATE_VERSION and recording.well_name is None
+    return is_stated or bool(recording.wells)
+
+
 def intact_samples(recording: Recording, entry: _folder.VoltageIndex) -> int:
     return recording._stored.intact_samples(entry)
 
@@ -162,16 +267,40 @@ def trains_of(recording: Recording) -> Iterator[tuple[RecordedEpoch, list[NDArra
 
 def spans_of(recording: Recording, epoch: RecordedEpoch) -> list[tuple[float, float]]:
     """Return the parts of an epoch between the stretches that were blanked or not recorded."""
-    gaps_s = union(_unobserved(recording).get(epoch.epoch, ()), closed=True)
-    spans_s = complement(gaps_s, epoch.start_s, epoch.end_s).tolist()
-    return [(start_s, end_s) for start_s, end_s in spans_s] or [(epoch.start_s, epoch.start_s)]
+    spans_s = _spans_s(recording, epoch.epoch, None, epoch.start_s, epoch.end_s)
+    return spans_s or [(epoch.start_s, epoch.start_s)]
+
+
+class WellSpans(NamedTuple):
+    """When a well was observed with these trains, which have the plate's numbers."""
+
+    well: str
+    trains: list[int]
+    spans_s: list[tuple[float, float]]
+
+
+def well_spans_of(recording: Recording, epoch: RecordedEpoch) -> Iterator[WellSpans]:
+    """For each well of a plate's epoch, and again after each change of its trains."""
+    for well, selections in wells.selections.items() if (wells := recording._maps.get(epoch.epoch)) else ():
+        ends_s = [*(own.start_s for own in selections[1:]), epoch.end_s]
+        for own, end_s in zip(selections, ends_s, strict=True):
+            if own.trains:
+                yield WellSpans(well, own.trains, _spans_s(recording, epoch.epoch, well, own.start_s, end_s))
+
+
+def _spans_s(
+    recording: Recording, epoch: int, well: str | None, start_s: float, end_s: float
+) -> list[tuple[float, float]]:
+    """With no `well`, what only one well has lost counts as observed."""
+    gaps_s = [gap for own in {None, well} for gap in _unobserved(recording).get((epoch, own), ())]
+    return [(first, last) for first, last in complement(union(gaps_s, closed=True), start_s, end_s).tolist()]
 
 
 @lru_cache(maxsize=1)
-def _unobserved(recording: Recording) -> dict[int, list[tuple[float, float]]]:
-    """By epoch. They may overlap."""
-    gaps_s: dict[int, list[tuple[float, float]]] = {}
+def _unobserved(recording: Recording) -> dict[tuple[int, str | None], list[tuple[float, float]]]:
+    """By epoch and well. They may overlap."""
+    gaps_s: dict[tuple[int, str | None], list[tuple[float, float]]] = {}
     for gap in map(GapHeader.of, recording.messages(["gap"])):
         if gap.cause in UNOBSERVED:
-            gaps_s.setdefault(gap.epoch, []).append((gap.start_s, gap.end_s))
+            gaps_s.setdefault((gap.epoch, gap.well), []).append((gap.start_s, gap.end_s))
     return gaps_s

@@ -33,7 +33,7 @@ _FULL_STATUS_EVERY = 120
 _STATUS_CHANGES = ("state", "epoch", "channel_states", "tripped")
 _STATUS_LISTS = frozenset(
     {"noise_uv", "channel_states", "channel_names", "positions_um", "shanks", "adc_groups", "subsets"}
-    | {"train_channels", "train_labels", "train_positions_um"}
+    | {"train_channels", "train_labels", "train_positions_um", "wells", "well_states"}
 )
 
 _STORED_AS = {dtype.char: dtype for dtype in VOLTAGE_DTYPES.values()}

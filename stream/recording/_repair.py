@@ -12,8 +12,15 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import ClosedHeader, EpochFacts, EpochHeader, GapHeader, SpikesHeader
-from synchroscope.stream.recording._folder import UNRECORDED, Record, in_order
+from synchroscope.stream._wire.messages import (
+    ClosedHeader,
+    EpochFacts,
+    EpochHeader,
+    GapHeader,
+    SelectionHeader,
+    SpikesHeader,
+)
+from synchroscope.stream.recording._folder import PLATE_VERSION, UNRECORDED, Record, in_order
 
 if TYPE_CHECKING:
     from synchroscope.stream.recording._stored import StoredRun
@@ -56,7 +63,7 @@ class Repair:
         self._epochs: defaultdict[int, _Epoch] = defaultdict(_Epoch)
         self._holes: defaultdict[int, list[tuple[float | None, float | None, float]]] = defaultdict(list)
         self._next_spikes = 0
-        for record in in_order(map(stored.records, (*_OUTLINE, "decision", "trigger"))):
+        for record in in_order(map(stored.records, (*_OUTLINE, "selection", "decision", "trigger"))):
             self._take(record)
         order = -1.0
         for number, epoch in sorted(self._epochs.items()):
@@ -75,6 +82,8 @@ class Repair:
             self._take_spikes(record, epoch)
         elif message.topic == "closed":
             times_s = [ClosedHeader.of(message).end_s]
+        elif message.topic == "selection":
+            times_s = [SelectionHeader.of(message).start_s]
         elif message.topic != "gap":
             times_s = [message.header[key] for key in ("time_s", "decided_s") if key in message.header]
         elif (gap := GapHeader.of(message)).cause == UNRECORDED:
@@ -131,10 +140,18 @@ class Repair:
         """A full status repeats an epoch's header. Without one, the spikes tell the trains' channels."""
         if facts := self._facts_in_status.get(number):
             epoch.start_s = facts["start_s"]
+            for well, own in facts.get("wells", {}).items():
+                if own["start_s"] != epoch.start_s:  # The status tells only of the time after a selection.
+                    self.notes.append(
+                        f"epoch {number} has lost its header, and with it a part of well {well}"
+                    )
+                    own["trains"] = []
             return Message("epoch", {"cause": UNRECORDED, **facts})
         outcome = (
             "its trains are only numbered" if epoch.n_trains else "its trains and its edges are not known"
         )
+        if self._stored.version == PLATE_VERSION:
+            outcome = "its wells are not known, and it counts for none of them"
         self.notes.append(f"epoch {number} has lost its header, so {outcome}")
         measures = tomllib.loads(self._stored.config_toml).get("measures", {})
         facts = {key: measures[key] for key in _LIMITS if measures.get(key, math.inf) != math.inf}
@@ -156,9 +173,9 @@ class Repair:
 
     @cached_property
     def _facts_in_status(self) -> dict[int, dict[str, Any]]:
-        keys = set(EpochFacts.__struct_fields__) - {"seq"}
-        return {
-            record.epoch: {key: value for key, value in record.message.header.items() if key in keys}
-            for record in self._stored.records("status")
-            if record.message.header.get("train_labels")
-        }
+        """From each epoch's first that is full."""
+        keys, found = set(EpochFacts.__struct_fields__) - {"seq"}, dict[int, dict[str, Any]]()
+        for record in self._stored.records("status"):
+            if (header := record.message.header).get("train_labels"):
+                found.setdefault(record.epoch, {key: value for key, value in header.items() if key in keys})
+        return found

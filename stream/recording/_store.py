@@ -6,6 +6,7 @@ import io
 import itertools
 import os
 import re
+import tomllib
 import zlib
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -65,8 +66,9 @@ class Store:
     def __init__(self, folder: Path, config_toml: str) -> None:
         started = datetime.now().astimezone()
         config = config_toml.encode()
+        version = _folder.PLATE_VERSION if "plate" in tomllib.loads(config_toml) else _folder.FORMAT_VERSION
         manifest = _folder.Manifest(
-            _folder.FORMAT, _folder.FORMAT_VERSION, __version__, started.isoformat(), zlib.crc32(config)
+            _folder.FORMAT, version, __version__, started.isoformat(), zlib.crc32(config)
         )
         self._streams: dict[tuple[str, object], _File] = {}
         self._voltage, self._copies = _File(_folder.VOLTAGE), _File(_folder.COPIES)

@@ -21,6 +21,7 @@ from synchroscope.stream.recording._folder import (
     COPIES,
     FORMAT_VERSION,
     MANIFEST,
+    PLATE_VERSION,
     RESERVE,
     STREAM_SUFFIX,
     VOLTAGE,
@@ -37,7 +38,9 @@ from synchroscope.stream.recording._reserve import read_reserve
 
 _FORMAT_1_CHECKED_BYTES = 2**22
 _FEWEST_LOST_ZEROS = 64  # At the end of voltage of format 1. Fewer can be samples.
+_VERSION_DIGIT = rb'(?<="format_version":)\d'
 _WITHOUT = {
+    "selection": ", so an excluded train may pass for silent",
     "gap": ", so blanked time may pass for silence",
     "decision": ", so trials are missing",
     "delivery": ", so it is not known of every trigger whether it left",
@@ -158,11 +161,11 @@ class StoredRun:
             fields = msgspec.json.decode(text, type=dict[str, Any])
             # The version is checked alone, since a later one may change every other field. It is not a later
             # one if the checksum shows that only its digit is damaged.
-            as_ours = re.sub(rb'(?<="format_version":)\d', b"%d" % FORMAT_VERSION, text)
-            if (version := fields["format_version"]) > FORMAT_VERSION and not is_intact(as_ours):
+            as_ours = (re.sub(_VERSION_DIGIT, b"%d" % own, text) for own in (FORMAT_VERSION, PLATE_VERSION))
+            if (version := fields["format_version"]) > PLATE_VERSION and not any(map(is_intact, as_ours)):
                 raise UserError(
                     f"{self._path} has recording format {version}, and this release reads up to "
-                    f"{FORMAT_VERSION}; upgrade Synchroscope"
+                    f"{PLATE_VERSION}; upgrade Synchroscope"
                 )
             manifest = msgspec.convert(fields, Manifest)
             if is_intact(text) or (version == 1 and MARK not in text and _is_date(manifest.started)):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import HEADERS
+from synchroscope.stream._wire.well_view import WELL
 from synchroscope.stream.recording._folder import epoch_of
 
 
@@ -39,11 +40,12 @@ COLUMNS = {
     "notice": _types("notice", "text", "time_s"),
 }
 
-_TEXT: dict[str, type] = {"treatment": str}  # Also in a run that has none.
+_TEXT: dict[str, type] = {"treatment": str, WELL: str}  # Also in a run that has none.
 _ENVELOPE = frozenset({"v", "seq", "fields"})
 _PROGRESS = _ENVELOPE | {"epoch", "from_s", "until_s", "frontier_s"}
 _REPEATS_ITS_EPOCH = "spikes"
-_KEYED_BY_USERS = ("epoch", "status")  # Their nested keys are names of subsets and outputs.
+_KEYED_BY_USERS = ("epoch", "closed", "status")  # Their nested keys are names of subsets, wells and outputs.
+_LAST = (WELL, "wells", "well_states")  # So that the columns of earlier releases keep their places.
 
 
 def own_header(message: Message) -> dict[str, Any]:
@@ -119,7 +121,9 @@ def columns_of(
     known = {} if fields else {"epoch": int} | COLUMNS.get(topic, {})
     # A key that is null in one header and nested in the next has only its nested columns.
     found = {
-        key: _TEXT.get(key) for key in keys if key not in known and key not in nested and key not in fields
+        key: _TEXT.get(key)
+        for key in sorted(keys, key=_LAST.__contains__)
+        if key not in known and key not in nested and key not in fields
     }
     return TopicColumns(fields, {**known, **found}, is_by_train)
 

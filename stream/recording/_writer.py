@@ -17,6 +17,7 @@ from synchroscope.stream._core.items import Voltage
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import EpochHeader, GapHeader, NoticeHeader, SpikesHeader
 from synchroscope.stream.recording._folder import (
+    BARRIERS,
     DECISIONS,
     EPOCH_EDGES,
     UNRECORDED,
@@ -35,8 +36,6 @@ RECOVERY_S = 5.0  # Without a loss, before recording counts as working. A full d
 _PERIODIC = ("status", "chance")
 _MAX_HELD = 10_000  # Besides the decisions, which the size of the reserve bounds.
 _REST_PER_ATTEMPT = 10  # All that is held is encoded for each attempt, which must not crowd out the loop.
-# Tables are merged between these, never across: a replay must meet each at the same spike.
-_BARRIERS = frozenset({"epoch", "closed", "gap", "events", "control", "proposal", "end"})
 
 
 class Hole(Struct):
@@ -247,10 +246,10 @@ def _merged(messages: Iterable[Message]) -> Iterator[Message]:
     growing: dict[object, list[Message]] = {}
     first = 0  # The first place after the last barrier.
     for message in messages:
-        if message.topic in _BARRIERS:
+        if message.topic in BARRIERS:
             growing.clear()
             first = len(groups) + 1
-        if message.table is None or message.topic in _BARRIERS:
+        if message.table is None or message.topic in BARRIERS:
             groups.append([message])
             continue
         key = (message.topic, epoch_of(message), message.table.dtype, repr(own_header(message)))

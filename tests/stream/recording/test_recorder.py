@@ -159,9 +159,9 @@ def test_version_1_stays_readable(tmp_path):
     (chunk,) = open_file(tmp_path).items(1)
     assert (chunk.samples.tolist(), chunk.first_sample, chunk.uv_per_unit) == ([[1], [-2]], 10, 0.5)
     (tmp_path / "manifest.json").write_text(
-        json.dumps(manifest | {"format_version": 3, "product_version": 7})
+        json.dumps(manifest | {"format_version": 4, "product_version": 7})
     )
-    with pytest.raises(UserError, match=r"format 3.*upgrade"):
+    with pytest.raises(UserError, match=r"format 4.*upgrade"):
         open_recording(tmp_path)
 
 
