@@ -5,8 +5,11 @@ import re
 import statistics
 from collections import Counter
 
+import numpy as np
+
 from synchroscope._cli.terminal import counted, limits, number, say, say_table
 from synchroscope.measures._catalog import STANDARD
+from synchroscope.measures._chance.enough import FEWEST_SPIKES, TOO_FEW, WHAT_IS_ENOUGH
 from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._events import FEWEST_FOR_ORDER
 from synchroscope.stream._analysis.chance import FALSE_DISCOVERY_RATE
@@ -94,12 +97,15 @@ def _print_values(sets: dict[str, SetResult]) -> None:
             spread = "-" if math.isnan(level.low) else f"{level.low:.4f} to {level.high:.4f}"
             values = number(own.values[name], 6), number(own.poisson[name]), number(level.value, 4)
             rows.append([prefix + measure.title, *values, number(level.mean, 4), spread])
-            verdicts.append(verdict(level, measure.direction) if own.chance else "")
+            judged = verdict(level, measure.direction) if own.chance else ""
+            verdicts.append(TOO_FEW if own.too_few_spikes else judged)
     shown = [0, 1, 2, *[3] * any(map(sampling, efforts.values())), *[4, 5] * bool(efforts)]
     width = max(map(len, verdicts))
     say_table(
         [[*(row[i] for i in shown), words.ljust(width)] for row, words in zip(rows, verdicts, strict=True)]
     )
+    if any(own.too_few_spikes for own in sets.values()):
+        say(f"{TOO_FEW}: such a value says nothing about synchrony; a verdict takes {WHAT_IS_ENOUGH}")
     for prefix, effort in efforts.items():
         if not prefix:
             say(f"chance: {counted(effort.n, 'surrogate')}, {_shifting(effort.timescale_s)}")
@@ -112,10 +118,10 @@ def _print_values(sets: dict[str, SetResult]) -> None:
 def _print_windows(windows: list[WindowResult]) -> None:
     if windows:
         say()
-        rows = [["from_s", "to_s", *(measure.title for measure in STANDARD.values())]]
+        rows = [["from_s", "to_s", *(measure.title for measure in STANDARD.values()), ""]]
         for own in windows[:_MOST_ROWS]:
             values = (number(value, 4) for value in own.values.values())
-            rows.append([f"{own.start_s:.10g}", f"{own.end_s:.10g}", *values])
+            rows.append([f"{own.start_s:.10g}", f"{own.end_s:.10g}", *values, TOO_FEW * own.too_few_spikes])
         say_table(rows)
         if len(windows) > _MOST_ROWS:
             say(f"and {len(windows) - _MOST_ROWS:,} more; --json and --save list them all")
@@ -136,8 +142,10 @@ def _print_leaders(prefix: str, own: SetResult, sides: list[str]) -> None:
         say(f"{prefix}Synfire Indicator: {best} in the best order, {as_given} in the order given")
     if not math.isnan(order.timescale_s):
         say(f"{prefix}the order is of single spikes, at a time scale of {_duration(order.timescale_s)}")
-    is_doubtful = False
-    if order.chance and order.surrogates and not math.isnan(order.chance.p):
+    is_doubtful = order.too_few_spikes
+    if order.too_few_spikes:
+        say(f"{prefix}{TOO_FEW} to tell an order from chance")
+    elif order.chance and order.surrogates and not math.isnan(order.chance.p):
         say(prefix + _order_verdict(order.chance, order.surrogates, len(order.labels), is_sorted=not sides))
         is_doubtful = order.chance.p > _SIGNIFICANT
     if isinstance(found, Ranking):
@@ -222,14 +230,17 @@ def _print_pairs(pairs: PairsResult, effort: SetSurrogates | None) -> None:
     say()
     n_surrogates, n_trains = pairs.n_surrogates, len(pairs.labels)
     n_pairs = n_trains * (n_trains - 1) // 2
-    if n_surrogates:
+    is_judged = np.triu(~pairs.too_few_spikes, 1)
+    if n_few := n_pairs - int(is_judged.sum()):
+        say(f"{TOO_FEW} in {n_few:,} of {counted(n_pairs, 'pair')}; each train needs {FEWEST_SPIKES}")
+    if n_surrogates and is_judged.any():
         found = (
-            f"{int((own.q <= FALSE_DISCOVERY_RATE).sum()) // 2:,} by {STANDARD[name].title}"
+            f"{int((own.q[is_judged] <= FALSE_DISCOVERY_RATE).sum()):,} by {STANDARD[name].title}"
             for name, own in pairs.measures.items()
             if own.q is not None
         )
         say(
-            f"of {counted(n_pairs, 'pair')}, above chance at a false discovery rate of 5 %: "
+            f"of {counted(n_pairs - n_few, 'pair')}, above chance at a false discovery rate of 5 %: "
             f"{', '.join(found)}"
         )
         if (fewest := math.ceil(n_pairs / FALSE_DISCOVERY_RATE / (n_surrogates + 1))) > 1:

@@ -1,6 +1,7 @@
 """Which trains are active, and whether a value of synchrony rests on enough spikes to be judged.
 
-Each function takes the trains' counts of spikes in the observed time, and the length of that time.
+Each function takes the trains' counts of spikes in the observed time, and the length of that time. In the
+same time, one more spike never turns enough into too few.
 """
 
 from collections.abc import Sequence
@@ -10,8 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 TOO_FEW = "too few spikes"
 ACTIVE_PER_MINUTE = 5
-FEWEST_SPIKES = 75
-"""In the active trains, less the busiest, whose spikes have only the others' to be compared with."""
+FEWEST_SPIKES = 60
+"""Besides those of the busiest train, which has only these to be compared with."""
+WHAT_IS_ENOUGH = f"{FEWEST_SPIKES} spikes in active trains, besides those of the busiest"
 
 
 def is_active(counts: ArrayLike, duration_s: ArrayLike) -> NDArray[np.bool_]:
@@ -26,15 +28,26 @@ def have_enough_spikes(
 ) -> NDArray[np.bool_]:
     """For each of many sets, such as wells. `sets` has each train's; `duration_s` is one, or one a set."""
     sets = np.asarray(sets, np.intp)
-    counted = np.where(is_active(counts, np.broadcast_to(duration_s, n_sets)[sets]), counts, 0.0)
-    busiest = np.zeros(n_sets)
+    counted, busiest = _counted(counts, np.broadcast_to(duration_s, n_sets)[sets]), np.zeros(n_sets)
     np.maximum.at(busiest, sets, counted)
     return np.bincount(sets, counted, n_sets) - busiest >= FEWEST_SPIKES
 
 
 def has_enough_spikes(counts: ArrayLike, duration_s: float, sides: Sequence[ArrayLike] | None = None) -> bool:
-    """For one set. With two `sides`, as places in `counts`, only the pairs between them count."""
-    counts = np.where(is_active(counts, duration_s), counts, 0)
+    """For one set. With two `sides`, as places in `counts`, each side stands for one train."""
+    counted = _counted(counts, duration_s)
     if sides is not None:
-        counts = np.array([counts[np.asarray(side, np.intp)].sum() for side in sides])
-    return bool(have_enough_spikes(counts, duration_s, np.zeros(len(counts)), 1)[0])
+        counted = np.array([counted[np.asarray(side, np.intp)].sum() for side in sides])
+    return bool(counted.sum() - counted.max(initial=0) >= FEWEST_SPIKES)
+
+
+def pairs_have_enough_spikes(counts: ArrayLike, duration_s: float) -> NDArray[np.bool_]:
+    """For each pair of trains as a set of its own, as a matrix."""
+    counted = _counted(counts, duration_s)
+    return np.minimum.outer(counted, counted) >= FEWEST_SPIKES
+
+
+def _counted(counts: ArrayLike, duration_s: ArrayLike) -> NDArray[np.float64]:
+    """Stray spikes do not add up. A slow cell counts once it has been watched for long enough."""
+    counts = np.asarray(counts, np.float64)
+    return np.where(is_active(counts, duration_s) | (counts >= FEWEST_SPIKES), counts, 0.0)

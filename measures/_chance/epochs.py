@@ -92,6 +92,12 @@ class EpochSpikes:
     times_s: Floats
     trains: Ints
 
+    @property
+    def counts(self) -> Ints:
+        """Each train's spikes in the time that is averaged."""
+        is_averaged = contain(half_open(self.frame.averaged_s, self.frame.end_s), self.times_s)
+        return np.bincount(self.trains[is_averaged], minlength=self.frame.n_trains)
+
     def seen_by(self, measure: Measure) -> tuple[MergedTrains, Floats]:
         """The spikes and the windows on that measure's clock."""
         clock = MeasureClock(self.frame, measure)

@@ -172,13 +172,13 @@ def _summarize(
         return reporting(spread, lambda done: report((step + done) / n_studies))
 
     for step, (name, segments, budget_s) in enumerate(zip(names, sets, budgets_s(sets), strict=True)):
-        values, poisson, singly = averages_of(name, segments, windows, options)
+        values, is_few, poisson, singly = averages_of(name, segments, windows, options)
         if segments and math.isnan(values["spike_sync"]):
             values["spike_sync"] = 1.0
             notes += _notes_on_no_spikes(name, coverage.n_spikes)
         chance = set_chance(segments, request, options, budget_s, spread_for(step))
         leaders = describe_leaders(segments, request, options, settings.order, None if name else on_message)
-        results[name] = SetResult(values, poisson, singly, *chance, *leaders)
+        results[name] = SetResult(values, is_few, poisson, singly, *chance, *leaders)
     pairs = (
         pair_chance(sets[0], request, options, spread_for(len(sets))) if request.pairs and sets[0] else None
     )

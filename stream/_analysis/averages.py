@@ -26,6 +26,7 @@ from synchroscope.measures._checks import Floats, Ints
 from synchroscope.stream._analysis.epochs import Rise, StoredEpoch, TrainSet
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import ByMeasure, DecisionsResult, WindowResult
+from synchroscope.stream._analysis.tally import SpikeTally
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._wire.stimuli import STIMULATED
@@ -71,11 +72,11 @@ class AveragingWindows:
     def of(self, epoch: StoredEpoch) -> Floats:
         return self.bounds_s[self.indices(epoch)]
 
-    def describe(self, index: int, values: ByMeasure) -> WindowResult:
+    def describe(self, index: int, values: ByMeasure, is_few: bool) -> WindowResult:
         start_s, end_s = self.bounds_s[index].tolist()
         epoch = int(self._epochs[index])
         event_s = None if self._events_s is None else float(self._events_s[index])
-        return WindowResult(None if epoch == _EVERY_EPOCH else epoch, event_s, start_s, end_s, values)
+        return WindowResult(None if epoch == _EVERY_EPOCH else epoch, event_s, start_s, end_s, values, is_few)
 
 
 def _events(
@@ -138,6 +139,10 @@ class SetSegment(NamedTuple):
     def counts(self) -> Ints:
         return self.epoch.counts[self.trains.members]
 
+    @property
+    def observed_s(self) -> float:
+        return length_s(self.frame.averaged_s)
+
     def part(self) -> EpochSpikes:
         return self.epoch.part(self.trains, self.frame)
 
@@ -179,8 +184,9 @@ def epochs_left_out(segments: list[SetSegment]) -> str | None:
 
 def averages_of(
     name: str | None, segments: list[SetSegment], windows: AveragingWindows, options: MeasureOptions
-) -> tuple[ByMeasure, ByMeasure, list[WindowResult] | None]:
-    """Each measure's average, its Poisson reference, and with several windows each one's own averages."""
+) -> tuple[ByMeasure, bool, ByMeasure, list[WindowResult] | None]:
+    """The averages, whether they rest on too few spikes, the Poisson reference, and any listed windows'."""
+    tally, tally_of_each = SpikeTally(), SpikeTally(len(windows.bounds_s))
     totals, poisson = np.zeros((2, len(STANDARD), 2))
     each = np.zeros((len(STANDARD), 2, len(windows.bounds_s)))
     for segment in segments:
@@ -190,10 +196,16 @@ def averages_of(
             indices = windows.indices(segment.epoch)
             own, of_windows, counts = _measure_again(segment, windows.bounds_s[indices], options)
             each[:, :, indices] += of_windows
+            if windows.are_listed:
+                tally_of_each.count(segment.epoch, segment.trains, indices, windows.bounds_s[indices])
+        tally.add(segment.epoch, segment.trains, [0], counts[None], np.array([segment.observed_s]))
         totals += own
         poisson += _poisson_totals(segment.frame, counts, own[:, 1], options)
-    singly = [windows.describe(i, _by_name(each[:, :, i])) for i in range(each.shape[2])]
-    return _by_name(totals), _by_name(poisson), singly if windows.are_listed else None
+    singly = [
+        windows.describe(i, _by_name(each[:, :, i]), tally_of_each.has_too_few([i]))
+        for i in range(each.shape[2])
+    ]
+    return _by_name(totals), tally.has_too_few(), _by_name(poisson), singly if windows.are_listed else None
 
 
 def _by_name(totals: Floats) -> ByMeasure:

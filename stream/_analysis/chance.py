@@ -10,9 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from synchroscope._intervals import length_s
 from synchroscope.measures._catalog import STANDARD
+from synchroscope.measures._chance.enough import pairs_have_enough_spikes
 from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions
 from synchroscope.measures._chance.levels import Spread, Study, SurrogateValues, levels
+from synchroscope.measures._checks import Ints
 from synchroscope.stream._analysis.averages import SetSegment, with_same_trains
 from synchroscope.stream._analysis.epochs import TrainSet
 from synchroscope.stream._analysis.request import Request
@@ -80,7 +83,14 @@ def pair_chance(
         }
     else:
         found = dict(zip(STANDARD, map(PairMatrices, study.own_matrices), strict=True))
-    return PairsResult(segments[0].labels, [own.epoch.number for own in segments], n_surrogates, found)
+    is_few = ~pairs_have_enough_spikes(*spikes_and_time(study.parts))
+    epochs = [own.epoch.number for own in segments]
+    return PairsResult(segments[0].labels, epochs, n_surrogates, found, is_few)
+
+
+def spikes_and_time(parts: list[EpochSpikes]) -> tuple[Ints, float]:
+    """Each train's count in the time that is averaged, and its length. The parts have the same trains."""
+    return np.sum([own.counts for own in parts], axis=0), sum(length_s(own.frame.averaged_s) for own in parts)
 
 
 class _Effort(NamedTuple):

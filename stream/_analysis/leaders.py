@@ -7,6 +7,7 @@ import numpy as np
 
 from synchroscope._intervals import contain
 from synchroscope.measures._catalog import MEASURES
+from synchroscope.measures._chance.enough import has_enough_spikes
 from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions, half_open
 from synchroscope.measures._chance.levels import pair_totals
 from synchroscope.measures._chance.order import ORDER, order_level, score, set_weight
@@ -15,7 +16,7 @@ from synchroscope.measures._offline.coincidences import fit_delays
 from synchroscope.measures._sync.leaders import OrderTotals
 from synchroscope.measures._sync.sync_filter import SyncFilter
 from synchroscope.stream._analysis.averages import SetSegment, with_same_trains
-from synchroscope.stream._analysis.chance import USUAL_SURROGATES, draw_trains
+from synchroscope.stream._analysis.chance import USUAL_SURROGATES, draw_trains, spikes_and_time
 from synchroscope.stream._analysis.epochs import StoredEpoch
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import (
@@ -71,7 +72,8 @@ def describe_leaders(
         return filtered, None
     finding = _order(parts, labels, options)
     chance = _chance(segments, parts, request, options)
-    return filtered, OrderResult(labels, epochs, finding, *chance, _timescale_s(parts, options))
+    is_few = not has_enough_spikes(*spikes_and_time(parts), parts[0].frame.between)
+    return filtered, OrderResult(labels, epochs, finding, *chance, _timescale_s(parts, options), is_few)
 
 
 def _timescale_s(parts: list[EpochSpikes], options: MeasureOptions) -> float:

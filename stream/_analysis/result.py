@@ -1,10 +1,12 @@
 """The result of an analysis as a type. docs/analysis.md says what the keys of its JSON mean."""
 
+import math
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import astuple
+from numpy.typing import NDArray
 
 from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._chance.levels import Level
@@ -96,6 +98,7 @@ class WindowResult(_Result, frozen=True):
     start_s: float
     end_s: float
     values: ByMeasure
+    too_few_spikes: bool
 
 
 class FilterResult(_Result, frozen=True):
@@ -142,6 +145,7 @@ class OrderResult(_Result, frozen=True):
     chance: ChanceResult | None
     surrogates: OrderSurrogates | None
     timescale_s: float
+    too_few_spikes: bool
 
 
 class SetResult(_Result, frozen=True):
@@ -150,12 +154,18 @@ class SetResult(_Result, frozen=True):
     inline = ("values",)
     optional = ("windows",)
     values: ByMeasure
+    too_few_spikes: bool
     poisson: ByMeasure
     windows: list[WindowResult] | None
     chance: dict[str, ChanceResult] | None
     surrogates: SetSurrogates | None
     filtered: FilterResult | None
     order: OrderResult | None
+
+    def excess(self, measure: str) -> float | None:
+        """The value less its chance level, both from the data that was tested. None with too few spikes."""
+        level = None if self.too_few_spikes else (self.chance or {}).get(measure)
+        return None if level is None or math.isnan(level.mean) else level.value - level.mean
 
     @property
     def ranking(self) -> Ranking | None:
@@ -178,6 +188,7 @@ class PairsResult(_Result, frozen=True):
     epochs: list[int]
     n_surrogates: int
     measures: dict[str, PairMatrices]
+    too_few_spikes: NDArray[np.bool_]
 
 
 class EventResult(_Result, frozen=True):
