@@ -58,7 +58,7 @@ def violations(intervals_s: Floats) -> NDArray[np.bool_]:
     return is_inside & ~is_short(intervals_s, CENSORED_S)[:, None]
 
 
-def by_chance(n_spikes: ArrayLike, duration_s: float) -> Floats:
+def by_chance(n_spikes: ArrayLike, duration_s: float | Floats) -> Floats:
     """The violations of the refractory period that Poisson trains with these spikes would have."""
     n = np.asarray(n_spikes, np.float64)
     expected: Floats = n * (n - 1) / duration_s * _WINDOWS_S[0]

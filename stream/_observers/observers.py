@@ -131,8 +131,8 @@ class _EpochObservers:
                 guard(f"the values of trigger {own.name!r}", partial(rule_values, own))
                 for own in config.trigger
             ),
-            guard("the watch for runaway trains", lambda start_s: RunawayTrains(train_map(), start_s)),
-            guard("the health of the trains", partial(HealthWatch, health, epoch)),
+            guard("the watch for runaway trains", partial(RunawayTrains, health.runaway, epoch, self._wells)),
+            guard("the health of the trains", partial(HealthWatch, health, epoch, self._wells)),
         ]
         if config.chance.enabled:
             self._reviews += [

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import Header, SelectionHeader, Table
+from synchroscope.stream._wire.messages import Header, SelectionHeader, Table, WellFacts
 
 _H = TypeVar("_H", bound=Header)
 
@@ -89,6 +89,32 @@ class News(Struct, frozen=True):
     def of(self, kind: type[_H]) -> Iterator[tuple[_H, Table | None]]:
         """The header and the table of each message of one topic."""
         return ((kind.of(own), own.table) for own in self.messages if own.topic == kind.topic)
+
+
+class WellIndex:
+    """Each train's well, as its place among the epoch's, or -1. With no plate, all are in the well None."""
+
+    def __init__(self, wells: Mapping[str, WellFacts], n_trains: int) -> None:
+        self.is_plate = bool(wells)
+        self.places: dict[str | None, int] = {name: i for i, name in enumerate(wells)} or {None: 0}
+        self.names = list(self.places)
+        self.of_train = np.full(n_trains, -1 if wells else 0)
+        for place, own in enumerate(wells.values()):
+            self.of_train[own.trains] = place
+
+    def select(self, selection: SelectionHeader) -> None:
+        self.of_train[self.of_train == (place := self.places[selection.well])] = -1
+        self.of_train[selection.trains] = place
+
+    def split(self, trains: Ints) -> tuple[Ints, list[int]]:
+        """The order that sorts spikes by well and keeps each well's own, and the edges of the wells in it."""
+        wells = self.of_train[trains].astype(np.int16)  # numpy sorts 16 bits in linear time.
+        order = wells.argsort(kind="stable")
+        return order, wells[order].searchsorted(np.arange(len(self.names) + 1)).tolist()
+
+    def named(self, places: Iterable[int]) -> list[str]:
+        """In the plate's order, and each once. With no plate there are none."""
+        return [name for place in sorted(set(places)) if place >= 0 and (name := self.names[place])]
 
 
 class Observer(Protocol):

@@ -9,17 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.stream._core.contamination import by_chance, estimate, excess_sd, is_short, violations
-from synchroscope.stream._core.spike_queue import Floats
+from synchroscope.stream._core.spike_queue import Floats, Ints
+from synchroscope.stream._observers.health.spells import SPELL_FIELDS, Bools, judge_rates, rate_of
 from synchroscope.stream._wire.format import make_table
 from synchroscope.stream._wire.messages import EpochHeader, Table
 
 N_RECENT_STEPS = 6
 SHRUNK = 0.6
 
-_QUIET, _FADED = 1 / 3, 1 / 5  # Of the spikes that the baseline would have given.
-_SHORTEST_BASELINE_S, _SHORTEST_SPELL_S = 20.0, 20.0
-_FEWEST_BURSTS = 50  # In the baseline, and missing from a spell.
-_RECOVERY_S = 60.0
 _BASELINE_SPIKES, _RECENT_SPIKES = 200, 40
 _MOST_BY_CHANCE = 200  # Enough violations to tell 10 % from 5 %. Older ones are forgotten.
 
@@ -28,18 +25,12 @@ _ELECTRODE = re.compile(
     r"(g|e|el|elec|electrode|ch|chan|channel)[ _-]?\d+([._]\d+|#0)?|[a-z]\d+_\d+|[a-h]-\d{3}|.+\+.+", re.I
 )
 
-_TALLY = np.dtype([("n", "f8"), ("time_s", "f8"), ("n2_per_s", "f8"), ("n_steps", "f8")])
 _STATE = np.dtype(
     [
         ("recent_n", "f8", N_RECENT_STEPS),
         ("recent_s", "f8", N_RECENT_STEPS),
-        # A quiet spell is kept out of the baseline for as long as it lasts.
-        ("baseline", _TALLY),
-        ("spell", _TALLY),
-        ("spell_expected", "f8"),
-        ("deficit", "f8"),
-        ("longest_spell_s", "f8"),
-        ("is_quiet", "?"),
+        ("step", "i8"),  # The place of the present step among those.
+        *SPELL_FIELDS,
         # Each is a number of spikes and the sum of their sizes.
         ("size", "f8", 2),
         ("baseline_size", "f8", 2),
@@ -49,6 +40,7 @@ _STATE = np.dtype(
         ("n_violations", "f8", 2),
         ("n_by_chance", "f8"),
         ("is_contaminated", "?"),
+        ("is_sorted", "?"),
         ("told", [("faded", "?"), ("contaminated", "?")]),
     ]
 )
@@ -77,8 +69,6 @@ class TrainHealth:
         self._keys: list[Hashable] = []
         self._absent: dict[Hashable, np.void] = {}
         self._last_s = np.zeros(0)
-        self._step = 0
-        self._are_sorted = False
 
     def begin(self, epoch: EpochHeader) -> bool:
         """Returns whether any train is known from before."""
@@ -96,17 +86,18 @@ class TrainHealth:
             # An `include` brings trains back. With new ones, the stream is another.
             self._absent, is_known = known if len(found) == len(keys) else {}, bool(found)
             self.state["recent_n"] = self.state["recent_s"] = 0
-        self._are_sorted = (is_known and self._are_sorted) or bool(epoch.n_channels)
+        self.state["is_sorted"] |= bool(epoch.n_channels)
         self._last_s = np.full(len(keys), -np.inf)
         return is_known
 
-    def add(self, spikes: Table, observed_s: float) -> None:
+    def add(self, spikes: Table, observed_s: Floats) -> None:
+        """`observed_s` is for each train."""
         state, n_trains, trains = self.state, len(self.state), spikes["train"]
         counts = np.bincount(trains, minlength=n_trains)
-        state["recent_n"][:, self._step] += counts
-        state["recent_s"][:, self._step] += observed_s
+        state["recent_n"][np.arange(n_trains), state["step"]] += counts
+        state["recent_s"][np.arange(n_trains), state["step"]] += observed_s
         self._add_sizes(spikes[np.isfinite(spikes["amplitude"])])
-        self._add_intervals(spikes, counts, observed_s)
+        self._add_intervals(spikes, counts, np.maximum(observed_s, 1e-12))
 
     def _add_sizes(self, spikes: Table) -> None:
         size, baseline, n_trains = self.state["size"], self.state["baseline_size"], len(self.state)
@@ -116,7 +107,7 @@ class TrainHealth:
         size += new
         baseline += new * (baseline[:, :1] < _BASELINE_SPIKES)
 
-    def _add_intervals(self, spikes: Table, counts: NDArray[np.intp], observed_s: float) -> None:
+    def _add_intervals(self, spikes: Table, counts: NDArray[np.intp], observed_s: Floats) -> None:
         state, n_trains = self.state, len(self.state)
         # numpy sorts 16 bits in linear time, and there are no more trains than that.
         times_s = spikes["time_s"][np.argsort(spikes["train"].astype(np.uint16), kind="stable")]
@@ -139,84 +130,79 @@ class TrainHealth:
         state["n_violations"] *= kept[:, None]
         state["n_by_chance"] *= kept
 
-    def judge(self, step_s: float) -> float:
-        """End the step. Returns how active the trains were in it, as a multiple of their baseline."""
-        state = self.state
-        counts = state["recent_n"][:, self._step].copy()
-        expected = step_s * _rate_hz(state["baseline"])
+    def present(self, name: str) -> Floats:
+        """Of `recent_n` or `recent_s`, each train's in the present step."""
+        values: Floats = self.state[name][np.arange(len(self.state)), self.state["step"]]
+        return values
+
+    def judge(self, step_s: Floats, wells: Ints) -> float:
+        """End the step of the trains whose `step_s` is above 0, and compare each with those of its well.
+
+        Returns how active they all were in it, as a multiple of their baseline.
+        """
+        due = step_s > 0
+        state, is_unit, counts = self.state[due], self.is_unit[due], self.present("recent_n")[due]
+        step_s, wells = step_s[due], wells[due]
+        expected = step_s * rate_of(state["baseline"])
         # No fast train may speak for all, and none that has faded.
         weights = ~state["is_quiet"] / np.maximum(expected, step_s)
-        pooled, pooled_expected = weights @ counts, weights @ expected
-        others_expected = pooled_expected - weights * expected
-        others = np.where(others_expected > 1e-9, _ratio(pooled - weights * counts, others_expected), 1)
-        self._judge_rates(counts, expected * np.minimum(others, 1), step_s)
+        own, own_expected = weights * counts, weights * expected
+        others, others_expected = (np.bincount(wells, part)[wells] - part for part in (own, own_expected))
+        others = np.where(others_expected > 1e-9, _ratio(others, others_expected), 1)
+        judge_rates(state, counts, expected * np.minimum(others, 1), step_s, is_unit)
         size, baseline = state["size"], state["baseline_size"]
         limit = np.where(state["is_shrunk"], (1 + SHRUNK) / 2, SHRUNK)
-        state["is_shrunk"] = self.is_unit & (_mean(size) < limit * _mean(baseline))
-        return float(pooled / pooled_expected) if pooled_expected else 1.0
+        state["is_shrunk"] = is_unit & (_mean(size) < limit * _mean(baseline))
+        self.state[due] = state
+        return float(own.sum() / own_expected.sum()) if own_expected.any() else 1.0
 
-    def _judge_rates(self, counts: Floats, expected: Floats, step_s: float) -> None:
-        """A spell lasts while the deficit, a cumulative sum of the spikes that are missing, is above 0."""
-        state, baseline, spell = self.state, self.state["baseline"], self.state["spell"]
-        for name, value in zip(_TALLY.names or (), (counts, step_s, counts**2 / step_s, 1), strict=True):
-            spell[name] += value
-        state["spell_expected"] += expected
-        rate_hz = _rate_hz(baseline)
-        state["deficit"] = np.clip(
-            state["deficit"] + _QUIET * expected - counts, 0, (1 - _QUIET) * _RECOVERY_S * rate_hz
-        )
-        # The Fano factor: about how many spikes come and go together.
-        scatter = baseline["n2_per_s"] - rate_hz * baseline["n"]
-        fano = np.maximum(1, scatter / np.maximum(rate_hz * (baseline["n_steps"] - 1), 1e-12))
-        is_settled = (baseline["time_s"] >= _SHORTEST_BASELINE_S) & (baseline["n"] >= _FEWEST_BURSTS * fano)
-        is_over = (state["deficit"] == 0) | ~is_settled
-        state["is_quiet"] |= (
-            self.is_unit
-            & (spell["n"] < _FADED * state["spell_expected"])
-            & (state["spell_expected"] >= _FEWEST_BURSTS * fano)
-            & (state["spell_expected"] >= rate_hz * _SHORTEST_SPELL_S)
-            & (spell["time_s"] >= 2 * state["longest_spell_s"])
-        )
-        state["longest_spell_s"] = np.maximum(state["longest_spell_s"], is_over * spell["time_s"])
-        for name in _TALLY.names or ():
-            baseline[name] += is_over * spell[name]
-        for name in ("spell", "spell_expected", "deficit", "is_quiet"):
-            state[name][is_over] = 0
+    def advance(self, due: Bools) -> None:
+        """Begin the next step of these trains, in place of the oldest recent one."""
+        state = self.state
+        state["step"] = (state["step"] + due) % N_RECENT_STEPS
+        places = np.flatnonzero(due), state["step"][due]
+        state["recent_n"][places] = state["recent_s"][places] = 0
 
-    def advance(self) -> None:
-        """Begin the next step, in place of the oldest recent one."""
-        self._step = (self._step + 1) % N_RECENT_STEPS
-        self.state["recent_n"][:, self._step] = self.state["recent_s"][:, self._step] = 0
+    def set_aside(self, trains: Bools) -> None:
+        """They are excluded. They have no present rate and no verdict, and keep their baselines."""
+        for name in ("recent_n", "recent_s", "spell", "spell_expected", "deficit", "is_quiet"):
+            self.state[name][trains] = 0
 
-    def table(self) -> Table:
+    def table(self, wells: Ints) -> Table:
         """The rows of a `health` message."""
         state = self.state
         found = estimate(state["n_violations"], state["n_by_chance"])
-        self._are_sorted = self._are_sorted or self._show_a_refractory_period()
+        if not state["is_sorted"].all():
+            state["is_sorted"] |= self._show_a_refractory_period(wells)
         # Doubt does not clear a unit, or one near the limit would be named again and again.
         state["is_contaminated"] &= ~(found.share < 0.05)
-        state["is_contaminated"] |= found.is_contaminated & self.is_unit & self._are_sorted
+        state["is_contaminated"] |= found.is_contaminated & self.is_unit & state["is_sorted"]
         recent_hz = _ratio(state["recent_n"].sum(axis=1), state["recent_s"].sum(axis=1))
         columns = {
-            "rate_hz": np.where(state["is_quiet"], _rate_hz(state["spell"]), recent_hz),
+            "rate_hz": np.where(state["is_quiet"], rate_of(state["spell"]), recent_hz),
             "baseline_hz": _ratio(state["baseline"]["n"], state["baseline"]["time_s"]),
             "size_uv": _mean(state["size"]),
             "baseline_uv": _mean(state["baseline_size"]),
             "short_intervals": _ratio(state["n_short"], state["n_intervals"]),
-            "contamination": np.where(self.is_unit & self._are_sorted, found.share, np.nan),
+            "contamination": np.where(self.is_unit & state["is_sorted"], found.share, np.nan),
             "is_unit": self.is_unit,
             "is_quiet": state["is_quiet"],
-            "is_shrunk": state["is_shrunk"],
-            "is_contaminated": state["is_contaminated"],
+            "is_shrunk": state["is_shrunk"] & (wells >= 0),
+            "is_contaminated": state["is_contaminated"] & (wells >= 0),
         }
         return make_table("health", columns, len(state))
 
-    def _show_a_refractory_period(self) -> bool:
-        """In one train or in all together. Threshold crossings do not, whatever they are called."""
-        n, n_poisson = self.state["n_violations"][:, 0], self.state["n_by_chance"]
-        weights = np.minimum(1, n_poisson.mean() / np.maximum(n_poisson, 1e-12)) ** 2
-        n, n_poisson = np.append(n, weights @ n), np.append(n_poisson, weights @ n_poisson)
-        return bool((excess_sd(n, 0.8 * n_poisson) < -4).any())
+    def _show_a_refractory_period(self, wells: Ints) -> Bools:
+        """Whether a train's well does, in one train or in all together.
+
+        Threshold crossings do not, whatever they are called.
+        """
+        n, n_poisson, wells = self.state["n_violations"][:, 0], self.state["n_by_chance"], wells + 1
+        mean = np.bincount(wells, n_poisson)[wells] / np.bincount(wells)[wells]
+        weights = np.minimum(1, mean / np.maximum(n_poisson, 1e-12)) ** 2
+        pooled = excess_sd(np.bincount(wells, weights * n), 0.8 * np.bincount(wells, weights * n_poisson))
+        shows: Bools = (pooled < -4) | (np.bincount(wells, excess_sd(n, 0.8 * n_poisson) < -4) > 0)
+        return shows[wells]
 
 
 def _ratio(a: Floats, b: Floats) -> Floats:
@@ -226,8 +212,3 @@ def _ratio(a: Floats, b: Floats) -> Floats:
 
 def _mean(sizes: Floats) -> Floats:
     return _ratio(sizes[:, 1], sizes[:, 0])
-
-
-def _rate_hz(tally: Table) -> Floats:
-    rate_hz: Floats = tally["n"] / np.maximum(tally["time_s"], 1e-12)
-    return rate_hz

@@ -2,60 +2,75 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from synchroscope._intervals import contain, length_s, union, within
 from synchroscope.stream._core.items import FLAGS
+from synchroscope.stream._core.spike_queue import Floats
 from synchroscope.stream._observers.health import wording
+from synchroscope.stream._observers.health.spells import Bools, QuietWells, rate_of
 from synchroscope.stream._observers.health.trains import TrainHealth
 from synchroscope.stream._observers.health.unsorted import UnsortedSpikes
+from synchroscope.stream._observers.pause import Pause
 from synchroscope.stream._observers.profiles import joined
+from synchroscope.stream._observers.runaway import RunawayMemory
 from synchroscope.stream._wire.format import TABLES, Message
-from synchroscope.stream._wire.messages import EpochHeader, GapHeader, HealthHeader, NoticeHeader, Table
-from synchroscope.stream._wire.news import News
+from synchroscope.stream._wire.messages import (
+    EpochHeader,
+    GapHeader,
+    HealthHeader,
+    NoticeHeader,
+    SelectionHeader,
+    Table,
+    WellFacts,
+)
+from synchroscope.stream._wire.news import News, WellIndex
 
 _STEP_S = 5.0
 _STEP_SPIKES = 50
 _WAIT_S = 1.0  # For the artifacts of a step, which are published only when they end.
 _BEFORE_S, _AFTER_S = 0.002, 0.02  # The edges of a flagged stretch have unsorted spikes too.
 _EVOKED_S = 0.1  # For so long an artifact's tail, or the tissue's answer, can pass for a cell.
-_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 10.0, 300.0
 
 
 class HealthMemory:
     """What outlives an epoch: the baselines, the step in progress, and what has been said."""
 
     def __init__(self) -> None:
-        self.trains = TrainHealth()
+        self.trains, self.wells, self.runaway = TrainHealth(), QuietWells(), RunawayMemory()
         self.unsorted: UnsortedSpikes | None = None
-        self.step_s = self.clock_s = 0.0
-        """Observed time, in the present step and in all."""
-        self._pauses = dict.fromkeys(wording.KINDS, (0.0, _FIRST_PAUSE_S))
+        self.step_s, self.clock_s = np.zeros(0), 0.0
+        """Observed time: each well's in the present step, and in all."""
+        self._pauses = {kind: Pause() for kind in wording.KINDS}
 
-    def begin(self, epoch: EpochHeader) -> None:
-        if not self.trains.begin(epoch):
-            self.unsorted, self.step_s = None, 0.0
+    def begin(self, epoch: EpochHeader, n_wells: int) -> None:
+        if not self.trains.begin(epoch) or len(self.step_s) != n_wells:
+            self.unsorted, self.step_s = None, np.zeros(n_wells)
         if not (epoch.n_channels and isinstance(epoch.sorter_start_sample, int)):
             self.unsorted = None
         elif self.unsorted is None or len(self.unsorted.told) != epoch.n_channels:
             self.unsorted = UnsortedSpikes(epoch.n_channels)
 
     def may_warn(self, kind: str) -> bool:
-        """After each warning of a kind, names gather for longer, so that a probe's units cannot flood."""
-        due_s, pause_s = self._pauses[kind]
-        if self.clock_s >= due_s:
-            self._pauses[kind] = self.clock_s + pause_s, min(3 * pause_s, _LONGEST_PAUSE_S)
-        return self.clock_s >= due_s
+        return self._pauses[kind].may_warn(self.clock_s)
 
 
 class HealthWatch:
-    """Between steps it only keeps the tables that come."""
+    """Between steps it only keeps the tables that come. All wells of a plate have the same steps."""
 
-    def __init__(self, memory: HealthMemory, epoch: EpochHeader, start_s: float) -> None:
-        memory.begin(epoch)
-        self._memory, self._epoch = memory, epoch
+    def __init__(
+        self, memory: HealthMemory, epoch: EpochHeader, wells: Mapping[str, WellFacts], start_s: float
+    ) -> None:
+        self._memory, self._epoch, self._facts = memory, epoch, dict(wells)
+        self._wells = WellIndex(wells, epoch.n_trains)
+        memory.begin(epoch, len(self._wells.names))
+        self._begin_wells()
+        # The step in which a train is excluded or included does not count for it.
+        self._present_since_s = np.where(self._wells.of_train < 0, math.inf, -math.inf)
+        memory.trains.set_aside(self._wells.of_train < 0)
         self._origin_s = self._start_s = start_s
         self._longest_s = _STEP_S
         self._tables = {topic: [np.empty(0, TABLES[topic])] for topic in ("spikes", "unsorted")}
@@ -73,6 +88,24 @@ class HealthWatch:
             yield from self._step(end_s, is_last=False)
         if news.is_last:
             yield from self._step(news.until_s, is_last=True)
+        if news.selection:
+            self._select(news.selection)
+
+    def _select(self, selection: SelectionHeader) -> None:
+        self._facts[selection.well] = selection.facts
+        self._wells.select(selection)
+        is_absent = self._wells.of_train < 0
+        self._present_since_s = np.where(
+            is_absent, math.inf, np.minimum(self._present_since_s, selection.start_s)
+        )
+        self._memory.trains.set_aside(is_absent)
+        self._begin_wells()
+
+    def _begin_wells(self) -> None:
+        labels = self._epoch.train_labels
+        self._memory.wells.begin(
+            [(name, *(labels[i] for i in own.trains)) for name, own in self._facts.items()]
+        )
 
     def _end_s(self) -> float:
         """Sparse spikes make longer steps, or a file of a few spikes over years would take for ever."""
@@ -101,62 +134,94 @@ class HealthWatch:
         # With a sorter, unsorted spikes can pile up while the units are silent.
         self._start_s, self._longest_s = end_s, _STEP_S if memory.unsorted else 2 * (end_s - start_s)
         # Whether an artifact that ends later is known by now would depend on the chunks.
-        flagged_s = union(
-            [
-                (gap.start_s - _BEFORE_S, gap.end_s + _AFTER_S)
-                for gap in self._flagged
-                if is_last or gap.cause in ("blanked", "shared_noise") or gap.end_s < end_s + _WAIT_S / 2
-            ]
-        )
+        stretches: defaultdict[str | None, list[tuple[float, float]]] = defaultdict(list)
+        for gap in self._flagged:
+            if is_last or gap.cause in ("blanked", "shared_noise") or gap.end_s < end_s + _WAIT_S / 2:
+                stretches[gap.well].append((gap.start_s - _BEFORE_S, gap.end_s + _AFTER_S))
         self._flagged = [gap for gap in self._flagged if gap.end_s + _EVOKED_S > end_s]
+        flagged_s = union(common := stretches.pop(None, []))
         observed_s = end_s - start_s - length_s(within(flagged_s, start_s, end_s))
         if observed_s > 1e-6:
             if len(flagged_s):
                 spikes, unsorted = (own[~contain(flagged_s, own["time_s"])] for own in (spikes, unsorted))
-            memory.trains.add(spikes, observed_s)
+            wells_s = np.full(len(memory.step_s), observed_s)
+            by_well = {self._wells.places[name]: union(own + common) for name, own in stretches.items()}
+            for well, own_s in by_well.items():
+                wells_s[well] = end_s - start_s - length_s(within(own_s, start_s, end_s))
+            wells_s[wells_s <= 1e-6] = 0
+            trains_s = wells_s[self._wells.of_train] * (self._present_since_s <= start_s)
+            if by_well or not trains_s.all():
+                spikes = spikes[self._are_sound(spikes, by_well) & (trains_s[spikes["train"]] > 0)]
+            memory.trains.add(spikes, trains_s)
             if memory.unsorted:
                 wide_s = union(flagged_s + np.array([0, _EVOKED_S - _AFTER_S]))
                 by_chance = 1 - (end_s - start_s - length_s(within(wide_s, start_s, end_s))) / observed_s
                 evoked = contain(wide_s, unsorted["time_s"]).astype(np.float64) - by_chance
                 memory.unsorted.add(unsorted, len(spikes), observed_s, evoked)
-            memory.step_s += observed_s
+            memory.step_s += wells_s
             memory.clock_s += observed_s
         yield from self._review(start_s, end_s, is_last)
+
+    def _are_sound(self, spikes: Table, flagged_s: Mapping[int, Floats]) -> Bools:
+        """Which spikes lie outside the stretches of their own well."""
+        order, edges = self._wells.split(spikes["train"])
+        times_s, is_sound = spikes["time_s"][order], np.ones(len(spikes), np.bool_)
+        for well, own_s in flagged_s.items():
+            own = slice(edges[well], edges[well + 1])
+            is_sound[order[own]] = ~contain(own_s, times_s[own])
+        return is_sound
 
     def _review(self, start_s: float, end_s: float, is_last: bool) -> Iterator[Message]:
         """A step with little observed time, as in a short sweep or in noise, is judged with the next."""
         memory, trains, unsorted = self._memory, self._memory.trains, self._memory.unsorted
-        is_whole = memory.step_s >= _STEP_S / 2
-        activity = trains.judge(memory.step_s) if is_whole else 1.0
-        table = trains.table()
+        wells, step_s = self._wells.of_train, memory.step_s * (memory.step_s >= _STEP_S / 2)
+        is_whole, is_present = bool(step_s.any()), self._present_since_s <= start_s
+        trains_s = step_s[wells] * is_present
+        if self._wells.is_plate:
+            counts = np.bincount(wells[is_present], trains.present("recent_n")[is_present], len(step_s))
+            memory.wells.judge(counts.astype(np.float64), step_s)
+        activity = trains.judge(trains_s, wells)
+        table = trains.table(wells)
         if unsorted and is_whole:
             sizes_uv = table["size_uv"][np.isfinite(table["size_uv"])]
             unsorted.judge(activity, float(np.median(sizes_uv)) if len(sizes_uv) else math.inf)
         new_cells = np.flatnonzero(unsorted.has_new_cell).tolist() if unsorted else []
         yield HealthHeader(start_s, end_s, unsorted.share if unsorted else None, new_cells).message(table)
         yield from self._warnings(table, is_last)
-        if is_whole:
-            memory.step_s = 0.0
-            trains.advance()
-            if unsorted:
-                unsorted.advance()
+        memory.step_s[step_s > 0] = 0.0
+        trains.advance(trains_s > 0)
+        if unsorted and is_whole:
+            unsorted.advance()
 
     def _warnings(self, table: Table, is_last: bool) -> Iterator[Message]:
         memory, labels = self._memory, self._epoch.train_labels
+
+        def due(kind: str, is_so: Bools, told: Bools) -> list[int]:
+            """Those to name now. One is named again only after it has been well."""
+            told &= is_so
+            fresh: list[int] = np.flatnonzero(is_so & ~told).tolist()
+            fresh = fresh if fresh and (memory.may_warn(kind) or is_last) else []
+            told[fresh] = True
+            return fresh
+
+        def notice(text: str, kind: str, wells: list[str]) -> Message:
+            return NoticeHeader(text, kind, well=wells[0] if len(wells) == 1 else None).message()
+
         for kind, is_so, word in (
             (wording.FADED, table["is_quiet"] | table["is_shrunk"], wording.faded),
             (wording.CONTAMINATED, table["is_contaminated"], wording.contaminated),
         ):
-            told = memory.trains.state["told"][kind]
-            told &= is_so > 0
-            if len(fresh := np.flatnonzero((is_so > 0) & ~told)) and (memory.may_warn(kind) or is_last):
-                told[fresh] = True
-                yield NoticeHeader(word([labels[i] for i in fresh], table[fresh]), kind).message()
-        if unsorted := memory.unsorted:
-            unsorted.told &= unsorted.has_new_cell
-            channels = np.flatnonzero(unsorted.has_new_cell & ~unsorted.told).tolist()
-            if channels and (memory.may_warn(wording.NEW_CELL) or is_last):
-                unsorted.told[channels] = True
-                rates_hz = unsorted.rate_hz, unsorted.baseline_hz
-                places = [wording.place(self._epoch, own, *(hz[own] for hz in rates_hz)) for own in channels]
-                yield NoticeHeader(wording.new_cell(places), wording.NEW_CELL).message()
+            if fresh := due(kind, is_so > 0, memory.trains.state["told"][kind]):
+                wells = self._wells.named(self._wells.of_train[fresh].tolist())
+                text = word([labels[i] for i in fresh], table[fresh])
+                yield notice(text.replace(":", f"{wording.in_wells(wells)}:", 1), kind, wells)
+        state = memory.wells.state
+        if fresh := due(wording.QUIET_WELL, state["is_quiet"], state["told"]):
+            wells = self._wells.named(fresh)
+            rates_hz = rate_of(state["baseline"][fresh]), rate_of(state["spell"][fresh])
+            yield notice(wording.quiet_wells(wells, *rates_hz), wording.QUIET_WELL, wells)
+        unsorted = memory.unsorted
+        if unsorted and (channels := due(wording.NEW_CELL, unsorted.has_new_cell, unsorted.told)):
+            rates = unsorted.rate_hz, unsorted.baseline_hz
+            places = [wording.place(self._epoch, own, *(hz[own] for hz in rates)) for own in channels]
+            yield notice(wording.new_cell(places), wording.NEW_CELL, [])

@@ -7,9 +7,10 @@ import numpy as np
 
 from synchroscope.stream._core.contamination import REFRACTORY_S
 from synchroscope.stream._core.errors import listed
+from synchroscope.stream._core.spike_queue import Floats
 from synchroscope.stream._wire.messages import EpochHeader, Table
 
-FADED, CONTAMINATED, NEW_CELL = KINDS = "faded", "contaminated", "new_cell"
+FADED, CONTAMINATED, NEW_CELL, QUIET_WELL = KINDS = "faded", "contaminated", "new_cell", "quiet_well"
 """The kinds of notice."""
 
 _GROUP = re.compile(r"(g\d+)(\.u\d+)?")
@@ -37,6 +38,20 @@ def contaminated(labels: Sequence[str], rows: Table) -> str:
         for i in order
     ]
     return f"contaminated: {listed(units, None)}; such a unit holds other cells' spikes, or noise"
+
+
+def quiet_wells(names: Sequence[str], baselines_hz: Floats, rates_hz: Floats) -> str:
+    """The rates are those of all of a well's trains together."""
+    before_hz, now_hz = baselines_hz.mean(), rates_hz.mean()
+    wells, each = ("well {} has", "") if len(names) == 1 else ("wells {} have", " and well")
+    return (
+        f"{wells.format(listed(names))} gone quiet, from {_hz(before_hz)} to {_hz(now_hz)} spikes a "
+        f"second{each}; unless a treatment explains that, check the culture and its contacts"
+    )
+
+
+def in_wells(names: Sequence[str]) -> str:
+    return f" in well{'s' * (len(names) > 1)} {listed(names)}" if names else ""
 
 
 def new_cell(places: Sequence[str]) -> str:

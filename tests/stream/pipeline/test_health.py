@@ -54,7 +54,7 @@ def watched(trains, end_s, labels=UNITS, unsorted=([],), gaps=(), size=None, cut
         train_channels=channels,
         **facts,
     )
-    watch, heard = HealthWatch(HealthMemory(), epoch, 0.0), Heard()
+    watch, heard = HealthWatch(HealthMemory(), epoch, {}, 0.0), Heard()
     (times_s, numbers), (others_s, wires) = in_order(trains), in_order(unsorted)
     sizes_uv = size(times_s, numbers) if size else -100
     spikes = make_table("spikes", {"time_s": times_s, "train": numbers, "amplitude": sizes_uv}, len(times_s))
