@@ -27,6 +27,7 @@ class Measure:
     short_title: str
     description: str  # Of its table.
     class_path: str  # "module:class", within this package.
+    grouped_path: str  # The same, of its form for many groups.
     row_dtype: np.dtype[np.void]
     # What a row counts for in a mean: a segment its length, a spike 1 (or its `weight`), a grid point 1.
     weighting: Literal["time", "spikes", "grid"]
@@ -61,8 +62,7 @@ class Measure:
 
     def load(self) -> Any:
         """Its class."""
-        module, name = self.class_path.split(":")
-        return getattr(importlib.import_module(f"{__package__}.{module}"), name)
+        return _load(self.class_path)
 
     def build(
         self,
@@ -90,11 +90,30 @@ class Measure:
         return self.load()(n_trains, start_s, **{key: given[key] for key in (self.limit, *self.options)})
 
     def build_grouped(
-        self, n_trains: int, groups: Sequence[Sequence[int]], start_s: float = 0.0, **options: Any
+        self,
+        n_trains: int,
+        groups: Sequence[Sequence[int]],
+        start_s: float = 0.0,
+        *,
+        max_silence_s: float = math.inf,
+        max_tau_s: float = math.inf,
+        mrts_s: float = 0.0,
+        rate_independent: bool = False,
     ) -> Any:
-        """A `GroupedMeasure` of disjoint groups. It takes the options of `build`, but for those of pairs."""
-        grouped = importlib.import_module(f"{__package__}._grouped").GroupedMeasure
-        return grouped(self, n_trains, groups, start_s, **options)
+        """A new `GroupedMeasure`, which measures each of these disjoint groups of trains by itself."""
+        given = {
+            "max_silence_s": max_silence_s,
+            "max_tau_s": max_tau_s,
+            "mrts_s": mrts_s,
+            "rate_independent": rate_independent,
+        }
+        options = {key: given[key] for key in (self.limit, *self.options) if key in given}
+        return _load(self.grouped_path)(self, n_trains, groups, start_s, **options)
+
+
+def _load(class_path: str) -> Any:
+    module, name = class_path.split(":")
+    return getattr(importlib.import_module(f"{__package__}.{module}"), name)
 
 
 MEASURES = {
@@ -106,6 +125,7 @@ MEASURES = {
             short_title="ISI",
             description="ISI-distance profile: constant on each segment",
             class_path="_distance.classes:IsiDistance",
+            grouped_path="_grouped.distances:GroupedIsiDistance",
             row_dtype=np.dtype(_SEGMENTS),
             weighting="time",
             limit="max_silence_s",
@@ -118,6 +138,7 @@ MEASURES = {
             short_title="SPIKE",
             description="SPIKE-distance profile: linear on each segment",
             class_path="_distance.classes:SpikeDistance",
+            grouped_path="_grouped.distances:GroupedSpikeDistance",
             row_dtype=np.dtype(_SEGMENTS),
             weighting="time",
             limit="max_silence_s",
@@ -130,6 +151,7 @@ MEASURES = {
             short_title="Sync",
             description="SPIKE-Synchronization of each spike",
             class_path="_sync.spike_sync:SpikeSync",
+            grouped_path="_grouped.coincidences:GroupedSpikeSync",
             row_dtype=np.dtype(_SPIKES),
             weighting="spikes",
             limit="max_tau_s",
@@ -142,6 +164,7 @@ MEASURES = {
             short_title="Order",
             description="SPIKE-Order and Spike Train Order of each spike",
             class_path="_sync.spike_order:SpikeOrder",
+            grouped_path="_grouped.coincidences:GroupedSpikeOrder",
             row_dtype=np.dtype([*_SPIKES, ("train_order", "<f8")]),
             weighting="spikes",
             limit="max_tau_s",
@@ -157,6 +180,7 @@ MEASURES = {
             short_title="Causal",
             description="Causal SPIKE-distance, which uses past spikes only",
             class_path="_causal:CausalSpikeDistance",
+            grouped_path="_grouped.causal:GroupedCausalDistance",
             row_dtype=np.dtype([("time_s", "<f8"), ("value", "<f8"), ("n_active", "<i4")]),
             weighting="grid",
             limit="max_silence_s",

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from synchroscope._jit import kernel
+from synchroscope._jit import inline, kernel
 from synchroscope.measures._checks import Floats, Ints, SpikeGate, finite, positive
 
 _INTERVAL = np.dtype([("start_s", np.float64), ("end_s", np.float64), ("train", np.uint64)])
-_MAX_ROWS = 10**8
+MAX_ROWS = 10**8
+STEP_S = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +36,36 @@ class CausalRows:
 _NO_ROWS = CausalRows(np.empty(0), np.empty(0), np.empty(0, np.int64))
 
 
-class _History(NamedTuple):
+class History(NamedTuple):
+    """The log of intervals."""
+
     intervals: NDArray[np.void]  # In order of their end, which is a spike.
     latest_s: Floats  # For each train.
     max_silence_s: float
+    # Scratch, with a column for each train.
+    rank_of: Ints
+    by_rank: Floats
+
+
+def new_history(n_trains: int, start_s: float, max_silence_s: float) -> tuple[History, int]:
+    """With its size. Each train starts with an auxiliary spike, which under a limit is not logged."""
+    max_silence_s = positive("max_silence_s", max_silence_s)
+    intervals = np.empty(4 * n_trains, _INTERVAL)
+    intervals["start_s"] = intervals["end_s"] = start_s
+    intervals["train"][:n_trains] = np.arange(n_trains)
+    scratch = np.empty(n_trains, np.int64), np.empty((3, n_trains))
+    history = History(intervals, np.full(n_trains, start_s), max_silence_s, *scratch)
+    return history, n_trains if math.isinf(max_silence_s) else 0
+
+
+def with_room(history: History, size: int, n_more: int) -> History:
+    """With room for so many more spikes, and not much to spare."""
+    needed = size + n_more
+    if needed <= len(history.intervals) <= 8 * (needed + len(history.latest_s)):
+        return history
+    intervals = np.empty(2 * needed, _INTERVAL)
+    intervals[:size] = history.intervals[:size]
+    return history._replace(intervals=intervals)
 
 
 class CausalSpikeDistance:
@@ -51,17 +78,13 @@ class CausalSpikeDistance:
     """
 
     def __init__(
-        self, n_trains: int, start_s: float = 0.0, max_silence_s: float = math.inf, step_s: float = 0.01
+        self, n_trains: int, start_s: float = 0.0, max_silence_s: float = math.inf, step_s: float = STEP_S
     ) -> None:
         self._gate = gate = SpikeGate(n_trains, start_s)
-        max_silence_s = positive("max_silence_s", max_silence_s)
-        self._grid = _Grid(finite("step_s", positive("step_s", step_s)), gate.start_s)
-        intervals = np.empty(4 * gate.n_trains, _INTERVAL)
-        self._history = _History(intervals, np.full(gate.n_trains, gate.start_s), max_silence_s)
-        self._size = self._tidy_size = 0
-        # Each train starts with an auxiliary spike, which under a limit does not count as firing.
-        starters = np.arange(gate.n_trains if math.isinf(max_silence_s) else 0, dtype=np.int64)
-        self._advance(np.full(len(starters), gate.start_s), starters, gate.start_s)
+        self._history, self._size = new_history(gate.n_trains, gate.start_s, max_silence_s)
+        self._grid = Grid(finite("step_s", positive("step_s", step_s)), gate.start_s)
+        self._tidy_size = 0
+        self._advance(np.empty(0), np.empty(0, np.int64), gate.start_s)  # Loads the kernel.
 
     def update(self, times_s: ArrayLike, trains: ArrayLike, until_s: float) -> CausalRows:
         """Take the spikes up to the watermark `until_s`, in time order; return the rows before `until_s`."""
@@ -76,22 +99,18 @@ class CausalSpikeDistance:
         return self._advance(np.empty(0), np.empty(0, np.int64), beyond_s)
 
     def _advance(self, times: Floats, trains: Ints, until_s: float) -> CausalRows:
-        needed = self._size + len(times)
-        if not needed <= len(self._history.intervals) <= 8 * (needed + self._gate.n_trains):
-            intervals = np.empty(2 * needed, _INTERVAL)
-            intervals[: self._size] = self._history.intervals[: self._size]
-            self._history = self._history._replace(intervals=intervals)
+        self._history = with_room(self._history, self._size, len(times))
         rows = _NO_ROWS
         if self._grid.next_s < until_s:
             grid_s = self._grid.take_before(until_s)
             rows = CausalRows(grid_s, np.empty(len(grid_s)), np.empty(len(grid_s), np.int64))
-        self._size, self._tidy_size = _fill_rows(
+        self._size, self._tidy_size = fill_rows(
             self._history, self._size, self._tidy_size, times, trains, rows.time_s, rows.value, rows.n_active
         )
         return rows
 
 
-class _Grid:
+class Grid:
     """Multiples of a step, rounded as a sample's time is: 35 / 100, which is not 35 * 0.01."""
 
     def __init__(self, step_s: float, start_s: float) -> None:
@@ -99,34 +118,34 @@ class _Grid:
             raise ValueError(f"step_s is {step_s}, too fine for a clock at {start_s} s; give a longer step")
         ratio = Fraction(step_s).limit_denominator(10**6)
         self._step_s = step_s
-        self._numerator, self._denominator = (
+        self.numerator, self.denominator = (
             (float(ratio.numerator), float(ratio.denominator)) if float(ratio) == step_s else (step_s, 1.0)
         )
         self._move_to(math.nextafter(start_s, math.inf))
 
     def check_reach(self, name: str, time_s: float) -> None:
-        if finite(name, time_s) - self.next_s > _MAX_ROWS * self._step_s:
+        if finite(name, time_s) - self.next_s > MAX_ROWS * self._step_s:
             raise ValueError(
-                f"{name} is {time_s}, over {_MAX_ROWS:,} steps after {self.next_s} s; "
+                f"{name} is {time_s}, over {MAX_ROWS:,} steps after {self.next_s} s; "
                 "check start_s, or give a longer step_s"
             )
 
     def take_before(self, until_s: float) -> Floats:
-        first = self._next
+        first = self.next
         self._move_to(until_s)
-        return np.arange(first, self._next, dtype=np.float64) * self._numerator / self._denominator
+        return np.arange(first, self.next, dtype=np.float64) * self.numerator / self.denominator
 
     def _move_to(self, time_s: float) -> None:
         """Make the first point at or after `time_s` the next."""
-        self._next = math.floor(time_s / self._step_s) - 1
-        while (next_s := self._next * self._numerator / self._denominator) < time_s:
-            self._next += 1
+        self.next = math.floor(time_s / self._step_s) - 1
+        while (next_s := self.next * self.numerator / self.denominator) < time_s:
+            self.next += 1
         self.next_s = next_s
 
 
-@kernel()
-def _fill_rows(
-    history: _History,
+@kernel(_nrt=False)
+def fill_rows(
+    history: History,
     size: int,
     tidy_size: int,
     times: Floats,
@@ -152,8 +171,8 @@ def _fill_rows(
     return size, tidy_size
 
 
-@kernel()
-def _compact(history: _History, size: int, now_s: float) -> int:
+@inline()
+def _compact(history: History, size: int, now_s: float) -> int:
     """Keep the intervals that hold the latest spike of an active train, or end in one; return how many."""
     kept = 0
     held_s = -np.inf
@@ -168,13 +187,15 @@ def _compact(history: _History, size: int, now_s: float) -> int:
     return kept
 
 
-@kernel()
-def _evaluate(history: _History, size: int, now_s: float) -> tuple[float, int]:
+@inline()
+def _evaluate(history: History, size: int, now_s: float) -> tuple[float, int]:
     """The mean of `S_r` over the pairs of active trains, and the number of those trains."""
     n_trains = len(history.latest_s)
     # Trains are ranked from the most recent, so those met so far fill the front of each array.
-    rank_of = np.full(n_trains, -1)
-    age, via_start, via_end = np.empty(n_trains), np.empty(n_trains), np.empty(n_trains)
+    rank_of, by_rank = history.rank_of, history.by_rank
+    age, via_start, via_end = by_rank[0], by_rank[1], by_rank[2]
+    for train in range(n_trains):
+        rank_of[train] = -1
     n_met = 0
     total = 0.0
     for i in range(size - 1, -1, -1):
@@ -194,7 +215,7 @@ def _evaluate(history: _History, size: int, now_s: float) -> tuple[float, int]:
     return (total / (n_met * (n_met - 1)) if n_met > 1 else np.nan), n_met
 
 
-@kernel(fastmath={"reassoc", "contract", "nnan", "nsz"})
+@kernel(_nrt=False, fastmath={"reassoc", "contract", "nnan", "nsz"})
 def _sum_pairs(age: Floats, via_start: Floats, via_end: Floats, n_met: int, age_m: float) -> float:
     """Twice the sum of `S_r` between train `m` and the `n_met` more recent ones.
 

@@ -10,7 +10,13 @@ from numpy.typing import ArrayLike
 from synchroscope._jit import entry_point
 from synchroscope.measures._checks import Floats, Ints, SpikeGate, positive, switch, time_scale
 from synchroscope.measures._distance.profiles import fill_pairs
-from synchroscope.measures._distance.state import has_room, new_output, new_sweep, repacked, with_room
+from synchroscope.measures._distance.state import (
+    new_output,
+    new_sweep,
+    repacked,
+    with_room,
+    with_room_in_trains,
+)
 from synchroscope.measures._distance.sweep import advance
 from synchroscope.measures._groups import Between, Groups
 from synchroscope.measures._rows import PairTotals, Segments
@@ -101,16 +107,9 @@ class _Distance:
         self._hold_s = time_s
         self._advance(_NO_TIMES, _NO_TRAINS)
 
-    def _make_room_in_trains(self, trains: Ints) -> None:
-        sweep, n_new = self._sweep, np.bincount(trains, minlength=self._groups.size)
-        if not has_room(sweep.padded, n_new):
-            previous_s, following_s = sweep.intervals[:2]
-            oldest_s = previous_s.min(where=following_s >= self.frontier_s, initial=self.frontier_s)
-            self._sweep = sweep._replace(padded=repacked(sweep.padded, n_new, oldest_s))
-
     def _advance(self, times_s: Floats, trains: Ints) -> Segments:
         if self._status["is_spike"] and len(trains):
-            self._make_room_in_trains(trains)
+            self._sweep = with_room_in_trains(self._sweep, trains)
         if self._status["size"] + len(times_s) > len(self._output.start_s):
             self._sweep = with_room(self._sweep, len(times_s))
             if len(self._output.start_s) != len(self._sweep.queue.time_s):

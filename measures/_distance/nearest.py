@@ -34,7 +34,8 @@ def find_own_distances(sweep: SweepState, i: int, following_s: float) -> None:
     The trains that fire in between are found by a walk along the queue. A train's intervals tile the stream,
     so all these walks together take one step for each spike and train.
     """
-    queue, intervals, (to_previous_s, to_following_s) = sweep.queue, sweep.intervals, sweep.distances[:2]
+    queue, intervals = sweep.queue, sweep.intervals
+    to_previous_s, to_following_s = sweep.distances.own_previous_s, sweep.distances.own_following_s
     time_s = queue.time_s[i]
     for m in range(len(to_previous_s)):
         p, f = intervals.previous_s[m], intervals.following_s[m]
@@ -51,8 +52,9 @@ def find_own_distances(sweep: SweepState, i: int, following_s: float) -> None:
 @inlined
 def seek_around(sweep: SweepState, i: int) -> None:
     """From each train's corners to entry `i`'s train."""
-    status, intervals = sweep.status[0], sweep.intervals
-    previous_s, following_s, far_previous_s, far_following_s = sweep.distances[2:]
+    status, intervals, found = sweep.status[0], sweep.intervals, sweep.distances
+    previous_s, following_s = found.their_previous_s, found.their_following_s
+    far_previous_s, far_following_s = found.far_previous_s, found.far_following_s
     span = sweep.padded.spans[sweep.queue.train[i]]
     spikes_s, place = sweep.padded.time_s[span.first : span.stop], span.previous - span.first
     earlier, later = (

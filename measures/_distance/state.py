@@ -253,9 +253,15 @@ def _new_padded_trains(n_trains: int, start_s: float) -> PaddedTrains:
     return PaddedTrains(np.full(_LEAST_ROOM * n_trains, start_s), spans)
 
 
-def has_room(padded: PaddedTrains, n_new: Ints) -> bool:
-    """Whether each train can take so many spikes, and its closing auxiliary spike."""
-    return bool((padded.spans["stop"] + n_new < padded.spans["limit"]).all())
+def with_room_in_trains(sweep: SweepState, trains: Ints, n_spare: int = 0) -> SweepState:
+    """Each train can then take its spikes among these, `n_spare` more, and its closing auxiliary spike."""
+    spans = sweep.padded.spans
+    n_new = np.bincount(trains, minlength=len(spans)) + n_spare
+    if (spans["stop"] + n_new < spans["limit"]).all():
+        return sweep
+    (previous_s, following_s), frontier_s = sweep.intervals[:2], sweep.status[0]["frontier_s"]
+    oldest_s = previous_s.min(where=following_s >= frontier_s, initial=frontier_s)
+    return sweep._replace(padded=repacked(sweep.padded, n_new, oldest_s))
 
 
 def repacked(padded: PaddedTrains, n_new: Ints, oldest_s: float) -> PaddedTrains:

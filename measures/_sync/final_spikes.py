@@ -107,7 +107,7 @@ def take_final(
     """
     append(log, size, n_waiting, times, trains)
     final = np.empty((n_waiting + len(times), 3), np.int64)
-    return final[: _find_final(log, size + len(times), until_s, hold_s, final)]
+    return final[: find_final(log, size + len(times), until_s, hold_s, final)]
 
 
 @inline()
@@ -119,7 +119,8 @@ def n_compared(log: Log, train: int) -> int:
 
 
 @inline()
-def _find_final(log: Log, size: int, until_s: float, hold_s: float, final: Ints) -> int:
+def find_final(log: Log, size: int, until_s: float, hold_s: float, final: Ints) -> int:
+    """`final` has a row for each spike that waits. Fill one for each that no longer must; return how many."""
     # A spike still to come has at most the longest silence of its group behind it.
     upper_s = _longest_silence(log.latest_s[log.split :], until_s)
     lower_s = _longest_silence(log.latest_s[: log.split], until_s) if log.split else upper_s

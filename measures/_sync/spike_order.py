@@ -105,7 +105,7 @@ def _fill_rows(
     for k in range(len(final)):
         spike, start, stop = final[k, 0], final[k, 1], final[k, 2]
         time_s[k], train[k] = log.time_s[spike], log.train[spike]
-        signs, train_signs = _sum_signs(log, spike, start, stop)
+        signs, train_signs = sum_signs(log, spike, start, stop)
         n_others = n_compared(log, train[k])
         value[k], train_order[k] = signs / n_others, train_signs / n_others
         total += train_signs
@@ -115,7 +115,7 @@ def _fill_rows(
 
 
 @inline()
-def _sum_signs(log: Log, spike: int, start: int, stop: int) -> tuple[int, int]:
+def sum_signs(log: Log, spike: int, start: int, stop: int) -> tuple[int, int]:
     """Over the partners of `spike`, the sums of sign(lag) and of sign(lag) * sign(m - n)."""
     time, n = log.time_s[spike], log.train[spike]
     signs = train_signs = 0

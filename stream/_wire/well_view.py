@@ -143,10 +143,12 @@ class WellView:
         return [self._message(topic, header, rows)]
 
     def _frontier_s(self, topic: str, plate_s: float, rows: Table) -> float:
-        """The plate's is that of its slowest well. This one's rows can show that it has got further."""
-        last = "end_s" if MEASURES[topic].weighting == "time" else "time_s"
-        known_s = self._frontiers_s.get(topic, self._facts.start_s)
-        self._frontiers_s[topic] = max(plate_s, known_s, *rows[last][-1:].tolist())
+        """The plate's is that of its slowest well. This one's segments can show that it has got further.
+
+        A spike's row cannot, since an earlier spike may still wait for its own.
+        """
+        ends_s = rows["end_s"][-1:].tolist() if MEASURES[topic].weighting == "time" else []
+        self._frontiers_s[topic] = max(plate_s, self._frontiers_s.get(topic, self._facts.start_s), *ends_s)
         return self._frontiers_s[topic]
 
     def _renumbered(self, table: Table) -> Table:

@@ -1,0 +1,1 @@
+"""Each measure on many disjoint groups of trains, in one compiled call."""
