@@ -61,6 +61,9 @@ def _rehearse(config: Config) -> Iterator[None]:
     if _takes_voltage(config):
         _warm_up_detector(config, _observed_loop)
         yield
+    for step in _grouped_steps(config):
+        step()
+        yield
     for rules in _one_by_one(config.trigger):
         _warm_up_rules(config, rules, _observed_loop)
         yield
@@ -74,6 +77,7 @@ def _independent_steps(config_toml: str) -> list[Step]:
     return [
         *[partial(_warm_up_sorter, config)] * bool(config.sorter),
         *[partial(_plausible_format, config)] * takes_voltage,
+        *_grouped_steps(config),
         first,
         *(partial(_warm_up_rules, config, (rule,), Loop.for_baseline) for rule in config.trigger),
         *others,
@@ -94,6 +98,19 @@ def _profile_steps(_: str) -> list[Step]:
 def _measure_steps(measures: Iterable[Measure]) -> list[Step]:
     by_module = {own.class_path.partition(":")[0]: own for own in measures}
     return [partial(_warm_up_measure, measure) for measure in by_module.values()]
+
+
+def _grouped_steps(config: Config) -> list[Step]:
+    """For a plate. A measure loads all its kernels when it is built."""
+    by_module: dict[str, list[Measure]] = {}
+    for own in switched_on(config.measures) if config.plate else ():
+        by_module.setdefault(own.grouped_path.partition(":")[0], []).append(own)
+    return [partial(_warm_up_grouped, measures) for measures in by_module.values()]
+
+
+def _warm_up_grouped(measures: list[Measure]) -> None:
+    for measure in measures:
+        measure.build_grouped(2, [[0, 1]])
 
 
 def _takes_voltage(config: Config) -> bool:
