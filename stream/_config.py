@@ -16,7 +16,7 @@ from synchroscope.detectors import DETECTORS
 from synchroscope.detectors.sorting import Trainer
 from synchroscope.detectors.sorting._edits import Edits
 from synchroscope.stream._core.arguments import Kinds, arguments, check_table, choice, convert, keywords
-from synchroscope.stream._core.errors import UserError, nearest
+from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.plate import PlateSettings
 from synchroscope.stream._core.settings import (
     BlankingSettings,
@@ -37,7 +37,8 @@ from synchroscope.stream._core.settings import (
     channel_list,
 )
 from synchroscope.stream._core.text import read_text
-from synchroscope.stream._outputs.kinds import OUTPUT_KINDS
+from synchroscope.stream._outputs.kinds import OUTPUT_KINDS, route_tables
+from synchroscope.stream._outputs.routes import check_by_rule, check_by_well
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._rules.kinds import check_rules, rule_of
 from synchroscope.stream._rules.schedule import blocks_in_order
@@ -271,14 +272,6 @@ def _check_references(config: Config) -> None:
     check_rules(config.trigger, config.measures)
     if not blocks_in_order(config.block, config.schedule) and config.schedule != ScheduleSettings():
         raise UserError("[schedule] has no blocks to run; add [[block]] tables")
-    names = [rule.name for rule in config.trigger]
-    for output, options in config.outputs.items():
-        for key in getattr(OUTPUT_KINDS[output], "keys_by_rule", ()):
-            for name in options[key] or ():
-                if name not in names:
-                    raise UserError(
-                        f"{output}.{key} names {name!r}, which is no trigger; {nearest(name, names)}"
-                    )
     _check_plate(config)
     if config.source.get("address") == config.publish.address:
         raise UserError(f"source.address and publish.address are both {config.publish.address}; change one")
@@ -288,6 +281,10 @@ def _check_plate(config: Config) -> None:
     if config.plate is None:
         for where, _ in _named_wells(config):
             raise UserError(f"{where} names wells, and there are none; add a [plate] table")
+        for where, table in route_tables(config.outputs):
+            check_by_rule(table, where, [rule.name for rule in config.trigger])
+        if "spikeglx" in config.outputs and config.outputs["spikeglx"]["line"] is None:
+            raise UserError("spikeglx.line is missing; add it")
         return
     across_wells = {
         "measures.subsets": config.measures.subsets,
@@ -308,6 +305,9 @@ def check_wells(config: Config, present: Collection[str] | None) -> None:
     assert config.plate
     for where, names in _named_wells(config):
         config.plate.check_names(names, where, present)
+    for where, table in route_tables(config.outputs):
+        check_by_well(table, where, {rule.name: rule.wells or present for rule in config.trigger})
+        config.plate.check_names(table, where)  # A spare entry does no harm if the data lacks its well.
 
 
 def _named_wells(config: Config) -> Iterator[tuple[str, Collection[str]]]:

@@ -138,7 +138,7 @@ class Commands:
     def _arm(self, request: ControlRequest) -> list[str]:
         if failure := self._outputs.forbidding_failure:
             raise UserError(failure)
-        if request.asked_s is not None and request.asked_s < self._gate.disarmed_at_s:
+        if request.asked_s is not None and self._gate.is_disarmed_since(request.asked_s, request.name, None):
             raise ExpiredError("a disarm came after this arm was asked for; arm again if you still mean to")
         self._disarm_id = None
         return self._operator.arm(request.name)

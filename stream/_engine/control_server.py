@@ -34,6 +34,7 @@ class ControlRequest(msgspec.Struct):
     v: Literal[1]
     command: str
     name: str | None = None
+    well: str | list[str] | None = None
     value: float | None = None
     channels: list[int | str] | None = None
     text: str | None = None
@@ -146,7 +147,7 @@ class ControlServer:
                 raise ExpiredError("the request came after its deadline and changed nothing; send it again")
             reply = handle(request)
             keys = reply if isinstance(reply, dict) else (yield from reply)
-            return {"ok": True, **keys, "clock_s": time.monotonic()}
+            return {"ok": True, **keys, "clock_s": time.monotonic(), "knows_wells": True}
         except ValueError as error:
             return {"ok": False, "error": str(error), "expired": isinstance(error, ExpiredError)}
 

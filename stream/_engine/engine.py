@@ -64,7 +64,7 @@ class Engine:
         """
         self._check_unused()
         config = self._config
-        warnings = output_warnings(config.outputs, config.source, config.blanking)
+        warnings = output_warnings(config.outputs, config.source, config.blanking, config.plate is not None)
         with ExitStack() as stack:
             server = stack.enter_context(closing(ControlServer(config.control.address)))
             outputs = Outputs(config, self._on_trigger, stack)

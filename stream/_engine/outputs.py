@@ -53,7 +53,7 @@ class Outputs:
         for close in (self.publisher.close, self.close_record, self.close_outputs):
             stack.callback(close)
         for name, options in config.outputs.items():
-            self._open[name] = self.threads[name] = open_output(name, options)
+            self._open[name] = self.threads[name] = open_output(name, options, config.plate is not None)
         if on_trigger:
             callback = CallbackOutput(on_trigger)
             self._open["callback"] = self.threads["callback"] = OutputThread("callback", callback)

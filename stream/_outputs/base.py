@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.safety import Safety
 from synchroscope.stream._core.settings import BlankingSettings
+from synchroscope.stream._outputs.routes import Routes
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import TriggerHeader
 
@@ -17,7 +18,8 @@ class Output(Protocol):
 
     The engine gives it a thread and a queue, and reports each trigger on `delivery`. A trigger that has
     waited 0.1 s is dropped; an attribute `max_delay_s` sets another limit. `deliver` must send at once,
-    since a disarm cannot take back a trigger that it has been given.
+    since a disarm cannot take back a trigger that it has been given. On a plate, the trigger's header names
+    its `well`.
     """
 
     def deliver(self, trigger: Message) -> bool:
@@ -82,8 +84,9 @@ class BaseOutput:
     Every method but `warnings` and `observe` is called on the output's own thread, where it may block.
     """
 
-    keys_by_rule: tuple[str, ...] = ()
-    """The config keys that hold a table by the names of rules."""
+    routes_key = ""
+    """The config key of its table by rule or by well. With none, each message itself names the well."""
+    routes: Routes[Any]
     target: str
     max_delay_s: float
     start_s = 0.0

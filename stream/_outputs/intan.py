@@ -12,6 +12,7 @@ from synchroscope.stream._outputs.base import (
     Receipt,
     check_seconds,
 )
+from synchroscope.stream._outputs.routes import Routes
 from synchroscope.stream._wire.intan import INTAN_ADDRESS, BusyError, IntanLink
 from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream._wire.tcp import RigError, split_address
@@ -22,21 +23,18 @@ _NOT_RUNNING = "RHX is not running, and does not stimulate until it is"
 
 
 class IntanOutput(BaseOutput):
-    """Presses `key`, or the rule's entry in `keys`. The operator sets and uploads the currents in RHX."""
+    """Presses `key`, or the rule's or well's entry in `keys`. The operator sets the currents in RHX."""
 
-    keys_by_rule = ("keys",)
+    routes_key = "keys"
 
     def __init__(
         self,
         address: str = INTAN_ADDRESS,
         key: str = "F1",
-        keys: dict[str, str] | None = None,
+        keys: dict[str, str | dict[str, str]] | None = None,
         max_delay_s: float = 0.05,
     ) -> None:
-        self._key, self._key_of_rule = key.lower(), {rule: own.lower() for rule, own in (keys or {}).items()}
-        self._all_keys = {self._key, *self._key_of_rule.values()}
-        if not self._all_keys.issubset(_KEYS):
-            raise UserError('intan.key and intan.keys must be from "F1" to "F8"')
+        self.routes = Routes(key, keys, _checked)
         self.target = address
         self.max_delay_s = check_seconds(max_delay_s, "intan.max_delay_s")
         self._place = split_address(address, "intan.address")
@@ -51,7 +49,7 @@ class IntanOutput(BaseOutput):
 
     def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
         assert self._link
-        key = self._key_of_rule.get(trigger.name, self._key)
+        key = self.routes.of(trigger.name, trigger.well)
         if self._heeded is None:
             self._watch()
         if self._heeded is None:
@@ -91,7 +89,7 @@ class IntanOutput(BaseOutput):
                 self._heeded, self.problem = None, _NOT_RUNNING
             elif self._heeded is None:  # Stimulation settings change only while RHX is stopped.
                 self._heeded = self._heeded_keys(self._link)
-                idle = " or ".join(sorted(self._all_keys - self._heeded)).upper()
+                idle = " or ".join(sorted(set(self.routes.all) - self._heeded)).upper()
                 self.problem = idle and f"no amplifier channel has stimulation enabled on the key {idle}"
         except RigError as error:
             raise LinkError(str(error)) from None
@@ -103,3 +101,9 @@ class IntanOutput(BaseOutput):
         states = link.get_each([f"{name}.stimenabled" for name in channels])
         enabled = [name for name, state in zip(channels, states, strict=False) if state == "true"]
         return {source.removeprefix("keypress") for source in link.get_each([f"{n}.source" for n in enabled])}
+
+
+def _checked(key: str) -> str:
+    if key.lower() not in _KEYS:
+        raise UserError('intan.key and intan.keys must be from "F1" to "F8"')
+    return key.lower()

@@ -1,6 +1,6 @@
 """The outputs by the name of their table in the config."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from synchroscope.stream._core.arguments import Kinds
@@ -30,13 +30,36 @@ OUTPUTS: dict[str, type[BaseOutput | Output]] = {
 OUTPUT_KINDS = Kinds("synchroscope.outputs", OUTPUTS)
 
 
-def open_output(name: str, options: Mapping[str, Any]) -> OutputThread:
+def build_output(name: str, options: Mapping[str, Any], is_plate: bool = False) -> BaseOutput:
     output = OUTPUT_KINDS[name](**options)
-    return OutputThread(name, output if isinstance(output, BaseOutput) else PluginOutput(name, output))
+    if not isinstance(output, BaseOutput):
+        return PluginOutput(name, output)
+    if is_plate and output.routes_key:
+        output.routes.go_by_well(f"{name}.{output.routes_key}")
+    return output
 
 
-def output_warnings(outputs: Tables, source: Mapping[str, Any], blanking: BlankingSettings) -> list[str]:
+def open_output(name: str, options: Mapping[str, Any], is_plate: bool = False) -> OutputThread:
+    return OutputThread(name, build_output(name, options, is_plate))
+
+
+def route_tables(outputs: Tables) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """Each output's table by rule or by well, after the name of its key."""
+    for name, options in outputs.items():
+        if issubclass(kind := OUTPUT_KINDS[name], BaseOutput) and kind.routes_key:
+            yield f"{name}.{kind.routes_key}", options[kind.routes_key] or {}
+
+
+def output_warnings(
+    outputs: Tables, source: Mapping[str, Any], blanking: BlankingSettings, is_plate: bool = False
+) -> list[str]:
     """Also refuses bad settings. It opens nothing, so plug-ins, whose constructors may, are passed over."""
-    kinds = [(OUTPUT_KINDS[name], options) for name, options in outputs.items()]
-    built_in = [kind(**options) for kind, options in kinds if issubclass(kind, BaseOutput)]
-    return [warning for output in built_in for warning in output.warnings(source, blanking)]
+    names = [name for name in outputs if issubclass(OUTPUT_KINDS[name], BaseOutput)]
+    built_in = [build_output(name, outputs[name], is_plate) for name in names]
+    warnings = [warning for output in built_in for warning in output.warnings(source, blanking)]
+    if is_plate and outputs and blanking.after_ttl_s and blanking.wells is None:
+        warnings.append(
+            "blanking.after_ttl_s blanks every well after any well's stimulus; give each its own input in "
+            "blanking.wells, as in { A1 = [0], A2 = [1] }"
+        )
+    return warnings

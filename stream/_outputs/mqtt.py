@@ -1,20 +1,13 @@
 """The `[mqtt]` output: triggers, the status, and recent means of the measures for slow consumers."""
 
 import asyncio
-import math
 import os
 import time
 import uuid
-from collections import defaultdict, deque
-from collections.abc import Iterable
+from collections import deque
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from msgspec import UNSET
-from numpy.typing import NDArray
-
-from synchroscope._intervals import complement, union
-from synchroscope.measures._catalog import MEASURES, Measure
+from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._outputs.base import BaseOutput, LinkError, Permit, Receipt, check_seconds
 from synchroscope.stream._outputs.mqtt_session import (
@@ -25,8 +18,9 @@ from synchroscope.stream._outputs.mqtt_session import (
     payload,
     tls_context,
 )
+from synchroscope.stream._outputs.mqtt_summary import RecentMeans
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import GapHeader, ProfileHeader, TriggerHeader
+from synchroscope.stream._wire.messages import GapHeader, TriggerHeader
 
 if TYPE_CHECKING:
     from aiomqtt import Client
@@ -43,7 +37,7 @@ _UNOBSERVED = ("blanked", "shared_noise")
 class MqttOutput(BaseOutput):
     """Publishes JSON on `<prefix>/trigger`, `<prefix>/summary` and, retained, `<prefix>/status`.
 
-    Names of rules and subsets appear only in payloads. The port is 1883, or 8883 with `tls`.
+    Names of rules, subsets and wells appear only in payloads. The port is 1883, or 8883 with `tls`.
     """
 
     def __init__(
@@ -87,10 +81,15 @@ class MqttOutput(BaseOutput):
         self._session: BrokerSession | None = None
         self._measures: deque[Message] = deque()
         self._status: dict[str, Any] = {"state": "waiting"}
+        self._epochs: list[Message] = []  # The latest, from which a new connection learns the wells.
 
     def observe(self, message: Message) -> None:
         if message.topic == "status":
             self._status = message.header
+        elif message.topic == "epoch":
+            self._epochs = [message]
+            if self._session:
+                self._measures.append(message)
         elif self._session and _is_summarized(message):
             if len(self._measures) < _MAX_WAITING:
                 self._measures.append(message)
@@ -125,14 +124,19 @@ class MqttOutput(BaseOutput):
     def _status_payload(self) -> bytes:
         status = self._status
         fields = {key: status[key] for key in _STATUS_KEYS if key in status}
+        if states := status.get("well_states"):
+            fields["well_states"] = states
         return payload({**fields, "sent_unix_s": time.time()})
 
     async def _summarize(self, client: "Client") -> None:
-        summary = RecentMeans(self._window_s)
+        means = RecentMeans(self._window_s)
+        means.update(self._epochs)
         while True:
             await asyncio.sleep(self._summary_s)
-            if messages := [self._measures.popleft() for _ in range(len(self._measures))]:
-                await client.publish(f"{self._broker.prefix}/summary", payload(summary.update(messages)))
+            messages = [self._measures.popleft() for _ in range(len(self._measures))]
+            summary = means.update(messages) if messages else None
+            if any(message.topic != "epoch" for message in messages) and summary:
+                await client.publish(f"{self._broker.prefix}/summary", payload(summary))
 
 
 def _no_connection(cause: BaseException | None) -> LinkError:
@@ -146,74 +150,4 @@ def _no_connection(cause: BaseException | None) -> LinkError:
 def _is_summarized(message: Message) -> bool:
     if message.topic == "gap":
         return GapHeader.of(message).cause in _UNOBSERVED
-    return message.topic.rpartition("/")[2] in MEASURES
-
-
-class RecentMeans:
-    """Each measure's mean over the `window_s` before its own frontier, within the current epoch.
-
-    Stretches that were blanked, or held shared noise, are left out.
-    """
-
-    def __init__(self, window_s: float) -> None:
-        self._window_s = window_s
-        self._epoch: int | None = None
-        self._rows: defaultdict[str, list[NDArray[np.void]]] = defaultdict(list)
-        self._until_s: dict[str, float] = {}
-        self._gaps: list[tuple[float, float, str | None]] = []  # Start, end and subset.
-
-    def update(self, messages: Iterable[Message]) -> dict[str, Any]:
-        for message in messages:
-            self._add(message)
-        needed_from_s = min(self._until_s.values(), default=-math.inf) - self._window_s
-        self._gaps = sorted((gap for gap in self._gaps if gap[1] > needed_from_s), key=lambda gap: gap[0])
-        summary: dict[str, Any] = {"epoch": self._epoch, "window_s": self._window_s, "subsets": {}}
-        for topic, until_s in self._until_s.items():
-            prefix, _, name = topic.rpartition("/")
-            subset = prefix.removeprefix("subset/") if prefix else None
-            place = summary if subset is None else summary["subsets"].setdefault(subset, {})
-            measure, from_s = MEASURES[name], until_s - self._window_s
-            rows = np.concatenate(self._rows[topic])
-            rows = rows[rows["end_s" if measure.weighting == "time" else "time_s"] > from_s]
-            self._rows[topic] = [rows]
-            place[name] = {"mean": _mean(measure, rows, self._observed(from_s, subset)), "until_s": until_s}
-        return summary
-
-    def _add(self, message: Message) -> None:
-        header = GapHeader.of(message) if message.topic == "gap" else ProfileHeader.of(message)
-        if header.epoch != self._epoch:
-            self._epoch = header.epoch
-            self._rows.clear()
-            self._until_s.clear()
-            self._gaps.clear()
-        if isinstance(header, GapHeader):
-            self._gaps.append((header.start_s, header.end_s, header.subset))
-        elif (table := message.table) is not None and (header.frontier_s is not UNSET or len(table)):
-            until_s = table["time_s"][-1] if header.frontier_s is UNSET else header.frontier_s
-            self._until_s[message.topic] = float(until_s)
-            self._rows[message.topic].append(table)
-
-    def _observed(self, from_s: float, subset: str | None) -> list[tuple[float, float]]:
-        """The stretches between the gaps. One subset's gap also touches the value of all trains."""
-        gaps_s = [gap[:2] for gap in self._gaps if subset is None or gap[2] in (None, subset)]
-        return [(start_s, end_s) for start_s, end_s in complement(union(gaps_s), from_s).tolist()]
-
-
-def _mean(measure: Measure, rows: NDArray[np.void], stretches: list[tuple[float, float]]) -> float | None:
-    from synchroscope.measures import Segments
-
-    total = weight = 0.0
-    if measure.weighting == "time":
-        rows = rows[np.isfinite(rows["y_start"] + rows["y_end"]) & (rows["end_s"] > rows["start_s"])]
-        segments = Segments(*(rows[field] for field in rows.dtype.names or ()))
-        for from_s, until_s in stretches:
-            covered_s = np.minimum(segments.end_s, until_s) - np.maximum(segments.start_s, from_s)
-            if length_s := float(covered_s.clip(0).sum()):
-                total, weight = total + length_s * segments.mean(from_s, until_s), weight + length_s
-    else:
-        values = rows[measure.averaged]
-        weights = rows["weight"] if "weight" in (rows.dtype.names or ()) else np.ones(len(rows))
-        for from_s, until_s in stretches:
-            kept = (rows["time_s"] > from_s) & (rows["time_s"] < until_s) & np.isfinite(values)
-            total, weight = total + float(values[kept] @ weights[kept]), weight + float(weights[kept].sum())
-    return total / weight if weight else None
+    return message.topic == "selection" or message.topic.rpartition("/")[2] in MEASURES

@@ -5,6 +5,7 @@ import re
 import socket
 import struct
 import time
+from urllib.parse import quote
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._outputs.base import (
@@ -25,7 +26,10 @@ def _padded(text: str) -> bytes:
 
 
 class OscOutput(BaseOutput):
-    """Sends the rule's name and its value to `path`. The types are always `sf`, since Bonsai fixes them."""
+    """Sends the rule's name and its value to `path`. The types are always `sf`, since Bonsai fixes them.
+
+    On a plate the address ends in the well, as in /trigger/A1.
+    """
 
     def __init__(
         self, port: int, host: str = "127.0.0.1", path: str = "/trigger", max_delay_s: float = 0.05
@@ -36,7 +40,7 @@ class OscOutput(BaseOutput):
             raise UserError(f"osc.path {path!r:.40} is no OSC address; write it like /trigger")
         self.target = f"osc://{host}:{port}{path}"
         self.max_delay_s = check_seconds(max_delay_s, "osc.max_delay_s")
-        self._place, self._head = (host, port), _padded(path) + _padded(",sf")
+        self._place, self._path = (host, port), path
         self._socket: socket.socket | None = None
 
     def connect(self) -> None:
@@ -52,11 +56,13 @@ class OscOutput(BaseOutput):
     def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
         assert self._socket
         value = math.nan if trigger.value is None else trigger.value
-        arguments = _padded(trigger.name) + struct.pack(">f", value)
+        # Percent-encoded, since a receiver would take * or [ in an address for a pattern.
+        path = self._path if trigger.well is None else f"{self._path}/{quote(trigger.well, safe='')}"
+        data = _padded(path) + _padded(",sf") + _padded(trigger.name) + struct.pack(">f", value)
         # An earlier message's rejection would make this one fail unsent.
         self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
         try:
-            self._socket.send(self._head + arguments)
+            self._socket.send(data)
         except OSError as error:
             raise LinkError(f"the message could not be sent ({cause_of(error)})") from None
         if self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):

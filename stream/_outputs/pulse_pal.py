@@ -4,6 +4,7 @@ import time
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._outputs.base import DeliveryError, LinkError, Permit, Receipt, check_seconds
+from synchroscope.stream._outputs.routes import Routes
 from synchroscope.stream._outputs.serial import SerialPortOutput
 from synchroscope.stream._wire.messages import TriggerHeader
 
@@ -15,26 +16,24 @@ _MARGIN_S = 0.01  # For the way over USB. A thousandth of the train is added for
 
 
 class PulsePalOutput(SerialPortOutput):
-    """Starts the train of output `channel`, or of the rule's entry in `channels`. They count from 1.
+    """Starts the train of output `channel`, or of the rule's or well's entry in `channels`, from 1.
 
     The device keeps a trigger that comes during a train and fires it afterwards. So `train_s` must cover the
     longest train, its delay included, and triggers within it are dropped.
     """
 
-    keys_by_rule = ("channels",)
+    routes_key = "channels"
 
     def __init__(
         self,
         port: str,
         train_s: float,
         channel: int = 1,
-        channels: dict[str, int] | None = None,
+        channels: dict[str, int | dict[str, int]] | None = None,
         max_delay_s: float = 0.05,
     ) -> None:
         super().__init__("pulse_pal", port, 115_200, max_delay_s)
-        self._channel, self._channel_of_rule = channel, dict(channels or {})
-        if not all(1 <= own <= _N_CHANNELS for own in (channel, *self._channel_of_rule.values())):
-            raise UserError(f"pulse_pal.channel and pulse_pal.channels must be from 1 to {_N_CHANNELS}")
+        self.routes = Routes(channel, channels, _checked)
         self._train_s = check_seconds(train_s, "pulse_pal.train_s", 7200)
         self._free_at_s: dict[int, float] = {}
 
@@ -48,7 +47,7 @@ class PulsePalOutput(SerialPortOutput):
         self._command(_STOP)  # A train from before would keep the first trigger.
 
     def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
-        channel = self._channel_of_rule.get(trigger.name, self._channel)
+        channel = self.routes.of(trigger.name, trigger.well)
         if time.perf_counter() < self._free_at_s.get(channel, 0.0):
             raise DeliveryError(
                 f"output {channel} was still playing; keep the rule's lockout_s above pulse_pal.train_s"
@@ -65,3 +64,9 @@ class PulsePalOutput(SerialPortOutput):
     def _command(self, data: bytes) -> None:
         until_s = time.perf_counter() + _HANDSHAKE_S
         self._write(data, lambda: time.perf_counter() < until_s)
+
+
+def _checked(channel: int) -> int:
+    if not 1 <= channel <= _N_CHANNELS:
+        raise UserError(f"pulse_pal.channel and pulse_pal.channels must be from 1 to {_N_CHANNELS}")
+    return channel

@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.settings import BlankingSettings
 from synchroscope.stream._outputs.base import (
     BaseOutput,
@@ -14,19 +15,26 @@ from synchroscope.stream._outputs.base import (
     Receipt,
     check_seconds,
 )
+from synchroscope.stream._outputs.routes import Routes
 from synchroscope.stream._wire.messages import TriggerHeader
 
 _LONG_PULSE_S = 1.0
 
 
 class PulsedOutput(BaseOutput):
-    """Raises a rule's line for `pulse_s`. All lines are lowered on each connection and at the end."""
+    """Raises a trigger's line for `pulse_s`. All lines are lowered on each connection and at the end."""
 
-    keys_by_rule = ("lines",)
+    routes_key = "lines"
 
-    def __init__(self, table: str, line: int, lines: dict[str, int] | None, pulse_s: float) -> None:
-        self._table, self._line, self._line_of_rule = table, line, dict(lines or {})
-        self._all_lines = sorted({line, *self._line_of_rule.values()})
+    def __init__(
+        self, table: str, line: int | None, lines: Mapping[str, object] | None, pulse_s: float, known: range
+    ) -> None:
+        def checked(line: int) -> int:
+            if line not in known:
+                raise UserError(f"{table}.line and {table}.lines must be from {known[0]} to {known[-1]}")
+            return line
+
+        self._table, self.routes = table, Routes(line, lines, checked)
         self._pulse_s = check_seconds(pulse_s, f"{table}.pulse_s", 60)
         self._fall_at: dict[int, float] = {}  # Every line that may be high.
 
@@ -61,7 +69,7 @@ class PulsedOutput(BaseOutput):
         self._lower_all()
 
     def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
-        line = self._line_of_rule.get(trigger.name, self._line)
+        line = self.routes.of(trigger.name, trigger.well)
         if line in self._fall_at:
             raise DeliveryError(
                 f"line {line} was still high; keep the rule's lockout_s above {self._table}.pulse_s"
@@ -83,7 +91,7 @@ class PulsedOutput(BaseOutput):
         self._lower_all()
 
     def _lower_all(self) -> None:
-        for line in self._all_lines:
+        for line in sorted(self.routes.all):
             self._set(line, 0)
 
     def _set(self, line: int, state: int) -> None:

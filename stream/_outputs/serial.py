@@ -4,10 +4,12 @@ import contextlib
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise
 from typing import Any
 
 from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.settings import BlankingSettings
 from synchroscope.stream._outputs.base import (
     BaseOutput,
     DeliveryError,
@@ -17,6 +19,7 @@ from synchroscope.stream._outputs.base import (
     Receipt,
     check_seconds,
 )
+from synchroscope.stream._outputs.routes import Routes
 from synchroscope.stream._wire.messages import TriggerHeader
 
 _WATCH_S = 0.2
@@ -110,18 +113,18 @@ class SerialPortOutput(BaseOutput):
 
 
 class SerialOutput(SerialPortOutput):
-    """Writes `send`, or the rule's entry in `sends`. A trigger is confirmed if the board answers `reply`.
+    """Writes `send`, or the rule's or well's entry in `sends`. The board confirms it by answering `reply`.
 
     The board times its own pulse. Nothing is written for `boot_s` after the port opens, while it restarts.
     """
 
-    keys_by_rule = ("sends",)
+    routes_key = "sends"
 
     def __init__(
         self,
         port: str,
         send: str = "T",
-        sends: dict[str, str] | None = None,
+        sends: dict[str, str | dict[str, str]] | None = None,
         reply: str | None = None,
         baud: int = 115_200,
         boot_s: float = 3.0,
@@ -131,15 +134,23 @@ class SerialOutput(SerialPortOutput):
         super().__init__("serial", port, baud, max_delay_s)
         if not 0 <= boot_s <= 60:
             raise UserError(f"serial.boot_s is {boot_s}; give 0 to 60 seconds")
-        self._send = _bytes(send, "serial.send")
-        self._sends = {rule: _bytes(text, "serial.sends") for rule, text in (sends or {}).items()}
+        self.routes = Routes(send, sends, lambda text: _bytes(text, "serial.send and serial.sends"))
         self._reply = b"" if reply is None else _bytes(reply, "serial.reply")
         self._reply_timeout_s = check_seconds(reply_timeout_s, "serial.reply_timeout_s", 60)
         self.start_s = boot_s
 
+    def warnings(self, source: Mapping[str, Any], blanking: BlankingSettings) -> list[str]:
+        """With many wells, "1" and "10" come naturally."""
+        return [
+            f"serial.sends has {long.decode('latin-1')!r}, which begins with {short.decode('latin-1')!r}, so "
+            'the board may take one for the other; end each with "\\n", or make all equally long'
+            for short, long in pairwise(sorted(self.routes.all))
+            if long.startswith(short)
+        ][:1]
+
     def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
         self._discard_input()
-        sent_s = self._write(self._sends.get(trigger.name, self._send), lambda: not permit.refusal)
+        sent_s = self._write(self.routes.of(trigger.name, trigger.well), lambda: not permit.refusal)
         if not self._reply:
             return Receipt(False, sent_s)
         answer = self._read_until(lambda received: self._reply in received, self._reply_timeout_s)

@@ -15,21 +15,19 @@ _N_LINES = 32
 
 
 class SpikeGlxOutput(PulsedOutput):
-    """Lines are those of the `device`'s port 0, from 0. `lines` gives rules their own."""
+    """Lines are those of the `device`'s port 0, from 0. `lines` gives rules or wells their own."""
 
     def __init__(
         self,
-        line: int,
+        line: int | None = None,
         address: str = SPIKEGLX_ADDRESS,
         device: str = "Dev1",
-        lines: dict[str, int] | None = None,
+        lines: dict[str, int | dict[str, int]] | None = None,
         pulse_s: float = 0.005,
         max_delay_s: float = 0.05,
         reply_timeout_s: float = 0.5,
     ) -> None:
-        super().__init__("spikeglx", line, lines, pulse_s)
-        if not 0 <= self._all_lines[0] <= self._all_lines[-1] < _N_LINES:
-            raise UserError(f"spikeglx.line and spikeglx.lines must be from 0 to {_N_LINES - 1}")
+        super().__init__("spikeglx", line, lines, pulse_s, range(_N_LINES))
         if not re.fullmatch(r"[-\w]{1,64}", device, re.ASCII):
             raise UserError(f'spikeglx.device {device!r:.40} is no NI device name; give one like "Dev1"')
         self.target = f"{address} {device}/port0"

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections import deque
 
 from msgspec import UNSET
 
@@ -13,7 +14,7 @@ from synchroscope.stream._wire.messages import DeliveryHeader, DeliveryResult, H
 
 _RETRY_S = 0.3
 _CLOSE_S = 4.0
-_MAX_WAITING = 256
+_MAX_WAITING = 256  # For each well.
 _MAX_WAIT_S = 3600.0
 
 
@@ -125,7 +126,10 @@ def _words(error: Exception) -> str:
 
 
 class _TriggerQueue:
-    """A bounded queue that gives exactly one report for each trigger. The loop puts and one thread takes."""
+    """A bounded queue that gives exactly one report for each trigger. The loop puts and one thread takes.
+
+    Wells take turns, and one that waits for `[safety]` is passed over.
+    """
 
     def __init__(self, name: str) -> None:
         self.dropped = 0
@@ -133,7 +137,7 @@ class _TriggerQueue:
         self.taken: Permit | None = None
         self._name = name
         self._changed = threading.Condition()
-        self._waiting: list[Permit] = []
+        self._waiting: dict[str | None, deque[Permit]] = {}  # By well, in turn. No entry is empty.
         self._reports: list[DeliveryHeader] = []
 
     @property
@@ -145,20 +149,19 @@ class _TriggerQueue:
         with self._changed:
             if self.is_closed:
                 self._drop(permit, "the engine was stopping")
-            elif len(self._waiting) >= _MAX_WAITING:
+            elif len(self._waiting.get(permit.trigger.well, ())) >= _MAX_WAITING:
                 self._drop(permit, f"{_MAX_WAITING} triggers were waiting already")
             else:
-                self._waiting.append(permit)
+                self._waiting.setdefault(permit.trigger.well, deque()).append(permit)
                 self._changed.notify()
 
     def take(self, timeout_s: float) -> Permit | None:
-        """The oldest trigger that may leave, once `[safety]` lets it. `settle` it before taking the next."""
+        """The next trigger that may leave, once `[safety]` lets it. `settle` it before taking another."""
         with self._changed:
-            self._drop_refused()
-            if (wait_s := min(self._ready_in_s(), timeout_s)) > 0:
+            self.taken = self._next()
+            if self.taken is None and (wait_s := min(self._ready_in_s(), timeout_s)) > 0:
                 self._changed.wait(min(wait_s, _MAX_WAIT_S))
-                self._drop_refused()
-            self.taken = self._waiting.pop(0) if self._waiting and self._ready_in_s() <= 0 else None
+                self.taken = self._next()
             return self.taken
 
     def settle(self, result: DeliveryResult, detail: str, at_s: float, is_dropped: bool = False) -> None:
@@ -173,7 +176,7 @@ class _TriggerQueue:
 
     def revoke(self, rule: str | None, well: str | None = None) -> None:
         with self._changed:
-            for permit in filter(None, (self.taken, *self._waiting)):
+            for permit in filter(None, (self.taken, *self._all())):
                 permit.is_revoked |= rule in (None, permit.trigger.name) and well in (
                     None,
                     permit.trigger.well,
@@ -183,9 +186,9 @@ class _TriggerQueue:
 
     def discard(self, reason: str) -> None:
         with self._changed:
-            for permit in self._waiting:
+            for permit in self._all():
                 self._drop(permit, reason)
-            self._waiting = []
+            self._waiting = {}
 
     def close(self) -> None:
         """Accept no more. Those that wait can still be taken."""
@@ -201,18 +204,34 @@ class _TriggerQueue:
             reports, self._reports = self._reports, []
         return reports
 
+    def _all(self) -> list[Permit]:
+        return [permit for own in self._waiting.values() for permit in own]
+
+    def _next(self) -> Permit | None:
+        for well, own in list(self._waiting.items()):
+            while own and (refusal := own[0].refusal):
+                self._drop(own.popleft(), refusal)
+            if not own:
+                del self._waiting[well]
+            elif own[0].safety.free_at_s <= time.perf_counter():
+                permit = self._waiting.pop(well).popleft()
+                if own:
+                    self._waiting[well] = own
+                return permit
+        return None
+
     def _ready_in_s(self) -> float:
         if self._waiting:
-            return self._waiting[0].safety.free_at_s - time.perf_counter()
+            return min(own[0].safety.free_at_s for own in self._waiting.values()) - time.perf_counter()
         return 0.0 if self.is_closed else math.inf
 
     def _drop_refused(self) -> None:
-        waiting, self._waiting = self._waiting, []
+        waiting, self._waiting = self._all(), {}
         for permit in waiting:
             if refusal := permit.refusal:
                 self._drop(permit, refusal)
             else:
-                self._waiting.append(permit)
+                self._waiting.setdefault(permit.trigger.well, deque()).append(permit)
 
     def _drop(self, permit: Permit, reason: str) -> None:
         self.dropped += 1

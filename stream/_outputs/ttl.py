@@ -8,7 +8,7 @@ from typing import Any
 
 import zmq
 
-from synchroscope.stream._core.errors import UserError, listed
+from synchroscope.stream._core.errors import listed
 from synchroscope.stream._core.settings import BlankingSettings
 from synchroscope.stream._outputs.base import (
     DeliveryError,
@@ -39,7 +39,7 @@ _PLUGINS = {"open-ephys": ("the ZMQ Interface", (0, 1)), "falcon": ("Falcon Outp
 
 
 class TtlOutput(PulsedOutput):
-    """Lines count from 1, as in the GUI. `lines` gives rules their own; the rest use `line`.
+    """Lines count from 1, as in the GUI. `lines` gives rules or wells their own; other rules use `line`.
 
     `old_keys` is for plugins up to 0.2.0.
     """
@@ -51,14 +51,12 @@ class TtlOutput(PulsedOutput):
         address: str = "tcp://127.0.0.1:5556",
         line: int = 1,
         pulse_s: float = 0.03,
-        lines: dict[str, int] | None = None,
+        lines: dict[str, int | dict[str, int]] | None = None,
         max_delay_s: float = 0.05,
         reply_timeout_s: float = 0.5,
         old_keys: bool = False,
     ) -> None:
-        super().__init__("ttl", line, lines, pulse_s)
-        if not 1 <= self._all_lines[0] <= self._all_lines[-1] <= _MAX_LINE:
-            raise UserError(f"ttl.line and ttl.lines must be from 1 to {_MAX_LINE}, as the GUI shows them")
+        super().__init__("ttl", line, lines, pulse_s, range(1, _MAX_LINE + 1))
         with sockets_unconnected(), open_socket(zmq.REQ) as socket:
             connect(socket, address, "ttl.address")
         self.target = address
@@ -70,7 +68,7 @@ class TtlOutput(PulsedOutput):
     def warnings(self, source: Mapping[str, Any], blanking: BlankingSettings) -> list[str]:
         return [
             *_port_warnings(self.target, source),
-            *_blanking_warnings(self._all_lines, blanking),
+            *_blanking_warnings(sorted(self.routes.all), blanking),
             *super().warnings(source, blanking),
         ]
 
@@ -168,6 +166,8 @@ def _blanking_warnings(lines: list[int], blanking: BlankingSettings) -> list[str
     if not blanking.after_ttl_s:
         return []
     warnings, blanked = [], blanking.ttl_lines
+    if blanking.wells is not None:
+        blanked = (*(blanked or ()), *(line for own in blanking.wells.values() for line in own))
     if driven := [line for line in lines if blanked is None or line - 1 in blanked]:
         warnings.append(
             f"blanking.after_ttl_s follows line {listed(driven)} of the GUI, which [ttl] drives. Network "

@@ -25,7 +25,10 @@ from synchroscope.stream._wire.messages import Header
 from synchroscope.stream._wire.sockets import connect, host_of, is_listening, is_loopback, open_socket
 from synchroscope.stream.client._subscriber import Subscriber
 
+Wells = str | Iterable[str] | None
+
 _CLOCK_HOLDS_S = 30.0  # Two computers drift apart by a few milliseconds at most in this time.
+_NO_WELLS = "the engine is of an older release, which knows no wells"
 
 
 class _UnansweredError(UserError):
@@ -44,6 +47,7 @@ class Control:
 
     The answer to a change holds `rules`, `warnings`, and the `time_s` and `sample` from which it holds.
     `key` defaults to the environment's SYNCHROSCOPE_CONTROL_KEY.
+    On a plate, `well` is the name of one well or a list of several, and by default all are meant.
     """
 
     def __init__(self, address: str, key: str | None = None, timeout_s: float = 2.0) -> None:
@@ -52,6 +56,7 @@ class Control:
         self._keys = curve_pair(key)
         self._socket = self._open()
         self._answered_s, self._clock_s = -math.inf, math.nan  # The last answer, on our clock and its own.
+        self._knows_wells = False
         self._asked_s: float | None = None
         """For a caller that passes on a person's changes: when those were asked for, on `time.monotonic`."""
 
@@ -62,24 +67,24 @@ class Control:
         """Control the engine that publishes at `engine_address`, whose status names its control socket."""
         return cls(_control_address_of(engine_address, timeout_s), key, timeout_s)
 
-    def arm(self, name: str | None = None) -> dict[str, Any]:
+    def arm(self, name: str | None = None, well: Wells = None) -> dict[str, Any]:
         """Arm one rule, or all."""
-        return self._change("arm", name=name)
+        return self._change("arm", name=name, **self._in_wells(well))
 
-    def disarm(self, name: str | None = None) -> dict[str, Any]:
+    def disarm(self, name: str | None = None, well: Wells = None) -> dict[str, Any]:
         """Disarm one rule, or all. A stalled engine still does so when it resumes."""
-        return self._disarm(name, uuid.uuid4().hex)
+        return self._disarm(name, _listed(well), uuid.uuid4().hex)
 
-    def set_level(self, name: str, level: float) -> dict[str, Any]:
+    def set_level(self, name: str, level: float, well: Wells = None) -> dict[str, Any]:
         """Change a rule's level, whichever key gave it: `above`, `below`, a margin or a `target`."""
-        return self._change("level", name=name, value=float(level))
+        return self._change("level", name=name, value=float(level), **self._in_wells(well))
 
     def set_threshold(self, threshold: float) -> dict[str, Any]:
         return self._change("threshold", value=float(threshold))
 
-    def preview_level(self, name: str, level: float) -> str | None:
+    def preview_level(self, name: str, level: float, well: Wells = None) -> str | None:
         """A warning if the rule would fire far more often at this level. It changes nothing."""
-        return self._preview("preview_level", name=name, value=float(level))
+        return self._preview("preview_level", name=name, value=float(level), **self._in_wells(well))
 
     def preview_threshold(self, threshold: float) -> str | None:
         """A warning if rules could fire far more often at this threshold. It changes nothing."""
@@ -101,9 +106,9 @@ class Control:
         """Start a schedule that waits for this command. It arms no rule."""
         return self._change("start")
 
-    def propose(self, name: str) -> dict[str, Any]:
+    def propose(self, name: str, well: str | None = None) -> dict[str, Any]:
         """Ask an `external` rule for a stimulus. The answer's `outcome` is the decision's, or "waiting"."""
-        return self._change("propose", _CLOCK_HOLDS_S, name=name)
+        return self._change("propose", _CLOCK_HOLDS_S, name=name, **self._in_wells(well))
 
     def signal(self, name: str, value: float) -> dict[str, Any]:
         """Give the present value of a signal such as speed. NaN says that it is not known."""
@@ -125,12 +130,23 @@ class Control:
         warning: str | None = self._request(command, **arguments)["warning"]
         return warning
 
-    def _disarm(self, name: str | None, id: str) -> dict[str, Any]:
-        send_datagram(self.address, _encoded("disarm", name=name, id=id), self._keys)
+    def _in_wells(self, well: Wells) -> dict[str, object]:
+        """An older engine passes over the key, and so would take the request for all that it has."""
+        if well is None:
+            return {}
+        if not self._knows_wells and not self._request("ping").get("knows_wells"):
+            raise UserError(f"{_NO_WELLS}, so nothing was changed; upgrade Synchroscope there")
+        return {"well": _listed(well)}
+
+    def _disarm(self, name: str | None, well: str | list[str] | None, id: str) -> dict[str, Any]:
+        send_datagram(self.address, _encoded("disarm", name=name, well=well, id=id), self._keys)
         try:
-            return self._request("disarm", name=name, id=id)
+            reply = self._request("disarm", name=name, well=well, id=id)
         except _UnansweredError:
             raise _unconfirmed(self.address) from None
+        if well is not None and not self._knows_wells:
+            reply.setdefault("warnings", []).append(f"{_NO_WELLS}, so the disarm holds for all of its trains")
+        return reply
 
     def _change(self, command: str, clock_holds_s: float = 0.0, **arguments: object) -> dict[str, Any]:
         """Its times are on the engine's own clock, since a change reported as failed must not happen later.
@@ -168,6 +184,7 @@ class Control:
         if not reply.get("ok"):
             raise (ExpiredError if reply.get("expired") else UserError)(str(reply.get("error")))
         self._answered_s, self._clock_s = time.monotonic(), reply.get("clock_s", math.nan)
+        self._knows_wells = bool(reply.get("knows_wells"))
         if command == "history":
             reply["messages"] = [decode(rest[i : i + 3]) for i in range(0, len(rest), 3)]
         return reply
@@ -190,16 +207,22 @@ class Control:
         self.close()
 
 
-def disarm_engine(engine_address: str, name: str | None, timeout_s: float) -> dict[str, Any]:
-    """As `Control.of_engine(engine_address).disarm(name)`, but it reaches an engine that sends no status."""
-    id = uuid.uuid4().hex
-    send_datagram(engine_address, _encoded("disarm", name=name, id=id), curve_pair(None))
+def disarm_engine(
+    engine_address: str, name: str | None, timeout_s: float, well: Wells = None
+) -> dict[str, Any]:
+    """As `Control.of_engine(engine_address).disarm`, but it reaches an engine that sends no status."""
+    id, well = uuid.uuid4().hex, _listed(well)
+    send_datagram(engine_address, _encoded("disarm", name=name, well=well, id=id), curve_pair(None))
     try:
         control = Control.of_engine(engine_address, timeout_s=timeout_s)
     except _UnansweredError:
         raise _unconfirmed(engine_address) from None
     with control:
-        return control._disarm(name, id)
+        return control._disarm(name, well, id)
+
+
+def _listed(well: Wells) -> str | list[str] | None:
+    return well if well is None or isinstance(well, str) else list(well)
 
 
 def _unconfirmed(address: str) -> UserError:

@@ -8,7 +8,8 @@ import pytest
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._outputs.kinds import open_output
-from synchroscope.stream._outputs.mqtt import _STATUS_KEYS, RecentMeans
+from synchroscope.stream._outputs.mqtt import _STATUS_KEYS
+from synchroscope.stream._outputs.mqtt_summary import RecentMeans
 from synchroscope.stream._wire.format import TABLES, Message
 from synchroscope.stream._wire.messages import GapHeader, Status
 from tests.stream.outputs.mosquitto import broker, listener
