@@ -4,6 +4,7 @@ import logging
 import time
 from collections import Counter
 
+from synchroscope.stream._core.errors import listed
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import (
     BlockHeader,
@@ -44,12 +45,30 @@ class Throttle:
         return f"{text} (and {held} more)" if held else text
 
 
-def log_message(message: Message, throttle: Throttle) -> None:
-    """The operator's own changes and each automatic disarm are always shown."""
-    if entry := _entry(typed(message)):
-        level, text = entry
-        is_unlimited = message.topic == "control" or level == logging.ERROR
-        if shown := text if is_unlimited else throttle.admit(message.topic, text):
+class MessageLog:
+    """What several wells have to say in the same words waits for `flush`, and then takes one line."""
+
+    def __init__(self, throttle: Throttle) -> None:
+        self._throttle = throttle
+        self._wells: dict[tuple[str, int, str], list[str]] = {}
+
+    def take(self, message: Message) -> None:
+        if entry := _entry(typed(message)):
+            if (well := message.header.get("well")) is None:
+                self.flush()
+                self._show(message.topic, *entry)
+            else:
+                self._wells.setdefault((message.topic, *entry), []).append(well)
+
+    def flush(self) -> None:
+        waiting, self._wells = self._wells, {}
+        for (topic, level, text), wells in waiting.items():
+            self._show(topic, level, f"well{'s' * (len(wells) > 1)} {listed(wells)}: {text}")
+
+    def _show(self, topic: str, level: int, text: str) -> None:
+        """The operator's own changes and each automatic disarm are always shown."""
+        is_unlimited = topic == "control" or level == logging.ERROR
+        if shown := text if is_unlimited else self._throttle.admit(topic, text):
             log.log(level, "%s", shown)
 
 

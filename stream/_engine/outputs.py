@@ -11,7 +11,7 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from synchroscope.stream._config import Config, why_never_armed
-from synchroscope.stream._engine.log import LOGGED_TOPICS, Throttle, log, log_message
+from synchroscope.stream._engine.log import LOGGED_TOPICS, MessageLog, Throttle, log
 from synchroscope.stream._outputs.kinds import open_output
 from synchroscope.stream._outputs.thread import OutputThread
 from synchroscope.stream._outputs.user_code import CallbackOutput
@@ -50,6 +50,7 @@ class Outputs:
         self._dropped: Counter[str] = Counter()
         self._early: list[Message] = []
         self._throttle = Throttle()
+        self._log = MessageLog(self._throttle)
         for close in (self.publisher.close, self.close_record, self.close_outputs):
             stack.callback(close)
         for name, options in config.outputs.items():
@@ -87,7 +88,7 @@ class Outputs:
         if self.stimulate and message.topic == "trigger":
             self.stimulate(dict(message.header))  # The source may be a plug-in.
         if message.topic in LOGGED_TOPICS:
-            log_message(message, self._throttle)
+            self._log.take(message)
             self.status_is_outdated |= message.topic in ("control", "block")
             if (
                 message.topic in _RECORDED_FROM_THE_START
@@ -100,7 +101,8 @@ class Outputs:
         return [header for output in self.threads.values() for header in output.deliveries()]
 
     def health(self) -> dict[str, Health]:
-        """Also logs what has changed."""
+        """Also logs what has changed, and what the wells have said."""
+        self._log.flush()
         outputs: dict[str, OutputThread | Recorder] = {
             **self.threads,
             **({RECORD_SINK: self.recorder} if self.recorder else {}),

@@ -69,7 +69,7 @@ class Control:
 
     def arm(self, name: str | None = None, well: Wells = None) -> dict[str, Any]:
         """Arm one rule, or all."""
-        return self._change("arm", name=name, **self._in_wells(well))
+        return self._change("arm", name=name, well=self._understood(well))
 
     def disarm(self, name: str | None = None, well: Wells = None) -> dict[str, Any]:
         """Disarm one rule, or all. A stalled engine still does so when it resumes."""
@@ -77,14 +77,14 @@ class Control:
 
     def set_level(self, name: str, level: float, well: Wells = None) -> dict[str, Any]:
         """Change a rule's level, whichever key gave it: `above`, `below`, a margin or a `target`."""
-        return self._change("level", name=name, value=float(level), **self._in_wells(well))
+        return self._change("level", name=name, value=float(level), well=self._understood(well))
 
     def set_threshold(self, threshold: float) -> dict[str, Any]:
         return self._change("threshold", value=float(threshold))
 
     def preview_level(self, name: str, level: float, well: Wells = None) -> str | None:
         """A warning if the rule would fire far more often at this level. It changes nothing."""
-        return self._preview("preview_level", name=name, value=float(level), **self._in_wells(well))
+        return self._preview("preview_level", name=name, value=float(level), well=self._understood(well))
 
     def preview_threshold(self, threshold: float) -> str | None:
         """A warning if rules could fire far more often at this threshold. It changes nothing."""
@@ -108,7 +108,7 @@ class Control:
 
     def propose(self, name: str, well: str | None = None) -> dict[str, Any]:
         """Ask an `external` rule for a stimulus. The answer's `outcome` is the decision's, or "waiting"."""
-        return self._change("propose", _CLOCK_HOLDS_S, name=name, **self._in_wells(well))
+        return self._change("propose", _CLOCK_HOLDS_S, name=name, well=self._understood(well))
 
     def signal(self, name: str, value: float) -> dict[str, Any]:
         """Give the present value of a signal such as speed. NaN says that it is not known."""
@@ -130,13 +130,11 @@ class Control:
         warning: str | None = self._request(command, **arguments)["warning"]
         return warning
 
-    def _in_wells(self, well: Wells) -> dict[str, object]:
+    def _understood(self, well: Wells) -> str | list[str] | None:
         """An older engine passes over the key, and so would take the request for all that it has."""
-        if well is None:
-            return {}
-        if not self._knows_wells and not self._request("ping").get("knows_wells"):
+        if not (well is None or self._knows_wells or self._request("ping").get("knows_wells")):
             raise UserError(f"{_NO_WELLS}, so nothing was changed; upgrade Synchroscope there")
-        return {"well": _listed(well)}
+        return _listed(well)
 
     def _disarm(self, name: str | None, well: str | list[str] | None, id: str) -> dict[str, Any]:
         send_datagram(self.address, _encoded("disarm", name=name, well=well, id=id), self._keys)
