@@ -3,11 +3,15 @@
 import time
 from collections import Counter
 from contextlib import closing
+from functools import cache
+from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
+from synchroscope._cli.control import which_wells
 from synchroscope._cli.terminal import counted, limits, progress, say
 from synchroscope.detectors import ChannelState
 from synchroscope.stream._config import Config, edits_of, load_config, why_never_armed, with_drawn_seeds
@@ -33,6 +37,7 @@ from synchroscope.stream._wire.messages import (
     typed,
 )
 from synchroscope.stream._wire.sockets import check_bind_address
+from synchroscope.stream._wire.well_view import WellView
 from synchroscope.stream.sources._kinds import check_source, diagnosis, open_source
 
 _PATIENCE_S = 5.0
@@ -56,6 +61,7 @@ class _Listener:
         self.seconds = 0.0
         self.block_sizes: list[int] = []
         self.warnings: Counter[str] = Counter()
+        self.wells_warned: dict[str, dict[str, None]] = {}
         self.messages: list[Message] = []
         self.diagnosis: list[str] = []
         self.mending_config: str | None = None
@@ -68,6 +74,8 @@ class _Listener:
             case SpikesHeader() as spikes if message.table is not None:
                 self.counts += np.bincount(message.table["train"], minlength=len(self.counts))
                 self.seconds += spikes.until_s - spikes.from_s
+            case NoticeHeader(text=text, well=str(well)):
+                self.wells_warned.setdefault(text, {})[well] = None
             case NoticeHeader(text=text):
                 self.warnings[text] += 1
             case GapHeader() as gap if gap.cause not in ("late_start", "break", "blanked", UNMEASURED):
@@ -81,8 +89,12 @@ def check_config(path: Path, seconds: float) -> None:
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
     say(f"{path} is valid; {limits(config.measures.max_silence_s, config.measures.max_tau_s)}")
+    if config.plate and (names := config.plate.names):
+        say(f"a plate of {counted(len(names), 'well')}: {listed(names)}")
+    elif config.plate:
+        say("a plate, of which only the data can say how many wells it has")
     for rule in config.trigger:
-        say(f"{_title(rule)} is {rule.summary}")
+        say(f"{_title(rule)} is {rule.summary}{_in_wells(rule) if config.plate else ''}")
     for text in warnings:
         say(f"warning: {text}")
     if not seconds:
@@ -95,6 +107,8 @@ def check_config(path: Path, seconds: float) -> None:
     awaits_units = learns and bool(heard.block_sizes)
     if awaits_units:
         say(f"note: {_BEFORE_UNITS}")
+    for text, warned in heard.wells_warned.items():
+        heard.warnings[f"{which_wells(warned, status.wells)}: {text}"] = 1
     for text, count in heard.warnings.most_common(_MOST_ROWS):
         say(f"warning: {text}" + (f" ({count} times)" if count > 1 else ""))
     for text in heard.diagnosis:
@@ -114,7 +128,12 @@ def check_config(path: Path, seconds: float) -> None:
     say(f"{counted(len(rates_hz), 'train')}; spike rates {_spread(rates_hz)} Hz")
     if silent := [status.train_labels[i] for i in np.flatnonzero(rates_hz == 0)]:
         say(f"silent trains: {listed(silent)}")
-    _report_rules(config, heard, status.subsets, rates_hz, awaits_units)
+    if config.plate:
+        wells = {name: rates_hz[own.trains] for name, own in status.wells.items()}
+        _report_plate(wells, len(rates_hz))
+        _report_rules_by_well(config, heard, wells)
+    else:
+        _report_rules(config, heard, status.subsets, rates_hz, awaits_units)
     if heard.mending_config:
         say(f"so that each cell counts once, put this into {path} and check again:")
         for line in heard.mending_config.splitlines():
@@ -126,7 +145,7 @@ def _validate(config: Config) -> list[str]:
     check_bind_address(config.publish.address, "publish.address")
     check_bind_address(config.control.address, "control.address")
     check_source(config.source)
-    warnings = output_warnings(config.outputs, config.source, config.blanking)
+    warnings = output_warnings(config.outputs, config.source, config.blanking, config.plate is not None)
     warnings += [text for rule in config.trigger for text in rule.caveats(config.safety)]
     warnings += filter(None, [why_never_armed(config)])
     if (
@@ -143,6 +162,11 @@ def _validate(config: Config) -> list[str]:
 
 def _title(rule: RuleSettings) -> str:
     return f"trigger {rule.name!r} ({'ARMED' if rule.armed else 'disarmed'})"
+
+
+def _in_wells(rule: RuleSettings) -> str:
+    where = f", in {which_wells(rule.wells)}" if rule.wells else ", in each well"
+    return where + (f", with other levels in {which_wells(rule.levels)}" if rule.levels else "")
 
 
 def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, LoopStatus]:
@@ -211,24 +235,84 @@ def _report_rules(
             say(f"warning: {_title(rule)} has {few} trains {outlook}")
             continue
         if rule.has_threshold:
-            _report_chance(rule, config, epochs, own_hz)
+            _report_chance(rule, _tried(rule, config, epochs, own_hz))
         if warning := rule.out_of_reach(own_hz):
             say(f"warning: trigger {rule.name!r}: {warning}")
 
 
-def _report_chance(rule: RuleSettings, config: Config, epochs: list[ObservedEpoch], own_hz: Floats) -> None:
-    title = _title(rule) + ", with its gates open" * bool(rule.only_while)
+def _report_plate(wells: dict[str, Floats], n_trains: int) -> None:
+    """`wells` has the rates of each one's trains."""
+    sizes = sorted({len(own_hz) for own_hz in wells.values()})
+    each = f"{sizes[0]}" + f" to {sizes[-1]}" * (len(sizes) > 1)
+    totals = _spread(np.array([own_hz.sum() for own_hz in wells.values()]))
+    say(f"{counted(len(wells), 'well')} of {each} trains; spikes a second in each well: {totals}")
+    if silent := [name for name, own_hz in wells.items() if not own_hz.any()]:
+        say(f"no spikes in {which_wells(silent, wells)}")
+    if n_outside := n_trains - sum(map(len, wells.values())):
+        say(f"note: {counted(n_outside, 'train')} left out, as excluded or in no well")
+
+
+def _report_rules_by_well(config: Config, heard: _Listener, wells: dict[str, Floats]) -> None:
+    messages = [own for own in heard.messages if own.topic in ("epoch", "spikes", "gap")]
+
+    @cache
+    def epochs(well: str) -> list[ObservedEpoch]:
+        return list(observed_epochs(chain.from_iterable(map(WellView(well).take, messages)), config.measures))
+
+    for rule in (rule for rule in config.trigger if rule.level_key):
+        served = [name for name in wells if rule.serves(name)]
+        if few := [name for name in served if len(wells[name]) < rule.fewest_trains]:
+            say(f"warning: {_title(rule)} has too few trains to fire in {which_wells(few, wells)}")
+        own = {name: rule.in_well(name) for name in served if name not in few and wells[name].any()}
+        if rule.has_threshold and own:
+            _report_trials(rule, {name: _tried(own[name], config, epochs(name), wells[name]) for name in own})
+        if far := {name: text for name in own if (text := own[name].out_of_reach(wells[name]))}:
+            first = next(iter(far))
+            example = f"; in {first}, for one" * (len(far) > 1)
+            say(f"warning: trigger {rule.name!r} in {which_wells(far, wells)}{example}: {far[first]}")
+
+
+class _Trial(NamedTuple):
+    """A rule's decisions a minute on what was heard, and its count by chance in so many seconds of what."""
+
+    per_minute: float | None
+    chance: tuple[int, float, str] | None
+    shortfall: str | None
+
+
+def _tried(rule: RuleSettings, config: Config, epochs: list[ObservedEpoch], own_hz: Floats) -> _Trial:
     calibration = Calibration(rule, config.measures, config.chance, epochs, _FINEST_PER_MINUTE)
+    per_minute = chance = None
     if calibration.duration_s >= 1:
         rates, seconds = calibration.at(rule.level), calibration.duration_s * calibration.n_surrogates
-        count = round((rates.chance_per_minute or 0.0) * seconds / 60)
-        estimate = _by_chance(count, seconds, "the trains that were heard, shifted against each other")
-        say(f"{title}: {_rounded(rates.per_minute or 0.0, 2)} decisions a minute; {estimate}")
+        per_minute, count = rates.per_minute or 0.0, round((rates.chance_per_minute or 0.0) * seconds / 60)
+        chance = count, seconds, "the trains that were heard, shifted against each other"
     elif rule.margin_from != "chance" and rule.subset not in (config.measures.between or ()):
-        estimate = _by_chance(*chance_count(rule, config.measures, own_hz), "Poisson trains at these rates")
-        say(f"{title}: {estimate}")
-    if shortfall := calibration.shortfall():
-        say(f"note: trigger {rule.name!r}: too little was heard: {shortfall}, with --seconds")
+        chance = *chance_count(rule, config.measures, own_hz), "Poisson trains at these rates"
+    return _Trial(per_minute, chance, calibration.shortfall())
+
+
+def _report_chance(rule: RuleSettings, trial: _Trial, where: str = "") -> None:
+    if trial.chance:
+        found = "" if trial.per_minute is None else f"{_rounded(trial.per_minute, 2)} decisions a minute; "
+        gates = ", with its gates open" * bool(rule.only_while)
+        say(f"{_title(rule)}{gates}{where}: {found}{_by_chance(*trial.chance)}")
+    if trial.shortfall:
+        say(f"note: trigger {rule.name!r}: too little was heard: {trial.shortfall}, with --seconds")
+
+
+def _report_trials(rule: RuleSettings, trials: dict[str, _Trial]) -> None:
+    """All wells in a line, and in full the one in which chance would fire the rule most often."""
+    rates = {name: own.per_minute for name, own in trials.items() if own.per_minute}
+    if len(trials) > 1 and any(own.per_minute is not None for own in trials.values()):
+        ranked = [f"{name} {_rounded(rates[name], 2)}" for name in sorted(rates, key=lambda own: -rates[own])]
+        found = f"; decisions a minute: {listed(ranked)}" * bool(rates)
+        say(f"{_title(rule)} decided in {len(rates)} of {len(trials)} wells with spikes{found}")
+    by_chance = {name: own.chance[0] / own.chance[1] if own.chance else 0.0 for name, own in trials.items()}
+    worst = max(by_chance, key=lambda name: by_chance[name])
+    _report_chance(
+        rule, trials[worst], f", in {worst}" + ", the well most open to chance" * (len(trials) > 1)
+    )
 
 
 def _by_chance(count: int, seconds: float, trains: str) -> str:

@@ -1,7 +1,7 @@
 """The commands that ask or change a running engine, and its state in words."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import msgspec
@@ -10,7 +10,9 @@ from msgspec.structs import asdict
 from synchroscope._cli.terminal import counted, counts, number, printable, say
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._core.errors import listed
-from synchroscope.stream._wire.messages import LoopStatus, RuleStatus, Status
+from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.messages import LoopStatus, RuleStatus, Status, WellState
+from synchroscope.stream._wire.well_view import WellView
 from synchroscope.stream.client import Control, UserError
 from synchroscope.stream.client._control import disarm_engine
 
@@ -42,12 +44,12 @@ def change(
     _show(reply, known_warning=warning)
 
 
-def disarm(target: Target, name: str | None) -> None:
+def disarm(target: Target, name: str | None, wells: list[str] | None = None) -> None:
     if target.control:
         with Control(target.control, timeout_s=_DISARM_TIMEOUT_S) as client:
-            _show(client.disarm(name))
+            _show(client.disarm(name, wells))
     else:
-        _show(disarm_engine(target.engine, name, _DISARM_TIMEOUT_S))
+        _show(disarm_engine(target.engine, name, _DISARM_TIMEOUT_S, wells))
 
 
 def _is_at_a_terminal() -> bool:
@@ -74,7 +76,9 @@ def _show(answer: dict[str, Any], known_warning: str | None = None) -> None:
             say(f"warning: {text}", sys.stderr)
 
 
-def show_status(header: dict[str, Any], as_json: bool) -> None:
+def show_status(header: dict[str, Any], as_json: bool, well: str | None = None) -> None:
+    if well is not None:
+        header = _of_well(header, well)
     if as_json:
         print(msgspec.json.format(msgspec.json.encode(header)).decode())
         return
@@ -83,9 +87,18 @@ def show_status(header: dict[str, Any], as_json: bool) -> None:
         say(line)
 
 
+def _of_well(header: dict[str, Any], well: str) -> dict[str, Any]:
+    if well not in (wells := list(header.get("well_states") or ())):
+        known = f"it has {listed(wells)}" if wells else "it has no [plate], or no data yet"
+        raise UserError(f"the engine has no well {well!r:.40}; {known}")
+    return WellView(well).take(Message("status", header))[0].header
+
+
 def _engine_lines(status: LoopStatus) -> Iterator[str]:
     """What an operator can change, from a status or from the answer to a change."""
-    if tripped := status.tripped:
+    if status.well_states:
+        yield from _alarms(status.well_states)
+    elif tripped := status.tripped:
         yield f"TRIPPED: {tripped}; check the set-up, then arm again"
     elif cause := status.disarmed_by:
         yield f"DISARMED by the engine itself; cause: {cause}"
@@ -99,7 +112,7 @@ def _engine_lines(status: LoopStatus) -> Iterator[str]:
     if status.threshold is not None:
         yield f"threshold {status.threshold:g} {status.threshold_unit or ''}".strip()
     for rule in status.rules:
-        yield _rule_line(rule)
+        yield _rule_line(rule, status.well_states)
         if rule.only_while:
             why = rule.gate_fault or f"it waits until {' and '.join(rule.closed_gates)}"
             state = f"CLOSED: {why}" if rule.closed_gates else "open"
@@ -108,22 +121,61 @@ def _engine_lines(status: LoopStatus) -> Iterator[str]:
             yield f"  treatments: {', '.join(rule.treatments)}"
 
 
-def _rule_line(rule: RuleStatus) -> str:
+def _alarms(wells: dict[str, WellState]) -> Iterator[str]:
+    """One line for each cause."""
+    struck: dict[tuple[bool, str], list[str]] = {}
+    for name, well in wells.items():
+        if cause := well.tripped or well.disarmed_by:
+            struck.setdefault((bool(well.tripped), cause), []).append(name)
+    for (is_trip, cause), names in struck.items():
+        if is_trip:
+            yield f"TRIPPED in {which_wells(names, wells)}: {cause}; check the set-up, then arm again"
+        else:
+            yield f"DISARMED by the engine itself in {which_wells(names, wells)}; cause: {cause}"
+
+
+def _rule_line(rule: RuleStatus, wells: dict[str, WellState]) -> str:
+    """On a plate, each figure is its range over the wells."""
+    served = {name: well.rules[rule.name] for name, well in wells.items() if rule.name in well.rules}
+
+    def figure(key: str, written: Callable[[float], str]) -> str:
+        return _range([getattr(own, key) for own in served.values() or [rule]], written)
+
     state = "disarmed" if not rule.armed else "ARMED but gated" if rule.closed_gates else "ARMED"
+    if served:
+        state += f" in {which_wells([name for name, own in served.items() if own.armed] or [*served], wells)}"
     parts, watched = [f"{rule.name}: {state}"], rule.measure or rule.kind_name
-    if rule.level is None:
-        parts.append(f"{rule.kind_name} rule")
-    else:
+    if level := figure("level", "{:g}".format):
         relation = "target" if rule.is_target else "margin" if rule.is_margin else rule.direction
-        parts.append(f"{watched} {relation} {rule.level:g}" + f" {rule.unit}" * bool(rule.unit))
-    if rule.stimuli_hz is not None:
-        parts.append(f"{rule.stimuli_hz:.1f} stimuli a second")
-    parts.append(f"{rule.fired} fired" + " (max_total is used up)" * rule.is_spent)
-    if (chance := rule.chance_per_minute) is not None:
-        parts.append(
-            f"{chance:.{0 if chance >= 10 else 1}f} a minute by chance" + " if open" * bool(rule.only_while)
-        )
-    return ", ".join(parts)
+        parts.append(f"{watched} {relation} {level}" + f" {rule.unit}" * bool(rule.unit))
+    else:
+        parts.append(f"{rule.kind_name} rule")
+    if stimuli := figure("stimuli_hz", "{:.1f}".format):
+        parts.append(f"{stimuli} stimuli a second")
+    parts.append(f"{rule.fired} fired")
+    if rule.fired and len(served) > 1:
+        busiest = max(served, key=lambda name: served[name].fired)
+        parts[-1] += f" (most in {busiest}: {served[busiest].fired})"
+    if spent := [name for name, own in served.items() if own.is_spent]:
+        parts[-1] += f" (max_total is used up in {which_wells(spent, wells)})"
+    elif rule.is_spent:
+        parts[-1] += " (max_total is used up)"
+    if chance := figure("chance_per_minute", lambda rate: f"{rate:.{0 if rate >= 10 else 1}f}"):
+        parts.append(f"{chance} a minute by chance" + " if open" * bool(rule.only_while))
+    return ("; " if served else ", ").join(parts)
+
+
+def _range(values: list[float | None], written: Callable[[float], str]) -> str:
+    known = [value for value in values if value is not None]
+    return " to ".join(dict.fromkeys(map(written, (min(known), max(known))))) if known else ""
+
+
+def which_wells(some: Collection[str], wells: Collection[str] = ()) -> str:
+    """In as few names as will do."""
+    others = [name for name in wells if name not in some]
+    if wells and len(others) < len(some) > 1:
+        return f"all {len(wells)} wells" + f" but {listed(others)}" * bool(others)
+    return f"well{'s' * (len(some) > 1)} {listed([*some])}"
 
 
 def _stream_lines(status: Status) -> Iterator[str]:
@@ -135,7 +187,13 @@ def _stream_lines(status: Status) -> Iterator[str]:
     data = f"{counted(status.n_trains or 0, 'train')}, {counted(status.n_spikes, 'spike')}"
     pace = f"lag {1000 * status.lag_s:.0f} ms, load {status.load:.0%}"
     yield f"at {status.until_s:.1f} s of epoch {status.epoch}: {data}, {pace}"
-    yield ", ".join(f"{MEASURES[name].title} {number(value)}" for name, value in status.values.items())
+    if wells := status.well_states:
+        spikes = _range([own.n_spikes for own in wells.values()], "{:,}".format)
+        yield f"{counted(len(wells), 'well')} with {spikes} spikes each; --well NAME shows one's values"
+        if silent := [name for name, own in wells.items() if not own.n_spikes]:
+            yield f"no spikes yet in {which_wells(silent, wells)}"
+    else:
+        yield ", ".join(f"{MEASURES[name].title} {number(value)}" for name, value in status.values.items())
     if losses := counts(
         lost_sample=status.lost_samples,
         bad_message=status.bad_messages,

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
@@ -134,25 +134,35 @@ def _status_line(status: Status) -> str:
         parts.insert(1, f"{block.name}, {block.left_s:.0f} s left")
     if rules := status.rules:
         armed = "ARMED" if any(rule.armed for rule in rules) else "disarmed"
+        wells = status.well_states.values()
+        if n_armed := sum(any(own.armed for own in well.rules.values()) for well in wells):
+            armed += f" in {n_armed} of {counted(len(wells), 'well')}"
         parts.insert(1, f"{armed}, {sum(rule.fired for rule in rules)} fired")
     return " | ".join([parts[0], *_trouble(status), *parts[1:]])
 
 
 def _summary(status: Status) -> str:
     fired = [f"{sum(rule.fired for rule in status.rules)} fired"] if status.rules else []
-    values = f"last epoch: {_values(status)}"
+    values = "last epoch: " * (not status.well_states) + _values(status)
     return " | ".join(["finished", counted(status.n_spikes, "spike"), *fired, values, *_trouble(status)])
 
 
 def _values(status: Status) -> str:
+    if status.well_states:
+        return counted(len(status.well_states), "well")
     return " ".join(f"{own.short_title} {number(status.values.get(name))}" for name, own in STANDARD.items())
 
 
 def _trouble(status: Status) -> list[str]:
     failing = [f"{name.upper()} FAILING" for name, health in status.sinks.items() if health.problem]
     failing += [f"{name} dropped {own.dropped}" for name, own in status.sinks.items() if own.dropped]
-    cause = status.disarmed_by
-    disarmed = ["TRIPPED" if status.tripped else f"DISARMED ({cause})"] if cause else []
+    causes = Counter(own.disarmed_by for own in status.well_states.values()) or {status.disarmed_by: 0}
+    disarmed = [
+        ("TRIPPED" if cause == "trip" else f"DISARMED ({cause})")
+        + f" in {counted(count, 'well')}" * bool(count)
+        for cause, count in causes.items()
+        if cause
+    ]
     return disarmed + failing + counts(lost_sample=status.lost_samples, bad_message=status.bad_messages)
 
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -24,7 +25,7 @@ from synchroscope.stream._core.items import (
 )
 from synchroscope.stream._loop.pipeline import Pipeline
 from synchroscope.stream._loop.warm_up import warm_up
-from synchroscope.stream._outputs.kinds import open_output, output_warnings
+from synchroscope.stream._outputs.kinds import build_output, open_output, output_warnings, route_tables
 from synchroscope.stream._outputs.thread import OutputThread
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import TriggerHeader
@@ -46,13 +47,21 @@ _INPUTS: dict[str, Sequence[int]] = {  # A pulse that cannot come back is not wo
 }
 
 
-def send_pulse(path: Path, output: str | None, rule: str | None, line: int | None, is_agreed: bool) -> None:
+def send_pulse(
+    path: Path,
+    output: str | None,
+    rule: str | None,
+    line: int | None,
+    is_agreed: bool,
+    well: str | None = None,
+) -> None:
     config = load_config(path)
-    output, rule = _chosen_output(config, output), _chosen_rule(config, rule)
-    options = config.outputs[output]
-    for warning in output_warnings({output: options}, config.source, config.blanking):
+    output, rule = _chosen_output(config, output), _chosen_rule(config, rule, well)
+    options, is_plate = config.outputs[output], config.plate is not None
+    for warning in output_warnings({output: options}, config.source, config.blanking, is_plate):
         say(f"warning: {warning}")
-    if output == "ttl" and line == (options["lines"] or {}).get(rule, options["line"]) - 1:
+    route = _route(config, output, rule, well)
+    if output == "ttl" and line == route - 1:
         raise UserError(
             f"--input-line {line} is the software event of [ttl] itself, which is stamped early; "
             "wire the pulse back to a digital input with another number"
@@ -64,14 +73,15 @@ def send_pulse(path: Path, output: str | None, rule: str | None, line: int | Non
             "change --input-line or leave it out"
         )
     if not is_agreed:
-        _ask(f"Send one pulse through [{output}]? Whatever is connected to it will stimulate.")
-    with closing(open_output(output, options)) as thread:
+        whither = f" to well {well}" * is_plate
+        _ask(f"Send one pulse through [{output}]{whither}? Whatever is connected to it will stimulate.")
+    with closing(open_output(output, options, is_plate)) as thread:
         _wait_until_connected(thread, output, options.get("boot_s", 0.0))
         if line is None:
-            thread.send(_trigger(rule, 0.0))
+            thread.send(_trigger(rule, well, 0.0))
             _report_delivery(thread)
         else:
-            _time_the_loop(config, thread, rule, line)
+            _time_the_loop(config, thread, rule, well, line)
         time.sleep(max(_HOLD_S, options.get("pulse_s", 0.0), options.get("train_s", 0.0)))  # Closing cuts it.
 
 
@@ -83,11 +93,29 @@ def _chosen_output(config: Config, name: str | None) -> str:
     raise UserError(f"the config has the outputs {listed(list(config.outputs))}; name one with --output")
 
 
-def _chosen_rule(config: Config, name: str | None) -> str:
-    names = [rule.name for rule in config.trigger]
+def _chosen_rule(config: Config, name: str | None, well: str | None) -> str:
+    if (config.plate is None) != (well is None):
+        advice = "name the well with --well" if config.plate else "leave out --well"
+        raise UserError(f"the config has {'a' if config.plate else 'no'} [plate]; {advice}")
+    if config.plate and well is not None:
+        config.plate.check_names([well], "--well")
+    names = [rule.name for rule in config.trigger if rule.serves(well)]
     if name is not None and name not in names:
-        raise UserError(f"--rule {name!r} is no trigger of the config; {nearest(name, names)}")
+        whose = "the config" if well is None else f"well {well}"
+        raise UserError(f"--rule {name!r} is no trigger of {whose}; {nearest(name, names)}")
     return name or next(iter(names), "test")
+
+
+def _route(config: Config, output: str, rule: str, well: str | None) -> Any:
+    """The pulse's line, channel or text, where the output has such."""
+    for where, _ in route_tables({output: config.outputs[output]}):
+        try:
+            return build_output(output, config.outputs[output]).routes.of(rule, well)
+        except LookupError:
+            raise UserError(
+                f"nothing was sent, since {where} has no entry for well {well}; add one"
+            ) from None
+    return None
 
 
 def _ask(question: str) -> None:
@@ -104,8 +132,10 @@ def _wait_until_connected(thread: OutputThread, output: str, start_s: float) -> 
         time.sleep(0.01)
 
 
-def _trigger(rule: str, time_s: float) -> Message:
-    return TriggerHeader(rule, time_s, decided_s=time_s, value=1.0, sent_unix_s=time.time(), seq=0).message()
+def _trigger(rule: str, well: str | None, time_s: float) -> Message:
+    return TriggerHeader(
+        rule, time_s, decided_s=time_s, value=1.0, sent_unix_s=time.time(), well=well, seq=0
+    ).message()
 
 
 def _report_delivery(thread: OutputThread) -> None:
@@ -121,7 +151,7 @@ def _report_delivery(thread: OutputThread) -> None:
     say(f"{report.output}: {report.result} after {1000 * report.delay_s:.1f} ms{detail}")
 
 
-def _time_the_loop(config: Config, thread: OutputThread, rule: str, line: int) -> None:
+def _time_the_loop(config: Config, thread: OutputThread, rule: str, well: str | None, line: int) -> None:
     """The pulse is sent as a trigger would be: on a fresh block, once that has been through the pipeline."""
     config = replace(config, outputs={}, trigger=tuple(replace(own, armed=False) for own in config.trigger))
     for _ in warm_up(config):
@@ -130,7 +160,7 @@ def _time_the_loop(config: Config, thread: OutputThread, rule: str, line: int) -
         source = stack.enter_context(closing(open_source(config.source)))
         pipeline = stack.enter_context(Pipeline(config, lambda _: None, lambda: 0.0))
         sent_at_s, block_s = _await_fresh_block(source, pipeline, line)
-        thread.send(_trigger(rule, sent_at_s))
+        thread.send(_trigger(rule, well, sent_at_s))
         rise_s = _await_rise(source, line, sent_at_s)
     _report_delivery(thread)
     if rise_s is None:

@@ -14,6 +14,10 @@ RuleName = Annotated[str | None, Argument(help="One rule; all by default.")]
 Channels = Annotated[
     list[str], Argument(help="Numbers and ranges, such as 3,8-15, and units, such as unit:g0.u1.")
 ]
+Wells = Annotated[
+    list[str] | None,
+    Option("--well", help="A well of the plate, or several, as in A1,B2 or by repeating it; all by default."),
+]
 Yes = Annotated[bool, Option("--yes", "-y", help="Do not ask, even if it would fire far more often.")]
 # A margin or a level in millivolts can be negative.
 _MAY_BEGIN_WITH_A_DASH = {"ignore_unknown_options": True}
@@ -24,32 +28,39 @@ def status(
     engine: EngineAddress = ENGINE_ADDRESS,
     control: ControlAddress = None,
     as_json: Annotated[bool, Option("--json", help="Print the whole status as JSON.")] = False,
+    well: Annotated[str | None, Option(help="Show one well of the plate in full.")] = None,
 ) -> None:
     """Show a running engine's state, rules and outputs."""
     from synchroscope._cli.control import Target, show_status
 
     with Target(engine, control).open() as client:
-        show_status(client.status(), as_json)
+        show_status(client.status(), as_json, well)
 
 
 @commands.command()
 def arm(
-    name: RuleName = None, engine: EngineAddress = ENGINE_ADDRESS, control: ControlAddress = None
+    name: RuleName = None,
+    engine: EngineAddress = ENGINE_ADDRESS,
+    control: ControlAddress = None,
+    well: Wells = None,
 ) -> None:
     """Let a running engine's rules send triggers."""
     from synchroscope._cli.control import Target, change
 
-    change(Target(engine, control), lambda client: client.arm(name))
+    change(Target(engine, control), lambda client: client.arm(name, well))
 
 
 @commands.command()
 def disarm(
-    name: RuleName = None, engine: EngineAddress = ENGINE_ADDRESS, control: ControlAddress = None
+    name: RuleName = None,
+    engine: EngineAddress = ENGINE_ADDRESS,
+    control: ControlAddress = None,
+    well: Wells = None,
 ) -> None:
     """Stop a running engine's rules from sending triggers."""
     from synchroscope._cli.control import Target, disarm
 
-    disarm(Target(engine, control), name)
+    disarm(Target(engine, control), name, well)
 
 
 @commands.command(context_settings=_MAY_BEGIN_WITH_A_DASH)
@@ -59,14 +70,15 @@ def level(
     engine: EngineAddress = ENGINE_ADDRESS,
     control: ControlAddress = None,
     yes: Yes = False,
+    well: Wells = None,
 ) -> None:
     """Change a running rule's level."""
     from synchroscope._cli.control import Target, change
 
     change(
         Target(engine, control),
-        lambda client: client.set_level(name, value),
-        None if yes else lambda client: client.preview_level(name, value),
+        lambda client: client.set_level(name, value, well),
+        None if yes else lambda client: client.preview_level(name, value, well),
     )
 
 

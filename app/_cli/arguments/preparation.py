@@ -167,8 +167,9 @@ def pulse(
         int | None, Option(min=0, help="The rig's digital input, from 0, that the pulse is wired back to.")
     ] = None,
     yes: Annotated[bool, Option("--yes", help="Do not ask first.")] = False,
+    well: Annotated[str | None, Option(help="On a plate, the well that gets the pulse.")] = None,
 ) -> None:
     """Send one test pulse through an output. With --input-line, time the whole loop on the rig's clock."""
     from synchroscope._cli.pulse import send_pulse
 
-    send_pulse(config, output, rule, input_line, yes)
+    send_pulse(config, output, rule, input_line, yes, well)
