@@ -49,6 +49,13 @@ class Receipt(NamedTuple):
     detail: str = ""
 
 
+Attempt = Receipt | Exception
+
+
+def ends_connection(attempt: Attempt) -> bool:
+    return isinstance(attempt, LinkError) or not isinstance(attempt, Receipt | DeliveryError)
+
+
 class Permit:
     """What the gate allows one trigger at one output. Times are on `time.perf_counter`."""
 
@@ -93,6 +100,8 @@ class BaseOutput:
     """How long the device needs after `connect` before it can be sent anything."""
     problem = ""
     """A lasting condition that the user should know of, although the connection works."""
+    takes_many = False
+    """Whether `deliver_all` gets a trigger of each well that has one, to share one wait for an answer."""
     n_skipped = 0
     """Messages other than triggers that it had no room for."""
 
@@ -114,6 +123,19 @@ class BaseOutput:
     def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
         """The permit has just been checked."""
         raise NotImplementedError
+
+    def deliver_all(self, permits: list[Permit]) -> list[Attempt]:
+        """What became of each."""
+        attempts: list[Attempt] = []
+        for permit in permits:
+            try:
+                permit.check()
+                attempts.append(self.deliver(permit.trigger, permit))
+            except Exception as error:
+                attempts.append(error)
+                if ends_connection(error):
+                    return attempts + [DeliveryError(f"not sent: {error}")] * (len(permits) - len(attempts))
+        return attempts
 
     def tend(self) -> float:
         """Do what is due between triggers, and return the seconds until more is."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._outputs.base import BaseOutput, LinkError, Permit, Receipt, check_seconds
+from synchroscope.stream._outputs.base import Attempt, BaseOutput, LinkError, Permit, check_seconds
 from synchroscope.stream._outputs.mqtt_session import (
     PASSWORD,
     USERNAME,
@@ -20,7 +20,7 @@ from synchroscope.stream._outputs.mqtt_session import (
 )
 from synchroscope.stream._outputs.mqtt_summary import RecentMeans
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import GapHeader, TriggerHeader
+from synchroscope.stream._wire.messages import GapHeader
 
 if TYPE_CHECKING:
     from aiomqtt import Client
@@ -39,6 +39,8 @@ class MqttOutput(BaseOutput):
 
     Names of rules, subsets and wells appear only in payloads. The port is 1883, or 8883 with `tls`.
     """
+
+    takes_many = True
 
     def __init__(
         self,
@@ -106,9 +108,9 @@ class MqttOutput(BaseOutput):
                 break  # Another version would not help.
         raise _no_connection(cause)
 
-    def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
+    def deliver_all(self, permits: list[Permit]) -> list[Attempt]:
         assert self._session
-        return self._session.send_trigger(payload(trigger.as_dict()), permit)
+        return self._session.send_triggers(permits)
 
     def tend(self) -> float:
         if self._session and self._session.ended.done():

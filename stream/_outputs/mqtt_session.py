@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._outputs.base import DeliveryError, NoAnswerError, Permit, Receipt
+from synchroscope.stream._outputs.base import Attempt, DeliveryError, NoAnswerError, Permit, Receipt
 from synchroscope.stream._wire.format import VERSION
 
 if TYPE_CHECKING:
@@ -106,25 +106,25 @@ class BrokerSession:
         self._broker, self._is_v5, self._status, self._chores = broker, is_v5, status, chores
         self._trigger_topic, self._status_topic = f"{broker.prefix}/trigger", f"{broker.prefix}/status"
         self._ready: Future[None] = Future()
-        self._stopping, self._has_read, self._echoed = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._stopping, self._has_read, self._asking = asyncio.Event(), asyncio.Event(), asyncio.Lock()
         self._reads_back = False
-        self._awaited = b""
+        self._echoes: dict[object, asyncio.Event] = {}  # By the payload that is awaited.
         threading.Thread(target=self._run, name="synchroscope-mqtt-session", daemon=True).start()
 
     def wait_until_ready(self) -> bool:
         return self._outlives(self._ready)
 
-    def send_trigger(self, data: bytes, permit: Permit) -> Receipt:
-        publishing = self._publish_trigger(data, permit)
+    def send_triggers(self, permits: list[Permit]) -> list[Attempt]:
+        publishing = self._publish_triggers(permits)
         try:
             sent = asyncio.run_coroutine_threadsafe(publishing, self._loop)
         except RuntimeError:  # The loop has just closed.
             publishing.close()
-            raise DeliveryError("the connection to the broker was lost") from None
-        error = sent.exception() if self._outlives(sent) and not sent.cancelled() else ConnectionError()
-        if error and not isinstance(error, DeliveryError):
-            raise NoAnswerError("the broker did not answer after a trigger was sent")
-        return sent.result()
+            return [DeliveryError("the connection to the broker was lost")] * len(permits)
+        unanswered = NoAnswerError("the broker did not answer after a trigger was sent")
+        if not self._outlives(sent) or sent.cancelled():
+            return [unanswered] * len(permits)
+        return [own if isinstance(own, Receipt | DeliveryError) else unanswered for own in sent.result()]
 
     def stop(self) -> None:
         if self._ready.done():
@@ -181,8 +181,8 @@ class BrokerSession:
         """Also raises when the broker goes."""
         async for message in self._client.messages:
             self._has_read.set()
-            if message.payload == self._awaited:
-                self._echoed.set()
+            if echo := self._echoes.get(message.payload):
+                echo.set()
 
     async def _publish_status(self) -> None:
         """Acknowledged, so it also finds out a broker that has frozen."""
@@ -193,22 +193,29 @@ class BrokerSession:
             await self._publish_status()
             await asyncio.sleep(_STATUS_S)
 
-    async def _publish_trigger(self, data: bytes, permit: Permit) -> Receipt:
-        permit.check()
-        topic = self._trigger_topic
+    async def _publish_triggers(self, permits: list[Permit]) -> list[Receipt | BaseException]:
+        """All leave before any is awaited."""
+        self._echoes.clear()
+        return await asyncio.gather(*map(self._publish_trigger, permits), return_exceptions=True)
+
+    async def _publish_trigger(self, permit: Permit) -> Receipt:
+        topic, data = self._trigger_topic, payload(permit.trigger.as_dict())
         fix = "let this user read and write it in the broker's access list"
         if self._is_v5 and not self._reads_back:
-            if refusal := await _refusal_of(self._client, topic, data):
-                raise DeliveryError(f"the broker refused {topic} ({refusal}); {fix}")
+            async with self._asking:
+                permit.check()
+                if refusal := await _refusal_of(self._client, topic, data):
+                    raise DeliveryError(f"the broker refused {topic} ({refusal}); {fix}")
             return Receipt(True, time.perf_counter())
-        self._awaited = data
-        self._echoed.clear()
+        permit.check()
+        echo = self._echoes[data] = asyncio.Event()
+        reads_back = self._reads_back
         await self._client.publish(topic, data, qos=0)
-        if not self._reads_back:
+        if not reads_back:
             return Receipt(False, time.perf_counter(), f"the engine cannot read {topic} back; {fix}")
-        if not await _comes(self._echoed):
+        if not await _comes(echo):
             await self._publish_status()  # A slow broker has dealt with the trigger once it answers this.
-        if not self._echoed.is_set():
+        if not echo.is_set():
             self._reads_back = not self._is_v5  # From now on the broker itself can say.
             raise DeliveryError(f"the broker did not pass on {topic}; {fix}")
         return Receipt(True, time.perf_counter())

@@ -70,6 +70,11 @@ class PulsedOutput(BaseOutput):
 
     def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
         line = self.routes.of(trigger.name, trigger.well)
+        try:
+            self._lower_due()  # Many wells' triggers can come in a row.
+        except LinkError as error:
+            raise LinkError(f"not sent: {error}") from None
+        permit.check()
         if line in self._fall_at:
             raise DeliveryError(
                 f"line {line} was still high; keep the rule's lockout_s above {self._table}.pulse_s"
@@ -81,14 +86,17 @@ class PulsedOutput(BaseOutput):
         return Receipt(True, risen_s)
 
     def tend(self) -> float:
-        for line, fall_at_s in list(self._fall_at.items()):
-            if fall_at_s <= time.perf_counter():
-                self._set(line, 0)
+        self._lower_due()
         return min(self._fall_at.values()) - time.perf_counter() if self._fall_at else self._idle()
 
     def finish(self) -> None:
         """Cuts short a pulse under way."""
         self._lower_all()
+
+    def _lower_due(self) -> None:
+        now_s = time.perf_counter()
+        for line in [line for line, fall_at_s in self._fall_at.items() if fall_at_s <= now_s]:
+            self._set(line, 0)
 
     def _lower_all(self) -> None:
         for line in sorted(self.routes.all):

@@ -8,7 +8,15 @@ from collections import deque
 from msgspec import UNSET
 
 from synchroscope.stream._core.safety import Safety
-from synchroscope.stream._outputs.base import BaseOutput, DeliveryError, LinkError, NoAnswerError, Permit
+from synchroscope.stream._outputs.base import (
+    Attempt,
+    BaseOutput,
+    DeliveryError,
+    LinkError,
+    NoAnswerError,
+    Permit,
+    ends_connection,
+)
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import DeliveryHeader, DeliveryResult, Health, TriggerHeader
 
@@ -40,7 +48,7 @@ class OutputThread:
 
     @property
     def is_writing_revoked(self) -> bool:
-        return bool((permit := self._triggers.taken) and permit.is_revoked)
+        return any(permit.is_revoked for permit in self._triggers.taken)
 
     def health(self) -> Health:
         output = self._output
@@ -56,7 +64,10 @@ class OutputThread:
         self._triggers.close()
         self._thread.join(_CLOSE_S)
         self._triggers.discard("the engine stopped")
-        self._triggers.settle("unconfirmed", "no answer before the engine stopped", time.perf_counter())
+        for permit in self._triggers.taken:
+            self._triggers.settle(
+                permit, "unconfirmed", "no answer before the engine stopped", time.perf_counter()
+            )
 
     def _run(self) -> None:
         try:
@@ -90,35 +101,34 @@ class OutputThread:
             self._triggers.discard(reason)
             if self._triggers.is_closed or (left_s := until_s - time.perf_counter()) <= 0:
                 return
-            self._triggers.take(left_s)
-            self._triggers.settle("failed", f"not sent: {reason}", time.perf_counter(), True)
+            for permit in self._triggers.take(left_s):
+                self._triggers.settle(permit, "failed", f"not sent: {reason}", time.perf_counter(), True)
 
     def _serve(self) -> None:
         while not self._triggers.is_done:
-            if permit := self._triggers.take(self._output.tend()):
-                self._deliver(permit)
+            if permits := self._triggers.take(self._output.tend(), self._output.takes_many):
+                attempts = self._output.deliver_all(permits)
+                for permit, attempt in zip(permits, attempts, strict=True):
+                    self._settle(permit, attempt)
+                for attempt in attempts:
+                    if isinstance(attempt, Exception) and ends_connection(attempt):
+                        raise attempt
 
-    def _deliver(self, permit: Permit) -> None:
+    def _settle(self, permit: Permit, attempt: Attempt) -> None:
         limit_s = self._output.max_delay_s
-        try:
-            permit.check()
-            receipt = self._output.deliver(permit.trigger, permit)
-        except Exception as error:
-            cause = _words(error)
-            if isinstance(error, LinkError) or not permit.is_revoked:  # A disarm is no fault of the output.
+        if isinstance(attempt, Exception):
+            cause = _words(attempt)
+            if isinstance(attempt, LinkError) or not permit.is_revoked:  # A disarm is no fault of the output.
                 self._problem = "" if cause == self._output.problem else cause  # The output clears its own.
-            result: DeliveryResult = "unconfirmed" if isinstance(error, NoAnswerError) else "failed"
-            self._triggers.settle(result, cause, time.perf_counter(), is_dropped=True)
-            if isinstance(error, LinkError) or not isinstance(error, DeliveryError):
-                raise
-            return
-        if (delay_s := receipt.at_s - permit.queued_s) > limit_s:
+            result: DeliveryResult = "unconfirmed" if isinstance(attempt, NoAnswerError) else "failed"
+            self._triggers.settle(permit, result, cause, time.perf_counter(), is_dropped=True)
+        elif (delay_s := attempt.at_s - permit.queued_s) > limit_s:
             self._problem = f"a trigger took {delay_s:.3f} s, and the limit is {limit_s:g} s"
-            self._triggers.settle("late", self._problem, receipt.at_s)
+            self._triggers.settle(permit, "late", self._problem, attempt.at_s)
         else:
             self._problem = ""
-            result = "confirmed" if receipt.is_confirmed else "unconfirmed"
-            self._triggers.settle(result, receipt.detail, receipt.at_s)
+            result = "confirmed" if attempt.is_confirmed else "unconfirmed"
+            self._triggers.settle(permit, result, attempt.detail, attempt.at_s)
 
 
 def _words(error: Exception) -> str:
@@ -134,7 +144,8 @@ class _TriggerQueue:
     def __init__(self, name: str) -> None:
         self.dropped = 0
         self.is_closed = False
-        self.taken: Permit | None = None
+        self.taken: list[Permit] = []
+        """It is replaced, never changed, so any thread may read it."""
         self._name = name
         self._changed = threading.Condition()
         self._waiting: dict[str | None, deque[Permit]] = {}  # By well, in turn. No entry is empty.
@@ -155,28 +166,30 @@ class _TriggerQueue:
                 self._waiting.setdefault(permit.trigger.well, deque()).append(permit)
                 self._changed.notify()
 
-    def take(self, timeout_s: float) -> Permit | None:
-        """The next trigger that may leave, once `[safety]` lets it. `settle` it before taking another."""
+    def take(self, timeout_s: float, many: bool = False) -> list[Permit]:
+        """The next trigger that `[safety]` lets leave, or each well's. `settle` them before taking more."""
         with self._changed:
-            self.taken = self._next()
-            if self.taken is None and (wait_s := min(self._ready_in_s(), timeout_s)) > 0:
+            self.taken = self._next(many)
+            if not self.taken and (wait_s := min(self._ready_in_s(), timeout_s)) > 0:
                 self._changed.wait(min(wait_s, _MAX_WAIT_S))
-                self.taken = self._next()
+                self.taken = self._next(many)
             return self.taken
 
-    def settle(self, result: DeliveryResult, detail: str, at_s: float, is_dropped: bool = False) -> None:
-        """Report the trigger that was taken, unless that has been done. It left no later than `at_s`."""
+    def settle(
+        self, permit: Permit, result: DeliveryResult, detail: str, at_s: float, is_dropped: bool = False
+    ) -> None:
+        """Report a trigger that was taken, unless that has been done. It left no later than `at_s`."""
         with self._changed:
-            if permit := self.taken:
+            if permit in self.taken:
                 if result != "failed":
                     permit.safety.count(at_s)
                 self.dropped += is_dropped
                 self._report(permit, result, detail, at_s)
-                self.taken = None
+                self.taken = [own for own in self.taken if own is not permit]
 
     def revoke(self, rule: str | None, well: str | None = None) -> None:
         with self._changed:
-            for permit in filter(None, (self.taken, *self._all())):
+            for permit in (*self.taken, *self._all()):
                 permit.is_revoked |= rule in (None, permit.trigger.name) and well in (
                     None,
                     permit.trigger.well,
@@ -207,18 +220,20 @@ class _TriggerQueue:
     def _all(self) -> list[Permit]:
         return [permit for own in self._waiting.values() for permit in own]
 
-    def _next(self) -> Permit | None:
+    def _next(self, many: bool) -> list[Permit]:
+        taken = []
         for well, own in list(self._waiting.items()):
             while own and (refusal := own[0].refusal):
                 self._drop(own.popleft(), refusal)
             if not own:
                 del self._waiting[well]
             elif own[0].safety.free_at_s <= time.perf_counter():
-                permit = self._waiting.pop(well).popleft()
+                taken.append(self._waiting.pop(well).popleft())
                 if own:
                     self._waiting[well] = own
-                return permit
-        return None
+                if not many:
+                    break
+        return taken
 
     def _ready_in_s(self) -> float:
         if self._waiting:

@@ -11,15 +11,16 @@ import zmq
 from synchroscope.stream._core.errors import listed
 from synchroscope.stream._core.settings import BlankingSettings
 from synchroscope.stream._outputs.base import (
+    Attempt,
     DeliveryError,
     LinkError,
     NoAnswerError,
     Permit,
     Receipt,
     check_seconds,
+    ends_connection,
 )
 from synchroscope.stream._outputs.pulses import PulsedOutput
-from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream._wire.sockets import (
     Socket,
     connect,
@@ -44,6 +45,7 @@ class TtlOutput(PulsedOutput):
     `old_keys` is for plugins up to 0.2.0.
     """
 
+    takes_many = True
     _socket: Socket
 
     def __init__(
@@ -72,15 +74,17 @@ class TtlOutput(PulsedOutput):
             *super().warnings(source, blanking),
         ]
 
-    def deliver(self, trigger: TriggerHeader, permit: Permit) -> Receipt:
+    def deliver_all(self, permits: list[Permit]) -> list[Attempt]:
         """The plugin confirms a command even when it throws it away, so it is asked whether it acquires."""
-        receipt = super().deliver(trigger, permit)
+        attempts = super().deliver_all(permits)
+        if any(map(ends_connection, attempts)) or not any(isinstance(own, Receipt) for own in attempts):
+            return attempts
         self._ask_at_s = 0.0
         with suppress(LinkError):  # The rise was confirmed. Lowering the line will report the fault.
             if self._ask("IsAcquiring") == "0":
                 self.problem = _NOT_ACQUIRING
-                raise DeliveryError(_NOT_ACQUIRING)
-        return receipt
+                return [DeliveryError(self.problem) if isinstance(own, Receipt) else own for own in attempts]
+        return attempts
 
     def disconnect(self) -> None:
         self._socket.close()
