@@ -61,7 +61,6 @@ class _Listener:
         self.seconds = 0.0
         self.block_sizes: list[int] = []
         self.warnings: Counter[str] = Counter()
-        self.wells_warned: dict[str, dict[str, None]] = {}
         self.messages: list[Message] = []
         self.diagnosis: list[str] = []
         self.mending_config: str | None = None
@@ -74,8 +73,6 @@ class _Listener:
             case SpikesHeader() as spikes if message.table is not None:
                 self.counts += np.bincount(message.table["train"], minlength=len(self.counts))
                 self.seconds += spikes.until_s - spikes.from_s
-            case NoticeHeader(text=text, well=str(well)):
-                self.wells_warned.setdefault(text, {})[well] = None
             case NoticeHeader(text=text):
                 self.warnings[text] += 1
             case GapHeader() as gap if gap.cause not in ("late_start", "break", "blanked", UNMEASURED):
@@ -107,8 +104,6 @@ def check_config(path: Path, seconds: float) -> None:
     awaits_units = learns and bool(heard.block_sizes)
     if awaits_units:
         say(f"note: {_BEFORE_UNITS}")
-    for text, warned in heard.wells_warned.items():
-        heard.warnings[f"{which_wells(warned, status.wells)}: {text}"] = 1
     for text, count in heard.warnings.most_common(_MOST_ROWS):
         say(f"warning: {text}" + (f" ({count} times)" if count > 1 else ""))
     for text in heard.diagnosis:

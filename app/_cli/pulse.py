@@ -25,6 +25,7 @@ from synchroscope.stream._core.items import (
 )
 from synchroscope.stream._loop.pipeline import Pipeline
 from synchroscope.stream._loop.warm_up import warm_up
+from synchroscope.stream._outputs.base import DeliveryError
 from synchroscope.stream._outputs.kinds import build_output, open_output, output_warnings, route_tables
 from synchroscope.stream._outputs.thread import OutputThread
 from synchroscope.stream._wire.format import Message
@@ -111,7 +112,7 @@ def _route(config: Config, output: str, rule: str, well: str | None) -> Any:
     for where, _ in route_tables({output: config.outputs[output]}):
         try:
             return build_output(output, config.outputs[output]).routes.of(rule, well)
-        except LookupError:
+        except DeliveryError:
             raise UserError(
                 f"nothing was sent, since {where} has no entry for well {well}; add one"
             ) from None

@@ -46,24 +46,29 @@ class Throttle:
 
 
 class MessageLog:
-    """What several wells have to say in the same words waits for `flush`, and then takes one line."""
+    """What several wells have to say in the same words takes one line.
+
+    So it waits for `flush`, as does all that comes after it. A notice names its wells itself.
+    """
 
     def __init__(self, throttle: Throttle) -> None:
         self._throttle = throttle
-        self._wells: dict[tuple[str, int, str], list[str]] = {}
+        self._waiting: dict[tuple[str, int, str, bool], list[str]] = {}
 
     def take(self, message: Message) -> None:
         if entry := _entry(typed(message)):
-            if (well := message.header.get("well")) is None:
-                self.flush()
-                self._show(message.topic, *entry)
+            well = None if message.topic == "notice" else message.header.get("well")
+            if well or self._waiting:
+                self._waiting.setdefault((message.topic, *entry, bool(well)), []).extend(
+                    [well] if well else []
+                )
             else:
-                self._wells.setdefault((message.topic, *entry), []).append(well)
+                self._show(message.topic, *entry)
 
     def flush(self) -> None:
-        waiting, self._wells = self._wells, {}
-        for (topic, level, text), wells in waiting.items():
-            self._show(topic, level, f"well{'s' * (len(wells) > 1)} {listed(wells)}: {text}")
+        waiting, self._waiting = self._waiting, {}
+        for (topic, level, text, _), wells in waiting.items():
+            self._show(topic, level, f"well{'s' * (len(wells) > 1)} {listed(wells)}: " * bool(wells) + text)
 
     def _show(self, topic: str, level: int, text: str) -> None:
         """The operator's own changes and each automatic disarm are always shown."""

@@ -3,14 +3,16 @@
 import math
 import time
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.safety import Safety
 from synchroscope.stream._core.settings import BlankingSettings
-from synchroscope.stream._outputs.routes import Routes
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import TriggerHeader
+
+if TYPE_CHECKING:
+    from synchroscope.stream._outputs.routes import Routes
 
 
 class Output(Protocol):
@@ -93,7 +95,7 @@ class BaseOutput:
 
     routes_key = ""
     """The config key of its table by rule or by well. With none, each message itself names the well."""
-    routes: Routes[Any]
+    routes: "Routes[Any]"
     target: str
     max_delay_s: float
     start_s = 0.0

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, Generic, TypeVar
 
 from synchroscope.stream._core.errors import UserError, listed, nearest
+from synchroscope.stream._outputs.base import DeliveryError
 
 _T = TypeVar("_T")
 _Table = Mapping[str, Any]
@@ -43,7 +44,7 @@ class Routes(Generic[_T]):
         else:
             found = self._table.get((well, rule), self._table.get((well, None)))
         if found is None:  # The config's checks leave none out.
-            raise LookupError(f"no entry for trigger {rule!r} in well {well}")
+            raise DeliveryError(f"not sent: the output has no entry for trigger {rule!r} in well {well}")
         return found
 
 

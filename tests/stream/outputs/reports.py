@@ -4,8 +4,10 @@ from synchroscope.stream._wire.messages import TriggerHeader
 from tests.support import wait_for
 
 
-def trigger(name="volley", seq=0):
-    return TriggerHeader(name, time_s=1.5, decided_s=1.51, value=0.75, sent_unix_s=1e9, seq=seq).message()
+def trigger(name="volley", seq=0, well=None):
+    return TriggerHeader(
+        name, time_s=1.5, decided_s=1.51, value=0.75, sent_unix_s=1e9, well=well, seq=seq
+    ).message()
 
 
 def reports(output, n):
