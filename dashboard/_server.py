@@ -25,6 +25,7 @@ from synchroscope.dashboard._tab import Access, Site, Tab
 from synchroscope.dashboard._views.captions import DIRECTIONS
 from synchroscope.dashboard._views.order import Leaders
 from synchroscope.dashboard._views.pairs import MATRICES, SharedPollers
+from synchroscope.dashboard._views.protocol import PLATE_COLOURINGS
 from synchroscope.dashboard._views.time_view import COLOURINGS
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream.client import Message, UserError
@@ -104,6 +105,7 @@ def _page(feed: Feed) -> str:
         is_live=isinstance(feed, LiveFeed),
         directions=DIRECTIONS,
         matrices=MATRICES,
+        plate_colourings=PLATE_COLOURINGS,
         colourings=[MEASURES[name] for name in COLOURINGS],
         constants={
             "matrix_palettes": MATRIX_PALETTES,

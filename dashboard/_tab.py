@@ -20,8 +20,16 @@ from synchroscope.dashboard._data.feed import Feed, LiveFeed
 from synchroscope.dashboard._data.pixel_columns import Columns
 from synchroscope.dashboard._views.order import Leaders
 from synchroscope.dashboard._views.pairs import SharedPollers
-from synchroscope.dashboard._views.protocol import Calibrate, Command, Drawn, Request, TabSettings
-from synchroscope.dashboard._views.view import TabView
+from synchroscope.dashboard._views.protocol import (
+    Calibrate,
+    Command,
+    Drawn,
+    Exclude,
+    Include,
+    Request,
+    TabSettings,
+)
+from synchroscope.dashboard._views.screen import Screen
 from synchroscope.stream.client import UserError
 
 _MAX_TABS = 64
@@ -86,7 +94,7 @@ class Tab(WebSocketHandler):
 
     def initialize(self, site: Site) -> None:
         self._site = site
-        self._view = TabView(site.feed, site.pairs, site.leaders)
+        self._view = Screen(site.feed, site.pairs, site.leaders)
         self._drawn, self._chosen = asyncio.Event(), asyncio.Event()
         self._last_reply: dict[str, object] | None = None
         self._sending: asyncio.Task[None] | None = None
@@ -139,7 +147,11 @@ class Tab(WebSocketHandler):
             method.replace("set_", "preview_") if is_preview else method,
             arguments.pop("asked_s"),
         )
-        request = feed.commands.request(method, *arguments.values(), asked_s=asked_s)
+        well = arguments.pop("well", None)
+        if well is not None and isinstance(command, Exclude | Include):  # The channels say which well.
+            self._view.check_own(well, command.channels)
+            well = None
+        request = feed.commands.request(method, *arguments.values(), asked_s=asked_s, well=well)
         asyncio.wrap_future(request).add_done_callback(partial(self._answered, command, is_preview))
 
     def _answered(self, command: Command, is_preview: bool, request: "asyncio.Future[Any]") -> None:
@@ -159,13 +171,16 @@ class Tab(WebSocketHandler):
         self._chosen.set()
 
     async def _send_frames(self) -> None:
-        changes = _Changes()
+        changes, place = _Changes(), None
         await self._chosen.wait()  # The page says its size first.
         try:
             while True:
                 started_s = time.monotonic()
                 self._chosen.clear()
                 parts = await self._view.parts()
+                if parts["place"] != place:  # The page clears itself, and needs everything again.
+                    place = parts["place"]
+                    changes.forget_all_but("reply")
                 parts |= {"refusal": self._refusal, "reply": self._last_reply, "heartbeat": int(started_s)}
                 parts["is_live"] = isinstance(self._site.feed, LiveFeed)
                 if frame := changes.frame(parts):
@@ -195,6 +210,9 @@ class _Changes:
     def __init__(self) -> None:
         self._sent: dict[str, bytes] = {}
         self._images: dict[str, Columns] = {}
+
+    def forget_all_but(self, name: str) -> None:
+        self._sent, self._images = {name: self._sent.get(name, b"")}, {}
 
     def frame(self, parts: dict[str, Any]) -> bytes | None:
         packed = {name: _pack(part) for name, part in parts.items()}

@@ -27,7 +27,9 @@ class ControlQueue:
         self._client: Control | None = None
         self._requests: list[Future[Any]] = []
 
-    def request(self, method: str, *arguments: object, asked_s: float | None = None) -> Future[Any]:
+    def request(
+        self, method: str, *arguments: object, asked_s: float | None = None, well: str | None = None
+    ) -> Future[Any]:
         """Call a method of `Control` in the background. Disarming cancels any request still waiting.
 
         A change expires counting from `asked_s` on `time.monotonic`, or else from now.
@@ -39,7 +41,7 @@ class ControlQueue:
                 request.cancel()
         elif len(self._requests) > _MAX_WAITING:
             raise UserError("the engine has not answered the last requests yet; try again in a moment")
-        future = self._thread.submit(self._call, method, arguments, asked_s)
+        future = self._thread.submit(self._call, method, arguments, asked_s, well)
         if method != "disarm":
             self._requests.append(future)
         return future
@@ -48,14 +50,15 @@ class ControlQueue:
         """Ahead of need: a stalled engine does not name its control socket, but can be disarmed."""
         self._thread.submit(self._reconnect)
 
-    def _call(self, method: str, arguments: tuple[Any, ...], asked_s: float) -> Any:
+    def _call(self, method: str, arguments: tuple[Any, ...], asked_s: float, well: str | None) -> Any:
+        where: dict[str, Any] = {} if well is None else {"well": well}
         if self._client is None and method == "disarm":
-            return disarm_engine(self._address, arguments[0], _TIMEOUT_S)
+            return disarm_engine(self._address, arguments[0], _TIMEOUT_S, **where)
         if self._client is None:
             self._client = Control.of_engine(self._address)
         self._client._asked_s = asked_s
         try:
-            return getattr(self._client, method)(*arguments)
+            return getattr(self._client, method)(*arguments, **where)
         except ExpiredError as error:
             raise UserError(f"Not sent: {error}") from None
 

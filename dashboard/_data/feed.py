@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from itertools import chain
 
 from synchroscope.dashboard._data.control import CalibrationProcess, ControlQueue
-from synchroscope.dashboard._data.history import TOPICS, PageHistory
+from synchroscope.dashboard._data.history import TOPICS
+from synchroscope.dashboard._data.plate import PlateHistory
 from synchroscope.dashboard._data.row_store import Spill
 from synchroscope.dashboard._data.trace import ChannelTrace
 from synchroscope.stream._wire.messages import SpikesHeader, TraceHeader
@@ -21,7 +22,8 @@ _POLL_S = 0.02
 class LiveFeed:
     def __init__(self, address: str) -> None:
         self.address = address
-        self.history = PageHistory()
+        self.plate = PlateHistory()
+        self.history = self.plate.history
         self.traces: dict[int, ChannelTrace] = {}
         self.commands = ControlQueue(address)
         self.calibration = CalibrationProcess(address)
@@ -51,7 +53,7 @@ class LiveFeed:
 
     def _add(self, message: Message) -> None:
         run = self.history.status.run
-        header = self.history.add(message)
+        header = self.plate.add(message)
         if self.history.status.run != run:
             self.commands.reconnect()
             self.calibration.stop()
@@ -90,7 +92,8 @@ class RecordedFeed:
             raise UserError("the recording holds no results; open another")
         self._messages = chain([first], rest)
         self._spill = Spill()
-        self.history = PageHistory(self._spill)
+        self.plate = PlateHistory(self._spill)
+        self.history = self.plate.history
         self.is_loading = True
         self.problem = ""
 
@@ -98,7 +101,7 @@ class RecordedFeed:
         deadline_s = 0.0
         try:
             for message in self._messages:
-                self.history.add(message)
+                self.plate.add(message)
                 if time.monotonic() > deadline_s:
                     await asyncio.sleep(0)
                     deadline_s = time.monotonic() + _TURN_S

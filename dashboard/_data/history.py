@@ -42,14 +42,14 @@ from synchroscope.stream._wire.messages import (
 )
 from synchroscope.stream.client import Message
 
-_MAX_BYTES = 96 * 2**20
+MAX_BYTES = 96 * 2**20
 _MAX_EPOCHS = 10_000
 _LONGEST_BREAK_S = 30.0  # Longer breaks, and jumps back, are drawn `_SEAM_S` long.
 _SEAM_S = 0.25
 _ROUTINE_GAPS = ("blanked", "shared_noise", UNMEASURED)  # No data was lost in these.
 TOPICS = (
     *("status", "epoch", "closed", "spikes", "events", "decision", "rule_value", "chance", "subset/"),
-    *("gap", "delivery", "block", "control", "notice", "health", *MEASURES),
+    *("gap", "delivery", "block", "control", "notice", "health", "selection", *MEASURES),
 )
 NO_STATUS = Status(state="waiting")
 
@@ -57,7 +57,10 @@ NO_STATUS = Status(state="waiting")
 class PageHistory:
     """Holds the latest `max_bytes` of rows, or with a `spill` all of them."""
 
-    def __init__(self, spill: Spill | None = None, max_bytes: int = _MAX_BYTES) -> None:
+    well: str | None = None
+    """Its name, if this is the history of one well of a plate."""
+
+    def __init__(self, spill: Spill | None = None, max_bytes: int = MAX_BYTES) -> None:
         self.epochs: list[AxisEpoch] = []
         self.status = NO_STATUS
         self.marks = Marks(spill)
@@ -70,11 +73,16 @@ class PageHistory:
         """As the latest `chance` message has it; None if there has been none."""
         self._tables: dict[str, RowStore] = {}
         self._spill = spill
-        self._max_bytes = max_bytes
+        self.max_bytes = max_bytes
         self._horizon_s = -math.inf
         self._next_seq: dict[str, int] = {}
         self._opened_since_status = False
         self._early_events: deque[Rows] = deque(maxlen=64)
+
+    @property
+    def channels(self) -> list[int] | None:
+        """Those of the rig that belong here; None for all."""
+        return None
 
     @property
     def start_s(self) -> float:
@@ -101,9 +109,9 @@ class PageHistory:
     def _place_at(self, time_s: float) -> int:
         return max(0, bisect_right(self.epochs, time_s, key=lambda epoch: epoch.start_s) - 1)
 
-    def table(self, name: str) -> RowStore:
+    def table(self, name: str, dtype: np.dtype[np.void] | None = None) -> RowStore:
         if name not in self._tables:
-            self._tables[name] = RowStore(dtype_of(name), self._spill)
+            self._tables[name] = RowStore(dtype_of(name) if dtype is None else dtype, self._spill)
         return self._tables[name]
 
     def has(self, name: str) -> bool:
@@ -214,7 +222,9 @@ class PageHistory:
         if skipped < 0 and self._spill is None:  # A restarted engine, whose status is yet to come.
             epoch.number = -1
             return
-        if seq is not UNSET:
+        if seq is UNSET:
+            self._next_seq.pop(topic, None)
+        else:
             self._next_seq[topic] = seq + 1
         tables = dict(measured_rows(epoch, topic, rows))
         last_s = float(tables[topic][self.table(topic).end_field].max(initial=-math.inf))
@@ -233,11 +243,14 @@ class PageHistory:
 
     def _keep(self, tables: Iterable[tuple[str, Rows]]) -> None:
         for name, rows in tables:
-            table = self.table(name)
-            n_sealed = len(table.sealed)
-            table.append(rows)
-            if len(table.sealed) > n_sealed and self._spill is None:
-                self._forget_oldest()
+            self.keep(name, rows)
+
+    def keep(self, name: str, rows: Rows) -> None:
+        table = self.table(name, rows.dtype)
+        n_sealed = len(table.sealed)
+        table.append(rows)
+        if len(table.sealed) > n_sealed and self._spill is None:
+            self._forget_oldest()
 
     @staticmethod
     def _extend(epoch: AxisEpoch, end_s: float) -> None:
@@ -246,7 +259,7 @@ class PageHistory:
 
     def _forget_oldest(self) -> None:
         tables = [self.marks, *self._tables.values()]
-        while sum(table.sealed_bytes for table in tables) > self._max_bytes:
+        while sum(table.sealed_bytes for table in tables) > self.max_bytes:
             oldest = min((table for table in tables if table.sealed), key=lambda table: table.sealed[0].end_s)
             self._horizon_s = max(self._horizon_s, oldest.sealed.popleft().end_s)
         while len(self.epochs) > 1 and self.epochs[0].end_s < self._horizon_s:

@@ -45,7 +45,7 @@ class Mark(IntEnum):
     DOUBTFUL = 10  # A trigger that did not leave cleanly, or has no report yet.
 
 
-_GAPS = {
+GAP_MARKS = {
     "bridged": Mark.GAP,
     "artifact": Mark.GAP,
     "blanked": Mark.BLANKED,
@@ -177,7 +177,7 @@ class Marks(RowStore):
     def add_gap(self, gap: GapHeader, epoch: AxisEpoch) -> None:
         """A gap between epochs shows as the space between them; this marks one inside an epoch."""
         start_s, end_s = max(gap.start_s + epoch.offset_s, epoch.start_s), gap.end_s + epoch.offset_s
-        if (kind := _GAPS.get(gap.cause)) is not None and start_s <= end_s:
+        if (kind := GAP_MARKS.get(gap.cause)) is not None and start_s <= end_s:
             self.add(kind, start_s, end_s, detail=gap.subset or "")
             self.has_missed |= kind in (Mark.MISSED, Mark.MISSED_PROFILE)
             if kind is Mark.BLANKED:

@@ -106,7 +106,7 @@ class ChannelTrace:
         return sources, {
             "shown_s": shown_s,
             "lags_ms": [float(lags_ms[0]), float(lags_ms[-1])],
-            "range": [-_round_up(-np.nanmin(heights)), _round_up(np.nanmax(heights))],
+            "range": [-round_up(-np.nanmin(heights)), round_up(np.nanmax(heights))],
             "units": [self._epoch.label(train) for train in units],
         }
 
@@ -126,7 +126,7 @@ def blank_sources() -> dict[str, Columns]:
     return {"levels": {"x": [], "low": [], "high": []}} | {name: {"x": [], "y": []} for name in lines}
 
 
-def _round_up(height: float) -> float:
+def round_up(height: float) -> float:
     """Up to the next of a few round values, so that the axis rarely moves."""
     decade = 10.0 ** math.floor(math.log10(height)) if height > 0 else 1.0
     return next(step * decade for step in (1, 1.5, 2, 3, 5, 7.5, 10, 15) if step * decade >= 1.02 * height)

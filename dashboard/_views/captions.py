@@ -131,6 +131,7 @@ def choices(history: PageHistory, epoch: AxisEpoch | None) -> dict[str, Any]:
         "subsets": list(epoch.subsets),
         "colourings": [name for name in COLOURINGS if name in STANDARD or history.has(name)],
         "n_channels": epoch.facts.n_channels,
+        "own_channels": history.channels if epoch.facts.n_channels else None,
         "has_depths": bool(epoch.facts.train_positions_um),
         "has_probe": site_positions_um(epoch) is not None,
     }

@@ -15,7 +15,6 @@ from synchroscope.dashboard._data.row_store import Rows
 from synchroscope.dashboard._views.protocol import Parts, as_parts
 from synchroscope.measures import poisson_reference
 from synchroscope.measures._catalog import STANDARD
-from synchroscope.stream._wire.messages import Status
 
 _RATE_WINDOW_S = 30.0
 CHANNEL_STATES = ("ok", "flat", "saturated", "non-finite", "excluded")
@@ -93,9 +92,13 @@ def site_positions_um(epoch: AxisEpoch) -> Floats | None:
 
 
 class Channels:
-    def __init__(self, status: Status, epoch: AxisEpoch, rates: FiringRates, chosen: int) -> None:
+    """In a well, only its own are drawn."""
+
+    def __init__(self, history: PageHistory, epoch: AxisEpoch, rates: FiringRates, chosen: int) -> None:
         self._epoch, self._rates_hz = epoch, rates.channel_hz
-        n = len(rates.channel_hz)
+        n, status = len(rates.channel_hz), history.status
+        own = history.channels if epoch.facts.n_channels else None
+        self._shown = np.intersect1d(np.arange(n), own) if own else np.arange(n)
         noise, states = np.array(status.noise_uv, float), np.array(status.channel_states, float)
         self._noise = noise if len(noise) == n else np.full(n, np.nan)
         self._states = states if len(states) == n else np.zeros(n)
@@ -113,20 +116,17 @@ class Channels:
 
     def bars(self) -> Parts:
         """Mirrored, each on its own scale: rate upwards to 1, noise downwards to -1."""
-        top_hz, top_noise, n = _top(self._rates_hz), _top(self._noise), len(self._rates_hz)
-        has_noise = bool(np.isfinite(self._noise).any())
+        shown, noise = self._shown, self._noise[self._shown]
+        top_hz, top_noise, has_noise = _top(self._rates_hz), _top(noise), bool(np.isfinite(noise).any())
         scale = [f"{top_hz:g} Hz", "0", f"{top_noise:g} {_unit_of(self._epoch)}"]
         sources: dict[str, Columns] = {
-            "channels": {
-                "x": np.arange(n),
-                "rate": self._rates_hz / top_hz,
-                "noise": -self._noise / top_noise,
-            },
-            "faults": {"x": np.flatnonzero(self._states)},
+            "channels": {"x": shown, "rate": self._rates_hz[shown] / top_hz, "noise": -noise / top_noise},
+            "faults": {"x": shown[self._states[shown] != 0]},
             "chosen_channel": {"x": self._chosen},
             "channel_scale": {"at": [1, 0, -1], "text": scale},
         }
-        ranges = {"channels": (-0.6, n - 0.4), "channel_scale": (-1.05 if has_noise else 0, 1.05)}
+        first, last = shown[[0, -1]].tolist() if len(shown) else (0, 0)
+        ranges = {"channels": (first - 0.6, last + 0.6), "channel_scale": (-1.05 if has_noise else 0, 1.05)}
         return as_parts(sources, ranges) | {"channels": {"has_noise": has_noise}}
 
     def probe(self, side_px: int) -> Parts:
@@ -134,7 +134,8 @@ class Channels:
         positions_um = site_positions_um(self._epoch)
         if positions_um is None or len(positions_um) != len(self._rates_hz):
             return {"probe": {"absent": "No positions are known. A config gives them with [probe] file."}}
-        placed = np.flatnonzero(np.isfinite(positions_um).all(axis=1))
+        if not len(placed := self._shown[np.isfinite(positions_um[self._shown]).all(axis=1)]):
+            return {"probe": {"absent": "No positions are known for these channels."}}
         n_lines = max(len(np.unique(axis.round())) for axis in positions_um[placed].T)
         top_hz = _top(self._rates_hz)
 

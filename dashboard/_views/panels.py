@@ -32,8 +32,8 @@ _SPOILING = (Mark.MISSED, Mark.MISSED_PROFILE)
 
 
 class Panels:
-    def __init__(self, feed: Feed, pollers: SharedPollers) -> None:
-        self._feed = feed
+    def __init__(self, feed: Feed, history: PageHistory, pollers: SharedPollers) -> None:
+        self._feed, self._history = feed, history
         self._pollers = pollers
         self._poller: MatrixPoller | None = None
         self._rates = Background[FiringRates]()
@@ -50,14 +50,14 @@ class Panels:
 
     def measure_rates(self, subset: str, end_s: float) -> None:
         if self._rates.is_idle:
-            history = self._feed.history
+            history = self._history
             now_s = history.end_s if isinstance(self._feed, LiveFeed) else end_s
             self._rates.start(SpikeCounter(history, subset, end_s, now_s))
 
     def channels(self, settings: TabSettings, epoch: AxisEpoch) -> Parts:
         if (rates := self.rates) is None:
             return {}
-        channels = Channels(self._feed.history.status, epoch, rates, settings.channel)
+        channels = Channels(self._history, epoch, rates, settings.channel)
         parts = channels.summary() | (channels.bars() if "channels" in settings.panels else {})
         return parts | (channels.probe(settings.pairs_px) if "probe" in settings.panels else {})
 
@@ -96,7 +96,7 @@ class Panels:
         """The matrix has the raster's `trains`, in the same order."""
         quantity = MATRICES[settings.pairs_measure]
         query = MatrixQuery.of_view(quantity, subset, settings.window_s, still_at_s, epoch)
-        self._poller = self._pollers.setdefault(query, MatrixPoller(self._feed.history, query))
+        self._poller = self._pollers.setdefault(query, MatrixPoller(self._history, query))
         answer = self._poller.poll()
         if isinstance(answer, str):
             return {"pairs": {"absent": answer}}
@@ -114,7 +114,7 @@ class Panels:
         }
 
     def average(self, settings: TabSettings, subset: str) -> Parts:
-        if not (names := self._feed.history.marks.names):
+        if not (names := self._history.marks.names):
             return {"average": {"choices": [], "absent": "No trigger or TTL event yet"}}
         name = settings.average_around
         if name is None or name >= len(names):
@@ -123,9 +123,9 @@ class Panels:
             name, settings.average_measure, subset, settings.average_half_s, settings.average_since_s
         )
         if self._average is None or self._average.alignment != alignment:
-            self._average = Average(self._feed.history, alignment)
+            self._average = Average(self._history, alignment)
         self._average.catch_up(_AVERAGE_BUDGET_S)
-        columns, history = self._average.columns(), self._feed.history
+        columns, history = self._average.columns(), self._history
         found = pooled(windows_in(history, alignment.measure, subset, alignment.since_s, history.end_s))
         chance = [round(found.mean, 3)] if found else []
         poisson = [y for measure, y in self.poisson(settings).items() if measure == alignment.measure]

@@ -15,12 +15,25 @@ Pixels = Annotated[int, Meta(ge=16, le=4096)]
 Number = Annotated[float, Meta(ge=-1e15, le=1e15)]
 Parts = dict[str, object]
 """A frame's content. A part is a Bokeh source's columns, a range's ends, or what a panel shows."""
+PLATE_COLOURINGS = {
+    "rate": ("Rate", "Mean rate of the active trains, in Hz"),
+    "bursts": ("Bursts", "Network bursts a minute"),
+    **{
+        name: (
+            f"Synchrony: {measure.title}",
+            f"{measure.title} {'above' if measure.direction > 0 else 'below'} its chance level",
+        )
+        for name, measure in sorted(STANDARD.items(), key=lambda own: -own[1].direction)
+    },
+}
+"""Each one's title, and the unit of its scale."""
 
 
 class TabSettings(Struct, tag="settings", frozen=True):
     """One tab's choices. `end_s` is the axis time at the right edge, or None to follow the present.
 
-    `curve` is what the last plot shows, and `panels` are those in sight.
+    `curve` is what the last plot shows, and `panels` are those in sight. On a plate, `well` is the one
+    that is open. The grid covers `plate_window_s`, or all the time, at that share of the way through it.
     """
 
     window_s: Annotated[float, Meta(ge=0.1, le=1e7)] = 10.0
@@ -43,12 +56,17 @@ class TabSettings(Struct, tag="settings", frozen=True):
     profile_px: Pixels = 100
     trace_px: Pixels = 400
     pairs_px: Pixels = 250
+    well: str | None = None
+    plate_colouring: str = "rate"
+    plate_window_s: Annotated[float, Meta(ge=1, le=1e7)] | None = None
+    plate_scroll: Annotated[float, Meta(ge=0, le=1)] = 1.0
 
     def __post_init__(self) -> None:
         for name, known in (
             ("colouring", COLOURINGS),
             ("pairs_measure", MATRICES),
             ("average_measure", STANDARD),
+            ("plate_colouring", PLATE_COLOURINGS),
         ):
             if getattr(self, name) not in known:
                 raise ValueError(f"{name} must be one of {', '.join(known)}")
@@ -64,15 +82,21 @@ class _Asked(Struct, kw_only=True):
     asked_s: Number | None = None
 
 
-class Arm(_Asked, tag="arm"):
+class _InWell(_Asked, kw_only=True):
+    """With no `well` it is for all."""
+
+    well: str | None = None
+
+
+class Arm(_InWell, tag="arm"):
     name: str
 
 
-class Disarm(_Asked, tag="disarm"):
+class Disarm(_InWell, tag="disarm"):
     name: str | None = None
 
 
-class SetLevel(_Asked, tag="set_level"):
+class SetLevel(_InWell, tag="set_level"):
     name: str
     level: Number
     is_confirmed: bool = False
@@ -83,11 +107,11 @@ class SetThreshold(_Asked, tag="set_threshold"):
     is_confirmed: bool = False
 
 
-class Exclude(_Asked, tag="exclude"):
+class Exclude(_InWell, tag="exclude"):
     channels: str
 
 
-class Include(_Asked, tag="include"):
+class Include(_InWell, tag="include"):
     channels: str
 
 

@@ -13,7 +13,10 @@ from synchroscope.stream._wire.stimuli import FATES, STIMULATED, UNREPORTED
 
 
 class RuleRow(NamedTuple):
-    """`condition` precedes the level and its `unit`. Each of `tallies` and `gates` is words and a tone."""
+    """`condition` precedes the level and its `unit`. Each of `tallies` and `gates` is words and a tone.
+
+    `wells` says in how many a rule is armed, where that is only in some.
+    """
 
     name: str
     is_armed: bool = False
@@ -24,6 +27,7 @@ class RuleRow(NamedTuple):
     gates: Sequence[tuple[str, str]] = ()
     gate_fault: str = ""
     unit: str = ""
+    wells: str = ""
 
 
 def rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
@@ -47,6 +51,27 @@ def rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
                 gate_fault=rule.gate_fault or "",
             )
         rows.append(row)
+    return rows
+
+
+def plate_rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
+    """Each rule over all wells. Its levels are only shown, since one number would replace each well's own."""
+    rows, wells = [], history.status.well_states.values()
+    paces = {rule.name: _pace(rule, history) for rule in history.status.rules}
+    for row in rule_rows(history, is_live):
+        states = [well.rules[row.name] for well in wells if row.name in well.rules]
+        levels = sorted(own.level for own in states or [row] if own.level is not None)
+        span = " to ".join(dict.fromkeys(f"{level:g}" for level in levels[:1] + levels[-1:]))
+        n_armed = sum(own.armed for own in states)
+        rows.append(
+            row._replace(
+                condition=f"{row.condition} {span} {row.unit}".strip(),
+                level=None,
+                unit="",
+                tallies=[own for own in row.tallies if own not in paces.get(row.name, ())],
+                wells=f"in {n_armed} of {len(states)} wells" * (is_live and 0 < n_armed < len(states)),
+            )
+        )
     return rows
 
 

@@ -6,11 +6,11 @@ from pathlib import PureWindowsPath  # Splits the paths of either kind of engine
 from typing import Literal, NamedTuple
 
 from synchroscope.dashboard._data.feed import Feed, LiveFeed, RecordedFeed
-from synchroscope.dashboard._data.history import NO_STATUS
+from synchroscope.dashboard._data.history import NO_STATUS, PageHistory
 from synchroscope.dashboard._data.marks import Marks
 from synchroscope.dashboard._views.channels import CHANNEL_STATES, FiringRates
 from synchroscope.dashboard._views.rules import state_of
-from synchroscope.dashboard._views.wording import UNKNOWN, count, duration
+from synchroscope.dashboard._views.wording import UNKNOWN, count, duration, wells
 from synchroscope.stream._wire.messages import Status
 from synchroscope.stream._wire.stimuli import RECORD_SINK, STIMULATED
 
@@ -57,28 +57,37 @@ class Strip(NamedTuple):
     banners: tuple[Banner, ...] = ()
 
 
-def strip(feed: Feed, rates: FiringRates | None) -> Strip:
-    return _live(feed, rates) if isinstance(feed, LiveFeed) else _recorded(feed)
+def strip(
+    feed: Feed, rates: FiringRates | None, history: PageHistory | None = None, wells: Tile | None = None
+) -> Strip:
+    """Of one well's `history`, or else the feed's. A whole plate has `wells` in place of its trains."""
+    history = history or feed.history
+    if isinstance(feed, LiveFeed):
+        return _live(feed, history, wells or _trains(history, rates))
+    return _recorded(feed, history, wells or Tile("Trains", f"{history.most_trains:,}"))
 
 
-def _live(feed: LiveFeed, rates: FiringRates | None) -> Strip:
-    status, quiet_s = feed.history.status, feed.quiet_s
-    titles = ("Trains", "Lag behind the rig", "Gaps and drops", "Recording", "Triggers")
+def _live(feed: LiveFeed, history: PageHistory, trains: Tile) -> Strip:
+    """The banners are always those of the whole plate."""
+    whole, quiet_s = feed.history.status, feed.quiet_s
+    status = whole if history.status is NO_STATUS else history.status
+    titles = (trains.title, "Lag behind the rig", "Gaps and drops", "Recording", "Triggers")
     unknown = [Tile(title, UNKNOWN) for title in titles]
     if quiet_s is None or status is NO_STATUS:
         alarm = f"No engine at {feed.address} yet.\nStart one with: synchroscope run CONFIG"
         return Strip(Tile("Engine", "NO ENGINE", feed.address, "warning"), unknown, alarm)
     if quiet_s > _LOST_AFTER_S:
         alarm = f"Nothing from the engine for {quiet_s:.0f} s.\nThe plots are frozen; this is not silence."
-        unknown[-1] = Tile("Triggers", "Unknown", f"last seen: {_triggers(status).value.lower()}", "warning")
+        unknown[-1] = Tile("Triggers", "Unknown", f"last seen: {_triggers(whole).value.lower()}", "warning")
         return Strip(Tile("Engine", "ENGINE LOST", feed.address, "trouble"), unknown, alarm)
     is_flowing = status.state in ("running", "behind")
     tiles = [
-        *((_trains(status, rates), _lag(status)) if is_flowing else unknown[:2]),
+        *((trains, _lag(status)) if is_flowing else unknown[:2]),
         _losses(status, feed.lost),
         _recorder(status),
         *_block(status),
-        _triggers(status),
+        _triggers(status)._replace(title="Triggers here" if history.well else "Triggers"),
+        *([_other_wells(whole, history.well)] if history.well else []),
     ]
     source = status.source
     done = f" {status.compiled:.0%} done." if status.compiled else ""
@@ -89,7 +98,9 @@ def _live(feed: LiveFeed, rates: FiringRates | None) -> Strip:
     }
     waiting: tuple[str, Tone, str] = "NO DATA", "warning", f"The engine is waiting for data from {source}."
     headline, tone, alarm = states.get(status.state, waiting)
-    loud = _banners(status, feed.history.marks)
+    if history.well and not history.epochs and not alarm:
+        alarm = f"Well {history.well} has no trains."
+    loud = _banners(whole, feed.history.marks)
     notes = [text for text in status.warnings if not any(b.repeats(text) for b in loud)]
     return Strip(
         Tile("Engine", headline, source, tone),
@@ -100,33 +111,34 @@ def _live(feed: LiveFeed, rates: FiringRates | None) -> Strip:
     )
 
 
-def _recorded(feed: RecordedFeed) -> Strip:
-    history = feed.history
-    state = Tile(
-        "Not live",
-        "SAVED RECORDING",
-        "still reading…" if feed.is_loading else "double-click a plot to zoom in",
-    )
+def _recorded(feed: RecordedFeed, history: PageHistory, trains: Tile) -> Strip:
+    is_plate = history is feed.history and feed.plate.log is not None
+    hint = "click a well to open it" if is_plate else "double-click a plot to zoom in"
+    state = Tile("Not live", "SAVED RECORDING", "still reading…" if feed.is_loading else hint)
     if feed.problem:
         state = state._replace(detail="read only in part; see below", tone="trouble")
     fates = sum(history.marks.fates.values(), Counter[str]())
     n_left = f"{fates[STIMULATED]:,} {STIMULATED if history.marks.deliveries.outputs else 'fired'}"
     limits = " · ".join(history.epochs[-1].worded_options()) if history.epochs else ""
     tiles = [
-        Tile("Trains", f"{history.most_trains:,}"),
+        trains,
         Tile("Length", duration(history.duration_s), count(len(history.epochs), "epoch")),
         Tile("Spikes", f"{history.table('spikes').n_rows:,}", limits),
         Tile("Gaps", f"{history.n_gaps:,}", "", "warning" if history.n_gaps else "plain"),
         Tile("Triggers", n_left, f"of {count(fates.total(), 'decision')}"),
     ]
     loud = _shared_spikes(history.notices.shared_spikes)
-    return Strip(state, tiles, "", tuple(filter(None, (feed.problem, *history.notices.texts))), loud)
+    alarm = f"Well {history.well} has no trains." if history.well and not history.epochs else ""
+    return Strip(state, tiles, alarm, tuple(filter(None, (feed.problem, *history.notices.texts))), loud)
 
 
 def _banners(status: Status, marks: Marks) -> tuple[Banner, ...]:
     found = []
-    if cause := status.disarmed_by:
+    causes = {name: own.disarmed_by for name, own in status.well_states.items()}
+    for cause in filter(None, dict.fromkeys([status.disarmed_by, *causes.values()])):
         reason = _DISARM_CAUSES.get(cause, f"The engine disarmed itself ({cause})")
+        if 0 < len(names := [name for name in causes if causes[name] == cause]) < len(causes):
+            reason = f"In {wells(names)}: {reason[0].lower()}{reason[1:]} there"
         found.append(
             Banner(
                 "TRIPPED" if cause == "trip" else "DISARMED", f"{reason}. Check the set-up, then arm again."
@@ -148,10 +160,11 @@ def _shared_spikes(warning: str | None) -> tuple[Banner, ...]:
     return (Banner("SHARED SPIKES", warning, "warning"),) if warning else ()
 
 
-def _trains(status: Status, rates: FiringRates | None) -> Tile:
+def _trains(history: PageHistory, rates: FiringRates | None) -> Tile:
     if rates is None:
         return Tile("Trains", UNKNOWN)
-    states = Counter(status.channel_states)
+    codes, own = history.status.channel_states, history.channels
+    states = Counter(codes if own is None else (codes[channel] for channel in own if channel < len(codes)))
     faults = [f"{states[code]} {name}" for code, name in enumerate(CHANNEL_STATES) if code and states[code]]
     n_trains, n_active = rates.n_trains, rates.n_active
     detail = " · ".join([f"{n_trains - n_active} silent for {rates.quiet_s:g} s", *faults])
@@ -204,6 +217,20 @@ def _block(status: Status) -> list[Tile]:
     return []
 
 
+def _armed_wells(plate: Status) -> list[str]:
+    return [name for name, own in plate.well_states.items() if any(rule.armed for rule in own.rules.values())]
+
+
+def _other_wells(plate: Status, well: str) -> Tile:
+    n_armed = sum(name != well for name in _armed_wells(plate))
+    n_tripped = sum(name != well and bool(own.tripped) for name, own in plate.well_states.items())
+    if n_armed:
+        return Tile("Other wells", f"{n_armed} ARMED", f"{n_tripped} tripped" * bool(n_tripped), "armed")
+    if n_tripped:
+        return Tile("Other wells", f"{n_tripped} TRIPPED", "none armed", "trouble")
+    return Tile("Other wells", "None armed")
+
+
 def _triggers(status: Status) -> Tile:
     if not (rules := status.rules):
         return Tile("Triggers", "None", "no rule in the config")
@@ -213,7 +240,10 @@ def _triggers(status: Status) -> Tile:
     n_faulty = sum(bool(rule.gate_fault) for rule in gated)
     waiting = f"{count(n_faulty, 'gate fault')} · " if n_faulty else f"{len(gated)} gated · " * bool(gated)
     if n_ready := sum(state_of(rule) == "armed" for rule in armed):
-        return Tile("Triggers", "ARMED", f"{n_ready} of {len(rules)} · {waiting}{fired}", "armed")
+        share = f"{n_ready} of {len(rules)}"
+        if status.well_states:
+            share = f"in {len(_armed_wells(status))} of {count(len(status.well_states), 'well')}"
+        return Tile("Triggers", "ARMED", f"{share} · {waiting}{fired}", "armed")
     if n_faulty < len(gated):
         return Tile("Triggers", "Armed, gated", f"{waiting}{fired}", "warning")
     if gated:

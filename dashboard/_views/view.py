@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 
 from synchroscope.dashboard._data.epoch import AxisEpoch, topic_of
 from synchroscope.dashboard._data.feed import Feed, LiveFeed, RecordedFeed
+from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._data.pixel_columns import Columns
 from synchroscope.dashboard._plots.time_plots import CHOSEN, raster_range
 from synchroscope.dashboard._views.annotations import (
@@ -44,10 +45,11 @@ _PERIODS_S = {
 
 
 class TabView:
-    def __init__(self, feed: Feed, pairs: SharedPollers, leaders: Leaders) -> None:
-        self._feed = feed
+    def __init__(self, feed: Feed, history: PageHistory, pairs: SharedPollers, leaders: Leaders) -> None:
+        """`history` is the feed's own, or that of one well."""
+        self._feed, self._history = feed, history
         self._settings = TabSettings()
-        self._panels = Panels(feed, pairs)
+        self._panels = Panels(feed, history, pairs)
         self._order = TrainOrder(leaders)
         self._time_view: TimeView | None = None
         self._due_s = dict.fromkeys(_PERIODS_S, 0.0)
@@ -75,41 +77,30 @@ class TabView:
         return is_due
 
     async def parts(self) -> Parts:
-        feed, settings = self._feed, self._settings
+        feed, history, settings = self._feed, self._history, self._settings
         parts: Parts = {}
         epoch = None
-        if feed.history.epochs:
+        if history.epochs:
             end_s = self._end_s(settings)
-            epoch = feed.history.epoch_at(end_s)
+            epoch = history.epoch_at(end_s)
             subset = settings.subset if settings.subset in epoch.subsets else ""
             parts |= await self._time_parts(settings, epoch, subset, end_s)
             parts |= self._side_parts(self._settings, epoch, subset, end_s)
         if self._is_due("strip"):
-            parts["strip"] = strip(feed, self._panels.rates)
-            parts["choices"] = choices(feed.history, epoch) | {"order_note": self._order.note}
-            parts["rules"] = rule_rows(feed.history, isinstance(feed, LiveFeed))
-            if isinstance(feed, LiveFeed):
-                status = feed.history.status
-                parts["engine"] = {
-                    "threshold": status.threshold,
-                    "threshold_unit": status.threshold_unit,
-                    "schedule": status.schedule,
-                }
-                units = (f"unit:{name}" for name in status.excluded_units or ())
-                parts["excluded"] = ", ".join(filter(None, (ranges_of(status.excluded), *units)))
-                parts["calibration"] = feed.calibration.state
-            else:
-                parts["has_missed"] = feed.history.marks.has_missed
+            parts["strip"] = strip(feed, self._panels.rates, history)
+            parts["choices"] = choices(history, epoch) | {"order_note": self._order.note}
+            parts["rules"] = rule_rows(history, isinstance(feed, LiveFeed))
+            parts |= engine_parts(feed, history)
         return parts
 
     def _end_s(self, settings: TabSettings) -> float:
         """A recording opens at its start, and no view scrolls off the data."""
-        history = self._feed.history
+        history = self._history
         wanted_s = settings.end_s if settings.end_s is not None else math.inf if self.is_moving else -math.inf
         return min(history.end_s, max(wanted_s, history.start_s + settings.window_s))
 
     async def _time_parts(self, settings: TabSettings, epoch: AxisEpoch, subset: str, end_s: float) -> Parts:
-        history, trains = self._feed.history, self._order.trains(settings, epoch, subset)
+        history, trains = self._history, self._order.trains(settings, epoch, subset)
         offered = curves(history, subset)
         chosen = offered.get(settings.curve) or next(iter(offered.values()), None)
         colouring = settings.colouring if history.has(topic_of(settings.colouring, subset)) else COLOURINGS[0]
@@ -121,7 +112,7 @@ class TabView:
         view = self._time_view
         if view is None or view.shape != shape or not view.can_move_to(end_s):
             view = self._time_view = TimeView(history, shape, end_s)
-        await _patiently(view.move_to(end_s))
+        await patiently(view.move_to(end_s))
         poisson, lanes = self._panels.poisson(settings), lane_names(history)
         sources = view.sources(is_annotated=False) | self._mark_sources(view, lanes)
         sources |= train_sources(epoch, trains, settings.raster_px)
@@ -148,7 +139,7 @@ class TabView:
 
     def _mark_sources(self, view: TimeView, lanes: list[str]) -> dict[str, Columns]:
         """Hours of a clamp's marks take long to draw. While the picture stands, they are drawn seldom."""
-        history, picture = self._feed.history, (view, view.grid.first, lanes)
+        history, picture = self._history, (view, view.grid.first, lanes)
         if picture == self._marked and time.monotonic() < self._marks_due_s:
             return {}
         begun_s = time.thread_time()
@@ -165,7 +156,7 @@ class TabView:
         chosen: CurveChoice | None,
         poisson: dict[str, float],
     ) -> Parts:
-        history = self._feed.history
+        history = self._history
         return {
             "readings": {name: (*reading(history, view, name), poisson.get(name)) for name in STANDARD},
             "curve": {"offered": [(key, choice.title) for key, choice in offered.items()]}
@@ -183,7 +174,7 @@ class TabView:
             "trace": lambda: panels.trace(settings, epoch),
             "channels": lambda: panels.channels(settings, epoch),
             "health": lambda: health_table(
-                self._feed.history.health.at(end_s, epoch), "health" in settings.panels
+                self._history.health.at(end_s, epoch), "health" in settings.panels
             ),
             "pairs": lambda: panels.pairs(settings, epoch, subset, trains, still_at_s),
             "average": lambda: panels.average(settings, subset),
@@ -200,7 +191,23 @@ class TabView:
         self._panels.close()
 
 
-async def _patiently(steps: Iterator[None]) -> None:
+def engine_parts(feed: Feed, history: PageHistory) -> Parts:
+    if not isinstance(feed, LiveFeed):
+        return {"has_missed": history.marks.has_missed}
+    status = history.status
+    units = (f"unit:{name}" for name in status.excluded_units or ())
+    return {
+        "engine": {
+            "threshold": status.threshold,
+            "threshold_unit": status.threshold_unit,
+            "schedule": status.schedule,
+        },
+        "excluded": ", ".join(filter(None, (ranges_of(status.excluded), *units))),
+        "calibration": feed.calibration.state,
+    }
+
+
+async def patiently(steps: Iterator[None]) -> None:
     """Work through `steps`, letting the feed and other tabs have their turns."""
     deadline_s = time.monotonic() + _TURN_S
     for _ in steps:

@@ -1,10 +1,11 @@
 """Numbers as the page words them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 
 UNKNOWN = "\N{EN DASH}"
+_MOST_NAMED = 8
 
 
 def count(n: int, noun: str) -> str:
@@ -24,6 +25,12 @@ def value(number: float | None) -> str:
     if number is None or not math.isfinite(number):
         return UNKNOWN
     return f"{number:z.{3 if abs(number) < 0.0995 else 2}f}"
+
+
+def wells(names: Sequence[str]) -> str:
+    """The first few, and how many more there are."""
+    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    return f"{'well' if len(names) == 1 else 'wells'} {', '.join(names[:_MOST_NAMED])}{more}"
 
 
 def ranges_of(numbers: Iterable[int]) -> str:

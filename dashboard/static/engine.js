@@ -10,7 +10,7 @@ export class EnginePanel {
     this.send = send
     if (!isLive) return
     this.threshold = new Field(byId("threshold-form"), (threshold) => send({type: "set_threshold", threshold}))
-    byId("disarm-all").onclick = () => send({type: "disarm"})
+    byId("disarm-all").onclick = () => send({type: "disarm", well: null})
     byId("start-blocks").onclick = () => send({type: "start_blocks"})
     byId("exclude").onclick = () => this.sendTyped("channel-list", (channels) => ({type: "exclude", channels}))
     byId("include").onclick = () => this.sendTyped("channel-list", (channels) => ({type: "include", channels}))
@@ -26,6 +26,11 @@ export class EnginePanel {
     if (!byId(id).reportValidity()) return
     this.typed = {input: byId(id), text: byId(id).value, type: request("").type}
     this.send(request(byId(id).value))
+  }
+
+  /** A question was about the place that has been left. */
+  place() {
+    byId("question").hidden = true
   }
 
   refusal(reason) {
@@ -47,7 +52,7 @@ export class EnginePanel {
 
   /** Not a modal dialog, which would stand between the user and Disarm. */
   ask(warning, request) {
-    setText(byId("question-text"), warning)
+    setText(byId("question-text"), request.well ? `Well ${request.well}: ${warning}` : warning)
     setText(byId("question-confirm"), `Set ${request.level ?? `${request.threshold} ${byId("threshold-unit").textContent}`} anyway`)
     byId("question").hidden = false
     byId("question-confirm").onclick = () => {

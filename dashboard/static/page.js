@@ -3,6 +3,7 @@
 import {Captions} from "./captions.js"
 import {isLive} from "./dom.js"
 import {EnginePanel} from "./engine.js"
+import {PlatePanel} from "./plate.js"
 import {Plots, unpack} from "./plots.js"
 import {RulesPanel} from "./rules.js"
 import {SidePanels} from "./side.js"
@@ -26,10 +27,14 @@ function send(request) {
   else if (!["settings", "drawn"].includes(request.type)) engine.reply({ok: false, text: "Not sent: no connection"})
 }
 
-const engine = new EnginePanel(send)
+/** For the well on the screen, or on a plate's own view for all. */
+const sendHere = (request) => send({well: plate.well, ...request})
+
+const engine = new EnginePanel(sendHere)
 const view = new ViewPanel(send)
+const plate = new PlatePanel(view)
 const strip = new Strip()
-const panels = [strip, engine, new RulesPanel(send), view, new Captions(plots, view), new SidePanels(plots, view)]
+const panels = [plate, strip, engine, new RulesPanel(sendHere), view, new Captions(plots, view), new SidePanels(plots, view)]
 
 /** A part is a Bokeh model's new content, or the argument of the panels' methods of its name. */
 async function draw(parts) {

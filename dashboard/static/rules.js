@@ -19,14 +19,23 @@ export class RulesPanel {
     }
   }
 
+  /** Nothing that was typed or offered for one well may be sent to another. */
+  place({is_plate, well}) {
+    const scope = well !== null ? ` in well ${well}` : is_plate ? " in all wells" : ""
+    if (scope !== this.scope) byId("rules").replaceChildren()
+    setText(byId("rules-title"), `Triggers${(this.scope = scope)}`)
+    this.armLabel = is_plate && well === null ? "Arm all…" : "Arm…"
+  }
+
   rules(rules) {
-    fill(byId("rules"), rules, () => this.newRule(), (row, [name, isArmed, state, condition, level, tallies, gates, gateFault, unit]) => {
+    fill(byId("rules"), rules, () => this.newRule(), (row, [name, isArmed, state, condition, level, tallies, gates, gateFault, unit, wells]) => {
       if (row.dataset.name !== name) row.level.reset()
-      if (row.dataset.name !== name || isArmed) row.offer(false)
+      const canArm = !isArmed || Boolean(wells)
+      if (row.dataset.name !== name || !canArm) row.offer(false)
       row.dataset.name = name
       row.className = `rule ${state}`
       setText(row.querySelector("strong"), name)
-      setText(row.querySelector(".state"), STATES[state] ?? state)
+      setText(row.querySelector(".state"), [STATES[state] ?? state, wells].filter(Boolean).join(" "))
       setText(row.querySelector("label span"), condition)
       setText(row.querySelector(".unit"), unit)
       row.level.follow(level)
@@ -34,7 +43,7 @@ export class RulesPanel {
       fillMarked(row.querySelector(".gates"), "span", gates)
       setText(row.querySelector(".gate-fault"), gateFault && `Cannot fire: ${gateFault}`)
       fillMarked(row.querySelector(".tallies"), "span", tallies)
-      row.querySelector(".arm").hidden = isArmed
+      row.querySelector(".arm").hidden = !canArm
       row.querySelector(".disarm").hidden = !isArmed
     })
     byId("no-rules").hidden = rules.length > 0
@@ -49,7 +58,7 @@ export class RulesPanel {
     let timer
     row.offer = (isOffered) => {
       confirm.hidden = !isOffered
-      setText(arm, isOffered ? "Cancel" : "Arm…")
+      setText(arm, isOffered ? "Cancel" : this.armLabel)
       clearTimeout(timer)
       if (isOffered) timer = setTimeout(() => row.offer(false), CONFIRM_FOR_MS)
     }

@@ -16,9 +16,17 @@ export class SidePanels {
     this.view = view
   }
 
+  /** Until their parts come, the panels would show another well. */
+  place() {
+    this.cover("Computing…")
+  }
+
   choices() {
-    if (this.view.place) return
-    for (const plot of ["channels", "probe", "health", "trace", "waveforms", "pairs", "average"]) setAbsent(plot, "No data yet")
+    if (!this.view.extent) this.cover("No data yet")
+  }
+
+  cover(reason) {
+    for (const plot of ["channels", "probe", "health", "trace", "waveforms", "pairs", "average"]) setAbsent(plot, reason)
   }
 
   channel({summary, unit}) {

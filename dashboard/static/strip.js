@@ -40,6 +40,6 @@ export class Strip {
     this.notes = notes
     this.showNotes()
     const trouble = banners.find(([, , tone]) => tone === "trouble")
-    document.title = `${trouble?.[0] ?? state[1]} · Synchroscope`
+    document.title = `${main.dataset.well ? `${main.dataset.well} · ` : ""}${trouble?.[0] ?? state[1]} · Synchroscope`
   }
 }

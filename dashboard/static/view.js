@@ -9,7 +9,7 @@ const pixels = (length) => clamp(Math.floor(length), 16, 4096)
 export class ViewPanel {
   constructor(send) {
     this.send = send
-    this.place = null
+    this.extent = null
     this.settings = {type: "settings", window_s: 10, end_s: null, subset: "", channel: 0}
     const choices = {
       "subset": (subset) => ({subset}),
@@ -28,8 +28,8 @@ export class ViewPanel {
     for (const [id, choice] of Object.entries(choices)) {
       byId(id).onchange = () => this.choose(choice(byId(id).value))
     }
-    byId("average-clear").onclick = () => this.place && this.choose({average_since_s: this.place.last_s})
-    byId("pause").onclick = () => this.choose({end_s: this.settings.end_s === null ? this.place?.end_s ?? null : null})
+    byId("average-clear").onclick = () => this.extent && this.choose({average_since_s: this.extent.last_s})
+    byId("pause").onclick = () => this.choose({end_s: this.settings.end_s === null ? this.extent?.end_s ?? null : null})
     byId("scroll").oninput = () => this.scrollTo(byId("scroll").valueAsNumber)
     document.querySelector(".timeline").addEventListener("wheel", (event) => this.onWheel(event), {passive: false})
     for (const plot of document.querySelectorAll(".timeline .plot")) plot.ondblclick = (event) => this.zoomIn(event)
@@ -74,23 +74,34 @@ export class ViewPanel {
     this.choose({end_s: null})
   }
 
+  /** A well has a time axis and marks of its own. */
+  openWell(well) {
+    this.settings.well = well
+    this.rejoin()
+  }
+
+  /** What was drawn belongs to another well. */
+  place() {
+    this.extent = null
+  }
+
   wholeLength() {
-    return this.place ? clamp(1.002 * (this.place.last_s - this.place.first_s), 0.5, 1e7) : 10
+    return this.extent ? clamp(1.002 * (this.extent.last_s - this.extent.first_s), 0.5, 1e7) : 10
   }
 
   /** The time at a share of the view's width. */
   timeAt(share) {
-    return this.place.end_s - (1 - share) * this.settings.window_s
+    return this.extent.end_s - (1 - share) * this.settings.window_s
   }
 
   windowAround(choice, centre_s) {
     const window_s = choice === "all" ? this.wholeLength() : Number(choice)
-    return {window_s, end_s: centre_s === null ? null : Math.min(centre_s + window_s / 2, this.place.last_s)}
+    return {window_s, end_s: centre_s === null ? null : Math.min(centre_s + window_s / 2, this.extent.last_s)}
   }
 
   /** About tenfold, on the moment under the pointer. */
   zoomIn({clientX, currentTarget}) {
-    if (!this.place) return
+    if (!this.extent) return
     const {left, width} = currentTarget.getBoundingClientRect()
     const centre_s = this.timeAt(clamp((clientX - left - LEFT_PX) / (width - LEFT_PX - RIGHT_PX), 0, 1))
     const options = [...byId("window").options]
@@ -98,19 +109,22 @@ export class ViewPanel {
     this.choose(this.windowAround(byId("window").value, centre_s))
   }
 
+  /** In a well, one of its own. */
   channelNear(position) {
+    const distance = (channel) => Math.abs(channel - position)
+    position = this.ownChannels?.toSorted((a, b) => distance(a) - distance(b))[0] ?? position
     byId("channel").value = clamp(Math.round(position), 0, Number(byId("channel").max))
     return {channel: byId("channel").valueAsNumber}
   }
 
   /** The earliest and the latest time that the right edge can show. */
   travel() {
-    const {first_s, last_s} = this.place
+    const {first_s, last_s} = this.extent
     return [Math.min(first_s + this.settings.window_s, last_s), last_s]
   }
 
   scrollTo(share) {
-    if (!this.place) return
+    if (!this.extent) return
     const [from, to] = this.travel()
     this.choose({end_s: from + share * (to - from)})
   }
@@ -118,15 +132,15 @@ export class ViewPanel {
   onWheel(event) {
     const isSideways = Math.abs(event.deltaX) > Math.abs(event.deltaY)
     const isStill = !isLive || this.settings.end_s !== null
-    if (!this.place || !isStill || !(isSideways || event.shiftKey)) return
+    if (!this.extent || !isStill || !(isSideways || event.shiftKey)) return
     event.preventDefault()
     const step_s = ((isSideways ? event.deltaX : event.deltaY) / 1000) * this.settings.window_s
-    this.choose({end_s: clamp((this.settings.end_s ?? this.place.end_s) + step_s, ...this.travel())})
+    this.choose({end_s: clamp((this.settings.end_s ?? this.extent.end_s) + step_s, ...this.travel())})
   }
 
   position(place) {
-    const hasLoaded = place.is_complete && !this.place?.is_complete
-    this.place = place
+    const hasLoaded = place.is_complete && !this.extent?.is_complete
+    this.extent = place
     // A recording opens whole, unless the user has gone somewhere while it was being read.
     if (hasLoaded && this.settings.end_s === null && byId("window").selectedOptions[0].defaultSelected) byId("window").value = "all"
     if (hasLoaded && byId("window").value === "all") byId("window").onchange()
@@ -139,12 +153,14 @@ export class ViewPanel {
     setText(byId("place"), !isLive ? `up to ${time}` : this.settings.end_s === null ? `Live at ${time}` : behind)
   }
 
-  choices({subsets, colourings, n_channels, has_depths, has_probe}) {
+  choices({subsets, colourings, n_channels, own_channels, has_depths, has_probe}) {
     if (this.settings.subset && !subsets.includes(this.settings.subset)) this.choose({subset: ""})
     fillOptions(byId("subset"), [["", "All"], ...subsets.map((name) => [name, name])], this.settings.subset)
     byId("subset").disabled = !subsets.length
     byId("channel").disabled = !n_channels
     byId("channel").max = Math.max(0, (n_channels ?? 0) - 1)
+    this.ownChannels = own_channels
+    if (own_channels?.length && !own_channels.includes(this.settings.channel)) this.choose(this.channelNear(own_channels[0]))
     this.offer("order", (order) => order !== "depth" || has_depths)
     this.offer("colouring", (name) => colourings.includes(name))
     byId("tabs").querySelector("[value=probe]").classList.toggle("empty", !has_probe)

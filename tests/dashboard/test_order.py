@@ -198,7 +198,8 @@ def test_depth_puts_the_top_of_the_probe_first_and_the_map_has_each_placed_chann
     [epoch] = history_of([Message("epoch", facts | {"start_s": 0, "subsets": {"some": [0, 3]}})]).epochs
     assert (by_depth(epoch, ""), by_depth(epoch, "some")) == ([1, 4, 3, 0, 2], [3, 0])
     rates = FiringRates(np.array([1.0, 2, 3, 4, 10]), {}, 5, 5, 2)
-    parts = Channels(Status(state="running", channel_states=[0, 0, 0, 1, 0]), epoch, rates, 1).probe(200)
+    history = history_of([Status(state="running", channel_states=[0, 0, 0, 1, 0]).message()])
+    parts = Channels(history, epoch, rates, 1).probe(200)
     sites = parts["source:sites"]
     assert (sites["channel"].tolist(), sites["y"].tolist()) == ([0, 1, 3, 4], [0, 40, 20, 20])
     np.testing.assert_allclose(sites["rate"] * parts["probe"]["top_hz"], [1, 2, 4, 10])
