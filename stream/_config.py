@@ -99,6 +99,12 @@ class Config(Struct, frozen=True):
     def mqtt(self) -> dict[str, Any] | None:
         return self.outputs.get("mqtt")
 
+    @property
+    def stated_wells(self) -> list[str]:
+        """Those that it names. A plate can have more, if only its data says how many."""
+        named = (name for _, names in _named_wells(self) for name in names)
+        return (self.plate and self.plate.names) or list(dict.fromkeys(named))
+
     def in_well(self, well: str) -> "Config":
         """What applies to one well, as the config of a run that has only its trains, and no outputs."""
         rules = tuple(rule.in_well(well) for rule in self.trigger if rule.serves(well))

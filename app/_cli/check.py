@@ -184,8 +184,8 @@ def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, Loop
                     loop.update(item)
                 except UserError as error:
                     heard.warnings[f"skipped a message: {error}"] += 1
-        for rule in loop.well.rule_set.rules if heard.seconds else ():
-            for fault in filter(None, (own.fault for own in loop.well.rule_set.closures(rule))):
+        for rule in next(iter(loop.plate.wells.values())).rule_set.rules if heard.seconds else ():
+            for fault in filter(None, (own.fault for own in loop.plate.closures(rule))):
                 heard.warnings[rule.cannot_fire(fault.reason)] = 1
         loop.finish()
         detection, heard.diagnosis = loop.voltage.detection, diagnosis(source)

@@ -175,7 +175,7 @@ class _DetectorPass:
             if isinstance(item, Probe):
                 self._input.take_probe(item)
             elif isinstance(item, Events):
-                blanked_s += blanked_by(item, self._blanking)
+                blanked_s += (own[1:] for own in blanked_by(item, self._blanking))
             if not isinstance(item, Voltage):
                 continue
             detection = self._input.check(item)

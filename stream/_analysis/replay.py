@@ -70,7 +70,8 @@ class Replay:
             for note in notes:
                 loop.update(Notice(note))
             for name, cause in absent.items():
-                loop.well.rule_set.idle.add(name)
+                for well in loop.plate.wells.values():
+                    well.rule_set.idle.add(name)
                 loop.outbox.warn(f"trigger {name!r} is shown only as recorded: {cause}")
             for message in self._feed(loop, messages_with_blanking(self._recording, topics)):
                 pass_on(message)
@@ -115,13 +116,13 @@ class Replay:
                 recurs = change.cause == "trip" and not change.on_wall_clock
                 # Thresholds and exclusions are in the spikes already.
                 if (self._as_run or change.command == "start") and not recurs:
-                    loop.well.change(change)
+                    loop.plate.change(change)
             elif message.topic == "proposal":
                 proposal = ProposalHeader.of(message)
                 with suppress(UserError):  # Another config need not have the rule.
-                    loop.well.propose(proposal.name, proposal.waited_s)
+                    loop.plate.propose(proposal.name, proposal.waited_s)
             elif isinstance(item := item_of(message), Signal) and message.table is not None:
-                loop.well.take_signal(item, message.table["came_s"])
+                loop.plate.take_signal(item, message.table["came_s"])
             elif isinstance(item, SpikeBlock):
                 if resume_s is not None:  # The end before the hole forgot what reaches beyond it.
                     for artifact in (flagged := [own for own in flagged if own.end_s > resume_s]):

@@ -149,6 +149,12 @@ class BlankingSettings(Struct, frozen=True):
         if self.wells and not self.after_ttl_s:
             raise UserError("blanking.wells says which lines blank each well; set after_ttl_s for how long")
 
+    def heeds(self, line: int) -> bool:
+        """Whether its edges blank anything."""
+        if self.wells is None:
+            return self.ttl_lines is None or line in self.ttl_lines
+        return any(line in own for own in (self.ttl_lines or (), *self.wells.values()))
+
     def in_well(self, well: str) -> "BlankingSettings":
         """With `wells`, a well is blanked by its own lines there and by `ttl_lines`, and by no others."""
         if self.wells is None:

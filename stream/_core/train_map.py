@@ -137,6 +137,12 @@ class TrainMap:
         for name, (first, second) in (settings.between or {}).items():
             self._add_between(name, set(found[first]), set(found[second]))
 
+    def members_of(self, well: str, named: Members) -> Members:
+        """Those of these channels and units that belong to one well."""
+        trains = self.wells.get(well, ())
+        channels = named.channels.intersection(channel for i in trains for channel in self.channels[i])
+        return Members(channels, named.units.intersection(self.labels[i] for i in trains))
+
     def n_without(self, left_out: Members) -> int:
         return sum(not left_out.has(*own) for own in zip(self.labels, self.channels, strict=True))
 

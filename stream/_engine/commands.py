@@ -160,7 +160,7 @@ class Commands:
     def _propose(self, request: ControlRequest) -> Reply:
         """Like a signal, it can come many times a second, so no status follows it."""
         waited_s = 0.0 if request.asked_s is None else max(0.0, time.monotonic() - request.asked_s)
-        outcome = _calling(partial(self._loop.well.propose, waited_s=waited_s), "name")(request)
+        outcome = _calling(partial(self._loop.plate.propose, waited_s=waited_s), "name")(request)
         return {"outcome": outcome, **self._loop.outbox.position()._asdict()}
 
     def _signal(self, request: ControlRequest) -> Reply:

@@ -188,8 +188,8 @@ class Run:
 
     @property
     def _expects_trigger(self) -> bool:
-        well = self.loop.well
-        return well.epoch is not None and well.epoch.expects_decision and well.is_armed
+        plate = self.loop.plate
+        return plate.epoch is not None and plate.epoch.expects_decision and plate.is_armed
 
     def _drain(self, source: Source) -> None:
         waited_s = 0.0
@@ -213,7 +213,7 @@ class Run:
 
     def _between_pieces(self) -> None:
         """A turn within one long item."""
-        self.loop.well.flush()
+        self.loop.plate.flush()
         self._end_turn(time.perf_counter())
         self._check_interlocks(time.perf_counter())
         while self._observers.is_outrun:
@@ -265,7 +265,7 @@ class Run:
     def _check_interlocks(self, now_s: float) -> None:
         """Before any decision come the operator's requests, and the engine's own reasons to disarm."""
         away_s, self._checked_at_s = now_s - self._checked_at_s, now_s
-        if away_s > _PAUSE_S and self.loop.well.is_armed:
+        if away_s > _PAUSE_S and self.loop.plate.is_armed:
             time.sleep(_WAKING_S)
         self._server.answer(self._commands.handle)
         if away_s > STALL_S:
@@ -274,9 +274,9 @@ class Run:
             self._disarm("recording", failure)
 
     def _disarm(self, cause: str, reason: str) -> None:
-        if self.loop.well.is_armed:
+        if self.loop.plate.is_armed:
             log.error("%s", reason)
-            self.loop.well.disarm(cause)
+            self.loop.plate.disarm(cause)
             self._send_status()
 
     def _lag_s(self, depth_s: float) -> float:

@@ -17,7 +17,7 @@ from synchroscope.stream._core.train_map import TrainMap
 from synchroscope.stream._rules.behaviour import Behaviour
 from synchroscope.stream._rules.evidence import Evidence
 from synchroscope.stream._rules.level import Reading
-from synchroscope.stream._wire.messages import EpochFacts, EpochHeader, SpikesHeader, Table
+from synchroscope.stream._wire.messages import EpochFacts, EpochHeader, SpikesHeader, Table, WellFacts
 from synchroscope.stream._wire.news import BinHeader
 
 _LONGEST_WAIT_S = 0.02 - 1e-9
@@ -85,9 +85,15 @@ class Epoch:
     """Gathers spikes that the rules have seen, until the observers and subscribers are due to get them."""
 
     def __init__(
-        self, number: int, opening: Opening, train_map: TrainMap, config: Config, bins: "FeatureGrid | None"
+        self,
+        number: int,
+        opening: Opening,
+        train_map: TrainMap,
+        config: Config,
+        bins: "FeatureGrid | None",
+        wells: dict[str, WellFacts],
     ) -> None:
-        """`train_map` is the opening's, less what the operator has excluded."""
+        """`train_map` is the opening's, and with no plate less what the operator has excluded."""
         self.opening, self.train_map = opening, train_map
         self.start_s = self.until_s = self._taken_s = start_s = opening.start_s
         positions_um = train_map.trains.positions_um
@@ -102,12 +108,13 @@ class Epoch:
             subsets={
                 name: own.members.tolist() for name, own in train_map.subsets.items() if name is not None
             },
+            wells=wells,
             **_options(config.measures),
             **asdict(opening.sampling) if opening.sampling else {},
         )
         self.bins = bins
         # Since the spikes were last taken:
-        self.readings: defaultdict[str, list[Reading]] = defaultdict(list)
+        self.readings: defaultdict[tuple[str, str | None], list[Reading]] = defaultdict(list)  # Rule, well.
         self.has_fresh_decision = False
         self._has_rules = bool(config.trigger)
         self._interval_s = config.measures.interval_s - 1e-9

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from synchroscope.stream._config import Config, notes_on_spike_input
+from synchroscope.stream._config import Config, check_wells, notes_on_spike_input
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import End, Events, Probe, Signal, SpikeBlock, Trains, Voltage
 from synchroscope.stream._core.limits import MAX_CHANNELS, MAX_RATE_HZ, MAX_SAMPLE, MAX_TIME_S
@@ -171,7 +171,7 @@ class SpikeInput:
         self.stream: SpikeStream | None = None
         """That of the open epoch."""
         self._stated: Trains | None = None  # What the source last said of its trains. It need not repeat it.
-        self._settings = config.measures
+        self._config, self._settings = config, config.measures
         self._live = live
         self._checks_names = checks_names
         self._notes = notes_on_spike_input(config)
@@ -230,7 +230,11 @@ class SpikeInput:
         return None
 
     def _map_trains(self, trains: Trains) -> TrainMap:
-        train_map = TrainMap(trains, self._settings)
+        if (plate := self._config.plate) and isinstance(trains, Units):  # A silent one may be missing.
+            plate.check_channels(range(max(trains.by_number) + 1))
+        train_map = TrainMap(trains, self._settings, plate=plate)
+        if plate:
+            check_wells(self._config, train_map.wells)
         if self._live:  # A replayed run's config did apply, when its spikes were detected.
             train_map.warnings += self._notes
             if not isinstance(trains, Units):
@@ -303,9 +307,9 @@ def _checked_edges(events: Events) -> Events:
     return Events(time_s, line, state)
 
 
-def blanked_by(events: Events, blanking: BlankingSettings) -> list[tuple[float, float]]:
-    """The stretches after the rising edges, in which spikes are dropped."""
+def blanked_by(events: Events, blanking: BlankingSettings) -> list[tuple[int, float, float]]:
+    """The line of each rising edge that blanks, and the stretch after it in which spikes are dropped."""
     if not blanking.after_ttl_s:
         return []
-    rises = (events.state > 0) & (blanking.ttl_lines is None or np.isin(events.line, blanking.ttl_lines))
-    return [(rise_s, rise_s + blanking.after_ttl_s) for rise_s in events.time_s[rises].tolist()]
+    rises = zip(events.line[events.state > 0].tolist(), events.time_s[events.state > 0].tolist(), strict=True)
+    return [(line, rise_s, rise_s + blanking.after_ttl_s) for line, rise_s in rises if blanking.heeds(line)]

@@ -1,4 +1,4 @@
-"""The way of an item, from top to bottom: join, detect and sort, and on to the well that decides."""
+"""The way of an item, from top to bottom: join, detect and sort, and on to the wells that decide."""
 
 import math
 import time
@@ -28,17 +28,15 @@ from synchroscope.stream._core.items import (
     Voltage,
 )
 from synchroscope.stream._loop.detection import Detection
-from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Opening, facts_before_data
-from synchroscope.stream._loop.inputs import Discontinuity, SideInput, SpikeInput, VoltageInput, blanked_by
+from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Opening
+from synchroscope.stream._loop.inputs import Discontinuity, SideInput, SpikeInput, VoltageInput
 from synchroscope.stream._loop.outbox import Observe, Outbox, Position
 from synchroscope.stream._loop.pieces import Pieces
-from synchroscope.stream._loop.well import REASONS_TO_DISARM, Well
-from synchroscope.stream._observers.profiles import switched_on
+from synchroscope.stream._loop.plate import Plate
+from synchroscope.stream._loop.status import status_of
 from synchroscope.stream._outputs.gate import Gate
-from synchroscope.stream._rules.schedule import Schedule
 from synchroscope.stream._wire.format import Message, make_table
 from synchroscope.stream._wire.messages import (
-    UNMEASURED,
     EndHeader,
     EventsHeader,
     GapHeader,
@@ -46,10 +44,8 @@ from synchroscope.stream._wire.messages import (
     LoopTimes,
     UnsortedHeader,
 )
-from synchroscope.stream._wire.news import ChanceRatesHeader, ValuesHeader
 
 FLAGGED_UPSTREAM = "flagged upstream"
-_NO_LOST_DATA = ("artifact", "blanked", "shared_noise", "late_start", "break", UNMEASURED)
 
 
 class Loop:
@@ -75,8 +71,7 @@ class Loop:
         self.voltage = VoltageInput(config, self._is_live)
         self.spikes = SpikeInput(config, self._is_live, checks_names=follow_source)
         self.outbox = Outbox(emit, observe, self._position)
-        self._schedule = Schedule(config.block, config.schedule)
-        self.well = Well(config, self._schedule, self.outbox, gate)
+        self.plate = Plate(config, self.outbox, gate)
         self._pieces = Pieces(config, between_pieces)
         self._side = SideInput()
         self.next_cause = "start"
@@ -101,12 +96,13 @@ class Loop:
             case SpikeBlock():
                 self._take_spikes(item)
             case Events() | Signal():
-                if admitted := self._side.admit(item, self.well.epoch, is_first=self.well.latest is None):
+                if admitted := self._side.admit(item, self.plate.epoch, is_first=self.plate.latest is None):
                     self._take_side(admitted)
             case Artifact():
                 subset = item.subset if item.subset in (self.config.measures.subsets or ()) else None
-                self.well.flag(
-                    GapHeader(item.start_s, item.end_s, item.cause, FLAGGED_UPSTREAM, subset=subset)
+                well = item.well if self.config.plate else None
+                self.plate.flag(
+                    GapHeader(item.start_s, item.end_s, item.cause, FLAGGED_UPSTREAM, 0, subset, well)
                 )
             case Probe():
                 self.voltage.take_probe(item)
@@ -121,22 +117,22 @@ class Loop:
                     getattr(item, "cause", "give the pipeline a Voltage, a SpikeBlock, Events or a Signal")
                 )
         self._decided_in_s.append(time.perf_counter() - started_s)
-        if (epoch := self.well.epoch) and epoch.is_due:
-            self.well.flush()
+        if (epoch := self.plate.epoch) and epoch.is_due:
+            self.plate.flush()
 
     def set_signal(self, name: str, value: float, age_s: float = 0.0) -> None:
         """From the watermark on, or else from the start of the next epoch. Live, it ages until then."""
-        epoch = self.well.epoch
+        epoch = self.plate.epoch
         time_s = epoch.until_s - age_s if epoch else 0.0
         signal = self._side.checked(Signal(name, np.array(time_s), np.array(value)))
         if epoch:
-            self.well.take_signal(signal)
+            self.plate.take_signal(signal)
         else:
             self._unclocked[name] = value, time.monotonic()
 
     def flush(self) -> None:
         """No item is coming for now. Data that does not come must not keep edges out of the record."""
-        self.well.flush()
+        self.plate.flush()
         if self._side.are_overdue:
             self._release_side()
 
@@ -160,7 +156,7 @@ class Loop:
             self._break("format", "voltage took the place of spikes")
         if found := self.voltage.discontinuity(voltage, detection, self.next_cause):
             if found.gap and found.bridge is not None:
-                self.well.flag(found.gap)
+                self.plate.flag(found.gap)
                 self._detect(detection, found.bridge)
             else:
                 self._finish(End(), found.gap)
@@ -178,19 +174,19 @@ class Loop:
             self.spikes.stream = stream
         self._release_side()
         for batch, until_s in self._cut(spikes.batch, spikes.until_s):
-            self.well.decide(batch, until_s, spikes.until_s - until_s)
+            self.plate.decide(batch, until_s, spikes.until_s - until_s)
 
     def _cut(self, batch: Batch, until_s: float) -> Iterator[tuple[Batch, float]]:
-        epoch = self.well.epoch
+        epoch = self.plate.epoch
         assert epoch
         return self._pieces.of_spikes(batch, epoch.train_map.n_trains, epoch.until_s, until_s)
 
     def _take_break(self, item: Break) -> None:
-        if self.well.epoch:
+        if self.plate.epoch:
             self._release_side()
         self._break("break", str(item.cause))
-        if item.changes_channels and self.well.is_armed:
-            self.well.disarm("channels")
+        if item.changes_channels and self.plate.is_armed:
+            self.plate.disarm("channels")
 
     def _release_side(self) -> None:
         while self._side.held:
@@ -198,62 +194,60 @@ class Loop:
 
     def _take_side(self, item: Events | Signal) -> None:
         if isinstance(item, Signal):
-            self.well.take_signal(item)
+            self.plate.take_signal(item)
             return
         for events in self._pieces.of_edges(item):
-            self.well.flush()
+            self.plate.flush()
             self.outbox.send(EventsHeader(), make_table("events", asdict(events), len(events.time_s)))
-            for start_s, end_s in blanked_by(events, self.config.blanking):
-                self.well.flag(GapHeader(start_s, end_s, "blanked", "after a TTL edge"))
-            self.well.rule_set.take_edges(events)
+            self.plate.take_edges(events)
 
     def _begin(self, found: Discontinuity, opening: Opening) -> None:
-        is_first, self._has_ended = self.well.latest is None, False
+        is_first, self._has_ended = self.plate.latest is None, False
         self._open(opening)
-        self.well.publish_gap(found.missed)
-        for text in self.well.arming_warnings() if is_first and self._is_live else ():
+        self.plate.publish_gap(found.missed)
+        for text in self.plate.arming_warnings() if is_first and self._is_live else ():
             self.outbox.warn(text)
 
     def _open(self, opening: Opening) -> None:
         if self._follows_source:
-            self.well.check_source(opening)
-            self.well.check_names(opening)
-        self.well.open(opening)
+            self.plate.check_source(opening)
+            self.plate.check_names(opening)
+        self.plate.open(opening)
         while self._unclocked:
             name, (value, given_s) = self._unclocked.popitem()
             self.set_signal(name, value, (time.monotonic() - given_s) * self._is_live)
 
     def _break(self, cause: str, detail: str) -> None:
-        if epoch := self.well.epoch:
+        if epoch := self.plate.epoch:
             self._finish(End())
-            self.well.evidence.forget()
-            self.well.publish_gap(GapHeader(epoch.until_s, epoch.until_s, cause, detail))
+            self.plate.forget_evidence()
+            self.plate.publish_gap(GapHeader(epoch.until_s, epoch.until_s, cause, detail))
             self.next_cause = cause
 
     def _end(self, end: End) -> None:
         self._release_side()
         self._finish(end)
-        self.well.evidence.forget()
+        self.plate.forget_evidence()
         self.next_cause, self._has_ended = "start", True
-        end_s = self.well.latest.until_s if self.well.latest else UNSET
+        end_s = self.plate.latest.until_s if self.plate.latest else UNSET
         self.outbox.send(EndHeader(end_s, end_s))
 
     def _finish(self, end: End, gap: GapHeader | None = None) -> None:
         """End the open input, if there is one, and then say what `gap` follows it."""
         lost = None
-        if self.spikes.stream and self.well.epoch:
-            end_s, lost = self.spikes.finish(end, self.well.epoch.until_s)
+        if self.spikes.stream and self.plate.epoch:
+            end_s, lost = self.spikes.finish(end, self.plate.epoch.until_s)
             for _, until_s in self._cut(NO_SPIKES, end_s):
                 if until_s < end_s:
-                    self.well.pass_unwatched(until_s)
+                    self.plate.pass_unwatched(until_s)
             self.spikes.stream = None
-            self.well.close(end_s)
+            self.plate.close(end_s)
         elif self.voltage.is_open and (detection := self.voltage.detection):
             self._detect(detection, None)
             end_s, lost = self.voltage.finish(end.end_s)
-            self.well.close(end_s)
-        self.well.publish_gap(lost)
-        self.well.publish_gap(gap)
+            self.plate.close(end_s)
+        self.plate.publish_gap(lost)
+        self.plate.publish_gap(gap)
 
     # Detect and sort
 
@@ -263,8 +257,8 @@ class Loop:
         if (spikes := detection.detect(samples)) is not None:
             self._decide(detection, samples, spikes, rest_s)
             detection.review(spikes, is_last=samples is None)
-        elif self.well.is_armed:
-            self.well.disarm("detector")
+        elif self.plate.is_armed:
+            self.plate.disarm("detector")
         if columns is not None:
             detection.last_row = columns[-1].copy()
         while detection.warnings:
@@ -274,25 +268,25 @@ class Loop:
     def _decide(
         self, detection: Detection, samples: NDArray[Any] | None, spikes: Spikes, rest_s: float
     ) -> None:
-        well, (flagged, suspect_since_s) = self.well, detection.flagged(spikes)
+        plate, (flagged, suspect_since_s) = self.plate, detection.flagged(spikes)
         for gap in flagged:
-            well.flag(gap)
-        last_watched_s = well.epoch.until_s if samples is None and well.epoch else math.inf
-        if detection.sorting and well.epoch:
+            plate.flag(gap)
+        if detection.sorting and plate.epoch:
             since_s, now_s = (
-                well.epoch.until_s - 2 * PROBATION_S,
+                plate.epoch.until_s - 2 * PROBATION_S,
                 detection.next_sample / detection.form.sample_rate_hz,
             )
-            detection.blank(spikes, well.evidence.blanked_between(since_s, now_s))
+            detection.blank(spikes, plate.wells[None].evidence.blanked_between(since_s, now_s))
         for found in detection.sort(samples, spikes):
             if found.opening:
                 self._open(found.opening)
-            well.evidence.suspect_from(suspect_since_s.get(None, math.inf))
-            well.evidence.watch_until(last_watched_s)
+            plate.wells.suspect_from(suspect_since_s)
+            if samples is None:
+                plate.stop_watching()
             # Observers need them before the watermark, which bins of features send on within `decide`.
             if found.unsorted and self.config.features:
                 self._send_unsorted(found.unsorted)
-            well.decide(found.batch, found.until_s, rest_s)
+            plate.decide(found.batch, found.until_s, rest_s)
             if found.unsorted and not self.config.features:
                 self._send_unsorted(found.unsorted)
 
@@ -306,47 +300,18 @@ class Loop:
 
     def _position(self) -> Position:
         detection = self.voltage.detection if self.voltage.is_open else None
-        latest = self.well.latest
+        latest = self.plate.latest
         return Position(latest.until_s if latest else None, detection.next_sample if detection else None)
 
     def status(self) -> LoopStatus:
-        config, well, outbox, detection = self.config, self.well, self.outbox, self.voltage.detection
-        detector = detection.built_in if detection else None
-        facts = well.latest.header if well.latest else facts_before_data(config.measures)
-        time_s, sample = self._position()
-        schedule, block = self._schedule.status(well.rule_set.elapsed_s())
         loop_s = sorted(self._decided_in_s) or [math.nan]
-        names = (own.name for own in switched_on(config.measures) if own.has_frontier and well.latest)
-        values, rates = (outbox.for_status.get(kind.topic) for kind in (ValuesHeader, ChanceRatesHeader))
-        by_chance = ChanceRatesHeader.of(rates).per_minute if rates else {}
-        return LoopStatus(
-            **asdict(facts),
-            n_spikes=well.n_spikes,
-            blanked_spikes=well.n_blanked_spikes,
-            lost_samples=outbox.lost_samples,
-            gaps=sum(n for cause, n in outbox.n_gaps.items() if cause not in _NO_LOST_DATA),
-            artifacts=outbox.n_gaps["artifact"],
-            shared_noise=outbox.n_gaps["shared_noise"],
+        detection = self.voltage.detection
+        detector = detection.built_in if detection else None
+        return replace(
+            status_of(self.plate, self.config),
             unsorted_spikes=self._n_unsorted,
-            warnings=list(outbox.warnings),
-            shared_spikes=outbox.shared_spikes,
-            time_s=time_s,
-            sample=sample,
-            tripped=REASONS_TO_DISARM["trip"] if well.disarmed_by == "trip" else None,
-            disarmed_by=well.disarmed_by,
-            schedule=schedule,
-            block=block,
-            until_s=time_s,
-            values=ValuesHeader.of(values).values if values else dict.fromkeys(names, math.nan),
-            rules=[
-                rule.status(by_chance.get(rule.settings.name), well.rule_set.closures(rule))
-                for rule in well.rule_set.rules
-            ],
-            excluded=sorted(well.excluded.channels),
-            excluded_units=sorted(well.excluded.units),
-            session=config.session,
             loop_s=LoopTimes(loop_s[len(loop_s) // 2], loop_s[-1]),
-            detector=config.detector["kind"] if detection else None,
+            detector=self.config.detector["kind"] if detection else None,
             threshold=float(detector.threshold) if detector else None,
             threshold_unit=detector.threshold_unit if detector else None,
             noise_uv=detector.noise.tolist() if detector else [],

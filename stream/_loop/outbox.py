@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from synchroscope.stream._observers.observers import OBSERVED
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import (
+    CLOSING,
     EpochHeader,
     GapHeader,
     Header,
@@ -19,7 +20,7 @@ from synchroscope.stream._wire.messages import (
 from synchroscope.stream._wire.news import UNPUBLISHED
 
 Observe = Callable[[Message], Iterable[Message]]
-"""Gives the observers a message, and returns those of theirs that are ready. They return each `closed`."""
+"""Gives the observers a message, and returns those of theirs that are ready. They return each of CLOSING."""
 
 _OF_THE_ENGINE = ("status", "delivery", "subscribers")
 
@@ -44,6 +45,7 @@ class Outbox:
         self.position = position
         self.n_gaps: Counter[str] = Counter()
         """By cause."""
+        self.n_gaps_by_well: Counter[tuple[str | None, str]] = Counter()
         self.lost_samples = 0
         self.warnings: deque[str] = deque(maxlen=8)
         self.shared_spikes: str | None = None
@@ -64,8 +66,8 @@ class Outbox:
         elif isinstance(header, EpochHeader):
             self.epoch, self.for_status, self._holds_an_epoch = header.epoch, {}, bool(self._held)
         message = self._addressed(header, table, topic)
-        if message.topic == "closed" and self._observe:
-            self._holds_an_epoch &= bool(self._held)
+        if message.topic in CLOSING and self._observe:
+            self._holds_an_epoch = message.topic == "selection" or (self._holds_an_epoch and bool(self._held))
             self._held.append([])
         elif message.topic not in UNPUBLISHED:
             is_held = self._held and (self._holds_an_epoch or message.topic not in _OF_THE_ENGINE)
@@ -74,8 +76,8 @@ class Outbox:
             self.send_observed(self._observe(message))
         return message
 
-    def warn(self, text: str, kind: str | None = None) -> None:
-        self.send(self._kept(NoticeHeader(text, kind)))
+    def warn(self, text: str, kind: str | None = None, well: str | None = None) -> None:
+        self.send(self._kept(NoticeHeader(text, kind, well=well)))
 
     def send_observed(self, messages: Iterable[Message]) -> None:
         """The observers' own. They belong before all that is held, and `closed` lets that go."""
@@ -89,7 +91,7 @@ class Outbox:
             elif message.topic == "gap":
                 self._count(GapHeader.of(message))
             self._publish(message)
-            for held in self._held.popleft() if message.topic == "closed" else ():
+            for held in self._held.popleft() if message.topic in CLOSING else ():
                 self._publish(held)
 
     def _addressed(self, header: Header, table: Table | None = None, topic: str | None = None) -> Message:
@@ -104,6 +106,7 @@ class Outbox:
 
     def _count(self, gap: GapHeader) -> None:
         self.n_gaps[gap.cause] += 1
+        self.n_gaps_by_well[gap.well, gap.cause] += 1
         self.lost_samples += gap.lost_samples
 
     def _kept(self, notice: NoticeHeader) -> NoticeHeader:

@@ -14,14 +14,18 @@ from synchroscope.stream._core.train_map import TrainMap
 from synchroscope.stream._loop.detector_setup import make_detector
 from synchroscope.stream._loop.exclusion import as_typed
 from synchroscope.stream._loop.loop import Loop
+from synchroscope.stream._loop.timeline import merged
+from synchroscope.stream._loop.well import Well
 from synchroscope.stream._observers.chance import RATE_TAKES_S
 from synchroscope.stream._observers.observers import Observers
 from synchroscope.stream._observers.previews import History, easing, threshold_warning
 from synchroscope.stream._outputs.gate import Gate
+from synchroscope.stream._rules.rule import Rule
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import ControlHeader
 
 _LONGEST_NOTE = 2000
+_PREVIEWED_WELLS = 4
 
 
 class Operator:
@@ -31,27 +35,29 @@ class Operator:
     """
 
     def __init__(self, loop: Loop) -> None:
-        self._loop, self._well = loop, loop.well
-        self._eased_at_s: dict[str, float] = {}  # By rule, on the run's clock.
+        self._loop, self._plate = loop, loop.plate
+        self._eased_at_s: dict[Rule, float] = {}  # On the run's clock.
         self._told(text for rule in loop.config.trigger for text in rule.caveats(loop.config.safety))
 
-    def arm(self, name: str | None = None) -> list[str]:
-        """Arm one rule, or all."""
-        self._well.change(ControlHeader("arm", name))
-        return self._told([*self._well.arming_warnings(name), *self._unknowns(name)])
+    def arm(self, name: str | None = None, well: str | None = None) -> list[str]:
+        """Arm one rule, or all. On a plate that is in one `well`, or else in all."""
+        self._plate.change(ControlHeader("arm", name, well=well))
+        return self._told([*self._plate.arming_warnings(name, well), *self._unknowns(name, well)])
 
-    def disarm(self, name: str | None = None) -> list[str]:
-        """Disarm one rule, or all."""
-        self._well.change(ControlHeader("disarm", name))
+    def disarm(self, name: str | None = None, well: str | None = None) -> list[str]:
+        """Disarm one rule, or all. On a plate that is in one `well`, or else in all."""
+        self._plate.change(ControlHeader("disarm", name, well=well))
         return []
 
-    def set_level(self, name: str, level: float) -> list[str]:
-        """Change a rule's level, whichever key gave it: `above`, `below`, a margin or a `target`."""
-        (rule,) = self._well.rule_set.named(name)
-        rule.settings.check_level(level)
-        if easing(rule.settings, rule.level, level) > 0:
-            self._eased_at_s[rule.settings.name] = self._well.rule_set.elapsed_s()
-        self._well.change(ControlHeader("level", rule.settings.name, float(level)))
+    def set_level(self, name: str, level: float, well: str | None = None) -> list[str]:
+        """Change a rule's level, whichever key gave it: `above`, `below`, a margin or a `target`.
+
+        On a plate that is in one `well`, or else in all.
+        """
+        for _, rule in (rules := _rules_to_set(self._loop, name, level, well)):
+            if easing(rule.settings, rule.level, level) > 0:
+                self._eased_at_s[rule] = self._plate.clock.elapsed_s()
+        self._plate.change(ControlHeader("level", rules[0][1].settings.name, float(level), well=well))
         return []
 
     def set_threshold(self, threshold: float) -> list[str]:
@@ -62,7 +68,7 @@ class Operator:
         except ValueError as error:
             raise UserError(str(error)) from None
         self._loop.voltage.threshold = threshold
-        self._well.change(ControlHeader("threshold", value=float(threshold)))
+        self._plate.change(ControlHeader("threshold", value=float(threshold)))
         return self._told([warning])
 
     def exclude(self, channels: Iterable[int | str]) -> list[str]:
@@ -80,25 +86,35 @@ class Operator:
         """Put a remark into the record."""
         if not 0 < len(text.strip()) <= _LONGEST_NOTE or text != text.encode(errors="replace").decode():
             raise UserError(f"give a note of 1 to {_LONGEST_NOTE} characters of text")
-        self._well.change(ControlHeader("note", text=text))
+        self._plate.change(ControlHeader("note", text=text))
         return []
 
     def start_blocks(self) -> list[str]:
         """Begin a schedule that is waiting. It arms nothing."""
-        self._well.change(ControlHeader("start"))
-        is_idle = self._loop.config.trigger and not self._well.is_armed
+        self._plate.change(ControlHeader("start"))
+        is_idle = self._loop.config.trigger and not self._plate.is_armed
         return self._told(["the schedule has begun, and no rule is armed" if is_idle else None])
 
-    def _unknowns(self, name: str | None) -> Iterator[str]:
+    def _unknowns(self, name: str | None, well: str | None) -> Iterator[str]:
         """What cannot be seen in the status of the rules that were just armed."""
-        for rule in self._well.rule_set.named(name):
-            yield from rule.settings.caveats(self._loop.config.safety)
-            age_s = self._well.rule_set.elapsed_s() - self._eased_at_s.get(rule.settings.name, -math.inf)
-            if age_s < RATE_TAKES_S and self._loop.config.chance.enabled:
-                yield (
-                    f"trigger {rule.settings.name!r} is armed at the easier level {rule.level:g}, whose rate "
-                    f"by chance is not known yet; that takes at least {RATE_TAKES_S} s of data"
+        config, wells, now_s = (
+            self._loop.config,
+            self._plate.wells.meant(name, well),
+            self._plate.clock.elapsed_s(),
+        )
+        for settings in (own for own in config.trigger if name in (None, own.name) and own.serves(well)):
+            yield from settings.caveats(config.safety)
+            eased = [
+                (
+                    own.name,
+                    f"trigger {settings.name!r} is armed at the easier level {rule.level:g}, whose rate "
+                    f"by chance is not known yet; that takes at least {RATE_TAKES_S} s of data",
                 )
+                for own in wells
+                for rule in own.rules_named(settings.name)
+                if now_s - self._eased_at_s.get(rule, -math.inf) < RATE_TAKES_S and config.chance.enabled
+            ]
+            yield from merged(eased, len(wells))
 
     def _told(self, remarks: Iterable[str | None]) -> list[str]:
         told = list(filter(None, remarks))
@@ -107,25 +123,31 @@ class Operator:
         return told
 
     def _select(self, command: str, channels: Iterable[int | str]) -> list[str]:
-        if (epoch := self._well.latest) is None:
+        if (epoch := self._plate.latest) is None:
             raise UserError(f"no data has come yet, so there is nothing to {command}; use measures.exclude")
-        labels = self._well.excluded.units.union(epoch.train_map.trains.labels)
+        labels = self._plate.excluded.units.union(epoch.train_map.trains.labels)
         if not any(named := as_typed([channels] if isinstance(channels, str) else channels, labels, command)):
             raise UserError(f"name the channels or units to {command}")
-        warnings = self._well.select(command, named)
-        after = self._well.selected(epoch.opening.train_map)
-        return self._told(self._effects(epoch.train_map, after)) + warnings
+        wells = self._plate.wells.values()
+        before = [well.train_map for well in wells]
+        warnings = self._plate.select(command, named)
+        changes = zip(wells, before, map(self._plate.trains_to_come, wells), strict=True)
+        effects = [(well.name, text) for well, old, new in changes for text in _effects(well, old, new)]
+        return self._told(merged(effects, len(wells))) + warnings
 
-    def _effects(self, before: TrainMap, after: TrainMap) -> Iterator[str]:
-        yield f"{after.n_trains} trains are measured, in place of {before.n_trains}"
-        for rule in self._well.rule_set.rules:
-            old, new = (own.subsets.get(rule.settings.subset) for own in (before, after))
-            if (old and old.size) == (new and new.size):
-                continue
-            if not (new := rule.settings.trains_in(after)):
-                yield f"trigger {rule.settings.name!r} has too few trains left, and cannot fire"
-            elif effect := rule.settings.change_of_trains(rule.level, old, new):
-                yield f"trigger {rule.settings.name!r} {effect}"
+
+def _effects(well: Well, before: TrainMap | None, after: TrainMap | None) -> Iterator[str]:
+    n_before, n_after = (own.n_trains if own else 0 for own in (before, after))
+    if well.name is None or n_after != n_before:
+        yield f"{n_after} trains are measured, in place of {n_before}"
+    for rule in well.rule_set.rules:
+        old, new = (own.subsets.get(rule.settings.subset) if own else None for own in (before, after))
+        if (old and old.size) == (new and new.size):
+            continue
+        if not (new := after and rule.settings.trains_in(after)):
+            yield f"trigger {rule.settings.name!r} has too few trains left, and cannot fire"
+        elif effect := rule.settings.change_of_trains(rule.level, old, new):
+            yield f"trigger {rule.settings.name!r} {effect}"
 
 
 class Pipeline(Operator):
@@ -150,12 +172,12 @@ class Pipeline(Operator):
         """Triggers go out in this call; spikes and profiles once `measures.interval_s` has gathered."""
         self._loop.update(item)
 
-    def propose(self, name: str) -> str:
-        """Ask an `external` rule for a stimulus at the watermark.
+    def propose(self, name: str, well: str | None = None) -> str:
+        """Ask an `external` rule for a stimulus at the watermark, on a plate in one `well`.
 
         Returns the decision's outcome, or "waiting" where a delay puts the decision off.
         """
-        return self._loop.well.propose(name)
+        return self._plate.propose(name, well=well)
 
     def signal(self, name: str, value: float) -> None:
         """Give a signal's present value. It is recorded, and holds from the watermark on."""
@@ -169,10 +191,13 @@ class Pipeline(Operator):
         """Finalize the profiles with their edge rules. Another stream may follow."""
         self._loop.finish(end_s)
 
-    def set_level(self, name: str, level: float) -> list[str]:
-        """Change a rule's level, whichever key gave it: `above`, `below`, a margin or a `target`."""
-        preview = preview_level(self._loop, self._history, name, level)
-        return super().set_level(name, level) + self._told([preview() if preview else None])
+    def set_level(self, name: str, level: float, well: str | None = None) -> list[str]:
+        """Change a rule's level, whichever key gave it: `above`, `below`, a margin or a `target`.
+
+        On a plate that is in one `well`, or else in all.
+        """
+        preview = preview_level(self._loop, self._history, name, level, well)
+        return super().set_level(name, level, well) + self._told([preview() if preview else None])
 
     def status(self) -> dict[str, Any]:
         """The part of the `status` header that follows from the data."""
@@ -189,14 +214,25 @@ class Pipeline(Operator):
         self.close()
 
 
-def preview_level(loop: Loop, history: History, name: str, level: float) -> Callable[[], str | None] | None:
+def _rules_to_set(loop: Loop, name: str, level: float, well: str | None) -> list[tuple[Well, Rule]]:
+    rules = [(own, rule) for own in loop.plate.wells.meant(name, well) for rule in own.rules_named(name)]
+    rules[0][1].settings.check_level(level)
+    return rules
+
+
+def preview_level(
+    loop: Loop, history: History, name: str, level: float, well: str | None = None
+) -> Callable[[], str | None] | None:
     """What works out the warning on a new level, if one can be due.
 
-    It is the same for a disarmed rule, since arming asks no question.
+    It is the same for a disarmed rule, since arming asks no question. Of many wells, it tries the busiest.
     """
-    (rule,) = loop.well.rule_set.named(name)
-    rule.settings.check_level(level)
-    return history.preview(rule.settings, rule.level, level)
+    rules, n_spikes = _rules_to_set(loop, name, level, well), loop.plate.wells.n_spikes()
+    eased = [(own.name, rule) for own, rule in rules if easing(rule.settings, rule.level, level) > 0]
+    eased.sort(key=lambda own: -n_spikes.get(own[0], 0))
+    tried = (history.preview(rule.settings, rule.level, level) for own, rule in eased[:_PREVIEWED_WELLS])
+    previews = list(filter(None, tried))
+    return (lambda: next(filter(None, (own() for own in previews)), None)) if previews else None
 
 
 def preview_threshold(loop: Loop, threshold: float) -> str | None:

@@ -12,7 +12,8 @@ from synchroscope.measures._catalog import Measure
 from synchroscope.stream._config import Config, parse_config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import SpikeBlock, Trains, Voltage
-from synchroscope.stream._core.settings import MeasureSettings
+from synchroscope.stream._core.plate import PlateSettings
+from synchroscope.stream._core.settings import BlankingSettings, MeasureSettings
 from synchroscope.stream._loop.detector_setup import VoltageFormat, make_detector, probe_in
 from synchroscope.stream._loop.exclusion import check_exclusions
 from synchroscope.stream._loop.loop import Loop
@@ -158,6 +159,9 @@ def _warm_up_rules(config: Config, rules: _Rules, make: _MakeLoop) -> None:
     chance = replace(config.chance, timescale_s=0.5)
     block = SpikeBlock(0.6 + np.arange(n_trains) * 1e-4, np.arange(n_trains), n_trains, 2.1, trains=trains)
     heard: list[Message] = []
+    if config.plate:
+        rules = tuple(replace(rule, wells=None, levels=None) for rule in rules)
+        config = replace(config, plate=PlateSettings({"A1": (0, 1)}), blanking=BlankingSettings(), outputs={})
     with closing(
         make(replace(config, trigger=rules, measures=measures, chance=chance), heard.append)
     ) as loop:

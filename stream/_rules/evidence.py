@@ -103,6 +103,10 @@ class Evidence:
         self._blanked.add(start_s, end_s)
         return fresh
 
+    @property
+    def blanked_until_s(self) -> float:
+        return self._blanked.end_s
+
     def blanked_after(self, time_s: float) -> list[tuple[float, float]]:
         return [(max(start_s, time_s), end_s) for start_s, end_s in self._blanked.after(time_s)]
 

@@ -49,6 +49,9 @@ class Feedback(ABC):
 
     next_turn_s: float
 
+    def due_s(self, until_s: float) -> float:
+        return self.next_turn_s
+
     @abstractmethod
     def follow(self, earlier: Self) -> None:
         """Take over from the condition of the rule's last epoch."""
@@ -92,6 +95,10 @@ class Rule:
     @property
     def is_spent(self) -> bool:
         return self.settings.max_total is not None and self._spent >= self.settings.max_total
+
+    @property
+    def stimuli_hz(self) -> float | None:
+        return self.feedback.stimuli_hz * self.armed if self.feedback else None
 
     def take_feedback(self, condition: Feedback) -> None:
         """That of a new epoch."""
@@ -200,7 +207,7 @@ class Rule:
             only_while=list(map(str, settings.only_while)),
             closed_gates=[str(own.gate) for own in closures],
             gate_fault="; ".join(own.fault.reason for own in closures if own.fault) or None,
-            stimuli_hz=self.feedback.stimuli_hz * self.armed if self.feedback else None,
+            stimuli_hz=self.stimuli_hz,
             treatments=[own.name for own in settings.treatments],
             unit=watched.unit,
             min_trains=watched.min_trains,

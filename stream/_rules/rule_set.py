@@ -1,14 +1,15 @@
 """All rules of a well together: from spikes to decisions, and the blanking that follows them."""
 
+import copy
 import math
 from bisect import insort
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from synchroscope.stream._core.errors import UserError, nearest
-from synchroscope.stream._core.items import Events
+from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.safety import Safety
 from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings, ScheduleSettings
 from synchroscope.stream._core.spike_queue import NO_TIMES, NO_TRAINS, Floats, Ints
@@ -18,9 +19,9 @@ from synchroscope.stream._rules.evidence import LONG_PAUSE_S, WARM_UP_S, Candida
 from synchroscope.stream._rules.kind import ConditionError, RuleContext, RuleSettings
 from synchroscope.stream._rules.level import LevelCondition, Reading
 from synchroscope.stream._rules.rule import WAITING, Feedback, Rule
-from synchroscope.stream._rules.schedule import Schedule
+from synchroscope.stream._rules.schedule import RunClock, Schedule
+from synchroscope.stream._rules.standby import Backlog, Standby
 from synchroscope.stream._rules.treatments import Draw
-from synchroscope.stream._wire.messages import BlockHeader
 
 # A decision's blanking opens this much later, so within any shorter slice of spikes none can blank another.
 # No stimulus comes sooner: the detector's watermark trails the newest sample by more.
@@ -75,6 +76,7 @@ class Watch:
         self.rule, self._trains, self._context, self._behaviour = rule, trains, context, behaviour
         self._condition = rule.settings.make_condition(context)
         self.delayed: list[Candidate] = []
+        self._backlog: Backlog | None = None
         if isinstance(self._condition, Feedback):
             rule.take_feedback(self._condition)
 
@@ -85,8 +87,22 @@ class Watch:
 
     def update(self, times_s: Floats, trains: Ints, until_s: float) -> Sequence[Candidate]:
         """The new candidates, and the delayed ones that are due."""
+        if self._backlog:
+            times_s, trains = self._backlog.before(times_s, trains)
         found = self._condition.update(*self._trains.pick(times_s, trains), until_s, self.rule.level)
         return [*found, *self.take_due(until_s)] if self.delayed else found
+
+    def stand_by(self, until_s: float) -> Standby:
+        """A condition with no step of its own is updated when its `due_s` says, or else at every chunk."""
+        if own_step := getattr(self._condition, "stand_by", None):
+            standby: Standby = own_step(self.rule.level)
+        else:
+            self._backlog = self._backlog or Backlog()
+            due_s = getattr(self._condition, "due_s", None)
+            standby = self._backlog.stand_by(due_s(until_s) if due_s else -math.inf)
+        return (
+            standby._replace(due_s=min(standby.due_s, self.delayed[0].decided_s)) if self.delayed else standby
+        )
 
     def postpone(self, candidate: Candidate, delay_s: float, draw: Draw | None) -> None:
         """It waits, to be judged again when the delay is over."""
@@ -115,8 +131,21 @@ class Watch:
         return "gated" if closures else verdict
 
 
+class Shared(NamedTuple):
+    """What all wells of a run have in common. Whoever gives it keeps it up to date."""
+
+    schedule: Schedule
+    behaviour: Behaviour
+    clock: RunClock
+
+
+def behaviour_for(rules: Sequence[RuleSettings]) -> Behaviour:
+    gates = (gate for rule in rules for gate in rule.only_while)
+    return Behaviour(gates, max((rule.longest_wait_s for rule in rules), default=0.0))
+
+
 class RuleSet:
-    """With no `safety` and no `schedule`, as when a rule is tried out, each rule has only its own limits."""
+    """With no `safety` and nothing `shared`, as when rules are tried out, each has only its own limits."""
 
     def __init__(
         self,
@@ -125,39 +154,35 @@ class RuleSet:
         chance: ChanceSettings,
         evidence: Evidence,
         safety: Safety | None = None,
-        schedule: Schedule | None = None,
+        shared: Shared | None = None,
     ) -> None:
         self.rules = [Rule(settings) for settings in rules]
-        gates = (gate for rule in rules for gate in rule.only_while)
-        self.behaviour = Behaviour(gates, max((rule.longest_wait_s for rule in rules), default=0.0))
-        self._gated = [rule for rule in self.rules if rule.settings.only_while]
-        self._evidence = evidence
+        shared = shared or Shared(Schedule((), ScheduleSettings()), behaviour_for(rules), RunClock())
+        self._schedule, self.behaviour = shared.schedule, shared.behaviour
+        self.clock = copy.copy(shared.clock)  # With other epochs than the run's, it is rounded otherwise.
+        self.gated: list[Rule] = []
+        """The rules of whose gates it tells the faults."""
+        self.evidence = evidence
         self._safety = safety or Safety()
-        self._schedule = schedule or Schedule((), ScheduleSettings())
         self.watches: list[Watch] = []
         self._in_turns: list[tuple[Feedback, Watch]] = []
         self.idle: set[str] = set()  # The names of rules that can be armed and changed, but watch nothing.
         self.failed: set[str] = set()  # Those whose condition has broken in this epoch.
         self._limits, self._chance = limits, chance
         self._rules_blank = self._blanks_hide_levels = False
-        self._start_s = self._until_s = self._elapsed_before_s = self._review_at_s = 0.0
-        self._has_begun = self._started_by_edge = False
+        self._review_at_s = 0.0
 
-    def begin(self, train_map: TrainMap, start_s: float, cause: str = "start") -> None:
-        self._elapsed_before_s = self.elapsed_s()
-        if not self._has_begun and self._started_by_edge:  # The edge came before its clock was known.
-            self._schedule.origin_s = (self._schedule.origin_s or 0.0) - start_s
-        self._has_begun = True
-        self._evidence.begin(start_s, self._until_s)
-        self.behaviour.begin(start_s, cause)
-        self._start_s = self._until_s = start_s
+    def begin(self, train_map: TrainMap | None, start_s: float) -> None:
+        """With no trains, it watches nothing."""
+        self.evidence.begin(start_s, self.clock.until_s)
+        self.clock.begin(start_s)
         self._review_at_s = start_s + WARM_UP_S
         self.watches, self.failed = [], set()
         for rule in self.rules:
             settings = rule.settings
-            trains = settings.trains_in(train_map)
+            trains = train_map and settings.trains_in(train_map)
             if trains and settings.name not in self.idle:
-                shared = self._limits, self._chance, self._evidence, trains.sides, self._schedule_start_s
+                shared = self._limits, self._chance, self.evidence, trains.sides, self._schedule_start_s
                 context = RuleContext(trains.size, start_s, settings.rises, settings, *shared)
                 self.watches.append(Watch(rule, trains, context, self.behaviour))
         self._in_turns = [(own.rule.feedback, own) for own in self.watches if own.rule.feedback]
@@ -170,35 +195,8 @@ class RuleSet:
             own.settings.is_instant for own in self.rules
         )
 
-    def elapsed_s(self, time_s: float | None = None) -> float:
-        """A time of this epoch, or else its watermark, on the run's clock: the epochs laid end to end."""
-        return self._elapsed_before_s + ((self._until_s if time_s is None else time_s) - self._start_s)
-
-    def _time_s(self, elapsed_s: float) -> float:
-        return self._start_s + (elapsed_s - self._elapsed_before_s)
-
     def _schedule_start_s(self) -> float | None:
-        return None if self._schedule.origin_s is None else self._time_s(self._schedule.origin_s)
-
-    def start_schedule(self) -> None:
-        if not self._schedule.blocks:
-            raise UserError("the engine has no schedule; add [[block]] tables to its config")
-        if self._schedule.origin_s is not None:
-            raise UserError("the schedule has begun already; start a new run to repeat it")
-        self._schedule.origin_s = self.elapsed_s()
-
-    def take_edges(self, events: Events) -> None:
-        """They move the gates, and the first rise on its line starts a schedule that waits for one."""
-        self.behaviour.take_edges(events, self._until_s)
-        if self._schedule.origin_s is None and self._schedule.settings.start == "ttl":
-            rises_s = events.time_s[(events.state > 0) & (events.line == self._schedule.settings.ttl_line)]
-            if len(rises_s):
-                self._schedule.origin_s = self.elapsed_s(float(rises_s.min()))
-                self._started_by_edge = True
-
-    def block_changes(self) -> list[BlockHeader]:
-        """The blocks that have begun since the last call."""
-        return self._schedule.changes(self.elapsed_s(), self._time_s)
+        return None if self._schedule.origin_s is None else self.clock.time_s(self._schedule.origin_s)
 
     def update(self, times_s: Floats, trains: Ints, until_s: float) -> list[Result]:
         """Decide up to the watermark, on the spikes that are not blanked."""
@@ -216,7 +214,7 @@ class RuleSet:
 
     def _give_turn(self, feedback: Feedback, watch: Watch) -> list[Result]:
         rule = watch.rule
-        turn = feedback.take_turn(rule, self._time_s(rule.free_at_s(self._safety)) + _ROUNDING_S)
+        turn = feedback.take_turn(rule, self.clock.time_s(rule.free_at_s(self._safety)) + _ROUNDING_S)
         results: list[Result] = [Remark(rule, text, rule.settings.kind_name) for text in turn.warnings]
         if turn.readings:
             results.append(Readings(rule, turn.readings))
@@ -227,7 +225,7 @@ class RuleSet:
     def _advance(self, times_s: Floats, trains: Ints, until_s: float) -> list[Result]:
         if not len(times_s):
             return self._wait(until_s)
-        if not self._rules_blank and self._evidence.is_blanked(times_s) is None:
+        if not self._rules_blank and self.evidence.is_blanked(times_s) is None:
             return self._decide(times_s, trains, until_s)
         results = []
         first = 0
@@ -235,7 +233,7 @@ class RuleSet:
             results += self._wait(float(times_s[first]))
             reach_s = times_s[first] + _BLANK_DELAY_S if self._rules_blank else math.inf
             part = slice(first, max(first + 1, int(times_s.searchsorted(reach_s))))
-            blanked = self._evidence.is_blanked(times_s[part])
+            blanked = self.evidence.is_blanked(times_s[part])
             kept = slice(None) if blanked is None else ~blanked
             first = part.stop
             results += self._decide(times_s[part][kept], trains[part][kept], float(times_s[first - 1]))
@@ -244,12 +242,12 @@ class RuleSet:
     def _wait(self, until_s: float) -> list[Result]:
         """Go on with no spike. Conditions must hear of a decision's blanking before it has become long."""
         results = []
-        while self._blanks_hide_levels and (step_s := self._until_s + LONG_PAUSE_S) < until_s:
+        while self._blanks_hide_levels and (step_s := self.clock.until_s + LONG_PAUSE_S) < until_s:
             results += self._decide(NO_TIMES, NO_TRAINS, step_s)
         return results + self._decide(NO_TIMES, NO_TRAINS, until_s)
 
     def _decide(self, times_s: Floats, trains: Ints, until_s: float) -> list[Result]:
-        self._until_s = until_s
+        self.clock.until_s = until_s
         results: list[Result] = []
         proposed = []
         for watch in self.watches:
@@ -267,7 +265,7 @@ class RuleSet:
         for candidate, watch in proposed:  # A delay that ends by `until_s` adds to those still ahead.
             if decision := self.judge(candidate, watch):
                 results.append(decision)
-                if decision.outcome == "gated":
+                if decision.outcome == "gated" and watch.rule in self.gated:
                     results += self._faults_of_gates(watch.rule, candidate.decided_s)
             for due in watch.take_due(until_s):
                 insort(proposed, (due, watch), key=self._turn)
@@ -275,30 +273,30 @@ class RuleSet:
 
     def propose(self, name: str, waited_s: float) -> list[Decision]:
         """Judge another program's proposal at the watermark. There is no decision yet if it is delayed."""
-        (rule,) = self.named(str(name))
-        candidate = rule.settings.proposed(self._until_s)
+        (rule,) = (own for own in self.rules if own.settings.name == name)
+        candidate = rule.settings.proposed(self.clock.until_s)
         watch = next((own for own in self.watches if own.rule is rule), None)
         if watch is None:
             raise UserError(f"trigger {name!r} has no trains left, so it cannot fire; include some")
         if waited_s >= rule.settings.max_lag_s:
-            block, _ = self._schedule.over(self.elapsed_s(), self.elapsed_s())
+            block, _ = self._schedule.over(self.clock.elapsed_s(), self.clock.elapsed_s())
             return [Decision(rule, candidate, "stale", block, [])]
         return list(filter(None, [self.judge(candidate, watch)]))
 
-    def review_gates(self) -> list[Remark]:
+    def review_gates(self, until_s: float) -> list[Remark]:
         """Now and then, so that a fault is told before it costs a decision."""
-        if not self._gated or self._until_s < self._review_at_s:
+        if until_s < self._review_at_s:
             return []
-        self._review_at_s = self._until_s + _REVIEW_S
-        return [own for rule in self._gated for own in self._faults_of_gates(rule, self._until_s)]
+        self._review_at_s = until_s + _REVIEW_S
+        return [own for rule in self.gated for own in self._faults_of_gates(rule, until_s)]
 
     def closures(self, rule: Rule, time_s: float | None = None) -> list[Closure]:
         """Its gates that are closed at this time, or else from the watermark on."""
-        time_s = math.nextafter(self._until_s, math.inf) if time_s is None else time_s
+        time_s = math.nextafter(self.clock.until_s, math.inf) if time_s is None else time_s
         return self.behaviour.closures(rule.settings.only_while, time_s, time_s)
 
     def _faults_of_gates(self, rule: Rule, time_s: float) -> list[Remark]:
-        texts = rule.new_faults(self.closures(rule, time_s), self.elapsed_s(time_s))
+        texts = rule.new_faults(self.closures(rule, time_s), self.clock.elapsed_s(time_s))
         return [Remark(rule, text, "gate") for text in texts]
 
     def _turn(self, proposal: tuple[Candidate, Watch]) -> tuple[float, int, bool]:
@@ -307,11 +305,11 @@ class RuleSet:
 
     def cancel_delayed(self, end_s: float, watches: Sequence[Watch]) -> list[Decision]:
         """A stimulus that is still waiting when its watch ends is not sent, and goes on record there."""
-        block, _ = self._schedule.over(self.elapsed_s(end_s), self.elapsed_s(end_s))
+        block, _ = self._schedule.over(self.clock.elapsed_s(end_s), self.clock.elapsed_s(end_s))
         cancelled = []
         for watch in watches:
             for own in watch.delayed:
-                if watch.rule.withhold(own, self.elapsed_s(own.decided_s), "cancelled"):
+                if watch.rule.withhold(own, self.clock.elapsed_s(own.decided_s), "cancelled"):
                     draw = own._draw and own._draw._replace(delay_s=own._draw.delay_s - own.decided_s + end_s)
                     cancelled.append(
                         Decision(watch.rule, replace(own, decided_s=end_s), "cancelled", block, [], draw)
@@ -323,13 +321,13 @@ class RuleSet:
 
         `stimulus_delay_s` puts off the whole decision, and a treatment's delay then the stimulus.
         """
-        rule, now_s = watch.rule, self.elapsed_s(candidate.decided_s)
+        rule, now_s = watch.rule, self.clock.elapsed_s(candidate.decided_s)
         if (verdict := watch.verdict(candidate)) == "void":
             return None
         if verdict == "sound" and rule.settings.stimulus_delay_s and not candidate._delay:
             watch.postpone(candidate, rule.settings.stimulus_delay_s, None)
             return None
-        since_s = self.elapsed_s(candidate._delay.since_s) if candidate._delay else now_s
+        since_s = self.clock.elapsed_s(candidate._delay.since_s) if candidate._delay else now_s
         block, mode = self._schedule.over(since_s, now_s)
         if verdict == "sound":
             outcome, draw = rule.judge(candidate, now_s, mode, self._safety)
@@ -343,20 +341,10 @@ class RuleSet:
         blanked = []
         if outcome in ("fired", "sham") and rule.settings.blank_s:  # Shams too, to stay comparable.
             opens_s = candidate.decided_s + _BLANK_DELAY_S
-            blanked = self._evidence.blank(opens_s, opens_s + rule.settings.blank_s)
+            blanked = self.evidence.blank(opens_s, opens_s + rule.settings.blank_s)
         elif outcome == "tripped":
             for each in self.rules:
                 each.armed = False
         if outcome and rule.feedback:
             rule.feedback.hear(candidate, outcome)
         return Decision(rule, candidate, outcome, block, blanked, draw) if outcome else None
-
-    def named(self, name: str | None) -> list[Rule]:
-        """One rule, or all for None."""
-        if not self.rules:
-            raise UserError("the engine has no trigger rules; add a [[trigger]] table to its config")
-        chosen = [rule for rule in self.rules if name in (None, rule.settings.name)]
-        if not chosen:
-            names = [rule.settings.name for rule in self.rules]
-            raise UserError(f"no trigger is named {name!r}; {nearest(str(name), names)}")
-        return chosen

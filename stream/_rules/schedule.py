@@ -3,10 +3,10 @@
 import itertools
 import random
 from bisect import bisect_right
-from collections.abc import Callable
 from typing import Literal
 
 from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.items import Events
 from synchroscope.stream._core.settings import BlockSettings, ScheduleSettings
 from synchroscope.stream._wire.messages import BlockHeader, BlockStatus
 
@@ -29,6 +29,24 @@ def blocks_in_order(blocks: tuple[BlockSettings, ...], settings: ScheduleSetting
     return order + list(blocks[stop:])
 
 
+class RunClock:
+    """The epochs laid end to end, so that it never goes back. `until_s` is the present epoch's watermark."""
+
+    def __init__(self) -> None:
+        self.until_s = self._start_s = self._before_s = 0.0
+
+    def begin(self, start_s: float) -> None:
+        self._before_s = self.elapsed_s()
+        self._start_s = self.until_s = start_s
+
+    def elapsed_s(self, time_s: float | None = None) -> float:
+        """Of a time in this epoch, or else of its watermark."""
+        return self._before_s + ((self.until_s if time_s is None else time_s) - self._start_s)
+
+    def time_s(self, elapsed_s: float) -> float:
+        return self._start_s + (elapsed_s - self._before_s)
+
+
 class Schedule:
     """With no blocks, the whole run stimulates. `origin_s` is when the first block begins, once known."""
 
@@ -36,8 +54,30 @@ class Schedule:
         self.settings = settings
         self.blocks = blocks_in_order(blocks, settings)
         self.origin_s = 0.0 if settings.start == "data" else None
+        self._started_by_edge = False
         self._edges_s = list(itertools.accumulate((block.duration_s for block in self.blocks), initial=0.0))
         self._n_passed = 0
+
+    def start(self, clock: RunClock) -> None:
+        if not self.blocks:
+            raise UserError("the engine has no schedule; add [[block]] tables to its config")
+        if self.origin_s is not None:
+            raise UserError("the schedule has begun already; start a new run to repeat it")
+        self.origin_s = clock.elapsed_s()
+
+    def take_edges(self, events: Events, clock: RunClock) -> bool:
+        """Whether it begins here: the first rise on its line starts a schedule that waits for one."""
+        if self.origin_s is not None or self.settings.start != "ttl":
+            return False
+        rises_s = events.time_s[(events.state > 0) & (events.line == self.settings.ttl_line)]
+        if len(rises_s):
+            self.origin_s, self._started_by_edge = clock.elapsed_s(float(rises_s.min())), True
+        return self._started_by_edge
+
+    def learn_clock(self, start_s: float) -> None:
+        """The run's first epoch begins. An edge before it was taken for a time on the run's clock."""
+        if self._started_by_edge and self.origin_s is not None:
+            self.origin_s -= start_s
 
     def over(self, since_s: float, now_s: float) -> tuple[str | None, str]:
         """The name and the mode of the block that allows least between two times; of equals, the last."""
@@ -47,13 +87,13 @@ class Schedule:
         modes = ((block.name, block.mode) if block else (None, "observe") for block in blocks)
         return min(modes, key=lambda own: _LEAST_FIRST.index(own[1]))
 
-    def changes(self, until_s: float, time_s: Callable[[float], float]) -> list[BlockHeader]:
-        """The blocks that have begun since the last call; the last is the end. `time_s` gives their times."""
+    def changes(self, clock: RunClock) -> list[BlockHeader]:
+        """The blocks that have begun since the last call; the last is the end."""
         if not self.blocks or self.origin_s is None:
             return []
-        passed = range(self._n_passed, self._index(until_s) + 1)
+        passed = range(self._n_passed, self._index(clock.elapsed_s()) + 1)
         self._n_passed += len(passed)
-        return [self._header(index, time_s(self.origin_s + self._edges_s[index])) for index in passed]
+        return [self._header(index, clock.time_s(self.origin_s + self._edges_s[index])) for index in passed]
 
     def status(
         self, now_s: float

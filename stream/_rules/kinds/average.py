@@ -120,11 +120,14 @@ class _AverageCondition(LevelCondition):
         self._reference_value = math.nan
         self._this_second = SpikeQueue()
 
+    def due_s(self, until_s: float) -> float:
+        return self._start_s + (self._steps + 1) * _STEP_S
+
     def read(self, times_s: Floats, trains: Ints, until_s: float) -> list[Reading]:
         self._queue.push(times_s, trains)
         readings = []
         # Strictly before the watermark, at which a spike may still come.
-        while (now_s := self._start_s + (self._steps + 1) * _STEP_S) < until_s:
+        while (now_s := self.due_s(until_s)) < until_s:
             self._steps += 1
             readings.append(self._step(*self._queue.pop(now_s), now_s))
         return readings

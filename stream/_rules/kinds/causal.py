@@ -54,6 +54,9 @@ class _CausalCondition(LevelCondition):
         self._activity = Activity(context, rule.min_rate_hz, rule.min_active_share)
         self._measure = rule.build_measure(context._limits, context.n_trains, None, context.start_s)
 
+    def due_s(self, until_s: float) -> float:
+        return float(self._measure._grid.next_s)
+
     def read(self, times_s: Floats, trains: Ints, until_s: float) -> list[Reading]:
         self._queue.push(times_s, trains)
         rows = self._measure.update(times_s, trains, until_s)

@@ -1,5 +1,6 @@
 """Another program, such as a decoder, proposes each stimulus."""
 
+import math
 from collections.abc import Sequence
 from typing import Annotated, ClassVar
 
@@ -41,5 +42,8 @@ class ExternalRule(RuleSettings, frozen=True, kw_only=True):
 
 
 class _Never:
+    def due_s(self, until_s: float) -> float:
+        return math.inf
+
     def update(self, times_s: Floats, trains: Ints, until_s: float, level: float) -> Sequence[Candidate]:
         return ()

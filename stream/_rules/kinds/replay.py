@@ -1,6 +1,8 @@
 """The stimulus times of an earlier run, whatever the spikes do now: a yoked control."""
 
 import itertools
+import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
@@ -11,7 +13,7 @@ from msgspec.structs import replace
 from synchroscope.stream._core.arguments import arguments
 from synchroscope.stream._core.errors import UserError, listed, nearest
 from synchroscope.stream._core.settings import SafetySettings
-from synchroscope.stream._core.spike_queue import Floats, Ints
+from synchroscope.stream._core.spike_queue import NO_TIMES, Floats, Ints
 from synchroscope.stream._rules.evidence import Candidate
 from synchroscope.stream._rules.kind import Condition, RuleContext, RuleSettings
 from synchroscope.stream._rules.level import MEASURE_KEYS
@@ -38,11 +40,20 @@ class ReplayRule(RuleSettings, frozen=True, kw_only=True):
         options = arguments(_ReplayCondition, self.options or {}, "trigger.options", supplied=["context"])
         return replace(self, options=options)
 
+    def in_well(self, well: str) -> Self:
+        options = self.options or {}
+        return replace(super().in_well(well), options=options | {"well": options["well"] or well})
+
+    @property
+    def _stimuli(self) -> "_Stimuli":
+        options = self.options or {}
+        return stimuli_of(run=options["run"], rule=options["rule"])
+
     def check_at_hand(self) -> None:
-        stimuli_of(**self.options or {})
+        _ = self._stimuli
 
     def caveats(self, safety: SafetySettings) -> list[str]:
-        faults = stimuli_of(**self.options or {}).faults
+        faults = self._stimuli.faults
         return [f"trigger {self.name!r} may not match the run that it replays: {text}" for text in faults]
 
     def make_condition(self, context: RuleContext) -> Condition:
@@ -57,12 +68,30 @@ class ReplayRule(RuleSettings, frozen=True, kw_only=True):
 
 
 class _ReplayCondition:
-    """Repeats the stimuli of the recorded `run`, or of its one `rule`, counted from the schedule's start."""
+    """Repeats the stimuli of the recorded `run`, or of its one `rule`, counted from the schedule's start.
 
-    def __init__(self, context: RuleContext, run: str, rule: str | None = None) -> None:
-        self._times_s = stimuli_of(run=run, rule=rule).times_s
+    If that was a plate, they are those of one `well`.
+    """
+
+    def __init__(
+        self, context: RuleContext, run: str, rule: str | None = None, well: str | None = None
+    ) -> None:
+        by_well = stimuli_of(run=run, rule=rule).times_s
+        if well is None and None not in by_well:
+            raise UserError(
+                f"{run} is of a plate; set well in trigger.options, to one of {listed([*by_well])}"
+            )
+        self._times_s = by_well.get(None, by_well.get(well, NO_TIMES))
         self._schedule_start_s = context._schedule_start_s
         self._until_s = context.start_s
+
+    def due_s(self, until_s: float) -> float:
+        """A little early, since it is rounded otherwise than in `update`."""
+        self._until_s = until_s
+        if (start_s := self._schedule_start_s()) is None:
+            return math.inf
+        ahead_s = self._times_s[self._times_s.searchsorted(self._until_s - start_s) :]
+        return start_s + float(ahead_s[0]) - 1e-6 if len(ahead_s) else math.inf
 
     def update(self, times_s: Floats, trains: Ints, until_s: float, level: float) -> Sequence[Candidate]:
         from_s, self._until_s = self._until_s, until_s
@@ -74,9 +103,9 @@ class _ReplayCondition:
 
 
 class _Stimuli(NamedTuple):
-    """The triggers that are known to have left. `faults` say why the tissue may have had others."""
+    """The triggers that are known to have left, by well. `faults` say why the tissue may have had others."""
 
-    times_s: Floats
+    times_s: dict[str | None, Floats]
     faults: tuple[str, ...]
 
 
@@ -116,7 +145,12 @@ def stimuli_of(*, run: str, rule: str | None) -> _Stimuli:
         ),
         *_breaks(epochs),
     )
-    return _Stimuli(np.sort([own.decided_s + offsets_s[own.epoch] - origin_s for own in left]), faults)
+    times_s: defaultdict[str | None, list[float]] = defaultdict(list)
+    for own in left:
+        times_s[own.well].append(own.decided_s + offsets_s[own.epoch] - origin_s)
+    if None not in times_s:
+        faults += (f"only these wells had stimuli, so no other gets any of its own: {listed([*times_s])}",)
+    return _Stimuli({well: np.sort(own) for well, own in times_s.items()}, faults)
 
 
 def _breaks(epochs: list[RecordedEpoch]) -> Iterator[str]:

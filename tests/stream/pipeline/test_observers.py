@@ -129,7 +129,7 @@ def test_a_stall_past_the_patience_is_a_gap_and_the_measures_resume_at_the_water
     frontier_s = min(run.heard.headers(name)[-1]["frontier_s"] for name in ("spike_distance", "spike_sync"))
     may_go, change = stall(MeasureSet, "update"), ControlHeader("level", "volley", 0.8)
 
-    run.feed([*ITEMS[20:25], lambda loop: loop.well.change(change), Break("sweep"), *ITEMS[:34]])
+    run.feed([*ITEMS[20:25], lambda loop: loop.plate.change(change), Break("sweep"), *ITEMS[:34]])
     assert len(run.heard.headers("trigger")) == 3
     assert len(run.heard.headers("epoch")) == 1
 
