@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope._jit import entry_point, inline, kernel
+from synchroscope._jit import as_int, entry_point, inline, kernel
 from synchroscope._reference import by_reference
 from synchroscope._steps import address_of, call
 from synchroscope.stream._core.spike_queue import Floats, Ints
@@ -109,23 +109,24 @@ def _run(m: Any, times_s: Floats, trains: NDArray[np.int32], until_s: float) -> 
     for well in m.wells:
         well["first_left"] = 0 if well["due_s"] <= until_s else -1
     for i in range(len(times_s)):
-        time_s, place = times_s[i], m.well_of[trains[i]]
+        time_s, place = times_s[i], as_int(m.well_of[trains[i]])
         if place < 0:
             continue
         m.n_spikes[place] += 1
-        if (well := m.wells[place])["first_left"] >= 0:
+        well = m.wells[place]
+        if well["first_left"] >= 0:
             continue
         # A decision just before this spike can blank it, so the spike is taken only if there is none.
-        if not well["room"] or time_s < well["blanked_until_s"] or _step(m, place, time_s, NO_SPIKE):
+        if not well["room"] or time_s < well["blanked_until_s"] or _step(m, place, time_s, as_int(NO_SPIKE)):
             well["first_left"] = i
             continue
         well["room"] -= 1
-        if _step(m, place, time_s, m.number[trains[i]]):
+        if _step(m, place, time_s, as_int(m.number[trains[i]])):
             well["first_left"] = i + 1
     n_stopped = 0
     for place in range(len(m.wells)):
         well = m.wells[place]
-        if well["first_left"] < 0 and _step(m, place, until_s, NO_SPIKE):
+        if well["first_left"] < 0 and _step(m, place, until_s, as_int(NO_SPIKE)):
             well["first_left"] = len(times_s)
         if well["first_left"] >= 0:
             m.stopped[n_stopped] = place
@@ -138,6 +139,6 @@ def _step(m: Any, place: int, time_s: float, train: int) -> bool:
     """Whether any of the well's conditions now has a candidate."""
     n_found = 0
     for i in range(m.wells[place]["n_steps"]):
-        n_found += call(m.steps[place, i, 0], m.steps[place, i, 1], time_s, np.int64(train))
+        n_found += call(m.steps[place, i, 0], m.steps[place, i, 1], time_s, train)
     m.wells[place]["reached_s"] = time_s
     return n_found > 0
