@@ -2,10 +2,12 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
+from itertools import chain, groupby
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from msgspec import UNSET, Struct, UnsetType, to_builtins
 from msgspec.structs import asdict, replace
@@ -13,22 +15,26 @@ from msgspec.structs import asdict, replace
 from synchroscope._cli.calibrate_events import EventSource, event_source
 from synchroscope._cli.destination import PAGES, check_plot, writing
 from synchroscope._cli.terminal import counted, number, say, say_table
+from synchroscope.measures._chance.enough import TOO_FEW
 from synchroscope.stream._analysis.record import check_recorded_names
-from synchroscope.stream._config import Config, load_config, parse_config
-from synchroscope.stream._core.errors import UserError, require
+from synchroscope.stream._config import Config, check_wells, load_config, parse_config
+from synchroscope.stream._core.errors import UserError, listed, require
 from synchroscope.stream._loop.exclusion import check_exclusions
 from synchroscope.stream._loop.loop import Loop
-from synchroscope.stream._observers.previews import TOPICS
 from synchroscope.stream._rules.baseline import ObservedEpoch, observed_epochs
-from synchroscope.stream._rules.calibration import Calibration, Rates
+from synchroscope.stream._rules.calibration import Calibration, Rates, has_too_few_spikes
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import NoticeHeader, Status
+from synchroscope.stream._wire.well_view import WellView
 from synchroscope.stream.client import Control
 from synchroscope.stream.files import FileOptions, SpikeFile, open_file
+from synchroscope.stream.files._open import open_plate
 from synchroscope.stream.files._spike_file import Extent
 from synchroscope.stream.recording import open_recording
 from synchroscope.stream.recording._folder import is_recording
+from synchroscope.stream.recording._plate import well_maps, wells_in
+from synchroscope.stream.recording._reader import is_plate
 from synchroscope.stream.sources._played.playback import file_items
 
 _DEFAULT_BUDGET = 1.0
@@ -39,12 +45,53 @@ _WHAT_COUNTS = (
     "a hit is a decision, or its cause, within an event; precision is the share of decisions that hit,",
     "recall the share of events that were hit, and latency the median time from the start to the first hit",
 )
+_TOPICS = ("epoch", "selection", "spikes", "gap", "events", "signal")
+_LATE_START = "the {:.0f} s before the first spike do not count as baseline"
 _OPTIMISTIC = (
     "a score on the data that chose the level is optimistic; set the level, run again on another stretch "
     'with --start and --end, and read the row "now"'
 )
 
-Baseline = tuple[Config, Iterable[Message], list[str]]
+Levels = dict[tuple[str, float], list[str] | None]
+"""For each rule and level that was found, its wells."""
+
+
+class Baseline(NamedTuple):
+    """`messages` gives those of one of a plate's `wells`, or for None all."""
+
+    config: Config
+    messages: Callable[[str | None], Iterable[Message]]
+    wells: list[str]
+    notes: list[str]
+    well: str | None = None
+    begins_s: Mapping[float, float] = {}
+    """On a plate, for each late start of an epoch, when the first spike came in any well."""
+
+    @classmethod
+    def of(
+        cls,
+        config: Config,
+        messages: Callable[[str | None], Iterable[Message]],
+        wells: list[str],
+        notes: list[str],
+    ) -> Self:
+        _require_rules(config)
+        if not wells:
+            return cls(config, messages, wells, notes)
+        if config.plate:
+            check_wells(config, config.plate.names or wells)
+        begins_s = dict(_late_starts(messages(None)))
+        notes += [_LATE_START.format(first_s - start_s) for start_s, first_s in begins_s.items()]
+        return cls(config, messages, wells, notes, None, begins_s)
+
+    def in_well(self, well: str) -> Self:
+        """Without the plate's notes."""
+        if well not in self.wells:
+            has = f"it has {listed(self.wells)}" if self.wells else "it is of no plate; leave out --well"
+            raise UserError(f"the baseline has no well {well!r:.40}; {has}")
+        if not (config := self.config.in_well(well)).trigger:
+            raise UserError(f"no rule serves the well {well}; add it to the wells of a [[trigger]]")
+        return self._replace(config=config, wells=[], notes=[], well=well)
 
 
 class Aim(Struct, frozen=True):
@@ -52,21 +99,26 @@ class Aim(Struct, frozen=True):
 
     budget: float | None
     per_minute: float | None
-    events: EventSource | None
+    events: str | None
     plot: Path | None
+    span_s: tuple[float, float]
+    timescale_s: float | None
 
-    @classmethod
-    def checked(
-        cls, budget: float | None, per_minute: float | None, events: str | None, plot: Path | None
-    ) -> Self:
+    def __post_init__(self) -> None:
         """Before the baseline is read, which can take long."""
-        if plot:
-            check_plot(plot)
+        if self.plot:
+            check_plot(self.plot)
             require("matplotlib", "plots", "--plot")
-        return cls(budget, per_minute, None if events is None else event_source(events), plot)
+        if self.events is not None:
+            event_source(self.events)
+
+    def goal(self, result: "RuleLevels") -> str:
+        if result.budget_per_minute:
+            return f"at most {result.budget_per_minute:g} a minute by chance"
+        return "the best F1" if self.events else f"{self.per_minute:g} a minute"
 
 
-class _RuleLevels(Rates, frozen=True):
+class RuleLevels(Rates, frozen=True):
     """The chosen level with its rates, if there is one, beside the `present` level and the others tried."""
 
     budget_per_minute: float | UnsetType | None = UNSET
@@ -74,91 +126,158 @@ class _RuleLevels(Rates, frozen=True):
     n_events: int | UnsetType = UNSET
     present: Rates | None = None
     curve: Sequence[Rates] = ()
+    too_few_spikes: bool = False
 
 
-class _CalibrationResult(Struct, frozen=True):
+class Found(Struct, frozen=True):
     duration_s: float
     timescale_s: float | None
-    rules: dict[str, _RuleLevels]
+    rules: dict[str, RuleLevels]
     notes: list[str]
 
 
 def baseline_of_file(path: Path, options: dict[str, Any], config_path: Path | None) -> Baseline:
-    """The config, the messages of the baseline, and notes on it."""
     config = load_config(config_path) if config_path else None
-    if is_recording(path) and not any(value is not None for value in options.values()):
-        run = open_recording(path)
+    run = open_recording(path) if is_recording(path) else None
+    has_options = any(value is not None for value in options.values())
+    if run and is_plate(run) and not (config and config.plate) and has_options:
+        raise UserError("this is a run of a plate; to read it as a file, give a --config with its [plate]")
+    is_divided_anew = run and config and config.plate and not run.wells
+    if run and not is_divided_anew and not has_options:
         config = config or parse_config(run.config_toml, f"the config of {path}", for_replay=True)
         check_recorded_names(config, run)
-        return config, run.messages([*TOPICS, "trigger", "events", "signal"]), list(run.notes)
+        notes = run.notes + _evoked(sum(1 for _ in run.messages(["trigger"])))
+        return Baseline.of(
+            config, lambda well: (run.well(well) if well else run).messages(_TOPICS), run.wells, notes
+        )
     if config is None:
         raise UserError("give --config, whose [[trigger]] tables are the rules to calibrate")
     _require_rules(config)
     heard: list[Message] = []
-    file = open_file(path, FileOptions(**options))
+    file = (open_plate if config.plate else open_file)(path, FileOptions(**options))
     with closing(Loop.for_baseline(config, heard.append)) as loop:
         for item in file_items(file, _SPIKES_CHUNK_S if isinstance(file, SpikeFile) else _CHUNK_S):
             loop.update(item)
         loop.finish()
     notices = (NoticeHeader.of(message) for message in heard if message.topic == "notice")
-    return config, heard, file.notes + [notice.text for notice in notices]
+    return _of_messages(config, heard, file.notes + [notice.text for notice in notices])
 
 
-def baseline_of_engine(engine: str, control: str | None, config_path: Path | None) -> Baseline:
-    with Control(control) if control else Control.of_engine(engine) as client:
-        config_toml, messages = client.history()
-        status = Status.parse(client.status())
-    states = status.rules
-    levels, notes = {rule.name: rule.level for rule in states}, _evoked(sum(own.fired for own in states))
+def baseline_of_engine(client: Control, config_path: Path | None) -> Baseline:
+    config_toml, messages = client.history()
+    status = Status.parse(client.status())
+    notes = _evoked(sum(own.fired for own in status.rules))
     config = parse_config(config_toml, "the engine's config", for_replay=True)
     if config_path:
-        given, gone = (
-            load_config(config_path),
-            config.measures.excluded.units.union(status.excluded_units or ()),
-        )
+        given = load_config(config_path)
+        if given.plate and not config.plate:
+            raise UserError(
+                f"{config_path} has a [plate], and the engine has none; start it with that config"
+            )
+        gone = config.measures.excluded.units.union(status.excluded_units or ())
         check_exclusions(given.measures.without_units(gone), status.train_labels)
-        return given, messages, notes
-    rules = (
-        replace(own, **{own.level_key: levels[own.name]}) if own.level_key else own for own in config.trigger
+        return _of_messages(given, messages, notes)
+    return _of_messages(
+        replace(config, trigger=tuple(_as_now(own, status) for own in config.trigger)), messages, notes
     )
-    return replace(config, trigger=tuple(rules)), messages, notes
 
 
-def calibrate_rules(
-    baseline: Baseline, aim: Aim, span_s: tuple[float, float], timescale_s: float | None, as_json: bool
-) -> None:
-    config, messages, notes = baseline
-    _require_rules(config)
-    if timescale_s:
-        config = replace(config, chance=replace(config.chance, timescale_s=timescale_s))
-    messages = list(messages)
-    notes += _evoked(sum(message.topic == "trigger" for message in messages))
+def _as_now(rule: RuleSettings, status: Status) -> RuleSettings:
+    if not rule.level_key:
+        return rule
+    if not status.well_states:
+        return replace(
+            rule, **{rule.level_key: next(own.level for own in status.rules if own.name == rule.name)}
+        )
+    states = ((well, own.rules.get(rule.name)) for well, own in status.well_states.items())
+    return replace(rule, levels={well: own.level for well, own in states if own and own.level is not None})
+
+
+def _of_messages(config: Config, messages: list[Message], notes: list[str]) -> Baseline:
+    messages = [own for own in messages if own.topic in _TOPICS]
+
+    def of_well(well: str | None) -> Iterable[Message]:
+        return messages if well is None else chain.from_iterable(map(WellView(well).take, messages))
+
+    return Baseline.of(config, of_well, wells_in(well_maps(messages)), notes)
+
+
+def _late_starts(messages: Iterable[Message]) -> Iterator[tuple[float, float]]:
+    """Of a plate's epochs, each with its first spike. One well that begins to fire late was only silent."""
+    spikes = (own for own in messages if own.topic == "spikes")
+    for _, group in groupby(spikes, lambda own: own.header["epoch"]):
+        start_s, first_s, last_s, n_spikes = math.inf, math.inf, -math.inf, 0
+        for message in group:
+            start_s, end_s = min(start_s, message.header["from_s"]), message.header["until_s"]
+            if message.table is not None and len(times_s := message.table["time_s"]):
+                first_s, last_s, n_spikes = min(first_s, times_s[0]), times_s[-1], n_spikes + len(times_s)
+        if n_spikes > 1 and Extent(first_s, last_s, n_spikes).starts_late(start_s, end_s):
+            yield start_s, float(first_s)
+
+
+def find_levels(baseline: Baseline, aim: Aim) -> Found:
+    """Of one preparation."""
+    config, notes = baseline.config, list(baseline.notes)
+    if aim.timescale_s:
+        config = replace(config, chance=replace(config.chance, timescale_s=aim.timescale_s))
     # A budget must hold however long the gates are open, so only a score heeds them.
     gates = [gate for rule in config.trigger for gate in rule.only_while if aim.events]
-    if not (every := list(observed_epochs(messages, config.measures, gates))):
+    if not (every := list(observed_epochs(baseline.messages(baseline.well), config.measures, gates))):
         raise UserError("the baseline holds no data yet; give a recording, or let the engine run for a while")
-    epochs = _epochs_to_use(every, span_s, notes)
-    if aim.events:
-        notes += aim.events.check([_without_late_start(own, []) for own in every], epochs)
-    rules = {rule.name: _calibrate(rule, config, epochs, aim, notes) for rule in config.trigger}
-    if aim.events and any(own.level is not None for own in rules.values()):
+    if baseline.well:
+        every = [own.between(baseline.begins_s.get(own.start_s, -math.inf), math.inf) for own in every]
+    epochs = _epochs_to_use(every, aim.span_s, notes)
+    if not baseline.well:
+        every = [_without_late_start(own, []) for own in every]
+        epochs = [_without_late_start(own, notes) for own in epochs]
+    if events := None if aim.events is None else event_source(aim.events):
+        notes += events.check(every, epochs)
+    rules = {rule.name: _calibrate(rule, config, epochs, aim, events, notes) for rule in config.trigger}
+    if events and any(own.level is not None for own in rules.values()):
         notes.append(_OPTIMISTIC)
     duration_s, timescale_s = sum(epoch.duration_s for epoch in epochs), config.chance.timescale_s
+    return Found(duration_s, timescale_s if timescale_s < math.inf else None, rules, notes)
+
+
+def calibrate_rules(baseline: Baseline, aim: Aim, as_json: bool) -> Levels:
+    found = find_levels(baseline, aim)
     if aim.plot:
-        _draw(aim.plot, config, rules, notes)
+        _draw(aim.plot, baseline.config, found.rules, found.notes)
     if as_json:
-        result = _CalibrationResult(duration_s, timescale_s if timescale_s < math.inf else None, rules, notes)
-        print(json.dumps(to_builtins(result), indent=2))
-        return
-    say(f"{duration_s:.0f} s of baseline; chance is the same trains, each shifted by up to {timescale_s:g} s")
+        print(json.dumps(to_builtins(found), indent=2))
+    else:
+        say_heading(found, aim)
+        for rule in baseline.config.trigger:
+            _show(rule, found.rules[rule.name], aim, baseline.well)
+        for note in found.notes:
+            say(f"note: {note}")
+        if aim.plot and aim.plot.exists():
+            say(f"wrote {aim.plot}")
+    wells = [baseline.well] if baseline.well else None
+    return {(name, own.level): wells for name, own in found.rules.items() if own.level is not None}
+
+
+def say_heading(found: Found, aim: Aim) -> None:
+    shift_s = found.timescale_s or math.inf
+    say(
+        f"{found.duration_s:.0f} s of baseline; chance is the same trains, each shifted by up to {shift_s:g} s"
+    )
     for line in _WHAT_COUNTS if aim.events else ():
         say(line)
-    for rule in config.trigger:
-        _show(rule, rules[rule.name], aim)
-    for note in notes:
-        say(f"note: {note}")
-    if aim.plot and aim.plot.exists():
-        say(f"wrote {aim.plot}")
+
+
+def apply_levels(client: Control, levels: Levels) -> None:
+    """It speaks on standard error, so that --json stays JSON."""
+    warnings: list[str] = []
+    for (name, level), wells in levels.items():
+        warnings += client.set_level(name, level, wells)["warnings"]
+        say(f"set {name!r} to {level:g}" + (f" in {', '.join(wells)}" if wells else ""), sys.stderr)
+    for warning in dict.fromkeys(warnings):
+        say(f"warning: {warning}", sys.stderr)
+    say(
+        "all else keeps its level, and no rule was armed or disarmed" if levels else "no level was set",
+        sys.stderr,
+    )
 
 
 def _epochs_to_use(
@@ -173,7 +292,7 @@ def _epochs_to_use(
     epochs = [epoch for epoch in within if epoch.train_map.trains == within[-1].train_map.trains]
     if len(epochs) < len(within):
         notes.append("the trains changed during the baseline, so only the time with the last ones is used")
-    return [_without_late_start(epoch, notes) for epoch in epochs]
+    return epochs
 
 
 def _without_late_start(epoch: ObservedEpoch, notes: list[str]) -> ObservedEpoch:
@@ -181,7 +300,7 @@ def _without_late_start(epoch: ObservedEpoch, notes: list[str]) -> ObservedEpoch
     times_s = epoch.times_s
     if len(times_s) < 2 or not Extent.of(times_s).starts_late(epoch.start_s, epoch.end_s):
         return epoch
-    notes.append(f"the {times_s[0] - epoch.start_s:.0f} s before the first spike do not count as baseline")
+    notes.append(_LATE_START.format(times_s[0] - epoch.start_s))
     return replace(epoch, start_s=float(times_s[0]))
 
 
@@ -196,16 +315,26 @@ def _require_rules(config: Config) -> None:
 
 
 def _calibrate(
-    rule: RuleSettings, config: Config, epochs: list[ObservedEpoch], aim: Aim, notes: list[str]
-) -> _RuleLevels:
+    rule: RuleSettings,
+    config: Config,
+    epochs: list[ObservedEpoch],
+    aim: Aim,
+    events: EventSource | None,
+    notes: list[str],
+) -> RuleLevels:
     unscored: dict[str, Any] = dict.fromkeys(_SCORES if aim.events else ())
     if not (rule.level_key and rule.has_threshold):
         notes.append(
             f"trigger {rule.name!r}: a rule of the kind {rule.kind_name} has no range of levels to try"
         )
-        return _RuleLevels(**unscored)
+        return RuleLevels(**unscored)
+    if has_too_few_spikes(rule, config.measures, epochs):
+        notes.append(
+            f"trigger {rule.name!r}: its trains have {TOO_FEW} to find a level from; give a longer baseline"
+        )
+        return RuleLevels(**unscored, too_few_spikes=True)
     budget = aim.budget or rule.max_chance_per_minute or _DEFAULT_BUDGET
-    events_s = aim.events.of(rule, config.measures, epochs, notes) if aim.events else ()
+    events_s = events.of(rule, config.measures, epochs, notes) if events else ()
     calibration = Calibration(rule, config.measures, config.chance, epochs, budget, events_s)
     chosen, curve = calibration.best() if aim.events else calibration.choose(aim.per_minute)
     present = calibration.at(rule.level) if calibration.duration_s else None
@@ -216,7 +345,7 @@ def _calibrate(
         remarks += _remarks_on_score(rule, calibration, chosen)
     remarks += _remarks_on_gates(rule, epochs, aim)
     notes += [f"trigger {rule.name!r}: {remark}" for remark in remarks if remark]
-    return _RuleLevels(
+    return RuleLevels(
         **asdict(chosen) if chosen else unscored,
         budget_per_minute=None if aim.per_minute or aim.events else budget,
         n_surrogates=calibration.n_surrogates,
@@ -272,7 +401,7 @@ def _remarks_on_score(rule: RuleSettings, calibration: Calibration, chosen: Rate
         yield f"the score ignores its stimulus_delay_s, so a stimulus comes {rule.stimulus_delay_s:g} s later"
 
 
-def _show(rule: RuleSettings, result: _RuleLevels, aim: Aim) -> None:
+def _show(rule: RuleSettings, result: RuleLevels, aim: Aim, well: str | None) -> None:
     if not result.present or result.n_surrogates is UNSET:
         return
     against = counted(result.n_surrogates, "surrogate")
@@ -294,16 +423,12 @@ def _show(rule: RuleSettings, result: _RuleLevels, aim: Aim) -> None:
             figures += ["-" if latency_s is None else f"{1000 * latency_s:.{int(latency_s < 0.01)}f} ms"]
         rows.append((*figures, ", ".join(marks)))
     say_table(rows)
-    if result.level is None:
-        return
-    if result.budget_per_minute:
-        goal = f"at most {result.budget_per_minute:g} a minute by chance"
-    else:
-        goal = "the best F1" if aim.events else f"{aim.per_minute:g} a minute"
-    say(f"for {goal}, set {rule.level_key} = {result.level:g}")
+    if result.level is not None:
+        key = f"the level of {well} in its levels to" if well else f"{rule.level_key} ="
+        say(f"for {aim.goal(result)}, set {key} {result.level:g}")
 
 
-def _draw(path: Path, config: Config, rules: dict[str, _RuleLevels], notes: list[str]) -> None:
+def _draw(path: Path, config: Config, rules: dict[str, RuleLevels], notes: list[str]) -> None:
     from synchroscope.stream._analysis.report.levels import Curve, save_levels_figure
 
     curves = [

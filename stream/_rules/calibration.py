@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 from msgspec import UNSET, Struct, UnsetType
 
+from synchroscope.measures._chance.enough import FEWEST_SPIKES, has_enough_spikes, is_active
 from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings
 from synchroscope.stream._core.spike_queue import Floats
 from synchroscope.stream._rules.baseline import DecisionCounter, ObservedEpoch
@@ -35,6 +36,21 @@ class Rates(Struct, frozen=True):
     recall: float | UnsetType | None = UNSET
     f1: float | UnsetType | None = UNSET
     latency_s: float | UnsetType | None = UNSET
+
+
+def has_too_few_spikes(rule: RuleSettings, limits: MeasureSettings, epochs: Sequence[ObservedEpoch]) -> bool:
+    """Any level keeps a budget on a silent baseline, and then fires freely once the cells wake.
+
+    All `epochs` have the same trains. A rule that counts spikes needs no second train.
+    """
+    if not (trains := rule.trains_in(epochs[-1].train_map)):
+        return False
+    sound = (own.without_noise(limits.subsets_of(rule.subset)) for own in epochs)
+    counts = np.sum([np.bincount(own.trains, minlength=len(trains.index)) for own in sound], axis=0)
+    counts, duration_s = counts[trains.members], sum(own.duration_s for own in epochs)
+    if rule.fewest_trains < 2:
+        return bool(counts[is_active(counts, duration_s)].sum() < FEWEST_SPIKES)
+    return not has_enough_spikes(counts, duration_s, trains.sides)
 
 
 class Calibration:

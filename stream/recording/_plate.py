@@ -40,6 +40,12 @@ def well_maps(messages: Iterable[Message]) -> dict[int, WellMap]:
     return maps
 
 
+def wells_in(maps: Mapping[int, WellMap]) -> list[str]:
+    """Those that ever had a train."""
+    names = (own.names[place] for own in maps.values() for place in np.unique(own.places) if place >= 0)
+    return list(dict.fromkeys(names))
+
+
 def with_named_wells(messages: Iterable[Message], maps: Mapping[int, WellMap]) -> Iterator[Message]:
     """For a table of a plate's topic: each row ends in its well's name, and `chance` is as with no plate."""
     names_of = {epoch: np.array([*wells.names, ""]) for epoch, wells in maps.items()}

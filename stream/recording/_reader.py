@@ -19,7 +19,7 @@ from synchroscope.stream._wire.messages import EpochHeader, GapHeader
 from synchroscope.stream._wire.well_view import WellView
 from synchroscope.stream.recording import _folder
 from synchroscope.stream.recording._folder import UNRECORDED, Record, epoch_of, in_order, unrecorded
-from synchroscope.stream.recording._plate import WellMap, well_maps, with_named_wells
+from synchroscope.stream.recording._plate import WellMap, well_maps, wells_in, with_named_wells
 from synchroscope.stream.recording._repair import REPAIRED, Repair
 from synchroscope.stream.recording._shelf import Shelf
 from synchroscope.stream.recording._tables import COLUMNS, whole_table
@@ -86,10 +86,7 @@ class Recording:
     @cached_property
     def wells(self) -> list[str]:
         """The names of a plate's wells that had trains. With no plate there are none."""
-        names = (
-            own.names[place] for own in self._maps.values() for place in np.unique(own.places) if place >= 0
-        )
-        return list(dict.fromkeys(names))
+        return wells_in(self._maps)
 
     def well(self, name: str) -> "Recording":
         """One well of a plate, as a run with that well alone. `config_toml` and `notes` stay the plate's."""

@@ -1,6 +1,7 @@
 """Before a run: checking a set-up, finding levels and units, and standing in for a rig."""
 
 import math
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -60,10 +61,20 @@ def calibrate(
     plot: Annotated[
         Path | None, Option(help="Draw each level's figures into a new PNG, PDF, SVG or HTML file.")
     ] = None,
+    well: Annotated[str | None, Option(help="Only this well of a plate, with all its levels.")] = None,
+    apply: Annotated[bool, Option("--apply", help="Set the levels in the running engine.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False,
 ) -> None:
     """Find each rule's level from a baseline, by its rate by chance or by how well it catches events."""
-    from synchroscope._cli.calibrate import Aim, baseline_of_engine, baseline_of_file, calibrate_rules
+    from synchroscope._cli.calibrate import (
+        Aim,
+        apply_levels,
+        baseline_of_engine,
+        baseline_of_file,
+        calibrate_rules,
+    )
+    from synchroscope._cli.calibrate_plate import calibrate_plate
+    from synchroscope.stream.client import Control
 
     if (file is None) == (engine is None and control is None):
         raise typer.BadParameter("give either a file or --engine with a running engine's publish address")
@@ -71,13 +82,22 @@ def calibrate(
         raise typer.BadParameter("give one of --chance-per-minute, --per-minute and --events, and not both")
     if not start_s < end_s:
         raise typer.BadParameter("give --start and a later --end")
-    aim = Aim.checked(chance_per_minute, per_minute, events, plot)
-    baseline = (
-        baseline_of_file(file, file_options, config)
-        if file
-        else baseline_of_engine(engine or "", control, config)
-    )
-    calibrate_rules(baseline, aim, (start_s, end_s), timescale, as_json)
+    if apply and (file or config):
+        raise typer.BadParameter(
+            "--apply sets the levels of a running engine's own rules; give only --engine"
+        )
+    aim = Aim(chance_per_minute, per_minute, events, plot, (start_s, end_s), timescale)
+    with ExitStack() as stack:
+        if file:
+            baseline = baseline_of_file(file, file_options, config)
+        else:
+            client = stack.enter_context(Control(control) if control else Control.of_engine(engine or ""))
+            baseline = baseline_of_engine(client, config)
+        if well is not None:
+            baseline = baseline.in_well(well)._replace(notes=baseline.notes)
+        levels = (calibrate_plate if baseline.wells else calibrate_rules)(baseline, aim, as_json)
+        if apply:
+            apply_levels(client, levels)
 
 
 @commands.command()
