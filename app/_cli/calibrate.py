@@ -17,7 +17,7 @@ from synchroscope._cli.destination import PAGES, check_plot, writing
 from synchroscope._cli.terminal import counted, number, say, say_table
 from synchroscope.measures._chance.enough import TOO_FEW
 from synchroscope.stream._analysis.record import check_recorded_names
-from synchroscope.stream._config import Config, check_wells, load_config, parse_config
+from synchroscope.stream._config import Config, load_config, parse_config
 from synchroscope.stream._core.errors import UserError, listed, require
 from synchroscope.stream._loop.exclusion import check_exclusions
 from synchroscope.stream._loop.loop import Loop
@@ -78,8 +78,6 @@ class Baseline(NamedTuple):
         _require_rules(config)
         if not wells:
             return cls(config, messages, wells, notes)
-        if config.plate:
-            check_wells(config, config.plate.names or wells)
         begins_s = dict(_late_starts(messages(None)))
         notes += [_LATE_START.format(first_s - start_s) for start_s, first_s in begins_s.items()]
         return cls(config, messages, wells, notes, None, begins_s)
@@ -258,10 +256,8 @@ def calibrate_rules(baseline: Baseline, aim: Aim, as_json: bool) -> Levels:
 
 
 def say_heading(found: Found, aim: Aim) -> None:
-    shift_s = found.timescale_s or math.inf
-    say(
-        f"{found.duration_s:.0f} s of baseline; chance is the same trains, each shifted by up to {shift_s:g} s"
-    )
+    length_s, shift_s = found.duration_s, found.timescale_s or math.inf
+    say(f"{length_s:.0f} s of baseline; chance is the same trains, each shifted by up to {shift_s:g} s")
     for line in _WHAT_COUNTS if aim.events else ():
         say(line)
 

@@ -1,21 +1,19 @@
 """`calibrate` on a plate: each well's own level, from that well's baseline alone."""
 
 import json
-import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 
 from msgspec import Struct, to_builtins
 
 from synchroscope._cli.calibrate import Aim, Baseline, Found, Levels, RuleLevels, find_levels, say_heading
-from synchroscope._cli.terminal import counted, number, progress, say, say_table
+from synchroscope._cli.terminal import counted, number, progress, say, say_long_table
 from synchroscope.stream._analysis.well_notes import joined_notes
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._rules.kind import RuleSettings
 
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
-_MOST_ROWS, _MOST_COLUMNS = 12, 12
 
 
 class _RuleInWells(Struct, frozen=True):
@@ -93,7 +91,7 @@ def _show(rule: RuleSettings, result: _RuleInWells, wells: Mapping[str, Found], 
             + ([number(own.f1 or 0.0, 2)] if aim.events else [])
             for well, own in found.items()
         ]
-        say_table(list(side_by_side(heading, rows)))
+        say_long_table(heading, rows)
     for cause, names in ("too few spikes", result.too_few_spikes), ("no sound level", result.no_level):
         if names:
             say(f"{cause} in {counted(len(names), 'well')}: {', '.join(names)}")
@@ -108,16 +106,6 @@ def _show(rule: RuleSettings, result: _RuleInWells, wells: Mapping[str, Found], 
     if lacking := result.too_few_spikes + result.no_level:
         say(f"wells = [{', '.join(map(_quoted, result.wells))}]")
         say(f"without that line, the rule goes on at {rule.level_key} = {rule.level:g} in {listed(lacking)}")
-
-
-def side_by_side(heading: list[str], rows: list[list[str]]) -> Iterator[list[str]]:
-    """A long and narrow table, cut into parts that stand next to each other."""
-    n_parts = max(1, min(math.ceil(len(rows) / _MOST_ROWS), _MOST_COLUMNS // len(heading)))
-    length = math.ceil(len(rows) / n_parts)
-    padded = rows + [[""] * len(heading)] * (n_parts * length - len(rows))
-    lines: Iterable[list[list[str]]] = [[heading] * n_parts, *(padded[i::length] for i in range(length))]
-    for first, *others in lines:
-        yield first + [cell for own in others for cell in (f"   {own[0]}", *own[1:])]
 
 
 def _quoted(name: str) -> str:

@@ -1,5 +1,6 @@
 """Writing to the terminal. Names from rigs and files stay text: no markup, no control characters."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -8,6 +9,7 @@ from typing import TextIO
 
 _QUIET_S = 1.0
 _PLAIN_EVERY_S = 5.0
+_FEW_ROWS, _WIDTH = 12, 120
 
 
 def printable(text: str) -> str:
@@ -29,6 +31,18 @@ def say_table(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for first, *others in rows:
         say("  ".join([first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]).rstrip())
+
+
+def say_long_table(heading: list[str], rows: list[list[str]]) -> None:
+    """Cut into as many parts as fit next to each other."""
+    width = sum(max(map(len, column)) + 2 for column in zip(heading, *rows, strict=True)) + 3
+    n_parts = max(1, min(math.ceil(len(rows) / _FEW_ROWS), _WIDTH // width))
+    length = math.ceil(len(rows) / n_parts)
+    rows = rows + [[""] * len(heading)] * (n_parts * length - len(rows))
+    lines = [heading] * n_parts, *(rows[i::length] for i in range(length))
+    say_table(
+        [first + [cell for own in rest for cell in (f"   {own[0]}", *own[1:])] for first, *rest in lines]
+    )
 
 
 def counted(n: int, noun: str) -> str:

@@ -114,11 +114,12 @@ def report(
     run: Annotated[Path, Argument(help="A recorded run.")],
     folder: Annotated[Path, Argument(help="A new folder for the tables, the figures and the methods.")],
     window: Annotated[float, Option(help="The seconds to average before and after each decision.")] = 0.5,
+    well: Annotated[str | None, Option(help="Write the full report on this one well of a plate.")] = None,
 ) -> None:
     """Write a table of a run's trials, figures for a paper, and a text on the methods."""
     from synchroscope._cli.report import report_run
 
-    report_run(run, folder, window)
+    report_run(run, folder, window, well)
 
 
 @commands.command()
@@ -129,8 +130,9 @@ def export(
         str | None,
         Option(help="csv, pyspike or nwb; by default nwb for a name in .nwb, pyspike for .txt, else csv."),
     ] = None,
+    well: Annotated[str | None, Option(help="Only this well of a plate, as a run of its own.")] = None,
 ) -> None:
     """Convert a recorded run to CSV, PySpike text or NWB."""
     from synchroscope._cli.report import export_run
 
-    export_run(recording, destination, format)
+    export_run(recording, destination, format, well)

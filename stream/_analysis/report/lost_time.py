@@ -39,7 +39,7 @@ class LostTime:
         reach_s: float,
     ) -> None:
         self._epochs, self._groups = log.epochs, groups
-        self._lost_s = {own.number: _lost_in(own, log.gaps, subsets) for own in log.epochs}
+        self._lost_s = {own.number: lost_in(own, log.gaps, subsets) for own in log.epochs}
         onsets = sorted(itertools.chain(*groups.values()))
         self._after_s = dict(zip(onsets, _lost_after(onsets, self._lost_s, reach_s), strict=True))
 
@@ -63,7 +63,7 @@ class LostTime:
             yield replace(epoch, blanked_s=within(blanked_s, epoch.start_s, epoch.end_s))
 
 
-def _lost_in(epoch: StoredEpoch, gaps: Iterable[GapHeader], subsets: Sequence[str | None]) -> Floats:
+def lost_in(epoch: StoredEpoch, gaps: Iterable[GapHeader], subsets: Sequence[str | None]) -> Floats:
     """The stretches in which the spikes of these subsets are blanked, or are not the cells' own.
 
     A hole in the record is not among them: no stimulus causes it, so it costs no partner anything.

@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections import Counter
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Self
 
 from msgspec import UNSET, to_builtins
 from msgspec.structs import asdict
@@ -12,7 +12,7 @@ from msgspec.structs import asdict
 from synchroscope import __version__
 from synchroscope._intervals import length_s
 from synchroscope.stream._analysis.epochs import PassLog
-from synchroscope.stream._analysis.record import UNKNOWN_KIND, recorded
+from synchroscope.stream._analysis.record import UNKNOWN_KIND, messages_with_blanking, recorded
 from synchroscope.stream._analysis.report.caveats import counts
 from synchroscope.stream._analysis.report.effects import Effect
 from synchroscope.stream._analysis.report.holding import BIN_S, Hold
@@ -23,6 +23,7 @@ from synchroscope.stream._wire.messages import BlockHeader, ControlHeader
 from synchroscope.stream._wire.stimuli import FATES, STIMULATED
 from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._folder import UNRECORDED
+from synchroscope.stream.recording._reader import epochs_of
 
 _FRACTION = re.compile(r"\.\d+")
 _LOST = "settings that the record has lost"
@@ -34,7 +35,27 @@ _RULE_KEYS = (
     "max_per_minute",
     "max_total",
     "max_lag_s",
+    "wells",
+    "levels",
 )
+
+
+class Course:
+    """What became of the decisions: of one preparation, or of all wells."""
+
+    def __init__(self) -> None:
+        self.fates: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self.deliveries: Counter[str] = Counter()
+        self.has_trials = False
+
+    def add(self, trials: Trials) -> Self:
+        for own, fate in zip(trials.decisions, trials.fates, strict=True):
+            self.fates[own.name][fate] += 1
+            self.deliveries.update(
+                f"{report.result} at {report.output}" for report in trials.deliveries.of(own)
+            )
+        self.has_trials |= any(trials.of_rule[name] for name in trials.groups)
+        return self
 
 
 def methods_text(
@@ -46,16 +67,38 @@ def methods_text(
     holds: list[Hold],
     caveats: list[str],
 ) -> str:
-    has_trials = any(trials.of_rule[name] for name in trials.groups)
-    sections = {
-        "Recording": _recording(recording, config, log),
-        "Measures": _measures(config, "chance" in recording.topics and bool(recording.config_toml)),
-        "Closed loop": _closed_loop(recording, config, trials),
-        "Changes during the run": map(_change, recorded(recording, ControlHeader)),
-        "Trials": _trials(trials, caveats) if has_trials else (),
+    results = {
         "Change from before to after, with 95 % confidence intervals": map(_effect, effects),
         f"Clamps, in bins of {BIN_S:g} s": map(_hold, holds),
-        "Notes": () if has_trials else caveats,
+    }
+    course = Course().add(trials)
+    return _text(recording, config, _of_a_run(recording, log), course, trials.window_s, caveats, results)
+
+
+def plate_methods_text(
+    recording: Recording, config: Config, course: Course, window_s: float, caveats: list[str]
+) -> str:
+    return _text(recording, config, _of_a_plate(recording, config), course, window_s, caveats, {})
+
+
+def _text(
+    recording: Recording,
+    config: Config,
+    data: Iterable[str],
+    course: Course,
+    window_s: float,
+    caveats: list[str],
+    results: Mapping[str, Iterable[str]],
+) -> str:
+    has_chance = "chance" in recording.topics and bool(recording.config_toml) and not recording.wells
+    sections = {
+        "Recording": _recording(recording, config, data),
+        "Measures": _measures(config, has_chance),
+        "Closed loop": _closed_loop(recording, config, course),
+        "Changes during the run": map(_change, recorded(recording, ControlHeader)),
+        "Trials": _trials(config, window_s, caveats) if course.has_trials else (),
+        **results,
+        "Notes": () if course.has_trials else caveats,
     }
     texts = {title: list(lines) for title, lines in sections.items()}
     return "\n".join(
@@ -92,12 +135,37 @@ def _value(value: object) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def _recording(recording: Recording, config: Config, log: PassLog) -> Iterator[str]:
-    coverage, first = log.coverage(), log.epochs[0].header
+def _of_a_run(recording: Recording, log: PassLog) -> Iterator[str]:
+    coverage = log.coverage()
+    yield (
+        f"{f'Its well {recording.well_name}' if recording.well_name else 'It'} holds "
+        f"{coverage.n_spikes:,} spikes of up to {coverage.n_trains} trains, over {coverage.duration_s:.1f} s."
+    )
+    if unobserved_s := sum(length_s(epoch.blanked_s) for epoch in log.epochs):
+        yield f"{unobserved_s:.3g} s were blanked or not recorded. That time is left out of every average."
+
+
+def _of_a_plate(recording: Recording, config: Config) -> Iterator[str]:
+    epochs = epochs_of(recording)
+    yield (
+        f"It holds {len(recording.wells)} wells with up to {max(own.n_trains for own in epochs)} trains, "
+        f"over {sum(own.end_s - own.start_s for own in epochs):.1f} s."
+    )
+    yield (
+        "Each well was measured and judged alone, and no pair of trains across wells was compared. Time that "
+        "was blanked or not recorded in a well is left out of its averages."
+    )
+    if layout := config.plate and _keys(asdict(config.plate)):
+        yield f"Plate: {layout}."
+
+
+def _recording(recording: Recording, config: Config, data: Iterable[str]) -> Iterator[str]:
+    """`data` begins with what the run holds."""
+    (holds, *more), epochs = data, epochs_of(recording)
+    first = epochs[0]
     yield (
         f"The run began at {_FRACTION.sub('', recording.started or 'an unknown time')} under Synchroscope "
-        f"{recording.product_version}, and this report is by version {__version__}. It holds "
-        f"{coverage.n_spikes:,} spikes of up to {coverage.n_trains} trains, over {coverage.duration_s:.1f} s."
+        f"{recording.product_version}, and this report is by version {__version__}. {holds}"
     )
     if session := _keys(asdict(config.session)):
         yield f"Session: {session}."
@@ -109,13 +177,12 @@ def _recording(recording: Recording, config: Config, log: PassLog) -> Iterator[s
             yield f"They were sorted online, with {_keys(config.sorter)}."
     elif first.cause != UNRECORDED:
         yield "The source sent spike times, so no detector of Synchroscope's was used."
-    if len(coverage.epochs) > 1:
-        causes = Counter(epoch.cause for epoch in coverage.epochs)
-        yield (f"It has {len(coverage.epochs)} epochs, each measured apart. Their causes: {counts(causes)}.")
-    if log.gaps:
-        yield f"Gaps, by their cause: {counts(Counter(gap.cause for gap in log.gaps))}."
-    if unobserved_s := sum(length_s(epoch.blanked_s) for epoch in log.epochs):
-        yield f"{unobserved_s:.3g} s were blanked or not recorded. That time is left out of every average."
+    if len(epochs) > 1:
+        causes = Counter(epoch.cause for epoch in epochs)
+        yield f"It has {len(epochs)} epochs, each measured apart. Their causes: {counts(causes)}."
+    if gaps := Counter(own.header["cause"] for own in messages_with_blanking(recording, ())):
+        yield f"Gaps, by their cause: {counts(gaps)}."
+    yield from more
     yield from (f"The record is incomplete: {note}." for note in recording.notes)
 
 
@@ -146,10 +213,10 @@ def _measures(config: Config, has_chance: bool) -> Iterator[str]:
         )
 
 
-def _closed_loop(recording: Recording, config: Config, trials: Trials) -> Iterator[str]:
+def _closed_loop(recording: Recording, config: Config, course: Course) -> Iterator[str]:
     for rule in config.trigger:
         keys = _LOST if rule.kind == UNKNOWN_KIND else _rule_keys(rule)
-        fates = Counter(trials.fates[i] for i in trials.of_rule[rule.name])
+        fates = course.fates[rule.name]
         yield (
             f"The {rule.kind_name} rule {rule.name!r} began with {keys}. Its decisions: "
             f"{counts(fates) or 'none'}."
@@ -174,9 +241,8 @@ def _closed_loop(recording: Recording, config: Config, trials: Trials) -> Iterat
         yield f"Blocks, in the order in which they ran: {order}. Schedule: {_keys(asdict(config.schedule))}."
         if changes[-1].name is not None:
             yield "The run ended within the last of these blocks, before the schedule did."
-    reports = map(trials.deliveries.of, trials.decisions)
-    if results := Counter(f"{own.result} at {own.output}" for each in reports for own in each):
-        yield f"Deliveries: {counts(results)}."
+    if course.deliveries:
+        yield f"Deliveries: {counts(course.deliveries)}."
         yield f"A trial counts as stimulated if its trigger {FATES[STIMULATED]}."
 
 
@@ -195,16 +261,17 @@ def _change(change: ControlHeader) -> str:
     details = [
         str(own) for own in (change.name, change.value, selection, change.text) if own not in (None, UNSET)
     ]
+    well = f" in well {change.well}" * bool(change.well)
     cause = "" if change.cause == "operator" else f", by the engine ({change.cause})"
-    return f"{when}: {' '.join([change.command, *details])}{cause}."
+    return f"{when}: {' '.join([change.command, *details])}{well}{cause}."
 
 
-def _trials(trials: Trials, caveats: list[str]) -> Iterator[str]:
+def _trials(config: Config, window_s: float, caveats: list[str]) -> Iterator[str]:
     yield (
-        f"Each decision is a trial, measured on its rule's trains. Before is the {trials.window_s:g} s up to "
-        f"the event that met the rule, and after is the {trials.window_s:g} s from the decision on."
+        f"Each decision is a trial, measured on its rule's trains. Before is the {window_s:g} s up to "
+        f"the event that met the rule, and after is the {window_s:g} s from the decision on."
     )
-    for rule in trials.rules.values():
+    for rule in config.trigger:
         if rule.guard_s:
             event = "volley" if rule.watched.max_tau_s else "event"
             yield (

@@ -37,7 +37,9 @@ def _draw_grid(axes: Axes, values: Mapping[str, float]) -> None:
         text = "-" if math.isnan(value) else f"{value:.2g}" if value < 10 else f"{value:.0f}"
         text = text if is_placed else f"{short(well, 12)}\n{text}"
         colour = "white" if value > 0.6 * top else "black"
-        axes.text(column, row, text, ha="center", va="center", color=colour, fontsize=min(7, 66 / image.shape[1]))
+        axes.text(
+            column, row, text, ha="center", va="center", color=colour, fontsize=min(7, 66 / image.shape[1])
+        )
     rows, columns = (range(n * is_placed) for n in image.shape)
     axes.set_xticks(columns, [str(column + 1) for column in columns])
     axes.set_yticks(rows, [chr(ord("A") + row) for row in rows])
@@ -51,7 +53,7 @@ def save_effects_figure(
     shown: Mapping[tuple[str, str], Sequence[tuple[str, Effect, float]]],
     significant: float,
 ) -> None:
-    """For each rule and group, a row for each well that has an effect. `shown` has their corrected p-values."""
+    """For each rule and group, a row for each well that has an effect. `shown` has corrected p-values."""
     names = [[well for well in wells if well in {own[0] for own in each}] for each in shown.values()]
     heights_in = [1.0 + _ROW_IN * len(own) for own in names]
     with figure([folder / "effects.pdf", folder / "effects.svg"], sum(heights_in)) as drawn:
@@ -61,7 +63,15 @@ def save_effects_figure(
             for well, effect, p in effects:
                 colour = COLOURS["stimulated" if p < significant else "observed"]
                 row, axes = rows.index(well), panels[effect.measure]
-                axes.plot([effect.low, effect.high], [row, row], effect.change, row, "o", color=colour, markersize=2.5)
+                axes.plot(
+                    [effect.low, effect.high],
+                    [row, row],
+                    effect.change,
+                    row,
+                    "o",
+                    color=colour,
+                    markersize=2.5,
+                )
             for measure, axes in panels.items():
                 axes.axvline(0, color="black", linewidth=0.5, linestyle=":")
                 axes.set(title=QUANTITIES[measure], ylim=(len(rows) - 0.5, -0.5))
@@ -69,7 +79,7 @@ def save_effects_figure(
                 axes.locator_params(axis="x", nbins=4)
             part.suptitle(f"Rule {short(rule, 40)}: {short(group, 60)}")
             part.supxlabel(
-                f"After minus before, with 95 % confidence. Orange: p < {significant:g} after Holm's correction "
-                "for the wells.",
+                f"After minus before, with 95 % confidence. Orange: p < {significant:g} after Holm's "
+                "correction for the wells.",
                 fontsize=7,
             )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from synchroscope._intervals import length_s
+from synchroscope._intervals import length_s, union
 from synchroscope.measures._chance.enough import has_enough_spikes, is_active
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.record import config_of
@@ -28,6 +28,8 @@ from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._reader import no_data
 
 SIGNIFICANT = 0.05
+_Group = tuple[str, str]
+"""A rule, and a group of its trials or a difference between two."""
 
 
 class WellRow(NamedTuple):
@@ -54,7 +56,7 @@ class WellEffect(NamedTuple):
 
 class PlateFindings(NamedTuple):
     wells: list[WellRow]
-    shown: dict[tuple[str, str], list[WellEffect]]
+    shown: dict[_Group, list[WellEffect]]
     """By rule and group, the effects that have a p-value: those against controls, if a rule had any."""
     holds: list[tuple[str, Hold]]
     caveats: list[str]
@@ -68,6 +70,7 @@ def write_plate_report(
         raise UserError(f"{recording.path} has nothing to report: it {no_data(recording.notes)}")
     config, course, wells = config_of(recording), Course(), []
     found: dict[str, Study] = {}
+    groups: set[_Group] = set()
     folder.mkdir(exist_ok=True)
     columns = columns_of_trials(config.trigger)
 
@@ -79,6 +82,7 @@ def write_plate_report(
                 trials, found[well] = study_of(own, config_of(own), log, window_s)
             wells.append(_row(well, log, trials.fates))
             course.add(trials)
+            groups.update((rule, group) for rule, each in trials.groups.items() for group in each)
             yield from ([*trials.row(i)[: len(columns)], well] for i in range(len(trials.decisions)))
             report(0.9 * len(wells) / len(recording.wells))
 
@@ -93,8 +97,11 @@ def write_plate_report(
         write_csv(folder / "clamp.csv", [*Bin._fields, "well"], bins)
     notes = ((note, well) for well, study in found.items() for note in study.caveats)
     write_csv(folder / "notes.csv", ["note", "well"], notes)
-    shown = _shown(effects)
-    caveats = [*joined_notes({well: own.caveats for well, own in found.items()}), *_on_many_tests(shown)]
+    shown = _shown(effects, groups)
+    caveats = [
+        *joined_notes({well: own.caveats for well, own in found.items()}),
+        *_on_many_tests(shown, groups),
+    ]
     methods = plate_methods_text(recording, config, course, window_s, caveats)
     (folder / "methods.txt").write_text(methods, "utf-8")
     save_grids_figure(folder, _grids(wells))
@@ -118,7 +125,17 @@ def _row(well: str, log: PassLog, fates: Sequence[str]) -> WellRow:
     active = is_active(counts, observed_s)
     rate_hz = float(np.mean(counts[active] / observed_s[active])) if active.any() else math.nan
     is_few = not has_enough_spikes(counts * active, 0.0)
-    return WellRow(well, len(counts), int(active.sum()), int(counts.sum()), rate_hz, is_few, duration_s, lost_s, Counter(fates))
+    return WellRow(
+        well,
+        len(counts),
+        int(active.sum()),
+        int(counts.sum()),
+        rate_hz,
+        is_few,
+        duration_s,
+        lost_s,
+        Counter(fates),
+    )
 
 
 def _corrected(found: dict[str, Study]) -> list[WellEffect]:
@@ -142,16 +159,18 @@ def holm(ps: Sequence[float]) -> list[float]:
     return [min(1.0, own) for own in corrected.tolist()]
 
 
-def _shown(effects: list[WellEffect]) -> dict[tuple[str, str], list[WellEffect]]:
+def _shown(effects: list[WellEffect], groups: set[_Group]) -> dict[_Group, list[WellEffect]]:
+    """Any effect that is not of one of the `groups` is a difference between two."""
     shown = defaultdict(list)
-    controlled = {own.effect.rule for own in effects if own.effect.is_contrast}
+    controlled = {rule for rule, _ in {(own.effect.rule, own.effect.group) for own in effects} - groups}
     for own in effects:
-        if not math.isnan(own.p_holm) and own.effect.is_contrast == (own.effect.rule in controlled):
-            shown[own.effect.rule, own.effect.group].append(own)
+        key = own.effect.rule, own.effect.group
+        if not (math.isnan(own.p_holm) or (key in groups and own.effect.rule in controlled)):
+            shown[key].append(own)
     return dict(shown)
 
 
-def _on_many_tests(shown: dict[tuple[str, str], list[WellEffect]]) -> Iterator[str]:
+def _on_many_tests(shown: dict[_Group, list[WellEffect]], groups: set[_Group]) -> Iterator[str]:
     if ps := [own.effect.p for effects in shown.values() for own in effects]:
         yield (
             f"Of these {len(ps):,} tests, {sum(p < SIGNIFICANT for p in ps):,} have p < {SIGNIFICANT:g}, and "
@@ -159,8 +178,8 @@ def _on_many_tests(shown: dict[tuple[str, str], list[WellEffect]]) -> Iterator[s
             "number of wells by Holm's method, though not for that of the measures. To compare treatments of "
             "wells, take each well's change as one sample."
         )
-    for rule in dict.fromkeys(rule for (rule, _), own in shown.items() if not own[0].effect.is_contrast):
-        yield f"No well has shams to compare {rule!r} with, so a change need not be an effect of the stimulus."
+    for rule in sorted({rule for rule, _ in groups.intersection(shown)}):
+        yield f"No well has shams to compare {rule!r} with, so a change need not be due to the stimulus."
 
 
 def _grids(wells: list[WellRow]) -> dict[str, dict[str, float]]:

@@ -1,7 +1,7 @@
 """The report on a recorded run. Its decisions are the recorded ones; no rule is run again."""
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -13,6 +13,7 @@ from synchroscope.stream._analysis.report.figures import save_run_figures
 from synchroscope.stream._analysis.report.holding import Bin, Hold, bins_of, caveats_of_clamps, holds_of
 from synchroscope.stream._analysis.report.methods import methods_text
 from synchroscope.stream._analysis.report.trials import Trials
+from synchroscope.stream._config import Config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.text import write_csv
 from synchroscope.stream.recording import Recording
@@ -28,21 +29,26 @@ class Findings(NamedTuple):
     """What the windows lie around, in words."""
 
 
+class Study(NamedTuple):
+    """What follows from the trials of one preparation."""
+
+    effects: list[Effect]
+    bins: list[Bin]
+    holds: list[Hold]
+    caveats: list[str]
+
+
 def write_report(
     recording: Recording, folder: Path, window_s: float, report: Callable[[float], None]
 ) -> Findings:
     """`report` hears what share is done."""
     config = config_of(recording)
     with tempfile.TemporaryFile() as file:
-        log = _gather(recording, file)
+        log = gathered(recording, file)
         if not (log.decisions or any(epoch.end_s > epoch.start_s for epoch in log.epochs)):
             raise UserError(f"{recording.path} has nothing to report: it {no_data(recording.notes)}")
         report(0.1)
-        trials = Trials(log, recording, config, window_s)
-        effects = list(effects_of(trials))
-        bins = list(bins_of(trials, log, recording, config))
-        holds = list(holds_of(bins))
-        caveats = [*caveats_of(trials), *caveats_of_clamps(trials, holds)]
+        trials, (effects, bins, holds, caveats) = study_of(recording, config, log, window_s)
         folder.mkdir(exist_ok=True)
         trials.write(folder / "trials.csv")
         write_csv(folder / "effects.csv", Effect._fields, effects)
@@ -52,11 +58,23 @@ def write_report(
         (folder / "methods.txt").write_text(methods, "utf-8")
         report(0.4)
         save_run_figures(folder, recording, config, log, trials, bins)
-    is_treated = any(trials.rules[own.rule].treatments for own in effects)
-    return Findings(effects, holds, caveats, "an event" if is_treated else "a decision")
+    return Findings(effects, holds, caveats, onset_of(config, effects))
 
 
-def _gather(recording: Recording, file: IO[bytes]) -> PassLog:
+def study_of(recording: Recording, config: Config, log: PassLog, window_s: float) -> tuple[Trials, Study]:
+    trials = Trials(log, recording, config, window_s)
+    bins = list(bins_of(trials, log, recording, config))
+    holds = list(holds_of(bins))
+    caveats = [*caveats_of(trials), *caveats_of_clamps(trials, holds)]
+    return trials, Study(list(effects_of(trials)), bins, holds, caveats)
+
+
+def onset_of(config: Config, effects: Iterable[Effect]) -> str:
+    treated = {rule.name for rule in config.trigger if rule.treatments}
+    return "an event" if any(own.rule in treated for own in effects) else "a decision"
+
+
+def gathered(recording: Recording, file: IO[bytes]) -> PassLog:
     """A run that was cut short lacks its last `closed`, so each epoch is closed where the recording says."""
     log, ends_s = PassLog(file), {own.epoch: own.end_s for own in epochs_of(recording)}
     is_open = False

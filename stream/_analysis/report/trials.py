@@ -4,7 +4,7 @@ import itertools
 import math
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +38,13 @@ _FACTS = (
 def holds_a_target(rule: RuleSettings) -> bool:
     """Then each stimulus follows from those before, and none is a trial."""
     return bool(rule.level_key) and not rule.has_threshold
+
+
+def columns_of_trials(rules: Iterable[RuleSettings]) -> list[str]:
+    """Of as much of each `Trials.row` as these rules call for."""
+    measures = [f"{name}_{when}" for name in QUANTITIES for when in ("before", "after")]
+    is_treated = any(rule.treatments for rule in rules)
+    return [*_FACTS, *measures, "fate", *["treatment", "event_s", "waited_s"] * is_treated]
 
 
 class Trials:
@@ -106,18 +113,15 @@ class Trials:
         return [self.decisions[i].decided_s - self.onsets[i].time_s for i in stimulated]
 
     def write(self, path: Path) -> None:
-        measures = [f"{name}_{when}" for name in QUANTITIES for when in ("before", "after")]
-        header = [*_FACTS, *measures, "fate"]
-        if any(rule.treatments for rule in self.rules.values()):
-            header += ["treatment", "event_s", "waited_s"]
-        write_csv(path, header, (self._row(i)[: len(header)] for i in range(len(self.decisions))))
+        header = columns_of_trials(self.rules.values())
+        write_csv(path, header, (self.row(i)[: len(header)] for i in range(len(self.decisions))))
 
     def _groups(self, rule: str) -> dict[str, list[int]]:
         names = _groups_by_fate(self.rules[rule]).values()
         groups = {name: [i for i in self.of_rule[rule] if self.group_of[i] == name] for name in names}
         return {name: own for name, own in groups.items() if own}
 
-    def _row(self, i: int) -> list[object]:
+    def row(self, i: int) -> list[object]:
         own = self.decisions[i]
         reports = self.deliveries.of(own)
         return [
