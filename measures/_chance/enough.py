@@ -14,6 +14,9 @@ ACTIVE_PER_MINUTE = 5
 FEWEST_SPIKES = 60
 """Besides those of the busiest train, which has only these to be compared with."""
 WHAT_IS_ENOUGH = f"{FEWEST_SPIKES} spikes in active trains, besides those of the busiest"
+SILENCED_SHARE = 0.25
+"""Short windows often have too few spikes each, and can still be compared with others like them. They cannot
+once the firing is under this share of the others'."""
 
 
 def is_active(counts: ArrayLike, duration_s: ArrayLike) -> NDArray[np.bool_]:

@@ -6,11 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope._jit import kernel
+from synchroscope.measures._chance.enough import SILENCED_SHARE, has_enough_spikes
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._rules.kind import RuleContext
 
 _SMOOTHING = 0.2
 _STRAGGLERS = 0.05
+_RATE_TAKES_S = 1.0
+_USUAL_TAKES_S = 10.0  # The mean rate of a shorter time may be that of one burst.
+_SPIKE = np.dtype([("time_s", np.float64), ("train", np.int64)])
+_COUNT = np.dtype([("in_window", np.int64), ("so_far", np.int64)])
 _TRAIN = np.dtype(
     [
         ("latest_s", np.float64),
@@ -66,6 +71,84 @@ class Activity:
             self._recovered_s = end_s
             return False
         return True
+
+
+class WindowCounts:
+    """Each train's spikes in a window that moves on. Between two subsets, each side counts as one train."""
+
+    def __init__(self, context: RuleContext, window_s: float) -> None:
+        self._counted_as = np.arange(context.n_trains)
+        for side, trains in enumerate(context._sides or ()):
+            self._counted_as[trains] = side
+        self._counts = np.zeros(context.n_trains, _COUNT)
+        self._spikes = np.empty(0, _SPIKE)
+        self._left = self._entered = self._end = 0  # Places among the spikes.
+        self._start_s, self._window_s = context.start_s, window_s
+        self._length_s = self._n_compared = self._usual_hz = self._highest_hz = 0.0
+        self.step(np.empty(0), np.empty(0, np.int64), self._start_s)  # Loads the kernel.
+
+    def step(self, times_s: Floats, trains: Ints, until_s: float) -> None:
+        """Take the next spikes, which may lie after the window's end."""
+        if self._end + len(trains) > len(self._spikes):
+            held = self._spikes[self._left : self._end]
+            self._spikes = np.append(held, np.empty(len(held) + len(trains) + 1024, _SPIKE))
+            self._left, self._entered, self._end = 0, self._entered - self._left, len(held)
+        self._left, self._entered, self._n_compared, n_so_far = _move(
+            self._spikes,
+            (self._left, self._entered, self._end),
+            self._counts,
+            self._counted_as,
+            times_s,
+            trains,
+            (until_s - self._window_s, until_s),
+        )
+        self._end += len(trains)
+        if (run_s := until_s - self._start_s) > 0:
+            self._length_s = min(run_s, self._window_s)
+            self._usual_hz = max(self._highest_hz, n_so_far / run_s)
+            self._highest_hz = self._usual_hz * (run_s >= _USUAL_TAKES_S)
+
+    @property
+    def has_too_few(self) -> bool:
+        """Until the window is full, whether it will have at this rate."""
+        scale = self._window_s / max(self._length_s, min(self._window_s, _RATE_TAKES_S))
+        return not has_enough_spikes(scale * self._counts["in_window"], self._window_s)
+
+    @property
+    def is_silenced(self) -> bool:
+        """Whether they are too few, and far fewer than at the highest that the mean rate so far has been.
+
+        Sparse trains scatter so widely that they pass a level which was chosen for their usual firing.
+        """
+        return self._n_compared < SILENCED_SHARE * self._usual_hz * self._length_s and self.has_too_few
+
+
+@kernel()
+def _move(
+    spikes: NDArray[np.void],
+    places: tuple[int, int, int],
+    counts: NDArray[np.void],
+    counted_as: Ints,
+    times_s: Floats,
+    trains: Ints,
+    window_s: tuple[float, float],
+) -> tuple[int, int, int, int]:
+    """The window's new places, and the spikes besides the busiest train's, in the window and so far."""
+    left, entered, end = places
+    for i in range(len(trains)):
+        spikes[end + i]["time_s"], spikes[end + i]["train"] = times_s[i], counted_as[trains[i]]
+    while entered < end + len(trains) and spikes[entered]["time_s"] <= window_s[1]:
+        counts[spikes[entered]["train"]]["in_window"] += 1
+        counts[spikes[entered]["train"]]["so_far"] += 1
+        entered += 1
+    while left < entered and spikes[left]["time_s"] <= window_s[0]:
+        counts[spikes[left]["train"]]["in_window"] -= 1
+        left += 1
+    most_in_window = most_so_far = n_so_far = 0
+    for own in counts:
+        most_in_window, most_so_far = max(most_in_window, own["in_window"]), max(most_so_far, own["so_far"])
+        n_so_far += own["so_far"]
+    return left, entered, entered - left - most_in_window, n_so_far - most_so_far
 
 
 @kernel()

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from synchroscope._intervals import contain, length_s
+from synchroscope.measures._chance.enough import FEWEST_SPIKES as FEWEST_SPIKES
 from synchroscope.stream._core.spike_queue import Floats, Ints, SpikeQueue
-from synchroscope.stream._rules.activity import Activity
+from synchroscope.stream._rules.activity import Activity, WindowCounts
 from synchroscope.stream._rules.kind import RuleContext
 
-FEWEST_SPIKES = 10
-"""In the window, for SPIKE-Synchronization."""
 _MOST_FOR_A_SPIKE_S = 0.1  # So that in sparse firing a few spikes cannot make the rate of stimuli leap.
 _LONG_S = 0.2  # A stimulus's own artifact is shorter.
 
@@ -71,17 +70,21 @@ class Meter:
         return self._context._evidence.unseen(since_s, before_s, self._context._subsets)
 
 
-class SyncMeter(Meter):
-    """Of SPIKE-Synchronization, in which each spike weighs the same."""
-
+class _SynchronyMeter(Meter):
     def __init__(self, context: RuleContext, window_s: float, measure: Any) -> None:
         super().__init__(context, window_s)
         self._profile = measure
+        self._counts = WindowCounts(context, window_s)
 
-    def step(self, since_s: float, now_s: float) -> Step:
-        step = super().step(since_s, now_s)
-        self.is_lacking = self._weight < FEWEST_SPIKES - 1e-6
-        return step
+    def _rows(self, times_s: Floats, trains: Ints, now_s: float) -> Any:
+        """Those of the profile that are now final. Sets `is_lacking`."""
+        self._counts.step(times_s, trains, now_s)
+        self.is_lacking = self._counts.has_too_few
+        return self._profile.update(times_s, trains, now_s)
+
+
+class SyncMeter(_SynchronyMeter):
+    """Of SPIKE-Synchronization, in which each spike weighs the same."""
 
     @property
     def seconds_per_weight(self) -> float:
@@ -90,7 +93,7 @@ class SyncMeter(Meter):
     def _measure(
         self, times_s: Floats, trains: Ints, now_s: float, n_spikes: int, seen_s: float
     ) -> tuple[float, float]:
-        if not len(rows := self._profile.update(times_s, trains, now_s)):
+        if not len(rows := self._rows(times_s, trains, now_s)):
             return 0.0, 0.0
         weights = 1.0 - contain(self._unseen_s(rows.time_s.min(), now_s), rows.time_s)
         if sides := self._context._sides:  # Each weighs the size of the other side. The least counts as 1.
@@ -98,28 +101,30 @@ class SyncMeter(Meter):
         return float((weights * rows.value).sum()), float(weights.sum())
 
 
-class DistanceMeter(Meter):
+class DistanceMeter(_SynchronyMeter):
     """Of a distance, to which any pause that all trains share looks like synchrony."""
 
     def __init__(
         self, context: RuleContext, window_s: float, measure: Any, min_rate_hz: float, min_active_share: float
     ) -> None:
-        super().__init__(context, window_s)
-        self._profile = measure
+        super().__init__(context, window_s, measure)
         self._activity = Activity(context, min_rate_hz, min_active_share)
         self._longest_s = 1 / min_rate_hz
+        self._lately = WindowCounts(context, self._longest_s)
         self._sound_since_s = context.start_s
 
     def _measure(
         self, times_s: Floats, trains: Ints, now_s: float, n_spikes: int, seen_s: float
     ) -> tuple[float, float]:
-        context = self._context
+        context, found = self._context, self._rows(times_s, trains, now_s)
         self._activity.step(times_s, trains, now_s)
-        self.is_lacking = self._activity.quiet_at_s == now_s
-        if self.is_lacking or context._evidence.doubt(now_s, context._subsets, _LONG_S):
+        is_quiet = self._activity.quiet_at_s == now_s
+        self._lately.step(times_s, trains, now_s)
+        self.is_lacking |= is_quiet or self._lately.is_silenced
+        if is_quiet or context._evidence.doubt(now_s, context._subsets, _LONG_S):
             # Until then, an interval can reach back into the pause.
             self._sound_since_s = now_s + self._longest_s
-        if not len(found := self._profile.update(times_s, trains, now_s)):
+        if not len(found):
             return 0.0, 0.0
         is_unseen = contain(self._unseen_s(found.start_s[0], now_s), (found.start_s + found.end_s) / 2)
         lengths_s = np.where(

@@ -12,7 +12,7 @@ from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings
 from synchroscope.stream._core.spike_queue import MOST_SAMPLED, DelayedCopy, Floats, Ints, SpikeQueue
 from synchroscope.stream._core.train_map import Selection
-from synchroscope.stream._rules.activity import Activity
+from synchroscope.stream._rules.activity import Activity, WindowCounts
 from synchroscope.stream._rules.evidence import WARM_UP_S
 from synchroscope.stream._rules.kind import Condition, RuleContext, Watched
 from synchroscope.stream._rules.level import LevelCondition, LevelRule, Reading
@@ -113,6 +113,7 @@ class _AverageCondition(LevelCondition):
         self._mean = SlidingMean(self._window_s)
         self._queue = SpikeQueue()
         self._activity = Activity(context, rule.min_rate_hz, rule.min_active_share)
+        self._counts = WindowCounts(context, self._window_s)
         self._start_s = self._sound_since_s = context.start_s
         self._steps = 0
         reference = _PoissonReference if rule.chance_margin is None else _ChanceReference
@@ -140,7 +141,8 @@ class _AverageCondition(LevelCondition):
         since_s = frontier_s - self._window_s
         if self._is_distance and self._activity.is_recovering(now_s):
             self._sound_since_s = now_s
-        if since_s < max(self._sound_since_s, self._activity.quiet_at_s):
+        self._counts.step(times_s, trains, frontier_s)
+        if since_s < max(self._sound_since_s, self._activity.quiet_at_s) or self._counts.is_silenced:
             value = math.nan
         if self._reference:
             self._this_second.push(times_s, trains)
