@@ -2,15 +2,21 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
+from synchroscope.measures._catalog import STANDARD
+from synchroscope.measures._chance.enough import SILENCED_SHARE, TOO_FEW
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.averages import QUANTITIES
 from synchroscope.stream._analysis.report.trials import Trials
+
+RATE = list(QUANTITIES).index("rate_hz")
+_MINUS = " minus "
+_SIGNIFICANT = 0.05
 
 
 class Effect(NamedTuple):
@@ -24,6 +30,7 @@ class Effect(NamedTuple):
     low: float
     high: float
     p: float
+    too_few_spikes: bool
 
     @property
     def title(self) -> str:
@@ -65,16 +72,57 @@ class Mean(NamedTuple):
         return p
 
 
+class _Pool(NamedTuple):
+    """The windows before (0) or after (1) some trials."""
+
+    trials: list[int]
+    side: int
+
+
 def effects_of(trials: Trials) -> Iterator[Effect]:
     changes = trials.after - trials.before
     for rule, groups in trials.groups.items():
         means = {group: Mean.of(changes[own]) for group, own in groups.items()}
-        drawn = {group: Mean.of(changes[own + trials.withheld(rule, group)]) for group, own in groups.items()}
-        means |= {
-            f"{one} minus {other}": drawn[one].minus(drawn[other]) for one, other in trials.contrasts(rule)
-        }
+        compared = {group: [(_Pool(own, 0), _Pool(own, 1))] for group, own in groups.items()}
+        drawn = {group: own + trials.withheld(rule, group) for group, own in groups.items()}
+        for one, other in trials.contrasts(rule):
+            group = one + _MINUS + other
+            means[group] = Mean.of(changes[drawn[one]]).minus(Mean.of(changes[drawn[other]]))
+            compared[group] = [(_Pool(drawn[one], side), _Pool(drawn[other], side)) for side in (0, 1)]
+        is_few = {group: any(_lacks(trials, rule, *two) for two in own) for group, own in compared.items()}
         for i, measure in enumerate(QUANTITIES):
             for group, mean in means.items():
                 change, reach = float(mean.value[i]), float(mean.reach[i])
-                bounds = change - reach, change + reach
-                yield Effect(rule, measure, group, int(mean.n[i]), change, *bounds, float(mean.p[i]))
+                test = change - reach, change + reach, float(mean.p[i])
+                is_unjudged = is_few[group] and measure in STANDARD
+                yield Effect(rule, measure, group, int(mean.n[i]), change, *test, is_unjudged)
+
+
+def _lacks(trials: Trials, rule: str, *pools: _Pool) -> bool:
+    """Whether one has too few spikes in all, or is silenced beside the other.
+
+    Many trials add up to enough spikes, but the mean of their values keeps the bias of each.
+    """
+    rates_hz = [float(Mean.of((trials.before, trials.after)[side][own, RATE]).value) for own, side in pools]
+    return any(
+        trials.has_too_few(rule, own, side)
+        or (rate_hz < SILENCED_SHARE * max(rates_hz) and trials.too_few[own, side].mean() > 0.5)
+        for (own, side), rate_hz in zip(pools, rates_hz, strict=True)
+    )
+
+
+def caveats_of_effects(effects: Sequence[Effect]) -> Iterator[str]:
+    """Where the firing, and not its timing, may have moved the measures."""
+    for rule in dict.fromkeys(own.rule for own in effects):
+        rows = [own for own in effects if own.rule == rule]
+        if few := list(dict.fromkeys(own.group for own in rows if own.too_few_spikes)):
+            yield (
+                f"For {rule!r}, there are {TOO_FEW} to judge synchrony in {', '.join(map(repr, few))}. "
+                "A silence moves all three measures by itself, so read the rate instead."
+            )
+        rated = [own for own in rows if own.measure not in STANDARD and own.p <= _SIGNIFICANT]
+        if moved := [own.group for own in rated if _MINUS in own.group and own.group not in few]:
+            yield (
+                f"For {rule!r}, the rate differs in {', '.join(map(repr, moved))}. All three measures "
+                "depend on the rate, so a change in them need not be one of synchrony."
+            )

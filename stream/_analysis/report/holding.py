@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from synchroscope.measures._catalog import STANDARD
+from synchroscope.measures._chance.enough import TOO_FEW
 from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_in
 from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
 from synchroscope.stream._analysis.report.caveats import counts
 from synchroscope.stream._analysis.report.trials import Trials, holds_a_target
+from synchroscope.stream._analysis.tally import SpikeTally
 from synchroscope.stream._config import Config
 from synchroscope.stream._rules.behaviour import Behaviour, OnlyWhile
 from synchroscope.stream._rules.kind import RuleSettings
@@ -52,10 +55,11 @@ class Bin(NamedTuple):
     target: float
     value: float
     stimuli_hz: float
+    too_few_spikes: bool
 
 
 class Hold(NamedTuple):
-    """Over all the bins of one state and target that have a value."""
+    """Over all the bins of one state and target that have a value, and enough spikes for it."""
 
     rule: str
     measure: str
@@ -97,22 +101,28 @@ def bins_of(trials: Trials, log: PassLog, recording: Recording, config: Config) 
                 values = means_of(totals, BIN_S)[list(QUANTITIES).index(measure)]
                 stimuli_s = [own.decided_s for own in stimuli if own.epoch == epoch.number]
                 n_stimuli = np.diff(np.searchsorted(stimuli_s, windows_s))[:, 0]
-                for (start_s, state), value, n in zip(bins, values.tolist(), n_stimuli.tolist(), strict=True):
-                    span_s = start_s, start_s + BIN_S
-                    yield Bin(
-                        name, measure, epoch.number, *span_s, state.name, state.target, value, n / BIN_S
-                    )
+                tally = SpikeTally(len(bins))
+                tally.count(epoch, trains, range(len(bins)), windows_s)
+                for i, (start_s, state) in enumerate(bins):
+                    where = epoch.number, start_s, start_s + BIN_S, state.name, state.target
+                    is_few = measure in STANDARD and tally.has_too_few([i])
+                    yield Bin(name, measure, *where, float(values[i]), int(n_stimuli[i]) / BIN_S, is_few)
 
 
 def holds_of(bins: Sequence[Bin]) -> Iterator[Hold]:
     alike = defaultdict(list)
     for own in bins:
-        if not math.isnan(own.value):
+        if not (math.isnan(own.value) or own.too_few_spikes):
             alike[own.rule, own.measure, own.state, own.target].append((own.value, own.stimuli_hz))
     for (rule, measure, state, target), rows in alike.items():
         values, stimuli_hz = np.transpose(rows)
         rms_error = math.sqrt(np.mean((values - target) ** 2))
         yield Hold(rule, measure, state, target, len(rows), values.mean(), rms_error, stimuli_hz.mean())
+
+
+def caveats_of_bins(bins: Sequence[Bin]) -> Iterator[str]:
+    for name, n in Counter(own.rule for own in bins if own.too_few_spikes).items():
+        yield f"For the clamp {name!r}, {n:,} bins have {TOO_FEW} for its measure, and are left out."
 
 
 def caveats_of_clamps(trials: Trials, holds: Sequence[Hold]) -> Iterator[str]:

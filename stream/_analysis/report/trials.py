@@ -15,6 +15,7 @@ from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.record import key_of, recorded
 from synchroscope.stream._analysis.report.lost_time import LostTime, Onset
+from synchroscope.stream._analysis.tally import SpikeTally
 from synchroscope.stream._config import Config
 from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._core.text import write_csv
@@ -44,7 +45,7 @@ def columns_of_trials(rules: Iterable[RuleSettings]) -> list[str]:
     """Of as much of each `Trials.row` as these rules call for."""
     measures = [f"{name}_{when}" for name in QUANTITIES for when in ("before", "after")]
     is_treated = any(rule.treatments for rule in rules)
-    return [*_FACTS, *measures, "fate", *["treatment", "event_s", "waited_s"] * is_treated]
+    return [*_FACTS, *measures, "too_few_spikes_before", "too_few_spikes_after", "fate", *["treatment", "event_s", "waited_s"] * is_treated]
 
 
 class Trials:
@@ -54,6 +55,7 @@ class Trials:
         groups: For each rule but a clamp, the groups that have trials, with the controls last.
         onsets: The decision; or for a rule with treatments the event, since a stimulus may have waited.
         before, after: Of the shape (trials, quantities). `binned` is (trials, quantities, bins).
+        too_few: Whether each trial alone has too few spikes, before and after.
         mean_lost_s: For each rule, what a trial of each of its compared groups lost after its onset.
     """
 
@@ -77,6 +79,8 @@ class Trials:
         }
         self.mean_lost_s: dict[str, dict[str, float]] = {}
         self.with_too_few_trains: set[int] = set()
+        self.too_few = np.ones((len(self.decisions), 2), np.bool_)
+        self._tallies: dict[str, SpikeTally] = {}
         self._peaks = {key_of(own): own.value for own in recorded(recording, VolleyHeader)}
         self._block_numbers = list(_block_numbers(self.decisions, recorded(recording, BlockHeader)))
         means = self._measure(log, config.measures)
@@ -107,6 +111,10 @@ class Trials:
                 found += [i] * (groups.get((own.treatment, "sham" if is_sham else STIMULATED)) == group)
         return found
 
+    def has_too_few(self, rule: str, trials: Sequence[int], side: int) -> bool:
+        """Whether these trials of a rule together have too few spikes, before (0) or after (1)."""
+        return self._tallies[rule].has_too_few(2 * np.searchsorted(self.of_rule[rule], trials) + side)
+
     def waits_s(self, trials: Sequence[int]) -> list[float]:
         """How long after its onset each of their stimuli came."""
         stimulated = (i for i in trials if self.fates[i] == STIMULATED)
@@ -133,13 +141,15 @@ class Trials:
             "; ".join(f"{report.output} {report.result}" for report in reports),
             self.group_of[i],
             *np.column_stack([self.before[i], self.after[i]]).ravel().tolist(),
+            *(self.too_few[i].tolist() if own.name in self.groups else (None, None)),
             *(self.fates[i], own.treatment, self.onsets[i].time_s, own.waited_s),
         ]
 
     def _measure(self, log: PassLog, settings: MeasureSettings) -> Floats:
         means = np.full((len(self.decisions), len(QUANTITIES), len(self.bin_edges_s) + 1), math.nan)
         for name in self.groups:
-            rule = self.rules[name]
+            rule, tally = self.rules[name], SpikeTally(2 * len(self.of_rule[name]))
+            self._tallies[name] = tally
             onsets = {group: [self.onsets[i] for i in own] for group, own in self.compared(name).items()}
             # A late stimulus counts even beyond the window, since a measure looks ahead to the next spikes.
             reach_s = self.window_s + max((own.range_s[1] for own in rule.treatments), default=0.0)
@@ -154,6 +164,11 @@ class Trials:
                     totals = totals_in(epoch, trains, windows_s, MeasureOptions(**settings.options))
                     found = means_of(totals, np.diff(windows_s)[:, 0])
                     means[indices] = found.reshape(len(QUANTITIES), len(indices), -1).transpose(1, 0, 2)
+                    rows = 2 * np.searchsorted(self.of_rule[name], indices)[:, None] + [0, 1]
+                    sides_s = windows_s.reshape(len(indices), -1, 2)[:, :2]
+                    tally.count(epoch, trains, rows.ravel(), sides_s.reshape(-1, 2))
+            for place, i in enumerate(self.of_rule[name]):
+                self.too_few[i] = [tally.has_too_few([2 * place + side]) for side in (0, 1)]
         return means
 
     def _windows_s(self, trial: int) -> Floats:
