@@ -1,6 +1,7 @@
 """A whole analysis as one HTML file that works offline."""
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from os import PathLike
@@ -31,12 +32,14 @@ from synchroscope.dashboard._plots.theme import (
 from synchroscope.dashboard._plots.time_plots import profile_plot, raster_range, show_times, time_plots
 from synchroscope.dashboard._views.annotations import lane_names, lane_range, lane_sources, train_sources
 from synchroscope.dashboard._views.captions import DIRECTIONS, ProfileCaption, verdict
+from synchroscope.dashboard._views.chance import has_too_few_spikes, spike_counts
 from synchroscope.dashboard._views.matrix_picture import picture
 from synchroscope.dashboard._views.order import leaders_first, order_caption
 from synchroscope.dashboard._views.pairs import MATRICES, MatrixQuery, MatrixRun
 from synchroscope.dashboard._views.time_view import COLOURINGS, TimeView, ViewShape
 from synchroscope.dashboard._views.wording import UNKNOWN, count, duration
 from synchroscope.measures._catalog import STANDARD
+from synchroscope.measures._chance.enough import TOO_FEW, pairs_have_enough_spikes
 from synchroscope.stream.client import Message, UserError
 
 _MAX_SUBSETS = 12
@@ -82,6 +85,7 @@ def save_report(
         if has_too_many := drawing.epoch.n_trains > _MAX_MATRIX_TRAINS:
             notes.append(f"pair matrices are drawn for up to {_MAX_MATRIX_TRAINS:,} trains")
         matrices = [] if has_too_many else drawing.matrices()
+        note_on_pairs = drawing.note_on_pairs() if matrices else ""
         facts = list(_facts(history, summary))
     page = render(
         "report.html",
@@ -96,6 +100,7 @@ def save_report(
         order_note=drawing.order_note,
         sections=sections,
         matrices=matrices,
+        note_on_pairs=note_on_pairs,
         directions=DIRECTIONS,
     )
     try:
@@ -143,6 +148,16 @@ class _Drawing:
         if not subset:
             self._draw_raster(coarse, fine)
         return prefix, fine
+
+    def has_too_few_spikes(self, subset: str) -> bool:
+        return has_too_few_spikes(self._history, subset, self._history.start_s, self._history.end_s)
+
+    def note_on_pairs(self) -> str:
+        """Two empty trains count as identical, so such pairs can be the brightest of a matrix."""
+        epoch, n_pairs = self.epoch, math.comb(self.epoch.n_trains, 2)
+        last = deque(spike_counts(self._history, "", epoch.start_s, math.nextafter(epoch.end_s, 0)), 1)
+        n_few = n_pairs - sum(int(np.triu(pairs_have_enough_spikes(*own), 1).sum()) for own in last)
+        return f"{TOO_FEW} in {n_few:,} of {count(n_pairs, 'pair')}, whose colours mean nothing" * (n_few > 0)
 
     def fit(self, plot: str, y_range: tuple[float, float]) -> None:
         self._set_ranges({plot: y_range})
@@ -294,7 +309,9 @@ class _ReportSection(NamedTuple):
 def _section(drawing: _Drawing, subset: str, summary: Mapping[str, Any]) -> _ReportSection:
     """`summary` is the part of `analyze`'s result for these trains, or as much of it as is known."""
     prefix, view = drawing.profiles(subset)
-    readings = {}
+    readings, is_few = {}, summary.get("too_few_spikes")
+    if is_few is None:
+        is_few = drawing.has_too_few_spikes(subset)
     for name, measure in STANDARD.items():
         value = _number(summary.get(name, view.mean(name)))
         poisson = _number((summary.get("poisson") or {}).get(name))
@@ -312,6 +329,8 @@ def _section(drawing: _Drawing, subset: str, summary: Mapping[str, Any]) -> _Rep
             drawing.poisson_line(prefix + name, poisson)
             lines = [(f"╌ Poisson {poisson:.3f}", False)] * math.isfinite(poisson)
             readings[name] = ProfileCaption(_worded(value), "mean", lines)
+        if is_few:
+            readings[name] = readings[name]._replace(verdicts=[(TOO_FEW, False)])
     sides, trains = drawing.epoch.sides(subset), count(len(drawing.epoch.trains(subset)), "train")
     title = f"{subset}: between {' and '.join(sides)}" if sides else f"{subset}: {trains}"
     return _ReportSection(title, prefix, readings, _order(summary["order"]) if summary.get("order") else "")
@@ -321,6 +340,8 @@ def _order(order: Mapping[str, Any]) -> str:
     chance = order["chance"] or {}
     mean, p = _number(chance.get("mean")), _number(chance.get("p"))
     tested = f" (chance {mean:.3f}, p = {p:.2g})" if math.isfinite(mean + p) else ""
+    if order.get("too_few_spikes"):
+        tested = f" ({TOO_FEW}, so this may be noise)"
     if "lead" in order:
         lead, lag_ms = _worded(_number(order["lead"])), 1000 * _number(order["latency_s"])
         return (

@@ -9,10 +9,11 @@ from synchroscope.dashboard._plots.theme import COLOURS, MEASURE_COLOURS
 from synchroscope.dashboard._plots.time_plots import CHOSEN
 from synchroscope.dashboard._views import wording
 from synchroscope.dashboard._views.annotations import shared_noise
-from synchroscope.dashboard._views.chance import Comparison, pooled, windows_in
+from synchroscope.dashboard._views.chance import Comparison, has_too_few_spikes, pooled, windows_in
 from synchroscope.dashboard._views.channels import site_positions_um
 from synchroscope.dashboard._views.time_view import COLOURINGS, Curve, TimeView
 from synchroscope.measures._catalog import MEASURES, STANDARD, Measure
+from synchroscope.measures._chance.enough import TOO_FEW
 
 DIRECTIONS = {1: "↑ more synchronous", -1: "↓ more synchronous", 0: "↑ low numbers lead"}
 _TITLES = {"train_order": "Spike Train Order"}  # Of profiles that are not a measure's `value`.
@@ -51,8 +52,8 @@ def reading(history: PageHistory, view: TimeView, measure: str) -> ProfileCaptio
         span = "in view" if shown.start_s >= grid.start_s else f"last {shown.end_s - shown.start_s:.0f} s"
         in_view = _verdict(history, shown, measure, subset, span)
         return ProfileCaption(wording.value(shown.value), wording.value(shown.mean), [in_view, *overall])
-    if len(windows):
-        reason = "too few spikes in view"
+    if len(windows) or has_too_few_spikes(history, subset, grid.start_s, grid.end_s):
+        reason = f"{TOO_FEW} in view"
     elif history.chance_ready_in_s is None:
         reason = "no chance level to compare with"
     elif history.chance_ready_in_s and history.epoch_at(grid.end_s).is_open:
@@ -65,6 +66,8 @@ def reading(history: PageHistory, view: TimeView, measure: str) -> ProfileCaptio
 def _verdict(
     history: PageHistory, found: Comparison, measure: str, subset: str, span: str
 ) -> tuple[str, bool]:
+    if has_too_few_spikes(history, subset, found.start_s, found.end_s):
+        return f"{span}: {TOO_FEW}", False
     direction = STANDARD[measure].direction
     is_synchronous = found.exceeds_chance(direction)
     if is_synchronous and len(

@@ -1,14 +1,16 @@
-"""The engine's `chance` windows, pooled over longer times and laid out as a band."""
+"""The engine's `chance` windows, pooled over longer times and laid out as a band; and what is judged."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope.dashboard._data.epoch import CHANCE, chance_table
-from synchroscope.dashboard._data.history import PageHistory
+from synchroscope.dashboard._data.epoch import CHANCE, chance_table, topic_of
+from synchroscope.dashboard._data.history import PageHistory, Renumbering
 from synchroscope.dashboard._data.pixel_columns import Columns, Floats, Grid
 from synchroscope.dashboard._data.row_store import Rows
+from synchroscope.measures._chance.enough import has_enough_spikes
 
 _STANDS_S = 10.0  # For how long after its window a chance level is shown, if no later one has come.
 _BAND_PX = 3
@@ -43,6 +45,29 @@ def pooled(windows: Rows) -> Comparison | None:
         return None
     found = Comparison(*_pooled_runs(windows, np.array([0]))[0].item()[: len(Comparison._fields)])
     return found if np.isfinite(found).all() else None
+
+
+def has_too_few_spikes(history: PageHistory, subset: str, start_s: float, end_s: float) -> bool:
+    """Whether a set's values between two times cannot be judged. It stops counting once there are enough."""
+    epoch = history.epoch_at(end_s)
+    sides = [epoch.subsets.get(side, []) for side in epoch.sides(subset)] or None
+    return not any(has_enough_spikes(*own, sides) for own in spike_counts(history, subset, start_s, end_s))
+
+
+def spike_counts(
+    history: PageHistory, subset: str, start_s: float, end_s: float
+) -> Iterator[tuple[NDArray[np.int64], float]]:
+    """Growing counts for the last epoch's trains, each time with the length of all the epochs in that span.
+
+    SPIKE-Synchronization has a row for each spike of the set, so other sets' spikes are never read.
+    """
+    epochs, start_s = history.epochs_between(start_s, end_s), max(start_s, history.start_s)
+    duration_s = sum(max(0.0, min(end_s, own.end_s) - max(start_s, own.start_s)) for own in epochs)
+    renumbering, counts = Renumbering(history, epochs[-1].labels), np.zeros(epochs[-1].n_trains, np.int64)
+    for rows in history.table(topic_of("spike_sync", subset)).select(start_s, end_s):
+        trains = renumbering.apply(rows)["train"]
+        counts += np.bincount(trains[trains >= 0], minlength=len(counts))[: len(counts)]
+        yield counts, duration_s
 
 
 def band(history: PageHistory, table: str, view: Grid) -> tuple[Columns, Columns]:
