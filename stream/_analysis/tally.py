@@ -47,7 +47,7 @@ class SpikeTally:
             self._sides.setdefault(side, set()).update(columns[place] for place in places)
         if n_new := len(self._columns) - self._counts.shape[1]:
             self._counts = np.pad(self._counts, ((0, 0), (0, n_new)))
-        self._counts[np.ix_(rows, columns)] += counts
+        self._counts[np.asarray(rows, np.intp)[:, None], columns] += counts
         self._observed_s[rows] += observed_s
 
     def count(self, epoch: StoredEpoch, trains: TrainSet, rows: Rows, windows_s: Floats) -> None:

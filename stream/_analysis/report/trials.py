@@ -164,9 +164,10 @@ class Trials:
                     totals = totals_in(epoch, trains, windows_s, MeasureOptions(**settings.options))
                     found = means_of(totals, np.diff(windows_s)[:, 0])
                     means[indices] = found.reshape(len(QUANTITIES), len(indices), -1).transpose(1, 0, 2)
-                    rows = 2 * np.searchsorted(self.of_rule[name], indices)[:, None] + [0, 1]
+                    places = np.searchsorted(self.of_rule[name], indices).tolist()
+                    rows = [2 * place + side for place in places for side in (0, 1)]
                     sides_s = windows_s.reshape(len(indices), -1, 2)[:, :2]
-                    tally.count(epoch, trains, rows.ravel(), sides_s.reshape(-1, 2))
+                    tally.count(epoch, trains, rows, sides_s.reshape(-1, 2))
             for place, i in enumerate(self.of_rule[name]):
                 self.too_few[i] = [tally.has_too_few([2 * place + side]) for side in (0, 1)]
         return means
