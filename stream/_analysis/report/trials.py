@@ -45,7 +45,14 @@ def columns_of_trials(rules: Iterable[RuleSettings]) -> list[str]:
     """Of as much of each `Trials.row` as these rules call for."""
     measures = [f"{name}_{when}" for name in QUANTITIES for when in ("before", "after")]
     is_treated = any(rule.treatments for rule in rules)
-    return [*_FACTS, *measures, "too_few_spikes_before", "too_few_spikes_after", "fate", *["treatment", "event_s", "waited_s"] * is_treated]
+    return [
+        *_FACTS,
+        *measures,
+        "too_few_spikes_before",
+        "too_few_spikes_after",
+        "fate",
+        *["treatment", "event_s", "waited_s"] * is_treated,
+    ]
 
 
 class Trials:
