@@ -43,13 +43,14 @@ class SpikeQueue:
 class DelayedCopy:
     """Trains that are each late by their own lag: the same intervals and rates, with no timing between them.
 
+    A train's lag follows from its entry in `numbers`, which on a plate is its number within its well.
     The copy begins at `start_s`, the first whole second of the epoch at which no train is missing.
     """
 
-    def __init__(self, n_trains: int, epoch_start_s: float, timescale_s: float) -> None:
+    def __init__(self, numbers: Ints, epoch_start_s: float, timescale_s: float) -> None:
         self.start_s = epoch_start_s + math.ceil(timescale_s)
         # These fill the range evenly for any run of trains, and no periodic stimulus lines them up again.
-        self._lags_s = timescale_s * (np.arange(n_trains) * _GOLDEN % 1)
+        self._lags_s = timescale_s * (numbers * _GOLDEN % 1)
         self._times_s, self._trains = [NO_TIMES], [NO_TRAINS]
 
     def push(self, times_s: Floats, trains: Ints) -> None:

@@ -16,7 +16,7 @@ from synchroscope.stream._loop.exclusion import as_typed
 from synchroscope.stream._loop.loop import Loop
 from synchroscope.stream._loop.timeline import merged
 from synchroscope.stream._loop.well import Well
-from synchroscope.stream._observers.chance import RATE_TAKES_S
+from synchroscope.stream._observers.chance_rates import RATE_TAKES_S
 from synchroscope.stream._observers.observers import Observers
 from synchroscope.stream._observers.previews import History, easing, threshold_warning
 from synchroscope.stream._outputs.gate import Gate

@@ -10,8 +10,8 @@ from msgspec import UNSET
 
 from synchroscope.measures._catalog import MEASURES, Measure
 from synchroscope.stream._core.train_map import TrainMap
-from synchroscope.stream._observers.profiles import joined, sum_and_weight
-from synchroscope.stream._wire.format import Message, make_table
+from synchroscope.stream._observers.profiles import sum_and_weight
+from synchroscope.stream._wire.format import Message, joined, make_table
 from synchroscope.stream._wire.messages import FeaturesHeader, ProfileHeader, Table
 from synchroscope.stream._wire.news import BinHeader, News
 

@@ -18,6 +18,7 @@ from synchroscope.stream._observers.profiles import MeasureSet
 from synchroscope.stream._observers.runaway import RunawayTrains
 from synchroscope.stream._observers.well_profiles import WellMeasures
 from synchroscope.stream._rules.kind import RuleSettings
+from synchroscope.stream._rules.values import RuleWells
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import (
     UNMEASURED,
@@ -116,8 +117,10 @@ class _EpochObservers:
         train_map = cache(partial(TrainMap, trains, config.measures))
 
         def rule_values(rule: RuleSettings, start_s: float) -> Observer | None:
-            own = rule.trains_in(train_map())
-            return rule.make_observer(config.measures, own, start_s) if own else None
+            if not (own := rule.trains_in(train_map())):
+                return None
+            wells = RuleWells(rule.name, own, self._wells, rule.watches)
+            return rule.make_observer(config.measures, wells, start_s)
 
         def measures(start_s: float) -> Observer:
             if self._wells:
@@ -136,7 +139,9 @@ class _EpochObservers:
         ]
         if config.chance.enabled:
             self._reviews += [
-                guard("the chance level", lambda start_s: ChanceLevel(config, train_map(), start_s))
+                guard(
+                    "the chance level", lambda start_s: ChanceLevel(config, train_map(), self._wells, start_s)
+                )
             ]
 
     def update(self, news: News) -> Iterator[Message]:

@@ -10,26 +10,27 @@ from msgspec.structs import replace
 
 from synchroscope.detectors import Detector
 from synchroscope.stream._config import Config
-from synchroscope.stream._observers.profiles import joined
+from synchroscope.stream._observers.health.wording import in_wells
 from synchroscope.stream._rules.baseline import DecisionCounter, observed_epochs
 from synchroscope.stream._rules.evidence import WARM_UP_S
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._rules.level import LevelRule, Reading
-from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import SpikesHeader, Table
+from synchroscope.stream._wire.format import Message, joined
+from synchroscope.stream._wire.messages import EpochHeader, SelectionHeader, SpikesHeader, Table
 from synchroscope.stream._wire.news import ReadingsHeader
+from synchroscope.stream._wire.well_view import WellView
 
 _MOST_SPIKES = 1_000_000
 _MOST_MESSAGES = 5000
 _MOST_READINGS = 3000
 _PIECE_S = 1.0
-_PREVIEW_S, _PREVIEW_SPIKES, _PREVIEW_MESSAGES = 30.0, 30_000, 60  # The operator waits for a preview.
+_PREVIEW_S, _PREVIEW_SPIKES = 30.0, 30_000  # The operator waits for a preview.
 _SHORTEST_S = 1.0
 _FAR_MORE = 3
 _NOISE_CYCLES_A_SAMPLE = 1 / 15
 _FEW_FALSE_SPIKES_HZ = 5.0
 
-TOPICS = ("epoch", "spikes", "gap")
+TOPICS = ("epoch", "selection", "spikes", "gap")
 
 
 class History:
@@ -37,7 +38,9 @@ class History:
 
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._readings: defaultdict[str, deque[Table]] = defaultdict(lambda: deque(maxlen=_MOST_READINGS))
+        self._readings: defaultdict[tuple[str, str | None], deque[Table]] = defaultdict(
+            lambda: deque(maxlen=_MOST_READINGS)
+        )
         self._messages: deque[Message] = deque()
         self._piece: list[tuple[SpikesHeader, Table]] = []
         self._first_epoch: Message | None = None
@@ -60,10 +63,12 @@ class History:
             if header.until_s - self._piece[0][0].from_s >= _PIECE_S:
                 self._end_piece()
         elif message.topic == ReadingsHeader.topic and message.table is not None:
-            self._readings[ReadingsHeader.of(message).name].append(message.table)
+            readings = ReadingsHeader.of(message)
+            self._readings[readings.name, readings.well].append(message.table)
         elif message.topic in TOPICS:
-            if message.topic == "epoch":
+            if message.topic != "gap":
                 self._end_piece()
+            if message.topic == "epoch":
                 self._readings.clear()
             self._keep(message)
 
@@ -72,13 +77,18 @@ class History:
         self._end_piece()
         return [*filter(None, [self._first_epoch]), *self._messages]
 
-    def preview(self, rule: RuleSettings, old: float, new: float) -> Callable[[], str | None] | None:
-        """What works out the warning on a rule's new level, in any thread; None if none can be due."""
+    def preview(
+        self, rule: RuleSettings, old: float, new: float, well: str | None = None
+    ) -> Callable[[], str | None] | None:
+        """What works out the warning on a rule's new level, in any thread; None if none can be due.
+
+        On a plate it is for one `well`, and `rule` is the rule in that well.
+        """
         if (step := easing(rule, old, new)) <= 0:
             return None
         is_large = step >= abs(old) / 2 if rule.rises else step >= abs(old)
-        past = self.messages(), list(self._readings[rule.name])
-        return partial(_level_warning, self._config, *past, rule, old, new, is_large)
+        past = self.messages(), list(self._readings[rule.name, well])
+        return partial(_level_warning, self._config, *past, rule, old, new, is_large, well)
 
     def _end_piece(self) -> None:
         if piece := self._piece:
@@ -95,6 +105,9 @@ class History:
             self._n_spikes -= 0 if oldest.table is None else len(oldest.table)
             if oldest.topic == "epoch":
                 self._first_epoch = oldest
+            elif oldest.topic == "selection" and self._first_epoch:
+                epoch, own = EpochHeader.of(self._first_epoch), SelectionHeader.of(oldest)
+                self._first_epoch = replace(epoch, wells=epoch.wells | {own.well: own.facts}).message()
 
 
 def easing(rule: RuleSettings, old: float, new: float) -> float:
@@ -114,16 +127,18 @@ def _level_warning(
     old: float,
     new: float,
     is_large: bool,
+    well: str | None,
 ) -> str | None:
     """From the decisions that both levels make on the last seconds."""
-    place = max((i for i, own in enumerate(messages) if own.topic == "epoch"), default=len(messages))
     # A rule that has left no readings is run anew, and may first have to learn.
     lead_s = 0.0 if isinstance(rule, LevelRule) else rule.unwatched_s(config.chance) - WARM_UP_S
-    n_messages = _PREVIEW_MESSAGES + math.ceil(lead_s / _PIECE_S)
-    latest = messages[place : place + 1] + messages[place + 1 :][-n_messages:]
+    latest = _latest(messages, _PREVIEW_S + lead_s)
+    if well:
+        view = WellView(well)
+        latest = _latest([own for message in latest for own in view.take(message)], math.inf)
     if epoch := next(observed_epochs(latest, config.measures), None):
         epoch = epoch.between(epoch.last(_PREVIEW_S, _PREVIEW_SPIKES).start_s - lead_s, epoch.end_s)
-    change = f"at {new:g} in place of {old:g}, trigger {rule.name!r}"
+    change = f"at {new:g} in place of {old:g}, trigger {rule.name!r}{in_wells([well] if well else [])}"
     if epoch is None or (tried_s := epoch.duration_s - lead_s) < _SHORTEST_S:
         return f"{change} may fire far more often; there is too little data to tell" if is_large else None
     recent = map(Reading._make, joined(readings)[-_MOST_READINGS:].tolist() if readings else ())
@@ -136,6 +151,19 @@ def _level_warning(
     if n_new < _FAR_MORE or new_hz < _FAR_MORE * old_hz:
         return None
     return f"{change} would have fired {n_new} times in the last {tried_s:.0f} s, and not {n_old}"
+
+
+def _latest(messages: list[Message], length_s: float) -> list[Message]:
+    """The last epoch, without the spikes and the gaps that lie further back than that."""
+    kept, since_s = [], -math.inf
+    for message in reversed(messages):
+        if message.topic == "spikes" and since_s == -math.inf:
+            since_s = message.header["until_s"] - length_s
+        if message.header.get("until_s" if message.topic == "spikes" else "end_s", math.inf) >= since_s:
+            kept.append(message)
+        if message.topic == "epoch":
+            return kept[::-1]
+    return []
 
 
 def threshold_warning(detector: Detector, threshold: float) -> str | None:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sized
 
 import numpy as np
 from msgspec import UNSET
-from numpy.typing import NDArray
 
 from synchroscope.measures._catalog import MEASURES, Measure
 from synchroscope.stream._core.settings import MeasureSettings
@@ -75,11 +74,6 @@ class MeasureSet:
         )
 
 
-def joined(tables: list[Table]) -> Table:
-    """As bytes, since numpy compares the fields of record arrays one by one, in Python."""
-    return np.frombuffer(b"".join(table.tobytes() for table in tables), tables[0].dtype)
-
-
 def sum_and_weight(
     measure: Measure, table: Table, start_s: float = -math.inf, end_s: float = math.inf
 ) -> tuple[float, float]:
@@ -94,33 +88,3 @@ def sum_and_weight(
     chosen = (table["time_s"] >= start_s) & (table["time_s"] < end_s) & ~np.isnan(values)
     weights = table["weight"][chosen] if "weight" in (table.dtype.names or ()) else np.ones(chosen.sum())
     return float(np.sort(values[chosen] * weights).sum()), float(weights.sum())
-
-
-class SecondSums:
-    """A profile's sum and weight in each whole second from `start_s`, as they become final."""
-
-    def __init__(self, measure: Measure, start_s: float) -> None:
-        self.n_seconds = 0
-        self._measure = measure
-        self._start_s = start_s
-        self._tables: list[Table] = []
-        self._sums: list[tuple[float, float]] = []
-
-    def add(self, message: Message) -> None:
-        assert message.table is not None
-        self._tables.append(message.table)
-        frontier_s = ProfileHeader.of(message).frontier_s
-        if frontier_s is UNSET or self._start_s + (self.n_seconds + 1) > frontier_s:
-            return
-        table = joined(self._tables)
-        while (end_s := self._start_s + (self.n_seconds + 1)) <= frontier_s:
-            self._sums.append(sum_and_weight(self._measure, table, self._start_s + self.n_seconds, end_s))
-            self.n_seconds += 1
-        last_s = table["end_s" if self._measure.weighting == "time" else "time_s"]
-        self._tables = [table[last_s >= self._start_s + self.n_seconds]]
-
-    def last(self, n: int, until_second: int) -> NDArray[np.float64]:
-        """(sum, weight) of up to `n` seconds before that one. Earlier seconds are forgotten."""
-        stop = len(self._sums) - (self.n_seconds - until_second)
-        del self._sums[: (first := max(0, stop - n))]
-        return np.array(self._sums[: stop - first])

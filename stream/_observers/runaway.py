@@ -120,4 +120,4 @@ def _as_excluded(epoch: EpochHeader, trains: list[int]) -> str:
             names.append(UNIT + label)
         else:
             channels += epoch.train_channels[train]
-    return " and ".join(filter(None, [channels and f"channel {listed(channels)}", listed(names)]))
+    return " and ".join(filter(None, [f"channel {listed(channels)}" * bool(channels), listed(names)]))

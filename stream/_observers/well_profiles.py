@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Mapping
+from functools import reduce
 
+import numpy as np
 from msgspec import UNSET
 
 from synchroscope.stream._core.settings import MeasureSettings
-from synchroscope.stream._observers.profiles import joined, switched_on
-from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import ProfileHeader, WellFacts
+from synchroscope.stream._observers.profiles import switched_on
+from synchroscope.stream._wire.format import Message, joined
+from synchroscope.stream._wire.messages import ProfileHeader, Table, WellFacts
 from synchroscope.stream._wire.news import News, ValuesHeader
 from synchroscope.stream._wire.well_view import WELL
 
+_FRONTIER = np.dtype([("frontier_s", np.float64)])
 _VALUES_S = 0.5  # The wells' values are only for the status, so they may be this old.
 
 
@@ -48,6 +51,12 @@ class WellMeasures:
                 messages.append(header.message(table.view(dtype), measure.name))
         return [*messages, self._values(news)]
 
+    def _frontiers(self) -> Table:
+        """Each well's, so that a silent one holds up no other's chance level."""
+        each_s = [stream.frontiers_s for own, stream, _ in self._streams if own.has_frontier]
+        table: Table = reduce(np.minimum, each_s).view(_FRONTIER)
+        return table
+
     def _values(self, news: News) -> Message:
         frontiers_s = self._sent_frontier_s
         if news.is_last or news.selection or news.until_s >= self._values_due_s:
@@ -57,6 +66,8 @@ class WellMeasures:
                 well: dict(zip(frontiers_s, row, strict=True))
                 for well, *row in zip(self._wells, *columns, strict=True)
             }
-        message = ValuesHeader(dict.fromkeys(frontiers_s, math.nan), min(frontiers_s.values())).message()
+        message = ValuesHeader(dict.fromkeys(frontiers_s, math.nan), min(frontiers_s.values())).message(
+            self._frontiers()
+        )
         message.header["by_well"] = self._by_well  # Shared, since a copy would be work for each well.
         return message

@@ -31,6 +31,7 @@ from synchroscope.stream._rules.treatments import (
     sham_draws,
     treatment_draws,
 )
+from synchroscope.stream._rules.values import RuleWells
 from synchroscope.stream._wire.news import Observer
 
 
@@ -236,6 +237,10 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
         trains = train_map.subsets.get(self.subset)
         return trains if trains and trains.size >= self.fewest_trains else None
 
+    def watches(self, well: str, n_trains: int) -> bool:
+        """Whether it is at work in a well that has so many trains."""
+        return self.serves(well) and n_trains >= self.fewest_trains
+
     def proposed(self, now_s: float) -> Candidate:
         """What another program's proposal stands for."""
         raise UserError(f'trigger {self.name!r} takes no proposals; add a rule with kind = "external"')
@@ -243,7 +248,7 @@ class RuleSettings(Struct, frozen=True, kw_only=True):
     def make_condition(self, context: "RuleContext") -> "Condition":
         raise NotImplementedError
 
-    def make_observer(self, measures: MeasureSettings, trains: Selection, start_s: float) -> Observer | None:
+    def make_observer(self, measures: MeasureSettings, wells: RuleWells, start_s: float) -> Observer | None:
         """What publishes the values that it saw."""
         return None
 

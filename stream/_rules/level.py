@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,9 +14,8 @@ from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._core.train_map import Selection, Sides
 from synchroscope.stream._rules.evidence import Candidate, Excursion
 from synchroscope.stream._rules.kind import RuleSettings, Watched
-from synchroscope.stream._wire.format import Message, make_table
-from synchroscope.stream._wire.messages import RuleValueHeader
-from synchroscope.stream._wire.news import News, Observer, ReadingsHeader
+from synchroscope.stream._rules.values import ReadingValues, RuleWells
+from synchroscope.stream._wire.news import Observer
 
 MeasureName = Literal["spike_sync", "causal_spike_distance", "isi_distance", "spike_distance"]
 
@@ -105,8 +104,8 @@ class LevelRule(MeasureRule, frozen=True, kw_only=True):
         level = score if self.rises else -score
         return level if 0 < level < 1 else None
 
-    def make_observer(self, measures: MeasureSettings, trains: Selection, start_s: float) -> Observer:
-        return ReadingValues(self.name, self.level_in_force)
+    def make_observer(self, measures: MeasureSettings, wells: RuleWells, start_s: float) -> Observer:
+        return ReadingValues(wells, self.level_in_force)
 
     def stated_keys(self) -> dict[str, object]:
         return {
@@ -168,25 +167,3 @@ class LevelCrossing:
             ):
                 found.append(Candidate(now_s, time_s, since_s, value, self._excursion))
         return found
-
-
-class ReadingValues:
-    """Publishes a rule's readings. `in_force` gives the level on their scale, given their reference."""
-
-    def __init__(self, name: str, in_force: Callable[[float, float], float] = lambda level, _: level) -> None:
-        self._name, self._in_force = name, in_force
-
-    def update(self, news: News) -> Iterator[Message]:
-        name = self._name
-        if tables := [
-            own for header, own in news.of(ReadingsHeader) if header.name == name and own is not None
-        ]:
-            readings = np.concatenate(tables)
-            level = self._in_force(news.levels[name], float(readings["reference"][-1]))
-            yield values_message(name, level, readings["time_s"], readings["value"])
-
-
-def values_message(name: str, level: float, times_s: Floats, values: Floats) -> Message:
-    """What a rule saw, which the published profiles need not show."""
-    table = make_table("rule_value", {"time_s": times_s, "value": values}, len(times_s))
-    return RuleValueHeader(name, level).message(table)

@@ -58,6 +58,11 @@ def make_table(kind: str, columns: Mapping[str, ArrayLike], n_rows: int) -> NDAr
     return table
 
 
+def joined(tables: Sequence[NDArray[np.void]]) -> NDArray[np.void]:
+    """As bytes, since numpy compares the fields of record arrays one by one, in Python."""
+    return np.frombuffer(b"".join(table.tobytes() for table in tables), tables[0].dtype)
+
+
 _encode_json = msgspec.json.Encoder().encode
 _decode_json = msgspec.json.Decoder(dict[str, Any]).decode
 

@@ -6,7 +6,9 @@ from typing import Protocol, TypeVar
 import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
+from synchroscope._intervals import contain
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import Header, SelectionHeader, Table, WellFacts
@@ -33,7 +35,10 @@ class BinHeader(Header, frozen=True):
 
 
 class ValuesHeader(Header, frozen=True):
-    """For the status: the measures since they began. All profiles are out up to `frontier_s`."""
+    """For the status: the measures since they began. All profiles are out up to `frontier_s`.
+
+    On a plate, the table has each well's own `frontier_s`.
+    """
 
     topic = "values"
     values: dict[str, float | None]
@@ -83,8 +88,8 @@ class News(Struct, frozen=True):
         messages, last = [message for part in parts for message in part.messages], parts[-1]
         return replace(last, times_s=times_s, trains=trains, from_s=parts[0].from_s, messages=messages)
 
-    def level_in(self, well: str, rule: str) -> float:
-        return self.well_levels.get(rule, {}).get(well, self.levels[rule])
+    def level_in(self, well: str | None, rule: str) -> float:
+        return self.well_levels.get(rule, {}).get(well or "", self.levels[rule])
 
     def of(self, kind: type[_H]) -> Iterator[tuple[_H, Table | None]]:
         """The header and the table of each message of one topic."""
@@ -111,6 +116,17 @@ class WellIndex:
         wells = self.of_train[trains].astype(np.int16)  # numpy sorts 16 bits in linear time.
         order = wells.argsort(kind="stable")
         return order, wells[order].searchsorted(np.arange(len(self.names) + 1)).tolist()
+
+    def contain(
+        self, sets_s: Mapping[str | None, Floats], times_s: Floats, trains: Ints
+    ) -> NDArray[np.bool_]:
+        """Which spikes lie in the set of intervals that their own well has here."""
+        order, edges = self.split(trains)
+        times_s, found = times_s[order], np.zeros(len(order), np.bool_)
+        for name, set_s in sets_s.items():
+            own = slice(edges[place := self.places[name]], edges[place + 1])
+            found[order[own]] = contain(set_s, times_s[own])
+        return found
 
     def named(self, places: Iterable[int]) -> list[str]:
         """In the plate's order, and each once. With no plate there are none."""

@@ -125,7 +125,8 @@ class WellView:
             return None
         table = table[table[WELL] == self._place]
         if topic == "chance":
-            return [own for row in table for own in self._sent(chance_of(ChanceHeader.of(message), row))]
+            plate = ChanceHeader.of(message)
+            return [own for row in table for own in self._sent(chance_of(plate, row, self._rules))]
         if topic == "rule_value":
             if not len(table):
                 return []
@@ -164,7 +165,7 @@ class WellView:
         return Message(topic, header | {"epoch": self._facts.epoch}, table)
 
 
-def chance_of(plate: ChanceHeader, row: np.void) -> ChanceHeader:
+def chance_of(plate: ChanceHeader, row: np.void, rules: Collection[str] | None = None) -> ChanceHeader:
     """One row of a plate's `chance`, as the header that it stands for."""
     bands: dict[str, Any] = {
         name: ChanceBand(*(float(row[f"{name}_{key}"]) for key in ChanceBand.__struct_fields__))
@@ -172,12 +173,15 @@ def chance_of(plate: ChanceHeader, row: np.void) -> ChanceHeader:
         if not math.isnan(row[f"{name}_value"])
     }
     rates = (
-        (name, float(row[f"chance_per_minute_{i}"])) for i, name in enumerate(plate.chance_per_minute or ())
+        (name, float(row[f"chance_per_minute_{i}"]))
+        for i, name in enumerate(plate.chance_per_minute or ())
+        if rules is None or name in rules
     )
     return replace(
         plate,
         **{key: float(row[key]) for key in ("start_s", "end_s", "ready_in_s")},
         too_few_spikes=bool(row["too_few_spikes"]),
-        chance_per_minute={name: None if math.isnan(rate) else rate for name, rate in rates},
+        chance_per_minute=plate.chance_per_minute
+        and {name: None if math.isnan(rate) else rate for name, rate in rates},
         **bands,
     )

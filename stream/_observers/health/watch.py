@@ -9,15 +9,13 @@ import numpy as np
 
 from synchroscope._intervals import contain, length_s, union, within
 from synchroscope.stream._core.items import FLAGS
-from synchroscope.stream._core.spike_queue import Floats
 from synchroscope.stream._observers.health import wording
 from synchroscope.stream._observers.health.spells import Bools, QuietWells, rate_of
 from synchroscope.stream._observers.health.trains import TrainHealth
 from synchroscope.stream._observers.health.unsorted import UnsortedSpikes
 from synchroscope.stream._observers.pause import Pause
-from synchroscope.stream._observers.profiles import joined
 from synchroscope.stream._observers.runaway import RunawayMemory
-from synchroscope.stream._wire.format import TABLES, Message
+from synchroscope.stream._wire.format import TABLES, Message, joined
 from synchroscope.stream._wire.messages import (
     EpochHeader,
     GapHeader,
@@ -145,13 +143,14 @@ class HealthWatch:
             if len(flagged_s):
                 spikes, unsorted = (own[~contain(flagged_s, own["time_s"])] for own in (spikes, unsorted))
             wells_s = np.full(len(memory.step_s), observed_s)
-            by_well = {self._wells.places[name]: union(own + common) for name, own in stretches.items()}
-            for well, own_s in by_well.items():
-                wells_s[well] = end_s - start_s - length_s(within(own_s, start_s, end_s))
+            by_well = {name: union(own + common) for name, own in stretches.items()}
+            for name, own_s in by_well.items():
+                wells_s[self._wells.places[name]] = end_s - start_s - length_s(within(own_s, start_s, end_s))
             wells_s[wells_s <= 1e-6] = 0
             trains_s = wells_s[self._wells.of_train] * (self._present_since_s <= start_s)
             if by_well or not trains_s.all():
-                spikes = spikes[self._are_sound(spikes, by_well) & (trains_s[spikes["train"]] > 0)]
+                is_flagged = self._wells.contain(by_well, spikes["time_s"], spikes["train"])
+                spikes = spikes[~is_flagged & (trains_s[spikes["train"]] > 0)]
             memory.trains.add(spikes, trains_s)
             if memory.unsorted:
                 wide_s = union(flagged_s + np.array([0, _EVOKED_S - _AFTER_S]))
@@ -161,15 +160,6 @@ class HealthWatch:
             memory.step_s += wells_s
             memory.clock_s += observed_s
         yield from self._review(start_s, end_s, is_last)
-
-    def _are_sound(self, spikes: Table, flagged_s: Mapping[int, Floats]) -> Bools:
-        """Which spikes lie outside the stretches of their own well."""
-        order, edges = self._wells.split(spikes["train"])
-        times_s, is_sound = spikes["time_s"][order], np.ones(len(spikes), np.bool_)
-        for well, own_s in flagged_s.items():
-            own = slice(edges[well], edges[well + 1])
-            is_sound[order[own]] = ~contain(own_s, times_s[own])
-        return is_sound
 
     def _review(self, start_s: float, end_s: float, is_last: bool) -> Iterator[Message]:
         """A step with little observed time, as in a short sweep or in noise, is judged with the next."""

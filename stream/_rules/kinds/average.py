@@ -177,7 +177,7 @@ class _ChanceReference:
         n_trains, sides, chance = context.n_trains, context._sides, context._chance
         whole = Selection(list(range(n_trains)), n_trains, sides and sides[0].tolist())
         self._sample = sample = whole.sample(MOST_SAMPLED)
-        self._copy = DelayedCopy(sample.size, context.start_s, chance.timescale_s)
+        self._copy = DelayedCopy(np.arange(sample.size), context.start_s, chance.timescale_s)
         self._measure = rule.build_measure(context._limits, sample.size, sample.sides, self._copy.start_s)
         self._mean = SlidingMean(chance.window_s)
         self._ready_s = self._copy.start_s + chance.window_s

@@ -13,10 +13,11 @@ from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._core.train_map import Selection
 from synchroscope.stream._rules.evidence import Candidate, Excursion
 from synchroscope.stream._rules.kind import Condition, RuleContext, RuleSettings, Watched
-from synchroscope.stream._rules.level import Reading, ReadingValues
+from synchroscope.stream._rules.level import Reading
 from synchroscope.stream._rules.meters import FEWEST_SPIKES, DistanceMeter, Meter, Step, SyncMeter
 from synchroscope.stream._rules.rule import Feedback, Rule, Turn
 from synchroscope.stream._rules.steering import Drive, Finding, Reach, Silence
+from synchroscope.stream._rules.values import ReadingValues, RuleWells
 from synchroscope.stream._wire.news import Observer
 
 _STEP_S = 0.05
@@ -144,8 +145,8 @@ class ClampRule(RuleSettings, frozen=True, kw_only=True):
             return DistanceMeter(context, self.window_s, profile, self.min_rate_hz, self.min_active_share)
         return SyncMeter(context, self.window_s, profile)
 
-    def make_observer(self, measures: MeasureSettings, trains: Selection, start_s: float) -> Observer:
-        return ReadingValues(self.name)
+    def make_observer(self, measures: MeasureSettings, wells: RuleWells, start_s: float) -> Observer:
+        return ReadingValues(wells)
 
     @property
     def _measure_title(self) -> str:

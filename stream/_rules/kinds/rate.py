@@ -1,26 +1,24 @@
 """A population burst: the count of spikes in a short window reaches the level."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Annotated, ClassVar
 
 import numpy as np
 from msgspec import Meta
 
-from synchroscope.stream._core.items import FLAGS, Artifact
 from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings
-from synchroscope.stream._core.spike_queue import Floats, Ints, SpikeQueue
+from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._core.train_map import Selection
 from synchroscope.stream._rules.evidence import WARM_UP_S, Candidate, Evidence, Excursion, Subsets
 from synchroscope.stream._rules.kind import Condition, RuleContext, RuleSettings, Watched
-from synchroscope.stream._rules.level import values_message
-from synchroscope.stream._rules.spike_count import FEWEST_SAMPLES, NO_TRAIN, SpikeCount, sample_step_s
-from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import GapHeader
-from synchroscope.stream._wire.news import News, Observer
+from synchroscope.stream._rules.rate_values import RateValues
+from synchroscope.stream._rules.spike_count import FEWEST_SAMPLES, SpikeCount, sample_step_s
+from synchroscope.stream._rules.values import RuleWells
+from synchroscope.stream._wire.news import Observer
 
 _LULL_S = 0.05
-_PEAKS_A_SECOND = 50
 _FASTEST_HZ = 1000
 _NOISE_SHOWS_S = 0.005
 
@@ -63,8 +61,8 @@ class RateRule(RuleSettings, frozen=True, kw_only=True):
     def make_condition(self, context: RuleContext) -> Condition:
         return _RateCondition(self, context)
 
-    def make_observer(self, measures: MeasureSettings, trains: Selection, start_s: float) -> Observer:
-        return _RateValues(self, trains, start_s, measures.subsets_of(self.subset))
+    def make_observer(self, measures: MeasureSettings, wells: RuleWells, start_s: float) -> Observer:
+        return RateValues(wells, partial(self.make_count, subsets=measures.subsets_of(self.subset)), start_s)
 
     def make_count(self, n_trains: int, start_s: float, evidence: Evidence, subsets: Subsets) -> SpikeCount:
         learns_from = None if self.above_sd is None else evidence
@@ -168,30 +166,3 @@ class _RateCondition:
                 return True
             since_s = end_s + self._window_s
         return now_s - since_s > self._lull_s
-
-
-class _RateValues:
-    """The topic `rule_value`: the highest value in each 20 ms, from a count of its own."""
-
-    def __init__(self, rule: RateRule, trains: Selection, start_s: float, subsets: Subsets) -> None:
-        self._name, self._trains, self._evidence = rule.name, trains, Evidence()
-        self._evidence.begin(start_s, start_s)
-        self._count = rule.make_count(trains.size, start_s, self._evidence, subsets)
-        self._queue = SpikeQueue()
-        self._start_s, self._n_steps = start_s, 0
-
-    def update(self, news: News) -> Iterator[Message]:
-        for gap, _ in news.of(GapHeader):
-            if gap.cause in FLAGS:
-                self._evidence.flag(Artifact(gap.start_s, gap.end_s, gap.cause, gap.subset))
-        self._queue.push(*self._trains.pick(news.times_s, news.trains))
-        stop = math.floor((news.until_s - self._start_s) * _PEAKS_A_SECOND)
-        edges_s = self._start_s + np.arange(self._n_steps, stop + 1) / _PEAKS_A_SECOND
-        if len(edges_s := edges_s[edges_s <= news.until_s]) < 2:
-            return
-        self._n_steps += len(starts_s := edges_s[:-1])
-        times_s, trains = self._queue.pop(math.nextafter(edges_s[-1], -math.inf))
-        places = times_s.searchsorted(starts_s)
-        values = self._count.values(np.insert(times_s, places, starts_s), np.insert(trains, places, NO_TRAIN))
-        peaks = np.fmax.reduceat(values, places + np.arange(len(places)))
-        yield values_message(self._name, news.levels[self._name], starts_s + 0.5 / _PEAKS_A_SECOND, peaks)

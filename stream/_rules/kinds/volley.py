@@ -1,13 +1,12 @@
 """A volley: a spike's confirmed partners reach the level. Between two subsets, a spike of each does."""
 
 import math
-from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
-import numpy as np
 from msgspec.structs import replace
 
+from synchroscope.measures._catalog import MEASURES
 from synchroscope.measures._sync.crossing import partners_needed
 from synchroscope.measures._sync.volleys import GroupVolleyWatch, VolleyWatch
 from synchroscope.stream._core.errors import nearest
@@ -16,13 +15,12 @@ from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._core.train_map import Selection
 from synchroscope.stream._rules.evidence import Candidate
 from synchroscope.stream._rules.kind import Condition, RuleContext, Watched
-from synchroscope.stream._rules.level import MeasureRule, values_message
-from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import DecisionHeader, VolleyHeader
-from synchroscope.stream._wire.news import News, Observer
+from synchroscope.stream._rules.level import MeasureRule
+from synchroscope.stream._rules.values import RuleWells
+from synchroscope.stream._rules.volley_values import VolleyValues
+from synchroscope.stream._wire.news import Observer
 
 _LONGEST_REACH_S = 0.01
-_PEAKS_A_SECOND = 50
 _NO_WINDOW = 'a volley rule is on spike_sync and has no window_s; drop that, or set kind = "average"'
 _NEEDS_AVERAGE = "below, margin and hold_s need an average; add window_s"
 
@@ -66,8 +64,16 @@ class VolleyRule(MeasureRule, frozen=True, kw_only=True):
     def make_condition(self, context: RuleContext) -> Condition:
         return _VolleyCondition(self, context)
 
-    def make_observer(self, measures: MeasureSettings, trains: Selection, start_s: float) -> Observer:
-        return _VolleyValues(self, measures, trains, start_s)
+    def make_observer(self, measures: MeasureSettings, wells: RuleWells, start_s: float) -> Observer:
+        if wells.is_plate:
+            options: dict[str, Any] = measures.options | {"max_tau_s": self.max_tau_s}
+            measure = MEASURES[self.measure].build_grouped(
+                wells.trains.size, wells.groups, start_s, **options
+            )
+        else:
+            measure = self.build_measure(measures, wells.trains.size, wells.trains.sides, start_s)
+        kept_s = self.longest_wait_s + 3 * min(self.max_tau_s, 10) + 0.1
+        return VolleyValues(wells, measure, self.reach_s, kept_s)
 
     @property
     def reach_s(self) -> float:
@@ -125,58 +131,3 @@ class _VolleyCondition:
             Candidate(decided_s, time_s, time_s - self._reach_s, value)
             for decided_s, time_s, value in self._watch.update(times_s, trains, until_s)
         ]
-
-
-class _VolleyValues:
-    """The topics `rule_value` and `volley`, from a SPIKE-Synchronization of its own, under the rule's cap.
-
-    Between two subsets, the value is that of the side which reaches less.
-    """
-
-    def __init__(
-        self, rule: VolleyRule, measures: MeasureSettings, trains: Selection, start_s: float
-    ) -> None:
-        self._rule, self._trains = rule, trains
-        self._measure = rule.build_measure(measures, trains.size, trains.sides, start_s)
-        self._side = np.zeros(trains.size, np.int64)
-        if trains.sides:
-            self._side[trains.sides[1]] = 1
-        self._n_sides = self._side.max() + 1
-        self._rows = np.empty((3, 0))  # Time, side and value of the recent spikes.
-        self._next_peak = -math.inf
-        self._volleys: deque[DecisionHeader] = deque()
-        self._kept_s = rule.longest_wait_s + 3 * min(rule.max_tau_s, 10) + 0.1
-
-    def update(self, news: News) -> Iterator[Message]:
-        name = self._rule.name
-        self._volleys += (decision for decision, _ in news.of(DecisionHeader) if decision.name == name)
-        final = [self._measure.update(*self._trains.pick(news.times_s, news.trains), news.until_s)]
-        final += [self._measure.finish(news.until_s)] if news.is_last else []
-        columns = ([rows.time_s, self._side[rows.train], rows.value] for rows in final)
-        time_s, side, value = self._rows = np.concatenate([self._rows, *columns], axis=1)
-        frontier_s = math.inf if news.is_last else self._measure.frontier_s
-
-        while self._volleys and (span_s := self._span_s(self._volleys[0]))[1] < frontier_s:
-            volley = self._volleys.popleft()
-            within = (time_s >= span_s[0]) & (time_s <= span_s[1])
-            (peak,) = self._peaks(np.zeros(within.sum(), np.int64), side[within], value[within], 1)
-            reached = max(volley.value or 0.0, float(peak))
-            yield VolleyHeader(name, volley.time_s, volley.decided_s, reached).message()
-
-        steps, stop = np.floor(time_s * _PEAKS_A_SECOND), np.floor(frontier_s * _PEAKS_A_SECOND)
-        if (due := (steps >= self._next_peak) & (steps < stop)).any():
-            found, place = np.unique(steps[due], return_inverse=True)
-            peaks = self._peaks(place, side[due], value[due], len(found))
-            yield values_message(name, news.levels[name], (found + 0.5) / _PEAKS_A_SECOND, peaks)
-        self._next_peak = stop
-        self._rows = self._rows[:, time_s >= frontier_s - self._kept_s]
-
-    def _span_s(self, volley: DecisionHeader) -> tuple[float, float]:
-        """A volley lasts twice as long after its deciding spike as its evidence reaches back."""
-        since_s = volley.time_s - self._rule.reach_s
-        return since_s, volley.time_s + 2 * (volley.time_s - since_s)
-
-    def _peaks(self, place: Ints, side: Floats, value: Floats, n_places: int) -> Floats:
-        highest = np.zeros((n_places, self._n_sides))
-        np.maximum.at(highest, (place, side.astype(np.int64)), value)
-        return np.asarray(highest.min(axis=1))
