@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope._jit import entry_point, inline, kernel
+from synchroscope._jit import as_int, entry_point, inline, kernel
+from synchroscope._reference import Reference, by_reference
+from synchroscope._steps import step
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.measures._groups import Between, Groups
 from synchroscope.measures._sync.coincidence import (
@@ -32,6 +34,28 @@ from synchroscope.measures._sync.final_spikes import n_compared
 
 _LEAST_LEAD = 0.5  # Three of four pairs of spikes in order. Simultaneous volleys give 0, give or take.
 
+_PROGRESS = np.dtype(
+    [
+        ("size", np.int64),
+        ("n_waiting", np.int64),
+        ("until_s", np.float64),
+        ("volley_until_s", np.float64),
+        ("n_found", np.int64),
+        ("needed", np.int64),
+    ]
+)
+
+
+class _Handed(NamedTuple):
+    """A `VolleyWatch` while a kernel steps it."""
+
+    log: Log
+    progress: NDArray[np.void]
+    found: Floats
+    time_s: Floats
+    train: NDArray[np.int32]
+    width_s: float
+
 
 class VolleyWatch:
     """The rows of `CoincidenceWatch`, less those of spikes that belong to the volley of an earlier row.
@@ -54,6 +78,8 @@ class VolleyWatch:
         self._log = SpikeLog(Groups(n_trains), max_tau_s, mrts_s)
         self._take_volleys = _kernel()
         self._found = np.empty((0, 3))
+        self._handed: tuple[_Handed, Reference] | None = None
+        self._is_handed_over = False
         self.set_level(level)
 
     def set_level(self, level: float) -> None:
@@ -63,9 +89,9 @@ class VolleyWatch:
     def update(self, times_s: Floats, trains: NDArray[np.integer], until_s: float) -> list[list[float]]:
         """Returns [decided_s, time_s, value] for each volley."""
         log, n = self._log, len(times_s)
+        earlier = self._take_back() if self._is_handed_over else []
         if log.size + n > len(self._found):
-            log.reserve(n, self._until_s)
-            self._found = np.empty((len(log.columns.waiting), 3))
+            self._make_room(n)
         rule = self._until_s, until_s, self._width_s, self._needed
         spikes = np.ascontiguousarray(times_s, np.float64), np.ascontiguousarray(trains, np.int32)
         log.n_waiting, n_found, self._volley_until_s = self._take_volleys(
@@ -73,7 +99,50 @@ class VolleyWatch:
         )
         log.size += n
         self._until_s = until_s
+        return earlier + self._found[:n_found].tolist() if n_found else earlier
+
+    def hand_over(self) -> tuple[Reference, int]:
+        """The memory for `volley_step`, and how many spikes it has room for.
+
+        Call it again after each `update`, which must follow at once on a step that has found a volley.
+        """
+        if self._is_handed_over:
+            self._take_back()
+        log = self._log
+        if log.size >= len(self._found):
+            self._make_room(1)
+        if self._handed is None:
+            one_spike = np.empty(1), np.empty(1, np.int32)
+            memory = _Handed(log.columns, np.zeros(1, _PROGRESS), self._found, *one_spike, self._width_s)
+            self._handed = memory, by_reference(memory)
+        progress = log.size, log.n_waiting, self._until_s, self._volley_until_s, 0, self._needed
+        self._handed[0].progress[0], self._is_handed_over = progress, True
+        return self._handed[1], len(self._found) - log.size
+
+    def _take_back(self) -> list[list[float]]:
+        assert self._handed
+        log, progress, self._is_handed_over = self._log, self._handed[0].progress.item(0), False
+        log.size, log.n_waiting, self._until_s, self._volley_until_s, n_found, _ = progress
         return self._found[:n_found].tolist() if n_found else []
+
+    def _make_room(self, n_spikes: int) -> None:
+        self._log.reserve(n_spikes, self._until_s)
+        self._found, self._handed = np.empty((len(self._log.columns.waiting), 3)), None
+
+
+@step
+def volley_step(m: _Handed, time_s: float, train: int) -> int:
+    """Takes one spike, or for a negative `train` only the watermark. Returns how many volleys it found."""
+    p, n = m.progress[0], int(train >= 0)
+    if n or p["n_waiting"]:
+        m.time_s[0], m.train[0] = time_s, train
+        rule = p["until_s"], time_s, m.width_s, p["needed"]
+        p["n_waiting"], p["n_found"], p["volley_until_s"] = _take_volleys(
+            m.log, p["size"], p["n_waiting"], m.time_s[:n], m.train[:n], rule, p["volley_until_s"], m.found
+        )
+        p["size"] += n
+    p["until_s"] = time_s
+    return as_int(p["n_found"])
 
 
 @cache

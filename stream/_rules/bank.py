@@ -56,6 +56,7 @@ class RuleBank:
         self.well_of, self.number = m.well_of, m.number
         """For each train: the place of its rule set or -1, and its number there."""
         self.n_spikes = m.n_spikes
+        self._stopped: set[int] = set()  # A user's callback can give a command while these wait their turn.
         self._reference, self._run = by_reference(m), _kernel()
         for place, own in enumerate(trains):
             self.assign(place, own)
@@ -67,9 +68,12 @@ class RuleBank:
         self.renew(place)
 
     def wake(self, place: int) -> None:
-        self._rule_sets[place].clock.until_s = self._until_s
+        if place not in self._stopped:
+            self._rule_sets[place].clock.until_s = self._until_s
 
     def renew(self, place: int) -> None:
+        if place in self._stopped:
+            return
         rule_set, due_s, room = self._rule_sets[place], math.inf, 2**62
         for i, watch in enumerate(rule_set.watches):
             own = watch.stand_by(self._until_s)
@@ -85,9 +89,11 @@ class RuleBank:
         if not n_stopped:
             return
         wells, owners = self._memory.wells, self.well_of[trains]
-        for place in self._memory.stopped[:n_stopped].tolist():
+        self._stopped.update(stopped := self._memory.stopped[:n_stopped].tolist())
+        for place in stopped:
             *_, self._rule_sets[place].clock.until_s, first = wells[place].item()
             yield place, first + np.flatnonzero(owners[first:] == place)
+            self._stopped.remove(place)
             self.renew(place)
 
 

@@ -9,8 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope._jit import as_int, entry_point, inline, kernel
+from synchroscope._reference import Reference, by_reference
+from synchroscope._steps import step
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._rules.evidence import NO_STRETCHES, Evidence, Subsets
+from synchroscope.stream._rules.standby import NO_SPIKE, Standby
 
 NO_TRAIN = -1
 """Of an entry that is no spike, and only asks for the value at its time.
@@ -55,6 +58,17 @@ class _Memory(NamedTuple):
     reached: Floats
 
 
+class _Handed(NamedTuple):
+    """A `SpikeCount` while a kernel steps it."""
+
+    count: _Memory
+    asked: Floats
+    """The level, the shortest lull before a row that is wanted, and how many rows there are."""
+    time_s: Floats
+    train: NDArray[np.int32]
+    unseen_s: Floats
+
+
 def sample_step_s(window_s: float) -> float:
     """How often the count is sampled for its running mean."""
     return max(0.02, window_s / 10)
@@ -87,14 +101,36 @@ class SpikeCount:
         state["reached_s"] = state["reported_s"] = -math.inf
         self._room, self._next_sample = 0, 1
         self._count = _kernel()
+        self._handed: tuple[_Handed, Reference] | None = None
+        self._is_handed_over = False
 
     def reached(self, times_s: Floats, trains: Ints, level: float) -> list[list[float]]:
-        """Take one or more spikes. Returns [time_s, value, when it was last reached] at those that reach it.
+        """Take spikes. Returns [time_s, value, when it was last reached] at those that reach it.
 
         Rows are at least 10 ms or a window apart, so that they do not grow with the firing rate.
         """
-        n_rows = self._take(times_s, trains, level, times_s)
-        return self._memory.reached[:n_rows].tolist() if n_rows else []
+        earlier = self._take_back() if self._is_handed_over else []
+        n_rows = len(times_s) and self._take(times_s, trains, level, times_s)
+        return earlier + self._memory.reached[:n_rows].tolist() if n_rows else earlier
+
+    def stand_by(self, level: float, lull_s: float) -> Standby:
+        """Rows that come within `lull_s` of the last time that the level was reached are passed over."""
+        if self._is_handed_over:
+            self._take_back()
+        if not self._room:
+            self._make_room(1)
+        if self._handed is None or self._handed[0].count.times_s is not self._memory.times_s:
+            memory = _Handed(self._memory, np.empty(3), np.empty(1), np.empty(1, np.int32), NO_STRETCHES)
+            self._handed = memory, by_reference(memory)
+        self._handed[0].asked[:], self._is_handed_over = (level, lull_s, 0), True
+        has_doubts = self._evidence and len(self._evidence.unseen(self._unsampled_s, math.inf, self._subsets))
+        return Standby(_step, self._handed[1], 0 if has_doubts else self._room)
+
+    def _take_back(self) -> list[list[float]]:
+        assert self._handed
+        memory, state, self._is_handed_over = self._memory, self._memory.state[0], False
+        self._room, self._next_sample = len(memory.times_s) - int(state["stop"]), int(state["next_sample"])
+        return memory.reached[:1].tolist() if self._handed[0].asked[2] else []
 
     def values(self, times_s: Floats, trains: Ints) -> Floats:
         """Take one or more entries, and return the value at each."""
@@ -122,12 +158,16 @@ class SpikeCount:
         self._memory = new._replace(state=old.state, by_train=old.by_train, samples=old.samples)
         self._room = len(new.times_s) - n_held
 
+    @property
+    def _unsampled_s(self) -> float:
+        """No sample to come reaches further back."""
+        return self._start_s + (self._next_sample - 1) * self._step_s - self._window_s
+
     def _unseen_s(self, evidence: Evidence, now_s: float) -> Floats:
         """What is blanked or in doubt within the windows of the samples that have come due."""
-        first, self._next_sample = self._next_sample, math.floor((now_s - self._start_s) / self._step_s) + 1
-        if first == self._next_sample:
+        if (next_sample := math.floor((now_s - self._start_s) / self._step_s) + 1) == self._next_sample:
             return NO_STRETCHES
-        since_s = self._start_s + (first - 1) * self._step_s - self._window_s
+        since_s, self._next_sample = self._unsampled_s, next_sample
         return np.ascontiguousarray(evidence.unseen(since_s, now_s, self._subsets))
 
 
@@ -178,6 +218,16 @@ def _count(m: _Memory, times_s: Floats, trains: NDArray[np.int32], level: float,
                 n_rows += 1
             s["reached_s"] = now_s
     return n_rows
+
+
+@step
+def _step(m: _Handed, time_s: float, train: int) -> int:
+    if train == NO_SPIKE:
+        return 0
+    m.time_s[0], m.train[0] = time_s, train
+    n_rows = _count(m.count, m.time_s, m.train, m.asked[0], m.unseen_s)
+    m.asked[2] = is_wanted = n_rows > 0 and time_s - m.count.reached[0, 2] > m.asked[1]
+    return int(is_wanted)
 
 
 @inline()

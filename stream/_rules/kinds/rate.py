@@ -15,6 +15,7 @@ from synchroscope.stream._rules.evidence import WARM_UP_S, Candidate, Evidence, 
 from synchroscope.stream._rules.kind import Condition, RuleContext, RuleSettings, Watched
 from synchroscope.stream._rules.rate_values import RateValues
 from synchroscope.stream._rules.spike_count import FEWEST_SAMPLES, SpikeCount, sample_step_s
+from synchroscope.stream._rules.standby import Standby
 from synchroscope.stream._rules.values import RuleWells
 from synchroscope.stream._wire.news import Observer
 
@@ -147,8 +148,6 @@ class _RateCondition:
         self._burst = Excursion()
 
     def update(self, times_s: Floats, trains: Ints, until_s: float, level: float) -> Sequence[Candidate]:
-        if not len(times_s):
-            return ()
         found = []
         for time_s, value, last_s in self._count.reached(times_s, trains, level):
             if time_s - last_s > self._lull_s and self._has_lull(last_s, time_s):
@@ -156,6 +155,9 @@ class _RateCondition:
             if not self._burst.is_spent:
                 found.append(Candidate(time_s, time_s, time_s - self._window_s, value, self._burst))
         return found
+
+    def stand_by(self, level: float) -> Standby:
+        return self._count.stand_by(level, self._lull_s if self._burst.is_spent else -math.inf)
 
     def _has_lull(self, since_s: float, now_s: float) -> bool:
         """Blanking is none, nor is the window after it. Or a burst would be cut in two by its stimulus."""

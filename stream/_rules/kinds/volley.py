@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.measures._sync.crossing import partners_needed
-from synchroscope.measures._sync.volleys import GroupVolleyWatch, VolleyWatch
+from synchroscope.measures._sync.volleys import GroupVolleyWatch, VolleyWatch, volley_step
 from synchroscope.stream._core.errors import nearest
 from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._core.spike_queue import Floats, Ints
@@ -16,6 +16,7 @@ from synchroscope.stream._core.train_map import Selection
 from synchroscope.stream._rules.evidence import Candidate
 from synchroscope.stream._rules.kind import Condition, RuleContext, Watched
 from synchroscope.stream._rules.level import MeasureRule
+from synchroscope.stream._rules.standby import Standby
 from synchroscope.stream._rules.values import RuleWells
 from synchroscope.stream._rules.volley_values import VolleyValues
 from synchroscope.stream._wire.news import Observer
@@ -125,9 +126,18 @@ class _VolleyCondition:
 
     def update(self, times_s: Floats, trains: Ints, until_s: float, level: float) -> Sequence[Candidate]:
         if level != self._level:
-            self._level = level
-            self._watch.set_level(level)
+            self._set_level(level)
         return [
             Candidate(decided_s, time_s, time_s - self._reach_s, value)
             for decided_s, time_s, value in self._watch.update(times_s, trains, until_s)
         ]
+
+    def stand_by(self, level: float) -> Standby:
+        assert isinstance(self._watch, VolleyWatch)  # A well has no subsets.
+        if level != self._level:
+            self._set_level(level)
+        return Standby(volley_step, *self._watch.hand_over())
+
+    def _set_level(self, level: float) -> None:
+        self._level = level
+        self._watch.set_level(level)
