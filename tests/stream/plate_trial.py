@@ -151,7 +151,7 @@ def assert_alike(ours, theirs):
                 np.testing.assert_allclose(own[key], other[key], rtol=0, atol=1e-9, err_msg=f"{topic} {key}")
     for cause in ("blanked", "artifact", "shared_noise"):
         own, other = (
-            union((gap["start_s"], gap["end_s"]) for gap in side.headers("gap") if gap["cause"] == cause)
+            union([(gap["start_s"], gap["end_s"]) for gap in side.headers("gap") if gap["cause"] == cause])
             for side in (ours, theirs)
         )
         np.testing.assert_array_equal(own, other, cause)
@@ -183,6 +183,8 @@ def _rows(heard, topic, epoch):
         if message.topic == topic and message.header["epoch"] == epoch and len(message.table):
             tables.setdefault(message.header.get("name"), []).append(message.table)
     joined = {name: np.concatenate(own) for name, own in tables.items()}
+    if topic in ("spike_sync", "spike_order"):  # Their rows come as they become final.
+        joined = {name: np.sort(own, order=["time_s", "train"]) for name, own in joined.items()}
     return {(name, key): table[key] for name, table in joined.items() for key in table.dtype.names}
 
 
