@@ -6,13 +6,15 @@ import uuid
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import chain, islice
 from typing import TypeVar
 
-from synchroscope.stream._core.errors import UserError, nearest
+from synchroscope.stream._core.errors import UserError, listed, nearest
 from synchroscope.stream._engine.control_server import ControlRequest, Handler, Reply
 from synchroscope.stream._engine.outputs import Outputs
 from synchroscope.stream._loop.loop import Loop
 from synchroscope.stream._loop.pipeline import Operator, preview_level, preview_threshold
+from synchroscope.stream._loop.timeline import merged
 from synchroscope.stream._observers.previews import History
 from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream._wire.control import ExpiredError
@@ -33,7 +35,10 @@ _REPLY_KEYS = (
     "excluded",
     "excluded_units",
     "block",
+    "well_states",
 )
+_BY_WELL = ("arm", "disarm", "level", "preview_level", "propose")
+_PREVIEWED_WELLS = 4
 # A client gives up after 2 s.
 _PREVIEW_WAIT_S = 1.5
 _WRITE_WAIT_S = 1.0
@@ -75,7 +80,7 @@ class Commands:
         self._handlers: dict[str, Handler] = {
             "arm": self._changing(self._arm),
             "disarm": self._disarm,
-            "level": _calling(self._set_level, "name", "value"),
+            "level": self._in_wells(self._set_level, "name", "value"),
             "threshold": self._changing(_calling(operator.set_threshold, "value")),
             "exclude": self._changing(_calling(operator.exclude, "channels")),
             "include": self._changing(_calling(operator.include, "channels")),
@@ -86,7 +91,7 @@ class Commands:
             "ping": lambda _: {},
             "status": lambda _: {"status": describe()},
             "history": self._history,
-            "preview_level": _calling(self._preview_level, "name", "value"),
+            "preview_level": self._in_wells(self._preview_level, "name", "value"),
             "preview_threshold": lambda request: {"warning": warning_on_threshold(request)},
         }
 
@@ -94,6 +99,8 @@ class Commands:
         if request.command not in self._handlers:
             advice = nearest(request.command, self._handlers)
             raise UserError(f"the command {request.command!r:.40} is unknown; {advice}")
+        if request.well is not None and request.command not in _BY_WELL:
+            raise UserError(f"{request.command} holds for the whole plate; name no well")
         return self._handlers[request.command](request)
 
     def close(self) -> None:
@@ -106,17 +113,49 @@ class Commands:
         status = self._announce()
         return {key: getattr(status, key) for key in _REPLY_KEYS} | {"warnings": warnings}
 
-    def _set_level(self, name: str, level: float) -> Generator[None, None, Reply]:
+    def _named(self, request: ControlRequest) -> list[str | None]:
+        """The wells of a request, or None for all. Commas divide them, unless they are in a name."""
+        if request.well is None:
+            return [None]
+        entries, known = (
+            [request.well] if isinstance(request.well, str) else request.well,
+            self._loop.plate.wells,
+        )
+        parts = ([own] if own in known else map(str.strip, own.split(",")) for own in entries)
+        return list(dict.fromkeys(chain.from_iterable(parts))) or [""]
+
+    def _checked(self, request: ControlRequest) -> list[str | None]:
+        """So that a change is made in all of them, or in none."""
+        wells = self._named(request)
+        for well in filter(lambda own: own is not None, wells):
+            self._loop.plate.wells.meant(request.name, well)
+        return wells
+
+    def _in_wells(self, method: Callable[..., _T], *needs: str) -> Callable[[ControlRequest], _T]:
+        return lambda request: _calling(partial(method, wells=self._checked(request)), *needs)(request)
+
+    def _preview(self, name: str, level: float, wells: list[str | None]) -> Callable[[], str | None] | None:
+        """Of many wells, it tries the busiest."""
+        n_spikes = self._loop.plate.wells.n_spikes()
+        busiest = sorted(wells, key=lambda well: -n_spikes.get(well, 0))
+        due = filter(None, (preview_level(self._loop, self._past, name, level, well) for well in busiest))
+        previews = list(islice(due, _PREVIEWED_WELLS))
+        return (lambda: next(filter(None, (own() for own in previews)), None)) if previews else None
+
+    def _set_level(self, name: str, level: float, wells: list[str | None]) -> Generator[None, None, Reply]:
         """The level holds at once. Only the reply waits for the preview."""
-        preview = preview_level(self._loop, self._past, name, level)
-        self._operator.set_level(name, level)
+        preview = self._preview(name, level, wells)
+        for well in wells:
+            self._operator.set_level(name, level, well)
         position = self._loop.outbox.position()
         if warning := (yield from self._warning_of(preview)):
             self._loop.outbox.warn(warning)
         return self._changed([warning] if warning else []) | position._asdict()
 
-    def _preview_level(self, name: str, level: float) -> Generator[None, None, Reply]:
-        return {"warning": (yield from self._warning_of(preview_level(self._loop, self._past, name, level)))}
+    def _preview_level(
+        self, name: str, level: float, wells: list[str | None]
+    ) -> Generator[None, None, Reply]:
+        return {"warning": (yield from self._warning_of(self._preview(name, level, wells)))}
 
     def _warning_of(self, preview: Callable[[], str | None] | None) -> Generator[None, None, str | None]:
         """A preview can take a tenth of a second, so it has a thread of its own."""
@@ -138,15 +177,25 @@ class Commands:
     def _arm(self, request: ControlRequest) -> list[str]:
         if failure := self._outputs.forbidding_failure:
             raise UserError(failure)
-        if request.asked_s is not None and self._gate.is_disarmed_since(request.asked_s, request.name, None):
+        name, wells, asked_s = request.name, self._checked(request), request.asked_s
+        if asked_s is not None and any(self._gate.is_disarmed_since(asked_s, name, well) for well in wells):
             raise ExpiredError("a disarm came after this arm was asked for; arm again if you still mean to")
         self._disarm_id = None
-        return self._operator.arm(request.name)
+        remarks = [(well, text) for well in wells for text in self._operator.arm(name, well)]
+        return merged(remarks, len(wells))
 
     def _disarm(self, request: ControlRequest) -> Generator[None, None, Reply]:
         """It holds at once. The reply waits for a write under way, so that nothing leaves after the reply."""
+        wells, refusals = self._named(request), {}
+        for well in filter(lambda own: own is not None, wells):  # A mistyped name must not spare the others.
+            try:
+                self._loop.plate.wells.meant(request.name, well)
+            except UserError as error:
+                refusals[well] = error
+        wells = [well for well in wells if well not in refusals]
         if request.id is None or request.id != self._disarm_id:  # It comes as a datagram too.
-            self._operator.disarm(request.name)
+            for well in wells:
+                self._operator.disarm(request.name, well)
             self._disarm_id = request.id
         reply, deadline_s = self._changed([]), time.monotonic() + _WRITE_WAIT_S
         while (outputs := self._gate.still_writing()) and time.monotonic() < deadline_s:
@@ -155,12 +204,25 @@ class Commands:
             reply["warnings"].append(
                 f"{name} is still busy with a trigger from before the disarm, which may yet go out"
             )
+        if refusals:
+            done = (
+                f"ONLY {listed(wells)} disarmed, and NOT {listed([*refusals])}"
+                if wells
+                else "NOTHING was disarmed"
+            )
+            advice = "`disarm` with no name and no well disarms everything"
+            raise UserError(
+                "; ".join([f"{done}: {next(iter(refusals.values()))}", *reply["warnings"], advice])
+            )
         return reply
 
     def _propose(self, request: ControlRequest) -> Reply:
         """Like a signal, it can come many times a second, so no status follows it."""
         waited_s = 0.0 if request.asked_s is None else max(0.0, time.monotonic() - request.asked_s)
-        outcome = _calling(partial(self._loop.plate.propose, waited_s=waited_s), "name")(request)
+        well, *others = self._named(request)
+        if others:
+            raise UserError("a proposal is for one well; send one for each")
+        outcome = _calling(partial(self._loop.plate.propose, waited_s=waited_s, well=well), "name")(request)
         return {"outcome": outcome, **self._loop.outbox.position()._asdict()}
 
     def _signal(self, request: ControlRequest) -> Reply:

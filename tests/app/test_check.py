@@ -114,7 +114,7 @@ def test_a_level_can_be_negative(monkeypatch):
     asked = []
     monkeypatch.setattr(control, "change", lambda target, request, preview: asked.append(request(Client())))
     CliRunner().invoke(app, ["level", "sustained", "-0.1"], catch_exceptions=False)
-    assert asked == [("sustained", -0.1)]
+    assert asked == [("sustained", -0.1, None)]
 
 
 @pytest.mark.slow
