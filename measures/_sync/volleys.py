@@ -42,6 +42,7 @@ _PROGRESS = np.dtype(
         ("volley_until_s", np.float64),
         ("n_found", np.int64),
         ("needed", np.int64),
+        ("wanted_from_s", np.float64),
     ]
 )
 
@@ -101,9 +102,10 @@ class VolleyWatch:
         self._until_s = until_s
         return earlier + self._found[:n_found].tolist() if n_found else earlier
 
-    def hand_over(self) -> tuple[Reference, int]:
+    def hand_over(self, wanted_from_s: float) -> tuple[Reference, int]:
         """The memory for `volley_step`, and how many spikes it has room for.
 
+        Volleys that are decided before `wanted_from_s` may be passed over.
         Call it again after each `update`, which must follow at once on a step that has found a volley.
         """
         if self._is_handed_over:
@@ -115,14 +117,22 @@ class VolleyWatch:
             one_spike = np.empty(1), np.empty(1, np.int32)
             memory = _Handed(log.columns, np.zeros(1, _PROGRESS), self._found, *one_spike, self._width_s)
             self._handed = memory, by_reference(memory)
-        progress = log.size, log.n_waiting, self._until_s, self._volley_until_s, 0, self._needed
+        progress = (
+            log.size,
+            log.n_waiting,
+            self._until_s,
+            self._volley_until_s,
+            0,
+            self._needed,
+            wanted_from_s,
+        )
         self._handed[0].progress[0], self._is_handed_over = progress, True
         return self._handed[1], len(self._found) - log.size
 
     def _take_back(self) -> list[list[float]]:
         assert self._handed
         log, progress, self._is_handed_over = self._log, self._handed[0].progress.item(0), False
-        log.size, log.n_waiting, self._until_s, self._volley_until_s, n_found, _ = progress
+        log.size, log.n_waiting, self._until_s, self._volley_until_s, n_found, *_ = progress
         return self._found[:n_found].tolist() if n_found else []
 
     def _make_room(self, n_spikes: int) -> None:
@@ -141,6 +151,8 @@ def volley_step(m: _Handed, time_s: float, train: int) -> int:
             m.log, p["size"], p["n_waiting"], m.time_s[:n], m.train[:n], rule, p["volley_until_s"], m.found
         )
         p["size"] += n
+        if p["n_found"] and m.found[p["n_found"] - 1, 0] < p["wanted_from_s"]:
+            p["n_found"] = 0
     p["until_s"] = time_s
     return as_int(p["n_found"])
 

@@ -15,6 +15,7 @@ from synchroscope.stream._core.items import Events
 from synchroscope.stream._loop.epoch import Batch
 
 _LONGEST_S = 10.0  # A rule on a level is read up to 100 times a second.
+_LONGEST_ON_A_PLATE_S = 0.1  # There it is read in each well.
 _MOST_BINS = 200
 _MOST_VALUES = 2**22  # Of voltage.
 _MOST_SPIKES = 2000
@@ -30,6 +31,8 @@ class Pieces:
         # A sorter must hear of a decision's blanking before it learns from that time.
         self._sorts_and_blanks = bool(config.sorter) and any(rule.blank_s for rule in config.trigger)
         self._longest_s = min(_LONGEST_S, _MOST_BINS * features.bin_s if features else math.inf)
+        if config.plate and not all(rule.is_instant for rule in config.trigger):
+            self._longest_s = _LONGEST_ON_A_PLATE_S
         self._pause = pause
 
     def of_voltage(self, samples: NDArray[Any], rate_hz: float) -> Iterator[tuple[NDArray[Any], float]]:

@@ -76,7 +76,7 @@ class RuleBank:
             return
         rule_set, due_s, room = self._rule_sets[place], math.inf, 2**62
         for i, watch in enumerate(rule_set.watches):
-            own = watch.stand_by(self._until_s)
+            own = watch.stand_by(rule_set.clock)
             self._memory.steps[place, i] = address_of(own.step, own.memory, STEP_ARGUMENTS), own.memory
             due_s, room = min(due_s, own.due_s), min(room, own.room)
         blanked_until_s, n_steps = rule_set.evidence.blanked_until_s, len(rule_set.watches)

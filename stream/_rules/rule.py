@@ -106,6 +106,11 @@ class Rule:
             condition.follow(self.feedback)
         self.feedback = condition
 
+    @property
+    def ignores_until_s(self) -> float:
+        """A candidate before then comes to nothing, since it is judged within the rule's own lock-out."""
+        return self._locked_until_s - self.settings.stimulus_delay_s
+
     def free_at_s(self, safety: Safety) -> float:
         """When both its own and the shared lock-out are over."""
         return max(self._locked_until_s, safety.locked_until_s)

@@ -27,6 +27,7 @@ from synchroscope.stream._rules.treatments import Draw
 # No stimulus comes sooner: the detector's watermark trails the newest sample by more.
 _BLANK_DELAY_S = 0.0005
 _REVIEW_S = 0.1
+_MARGIN_S = 1e-6
 _ROUNDING_S = 1e-9  # Between the epoch's clock and the run's.
 
 
@@ -92,14 +93,14 @@ class Watch:
         found = self._condition.update(*self._trains.pick(times_s, trains), until_s, self.rule.level)
         return [*found, *self.take_due(until_s)] if self.delayed else found
 
-    def stand_by(self, until_s: float) -> Standby:
+    def stand_by(self, clock: RunClock) -> Standby:
         """A condition with no step of its own is updated when its `due_s` says, or else at every chunk."""
         if own_step := getattr(self._condition, "stand_by", None):
-            standby: Standby = own_step(self.rule.level)
+            standby: Standby = own_step(self.rule.level, clock.time_s(self.rule.ignores_until_s) - _MARGIN_S)
         else:
             self._backlog = self._backlog or Backlog()
             due_s = getattr(self._condition, "due_s", None)
-            standby = self._backlog.stand_by(due_s(until_s) if due_s else -math.inf)
+            standby = self._backlog.stand_by(due_s(clock.until_s) if due_s else -math.inf)
         return (
             standby._replace(due_s=min(standby.due_s, self.delayed[0].decided_s)) if self.delayed else standby
         )

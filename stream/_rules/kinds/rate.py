@@ -156,7 +156,7 @@ class _RateCondition:
                 found.append(Candidate(time_s, time_s, time_s - self._window_s, value, self._burst))
         return found
 
-    def stand_by(self, level: float) -> Standby:
+    def stand_by(self, level: float, free_at_s: float) -> Standby:
         return self._count.stand_by(level, self._lull_s if self._burst.is_spent else -math.inf)
 
     def _has_lull(self, since_s: float, now_s: float) -> bool:

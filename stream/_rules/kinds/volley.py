@@ -132,11 +132,11 @@ class _VolleyCondition:
             for decided_s, time_s, value in self._watch.update(times_s, trains, until_s)
         ]
 
-    def stand_by(self, level: float) -> Standby:
+    def stand_by(self, level: float, free_at_s: float) -> Standby:
         assert isinstance(self._watch, VolleyWatch)  # A well has no subsets.
         if level != self._level:
             self._set_level(level)
-        return Standby(volley_step, *self._watch.hand_over())
+        return Standby(volley_step, *self._watch.hand_over(free_at_s))
 
     def _set_level(self, level: float) -> None:
         self._level = level
