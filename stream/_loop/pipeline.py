@@ -230,7 +230,7 @@ def preview_level(
     rules, n_spikes = _rules_to_set(loop, name, level, well), loop.plate.wells.n_spikes()
     eased = [(own.name, rule) for own, rule in rules if easing(rule.settings, rule.level, level) > 0]
     eased.sort(key=lambda own: -n_spikes.get(own[0], 0))
-    tried = (history.preview(rule.settings, rule.level, level) for own, rule in eased[:_PREVIEWED_WELLS])
+    tried = (history.preview(rule.settings, rule.level, level, own) for own, rule in eased[:_PREVIEWED_WELLS])
     previews = list(filter(None, tried))
     return (lambda: next(filter(None, (own() for own in previews)), None)) if previews else None
 

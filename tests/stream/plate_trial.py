@@ -28,6 +28,7 @@ RULES = [
     {"name": "asked", "kind": "external"},
 ]
 TREATMENTS = [{"name": "now"}, {"name": "late", "delay_s": [0.05, 0.3]}, {"name": "sham", "sham": True}]
+_OF_THE_PLATE = {"events", "signal", "health"}  # The health of all wells is reviewed at the same times.
 
 
 def random_config(rng, names=None):
@@ -141,10 +142,7 @@ def assert_alike(ours, theirs):
         for own, other in zip(ours.headers(topic), theirs.headers(topic), strict=True):
             _assert_close(_timeless(own), _timeless(other), topic)
     for epoch in range(len(theirs.headers("epoch"))):
-        for topic in {message.topic for message in theirs if message.table is not None} - {
-            "events",
-            "signal",
-        }:
+        for topic in {message.topic for message in theirs if message.table is not None} - _OF_THE_PLATE:
             own, other = (_rows(side, topic, epoch) for side in (ours, theirs))
             assert own.keys() == other.keys(), topic
             for key in own:
