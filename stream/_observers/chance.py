@@ -34,6 +34,7 @@ class ChanceLevel:
         self._cohorts = [_Cohort(config, train_map, wells, self._plate, start_s, self._warnings)]
         self._restarted: dict[str, WellFacts] = {}  # One command can restart many wells, one after another.
         self._by_well: dict[str | None, PerMinute] = {}
+        self._highest: PerMinute = dict.fromkeys(self._names)
         self._held: list[News] = []
 
     def update(self, news: News) -> Iterator[Message]:
@@ -53,12 +54,13 @@ class ChanceLevel:
         if stepped := [cohort for cohort in self._cohorts if cohort.has_new_rates]:
             for cohort in stepped:
                 self._by_well |= {name: rates.per_minute for name, rates in cohort.rates.items()}
+            self._highest = self._highest_rates()
             by_well = {name: rates for name, rates in self._by_well.items() if name is not None}
-            yield ChanceRatesHeader(self._highest(), by_well).message()
+            yield ChanceRatesHeader(self._highest, by_well).message()
         if tables:
             yield from self._messages(joined(tables))
 
-    def _highest(self) -> PerMinute:
+    def _highest_rates(self) -> PerMinute:
         rates = self._by_well.values()
         return {
             name: max((rate for own in rates if (rate := own.get(name)) is not None), default=None)
@@ -70,7 +72,7 @@ class ChanceLevel:
         timescale_s = self._config.chance.timescale_s
         if self._plate:
             span_s = table["start_s"].min(), table["end_s"].max()
-            highest, is_too_few = self._highest(), bool(table["too_few_spikes"].all())
+            highest, is_too_few = self._highest, bool(table["too_few_spikes"].all())
             header = ChanceHeader(
                 *span_s, None, timescale_s, table["ready_in_s"].min(), highest, too_few_spikes=is_too_few
             )

@@ -15,7 +15,7 @@ from synchroscope.stream._observers.features import Features
 from synchroscope.stream._observers.health.watch import HealthMemory, HealthWatch
 from synchroscope.stream._observers.levels import Levels
 from synchroscope.stream._observers.profiles import MeasureSet
-from synchroscope.stream._observers.runaway import RunawayTrains
+from synchroscope.stream._observers.runaway import RunawayMemory, RunawayTrains
 from synchroscope.stream._observers.well_profiles import WellMeasures
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._rules.values import RuleWells
@@ -65,12 +65,14 @@ class Observers:
         self._levels = levels or Levels.of(config.trigger)
         self._epoch: _EpochObservers | None = None
         self._others: list[Message] = []
-        self._health = HealthMemory()
+        self._health, self._runaway = HealthMemory(), RunawayMemory()
 
     def take(self, message: Message) -> Iterator[Message]:
         if message.topic == "epoch":
             self._others = [] if self._epoch else self._others  # Blanking can precede the first.
-            self._epoch = _EpochObservers(self._config, EpochHeader.of(message), self._health, self._is_live)
+            self._epoch = _EpochObservers(
+                self._config, EpochHeader.of(message), self._health, self._runaway, self._is_live
+            )
         elif message.topic == "control":
             self._levels = self._levels.after(ControlHeader.of(message))
         elif message.topic == "spikes" and (table := message.table) is not None:
@@ -108,7 +110,9 @@ class Observers:
 class _EpochObservers:
     """The measures see all news at once. The others are in no hurry, and get it with the profiles in it."""
 
-    def __init__(self, config: Config, epoch: EpochHeader, health: HealthMemory, is_live: bool) -> None:
+    def __init__(
+        self, config: Config, epoch: EpochHeader, health: HealthMemory, runaway: RunawayMemory, is_live: bool
+    ) -> None:
         self.number = epoch.epoch
         self.until_s = self._frontier_s = epoch.start_s
         self._unreviewed: list[News] = []
@@ -134,7 +138,7 @@ class _EpochObservers:
                 guard(f"the values of trigger {own.name!r}", partial(rule_values, own))
                 for own in config.trigger
             ),
-            guard("the watch for runaway trains", partial(RunawayTrains, health.runaway, epoch, self._wells)),
+            guard("the watch for runaway trains", partial(RunawayTrains, runaway, epoch, self._wells)),
             guard("the health of the trains", partial(HealthWatch, health, epoch, self._wells)),
         ]
         if config.chance.enabled:

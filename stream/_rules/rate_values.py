@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from synchroscope.stream._core.items import FLAGS, Artifact
 from synchroscope.stream._core.spike_queue import NO_TIMES, NO_TRAINS, Floats
 from synchroscope.stream._rules.evidence import Evidence
-from synchroscope.stream._rules.spike_count import NO_TRAIN, SpikeCount
+from synchroscope.stream._rules.spike_count import NO_TRAIN, SpikeCount, SpikeCounts
 from synchroscope.stream._rules.values import PEAKS_A_SECOND, RuleWells
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import GapHeader
@@ -22,7 +22,7 @@ class RateValues:
         self, wells: RuleWells, make_count: Callable[[int, float, Evidence], SpikeCount], start_s: float
     ) -> None:
         self._wells, self._make_count = wells, make_count
-        self._counts: dict[int, tuple[SpikeCount, Evidence]] = {}
+        self._counts, self._evidence = SpikeCounts(len(wells.names)), dict[int, Evidence]()
         self._starts_s, self._n_steps = np.zeros(len(wells.names)), np.zeros(len(wells.names), np.int64)
         self._numbers = np.zeros(wells.trains.size, np.int32)  # Each train's within its well.
         self._is_watched = np.zeros(len(wells.names), np.bool_)
@@ -33,20 +33,19 @@ class RateValues:
     def _begin(self, place: int, start_s: float) -> None:
         trains = self._wells.groups[place]
         self._starts_s[place], self._n_steps[place], self._is_watched[place] = start_s, 0, bool(trains)
-        self._counts.pop(place, None)
+        evidence = self._evidence[place] = Evidence()
+        evidence.begin(start_s, start_s)
         if trains:
-            self._numbers[trains], evidence = np.arange(len(trains)), Evidence()
-            evidence.begin(start_s, start_s)
-            self._counts[place] = self._make_count(len(trains), start_s, evidence), evidence
+            self._numbers[trains] = np.arange(len(trains))
+            self._counts[place] = self._make_count(len(trains), start_s, evidence)
 
     def update(self, news: News) -> Iterator[Message]:
         wells = self._wells
         for gap, _ in news.of(GapHeader):
             if gap.cause in FLAGS:
-                for place in (
-                    self._counts if gap.well is None else self._counts.keys() & {wells.places[gap.well]}
-                ):
-                    self._counts[place][1].flag(Artifact(gap.start_s, gap.end_s, gap.cause, gap.subset))
+                for place in wells.places.values() if gap.well is None else [wells.places[gap.well]]:
+                    self._evidence[place].flag(Artifact(gap.start_s, gap.end_s, gap.cause, gap.subset))
+                    self._counts.doubt(place)
         times_s, trains = wells.trains.pick(news.times_s, news.trains)
         self._times_s, self._trains = np.append(self._times_s, times_s), np.append(self._trains, trains)
         yield from self._publish(news)
@@ -73,11 +72,9 @@ class RateValues:
         places = (steps - shifts[own])[is_due].searchsorted(rows)
         times_s = np.insert(times_s[is_due], places, starts_s)
         trains = np.insert(self._numbers[trains[is_due]], places, NO_TRAIN)
-        bounds = np.append(places + rows, len(times_s))[np.append(0, ends)].tolist()
-        values = np.empty(len(times_s))
-        for place, (count, _) in self._counts.items():
-            if (first := bounds[place]) < (stop := bounds[place + 1]):
-                values[first:stop] = count.values(times_s[first:stop], trains[first:stop])
+        values = self._counts.values(
+            times_s, trains, np.append(places + rows, len(times_s))[np.append(0, ends)]
+        )
         self._n_steps = stops
         peaks = np.fmax.reduceat(values, places + rows)
         yield self._wells.message(news, wells, starts_s + 0.5 / PEAKS_A_SECOND, peaks)

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope._jit import as_int, entry_point, inline, kernel
-from synchroscope._reference import Reference, by_reference
+from synchroscope._reference import Reference, References, at, by_reference
 from synchroscope._steps import step
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._rules.evidence import NO_STRETCHES, Evidence, Subsets
@@ -123,14 +123,23 @@ class SpikeCount:
             memory = _Handed(self._memory, np.empty(3), np.empty(1), np.empty(1, np.int32), NO_STRETCHES)
             self._handed = memory, by_reference(memory)
         self._handed[0].asked[:], self._is_handed_over = (level, lull_s, 0), True
-        has_doubts = self._evidence and len(self._evidence.unseen(self._unsampled_s, math.inf, self._subsets))
-        return Standby(_step, self._handed[1], 0 if has_doubts else self._room)
+        return Standby(_step, self._handed[1], 0 if self._has_doubts else self._room)
+
+    @property
+    def _has_doubts(self) -> bool:
+        """About a sample that is still to be taken."""
+        return bool(self._evidence and len(self._evidence.unseen(self._unsampled_s, math.inf, self._subsets)))
 
     def _take_back(self) -> list[list[float]]:
         assert self._handed
-        memory, state, self._is_handed_over = self._memory, self._memory.state[0], False
+        self._is_handed_over = False
+        self._catch_up()
+        return self._memory.reached[:1].tolist() if self._handed[0].asked[2] else []
+
+    def _catch_up(self) -> None:
+        """With what a kernel has taken."""
+        memory, state = self._memory, self._memory.state[0]
         self._room, self._next_sample = len(memory.times_s) - int(state["stop"]), int(state["next_sample"])
-        return memory.reached[:1].tolist() if self._handed[0].asked[2] else []
 
     def values(self, times_s: Floats, trains: Ints) -> Floats:
         """Take one or more entries, and return the value at each."""
@@ -169,6 +178,74 @@ class SpikeCount:
             return NO_STRETCHES
         since_s, self._next_sample = self._unsampled_s, next_sample
         return np.ascontiguousarray(evidence.unseen(since_s, now_s, self._subsets))
+
+
+class SpikeCounts:
+    """The `values` of each well's count, from one kernel while that count has room and no doubts."""
+
+    def __init__(self, n_wells: int) -> None:
+        self._counts: dict[int, SpikeCount] = {}
+        self._references, self._known = References(_allocate(1, 1), n_wells), dict[int, _Memory]()
+        self._is_left = np.ones(n_wells, np.bool_)  # To Python.
+        self._kernel = _kernel_of_many() if n_wells > 1 else None
+
+    def __setitem__(self, well: int, count: SpikeCount) -> None:
+        self._counts[well] = count
+        self.doubt(well)
+
+    def doubt(self, well: int) -> None:
+        """Its evidence has changed."""
+        self._is_left[well] = True
+
+    def values(self, times_s: Floats, trains: NDArray[np.int32], bounds: NDArray[np.int64]) -> Floats:
+        """The entries of a well lie from its bound to the next."""
+        values, references = np.empty(len(times_s)), self._references
+        if self._kernel:
+            wells = references.like, references.addresses, self._is_left, bounds
+            self._kernel(*wells, times_s, trains, values, NO_STRETCHES)
+        for well in np.flatnonzero(self._is_left & (bounds[:-1] < bounds[1:])).tolist():
+            count, own = self._counts[well], slice(bounds[well], bounds[well + 1])
+            count._catch_up()
+            values[own] = count.values(times_s[own], trains[own])
+            if self._kernel and not count._has_doubts:
+                if self._known.get(well) is not count._memory:
+                    references[well] = self._known[well] = count._memory
+                self._is_left[well] = False
+        return values
+
+
+@cache
+def _kernel_of_many() -> Callable[..., None]:
+    like, numbers, entries = (
+        by_reference(_allocate(1, 1)),
+        np.empty(0, np.int64),
+        (np.empty(0), np.empty(0, np.int32)),
+    )
+    return entry_point(
+        _count_many, like, numbers, np.empty(0, np.bool_), numbers, *entries, np.empty(0), NO_STRETCHES
+    )
+
+
+@kernel(_nrt=False)
+def _count_many(
+    like: Any,
+    addresses: Ints,
+    is_left: NDArray[np.bool_],
+    bounds: Ints,
+    times_s: Floats,
+    trains: NDArray[np.int32],
+    values: Floats,
+    unseen_s: Floats,
+) -> None:
+    for well in range(len(addresses)):
+        if is_left[well]:
+            continue
+        m, first, stop = at(like, addresses[well]), bounds[well], bounds[well + 1]
+        is_left[well] = m.state[0]["stop"] + stop - first > len(m.times_s)
+        if not is_left[well]:
+            _count(m, times_s[first:stop], trains[first:stop], math.inf, unseen_s)
+            for i in range(stop - first):
+                values[first + i] = m.values[i]
 
 
 def _allocate(n_trains: int, size: int) -> _Memory:

@@ -14,7 +14,6 @@ from synchroscope.stream._observers.health.spells import Bools, QuietWells, rate
 from synchroscope.stream._observers.health.trains import TrainHealth
 from synchroscope.stream._observers.health.unsorted import UnsortedSpikes
 from synchroscope.stream._observers.pause import Pause
-from synchroscope.stream._observers.runaway import RunawayMemory
 from synchroscope.stream._wire.format import TABLES, Message, joined
 from synchroscope.stream._wire.messages import (
     EpochHeader,
@@ -38,7 +37,7 @@ class HealthMemory:
     """What outlives an epoch: the baselines, the step in progress, and what has been said."""
 
     def __init__(self) -> None:
-        self.trains, self.wells, self.runaway = TrainHealth(), QuietWells(), RunawayMemory()
+        self.trains, self.wells = TrainHealth(), QuietWells()
         self.unsorted: UnsortedSpikes | None = None
         self.step_s, self.clock_s = np.zeros(0), 0.0
         """Observed time: each well's in the present step, and in all."""
