@@ -47,7 +47,8 @@ class RateValues:
                     self._evidence[place].flag(Artifact(gap.start_s, gap.end_s, gap.cause, gap.subset))
                     self._counts.doubt(place)
         times_s, trains = wells.trains.pick(news.times_s, news.trains)
-        self._times_s, self._trains = np.append(self._times_s, times_s), np.append(self._trains, trains)
+        self._times_s = np.concatenate([self._times_s, times_s])
+        self._trains = np.concatenate([self._trains, trains])
         yield from self._publish(news)
         if selection := news.selection:
             kept = wells.of_train[self._trains] != (place := wells.places[selection.well])
@@ -56,8 +57,10 @@ class RateValues:
             self._begin(place, selection.start_s)
 
     def _publish(self, news: News) -> Iterator[Message]:
-        order, edges = self._wells.split(self._trains)
-        times_s, trains = self._times_s[order[edges[0] :]], self._trains[order[edges[0] :]]
+        times_s, trains = self._times_s, self._trains
+        if self._wells.is_plate:
+            order, edges = self._wells.split(trains)
+            times_s, trains = times_s[order[edges[0] :]], trains[order[edges[0] :]]
         own = self._wells.of_train[trains]
         stops = _step_of(news.until_s, self._starts_s) * self._is_watched
         steps, n_new = _step_of(times_s, self._starts_s[own]), stops - self._n_steps
@@ -66,17 +69,17 @@ class RateValues:
         if not n_new.any():
             return
         # The new steps of all wells are laid end to end. Each begins with an entry that is no spike.
-        wells, ends = np.repeat(np.arange(len(stops)), n_new), n_new.cumsum()
+        wells, ends = np.arange(len(stops)).repeat(n_new), n_new.cumsum()
         rows, shifts = np.arange(len(wells)), stops - ends
         starts_s = self._starts_s[wells] + (rows + shifts[wells]) / PEAKS_A_SECOND
-        places = (steps - shifts[own])[is_due].searchsorted(rows)
-        times_s = np.insert(times_s[is_due], places, starts_s)
-        trains = np.insert(self._numbers[trains[is_due]], places, NO_TRAIN)
-        values = self._counts.values(
-            times_s, trains, np.append(places + rows, len(times_s))[np.append(0, ends)]
-        )
-        self._n_steps = stops
-        peaks = np.fmax.reduceat(values, places + rows)
+        spikes = (steps - shifts[own])[is_due]
+        firsts = spikes.searchsorted(np.arange(len(rows) + 1)) + np.arange(len(rows) + 1)
+        spikes += np.arange(1, len(spikes) + 1)
+        entries_s, entries = np.empty(firsts[-1]), np.full(firsts[-1], NO_TRAIN, np.int32)
+        entries_s[firsts[:-1]], entries_s[spikes] = starts_s, times_s[is_due]
+        entries[spikes] = self._numbers[trains[is_due]]
+        values = self._counts.values(entries_s, entries, firsts[np.concatenate([[0], ends])])
+        self._n_steps, peaks = stops, np.fmax.reduceat(values, firsts[:-1])
         yield self._wells.message(news, wells, starts_s + 0.5 / PEAKS_A_SECOND, peaks)
 
 
