@@ -1,6 +1,7 @@
 """Whether there is enough firing for a distance or an average to mean something."""
 
 import math
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from synchroscope.stream._rules.kind import RuleContext
 
 _SMOOTHING = 0.2
 _STRAGGLERS = 0.05
+_LATELY_S = 2.0
 _RATE_TAKES_S = 1.0
 _USUAL_TAKES_S = 10.0  # The mean rate of a shorter time may be that of one burst.
 _SPIKE = np.dtype([("time_s", np.float64), ("train", np.int64)])
@@ -86,6 +88,11 @@ class WindowCounts:
         self._start_s, self._window_s = context.start_s, window_s
         self._length_s = self._n_compared = self._usual_hz = self._highest_hz = 0.0
         self.step(np.empty(0), np.empty(0, np.int64), self._start_s)  # Loads the kernel.
+
+    @classmethod
+    def lately(cls, context: RuleContext, min_rate_hz: float) -> Self:
+        """For the time just past. A distance falls as firing does, even for a while before it."""
+        return cls(context, max(_LATELY_S, 1 / min_rate_hz))
 
     def step(self, times_s: Floats, trains: Ints, until_s: float) -> None:
         """Take the next spikes, which may lie after the window's end."""

@@ -110,7 +110,7 @@ class DistanceMeter(_SynchronyMeter):
         super().__init__(context, window_s, measure)
         self._activity = Activity(context, min_rate_hz, min_active_share)
         self._longest_s = 1 / min_rate_hz
-        self._lately = WindowCounts(context, self._longest_s)
+        self._lately = WindowCounts.lately(context, min_rate_hz)
         self._sound_since_s = context.start_s
 
     def _measure(

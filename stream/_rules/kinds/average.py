@@ -114,6 +114,7 @@ class _AverageCondition(LevelCondition):
         self._queue = SpikeQueue()
         self._activity = Activity(context, rule.min_rate_hz, rule.min_active_share)
         self._counts = WindowCounts(context, self._window_s)
+        self._lately = WindowCounts.lately(context, rule.min_rate_hz) if self._is_distance else None
         self._start_s = self._sound_since_s = context.start_s
         self._steps = 0
         reference = _PoissonReference if rule.chance_margin is None else _ChanceReference
@@ -135,6 +136,9 @@ class _AverageCondition(LevelCondition):
 
     def _step(self, times_s: Floats, trains: Ints, now_s: float) -> Reading:
         is_active = self._activity.step(times_s, trains, now_s)
+        if self._lately:
+            self._lately.step(times_s, trains, now_s)
+            is_active = is_active and not self._lately.is_silenced
         final = self._measure.update(times_s, trains, now_s)
         frontier_s = self._measure.frontier_s
         value = self._mean.update(final, frontier_s)
