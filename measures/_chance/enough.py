@@ -13,7 +13,7 @@ TOO_FEW = "too few spikes"
 ACTIVE_PER_MINUTE = 5
 FEWEST_SPIKES = 60
 """Besides those of the busiest train, which has only these to be compared with."""
-WHAT_IS_ENOUGH = f"{FEWEST_SPIKES} spikes in active trains, besides those of the busiest"
+WHAT_IS_ENOUGH = f"{FEWEST_SPIKES} spikes besides those of the busiest train"
 SILENCED_SHARE = 0.25
 """Short windows often have too few spikes each, and can still be compared with others like them. They cannot
 once the firing is under this share of the others'."""
@@ -51,6 +51,6 @@ def pairs_have_enough_spikes(counts: ArrayLike, duration_s: float) -> NDArray[np
 
 
 def _counted(counts: ArrayLike, duration_s: ArrayLike) -> NDArray[np.float64]:
-    """Stray spikes do not add up. A slow cell counts once it has been watched for long enough."""
+    """Stray spikes do not add up. A slow train counts once it has as many as an active one in a minute."""
     counts = np.asarray(counts, np.float64)
-    return np.where(is_active(counts, duration_s) | (counts >= FEWEST_SPIKES), counts, 0.0)
+    return np.where(is_active(counts, duration_s) | (counts >= ACTIVE_PER_MINUTE), counts, 0.0)
