@@ -15,13 +15,14 @@ from msgspec import Struct
 
 from synchroscope._cli.destination import PAGES, check_new, check_plot, writing
 from synchroscope._cli.result_text import print_result
-from synchroscope._cli.save import MessageFile, save_folder
+from synchroscope._cli.save import save_folder
 from synchroscope._cli.terminal import progress, say
 from synchroscope.stream._analysis.analyze import Hooks, carry_out
 from synchroscope.stream._analysis.averages import EVENTS
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.leaders import KEPT_SPIKES
-from synchroscope.stream._analysis.passes import as_text
+from synchroscope.stream._analysis.message_file import MessageFile
+from synchroscope.stream._analysis.passes import AnalysisInput, as_text
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import AnalysisResult, DecisionsResult
 from synchroscope.stream._config import Config, load_config, parse_config
@@ -51,9 +52,12 @@ class AnalysisPlan(Struct, frozen=True):
         config_toml = load_config(config).to_toml() if config else None
         return cls(config_toml, FileOptions(**file_options), Request.of(arguments))
 
-    def run(self, source: str | Path | SpikeFile, hooks: Hooks) -> AnalysisResult:
-        config = parse_config(self.config_toml, "the config", for_replay=True) if self.config_toml else None
-        return carry_out(self.request, source, config, self.options, hooks)
+    @property
+    def config(self) -> Config | None:
+        return parse_config(self.config_toml, "the config", for_replay=True) if self.config_toml else None
+
+    def run(self, source: str | Path | SpikeFile | AnalysisInput, hooks: Hooks) -> AnalysisResult:
+        return carry_out(self.request, source, self.config, self.options, hooks)
 
 
 def analyze_one(path: Path, plan: AnalysisPlan, as_json: bool, save: Path | None, plot: Path | None) -> None:

@@ -79,8 +79,8 @@ def _analyzed(
     path: str, config: Path | None, file_options: dict[str, Any], edges_s: Edges, file: IO[bytes]
 ) -> Iterator[Message]:
     """What an engine would publish for this file: by default with the live limits, and with SPIKE-Order."""
-    from synchroscope._cli.save import MessageFile
     from synchroscope.stream._analysis.analyze import Hooks, carry_out
+    from synchroscope.stream._analysis.message_file import MessageFile
     from synchroscope.stream._analysis.request import Request
     from synchroscope.stream._config import load_config
     from synchroscope.stream.files import FileOptions

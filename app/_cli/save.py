@@ -1,16 +1,15 @@
-"""What `analyze` writes: the folder of `--save`, and the messages that wait for it on disk."""
+"""The folder that `analyze --save` writes."""
 
 import itertools
-import os
-import struct
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import msgspec
 from msgspec.structs import astuple, replace
 
+from synchroscope.stream._analysis.message_file import MessageFile
 from synchroscope.stream._analysis.result import (
     AnalysisResult,
     DecisionsResult,
@@ -19,39 +18,10 @@ from synchroscope.stream._analysis.result import (
     Ranking,
 )
 from synchroscope.stream._core.text import write_csv
-from synchroscope.stream._wire.format import Message, decode, encode
 from synchroscope.stream._wire.messages import DecisionHeader, EpochHeader
 from synchroscope.stream.recording._export import write_topic
 
-_SIZES = struct.Struct("<3Q")
 _SHORTEST_EVENT_S = 1e-6
-
-
-class MessageFile:
-    """An analysis's messages in a temporary file, so that saving them takes no more memory than making them.
-
-    Add all messages before reading any. `tables` lists the topics that have tables.
-    """
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self.tables: set[str] = set()
-        self._file = file
-
-    def add(self, message: Message) -> None:
-        frames = encode(message)
-        self._file.writelines([_SIZES.pack(*map(len, frames)), *frames])
-        if message.table is not None:
-            self.tables.add(message.topic)
-
-    def messages(self, topics: Container[str] | None = None) -> Iterator[Message]:
-        self._file.seek(0)
-        while sizes := self._file.read(_SIZES.size):
-            n_topic, n_header, n_payload = _SIZES.unpack(sizes)
-            topic = self._file.read(n_topic)
-            if topics is None or topic.decode() in topics:
-                yield decode([topic, self._file.read(n_header), self._file.read(n_payload)])
-            else:
-                self._file.seek(n_header + n_payload, os.SEEK_CUR)
 
 
 def save_folder(folder: Path, stored: MessageFile, result: AnalysisResult) -> None:

@@ -30,6 +30,7 @@ from synchroscope.stream._analysis.population import FoundEvents, notes_on_order
 from synchroscope.stream._analysis.record import describe_decisions
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import AnalysisResult, SetResult
+from synchroscope.stream._analysis.wells import one_input
 from synchroscope.stream._config import Config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import Message
@@ -69,6 +70,7 @@ def analyze(
     events: bool = False,
     event_width_s: float | None = None,
     assemblies: bool = False,
+    well: str | None = None,
     options: FileOptions | None = None,
     on_message: Callable[[Message], None] | None = None,
     on_progress: Callable[[float], None] | None = None,
@@ -78,10 +80,14 @@ def analyze(
     Each keyword is the flag of that name. The measures' settings are those given, or else the config's, or
     else a recorded run's own; with none of these there are no limits.
     `start_s` and `end_s` are the recording's edges; windows only narrow the averages.
+    The wells of a plate are never pooled, so `well` must name one, as `--select well=B2` does.
     `on_message` gets what a live engine would publish, and `on_progress` the share that is done.
     """
     request, hooks = Request.of(locals()), Hooks(on_message, on_progress)
-    return carry_out(request, path, config, options or FileOptions(), hooks).as_dict()
+    options = options or FileOptions()
+    if well is not None:
+        options = replace(options, select=(*(options.select or ()), f"well={well}"))
+    return carry_out(request, path, config, options, hooks).as_dict()
 
 
 class Hooks(NamedTuple):
@@ -103,7 +109,7 @@ def carry_out(
     is_unbounded = request.n_surrogates or request.pairs
     share = _SHARE_BEFORE_UNBOUNDED_WORK if is_unbounded else 1.0
     with ExitStack() as closing:
-        data = AnalysisInput(source, config, request, options, closing)
+        data = one_input(source, config, request, options, closing)
         if request.mrts_s == "auto":  # It takes all the spikes, so they are found once beforehand.
             with tempfile.TemporaryFile() as file:
                 mrts_s = auto_mrts_s(_one_pass(data, file, None, lambda _: report(0.0)).epochs)

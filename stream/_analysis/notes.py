@@ -1,15 +1,21 @@
 """Notes on the parts of a config, or of a recorded run, that have no effect on the data at hand."""
 
+import re
 import tomllib
 from typing import Any
 
+from msgspec.structs import replace
+
+from synchroscope.detectors.sorting._edits import unknown_unit
 from synchroscope.stream._analysis.record import blanking_of, config_of, n_unlike
 from synchroscope.stream._analysis.result import DecisionsResult
 from synchroscope.stream._config import Config, notes_on_spike_input
 from synchroscope.stream._core.errors import UserError, listed
+from synchroscope.stream._core.plate import place_of
 from synchroscope.stream._core.settings import UNIT
 from synchroscope.stream._core.train_map import numbering_notes, unmatched_exclusions
 from synchroscope.stream.files import SpikeFile, VoltageFile
+from synchroscope.stream.files._spike_file import InPlate
 from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._reader import epochs_of
 
@@ -61,6 +67,27 @@ def notes_on_config(
         return notes_on_recorded_spikes(config, recording) if recording else notes_on_spike_input(config)
     detected = set(config.detector.get("exclude") or ()).union(*config.detector.get("groups") or ())
     return notes + numbering_notes(config.measures, dict(enumerate(file.channel_names)), also=detected)
+
+
+def with_own_exclusions(config: Config, labels: list[str], plate: InPlate) -> tuple[Config, list[str]]:
+    """`measures.exclude` speaks of the whole plate. This has only the trains of one file, and notes on it.
+
+    A file lists no electrode that was silent, so one that it lacks is no error.
+    """
+    excluded, gone = config.measures.excluded, plate.left_out(config.measures.excluded)
+    numbers = {own[0]: label for own, label in zip(plate.trains.channels, plate.trains.labels, strict=True)}
+    notes = unmatched_exclusions(excluded.channels, numbers.keys())
+    if meant := [f"{n} is {numbers[n]}" for n in sorted(excluded.channels & numbers.keys())]:
+        notes.append(
+            f"in measures.exclude, {listed(meant)}; another file may number its trains otherwise, "
+            f'so name them, as in "{UNIT}{meant[0].partition(" is ")[2]}"'
+        )
+    absent = sorted(excluded.units.difference(plate.trains.labels, plate.names))
+    if unknown := [name for name in absent if not place_of(re.split(r"[-_. ]", name)[0])]:
+        raise UserError(f"measures.exclude: {unknown_unit(unknown[0], plate.trains.labels)}")
+    notes += [f"measures.exclude names {listed(absent)}, of which this file has no spikes"] * bool(absent)
+    own = tuple(UNIT + label for label, place in zip(labels, plate.members, strict=True) if place in gone)
+    return replace(config, measures=replace(config.measures, exclude=own)), notes
 
 
 def notes_on_decisions(decisions: DecisionsResult) -> list[str]:

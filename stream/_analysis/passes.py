@@ -1,18 +1,24 @@
 """One pass of the pipeline over a file, a library's object or a recorded run."""
 
+import copy
 import math
 import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from msgspec.structs import replace
 
 from synchroscope.stream._analysis.health import with_recorded_health
-from synchroscope.stream._analysis.notes import LATE_START, notes_on_config, notes_on_recorded_spikes
-from synchroscope.stream._analysis.record import blanking_of, check_recorded_names
+from synchroscope.stream._analysis.notes import (
+    LATE_START,
+    notes_on_config,
+    notes_on_recorded_spikes,
+    with_own_exclusions,
+)
+from synchroscope.stream._analysis.record import blanking_of, check_recorded_names, config_of
 from synchroscope.stream._analysis.replay import Replay
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._config import Config
@@ -23,9 +29,11 @@ from synchroscope.stream._loop.pipeline import Pipeline
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import EpochHeader, GapHeader, NoticeHeader
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
-from synchroscope.stream.files._open import RUN, unused_flags
+from synchroscope.stream.files._open import RUN, open_plate, unused_flags
+from synchroscope.stream.files._spikes.names import is_well
 from synchroscope.stream.recording import Recording, open_recording
 from synchroscope.stream.recording._folder import is_recording
+from synchroscope.stream.recording._reader import is_plate, no_data
 from synchroscope.stream.sources._played.playback import spike_blocks, spike_edges
 
 _LONGEST_GRID_S = 1e6
@@ -40,16 +48,23 @@ _CALENDAR_S = 1e8  # Three years: no recording's clock counts that long before i
 _USE_CONFIG = "run `synchroscope config {0} > {0}.toml` and give --config {0}.toml"
 _NUMBERED = re.compile(r"(g|ch)\d+(\.u\d+)?")
 
+Emit = Callable[[Message], None]
+
 
 def as_text(path: str | os.PathLike[str]) -> str:
     """A name from another code page holds bytes that JSON, CSV and HTML cannot."""
     return os.fspath(path).encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
+class _Begun(Exception):
+    """Ends a pass at its first epoch."""
+
+
 class AnalysisInput:
     """What is analysed. `given` is the user's config, and `closing` closes a file that is opened here.
 
-    The `source` can also be a `Recording`, such as that of one well.
+    The `source` can also be a `Recording`, such as that of one well. Where `is_plate`, `run` gives a plate's
+    messages, and `chosen_wells` are those that `--select` names.
     """
 
     def __init__(
@@ -61,39 +76,80 @@ class AnalysisInput:
         if isinstance(source, Recording):
             self.recording = source
             self.name = as_text(source.path) + f", well {source.well_name}" * bool(source.well_name)
-            if source.well_name and not _replays(options, request.has_edges):
-                raise UserError(
-                    "a well of a recorded run is computed again from its spikes, between its own edges; "
-                    "leave out --stream, --start and --end, and narrow the averages with --window"
-                )
             source = source.path
         self.config = request.config(given, self.recording)
+        is_plate_run = bool(self.recording and is_plate(self.recording))
+        if self.recording and is_plate_run and not self.config.plate:
+            self.config = replace(self.config, plate=config_of(self.recording).plate)
+        self.is_plate = is_plate_run or self.config.plate is not None
+        self.chosen_wells, options = _without_wells(options) if self.is_plate else ([], options)
         self.only_epoch = options.epoch
         self.config_labels: dict[int, list[str]] = {}
         """By epoch, the labels that a config goes by, where the file's names for channels replace them."""
-        self._given, self._request, self._options = given, request, options
-        self._input: Replay | SpikeFile | VoltageFile
+        self.given, self.request, self.options = given, request, options
+        self.source: Replay | SpikeFile | VoltageFile
+        self._compute: Callable[[Config, Emit, bool], None] = self.compute
         if self.recording and _replays(options, request.has_edges):
-            self._input = Replay(self.recording, options.epoch, as_run=given is None)
-            self.duration_s = self._input.duration_s
-        else:
-            self._input = open_file(source, options)
-            if isinstance(self._input, VoltageFile) and self._input is not source:
-                closing.enter_context(self._input)
-            self.duration_s = _duration_s(self._input, request)
+            self.source = Replay(self.recording, options.epoch, as_run=given is None)
+            self.duration_s = self.source.duration_s
+            return
+        if self.recording and (self.recording.well_name or (self.is_plate and options.stream != "voltage")):
+            raise UserError(
+                "a well of a recorded run is computed again from its spikes, between its own edges; "
+                "leave out --stream, --start and --end, and narrow the averages with --window"
+            )
+        self.source = (open_plate if self.is_plate else open_file)(source, options)
+        if isinstance(self.source, VoltageFile) and self.source is not source:
+            closing.enter_context(self.source)
+        self.duration_s = _duration_s(self.source, request)
+
+    def in_well(self, name: str, compute: Callable[[Config, Emit, bool], None]) -> "AnalysisInput":
+        """One well of this plate, whose messages come from `compute`."""
+        well = copy.copy(self)
+        well.name, well.config, well.is_plate = f"{self.name}, well {name}", self.config.in_well(name), False
+        well.config_labels, well._compute = {}, compute
+        if self.recording and name in self.recording.wells:
+            well.recording = self.recording.well(name)
+        return well
+
+    def first_epoch(self) -> EpochHeader:
+        """It computes no more than it must."""
+
+        def stop_at_one(message: Message) -> None:
+            if message.topic == "epoch":
+                raise _Begun(EpochHeader.of(message))
+
+        try:
+            self.compute(self.config, stop_at_one, False)
+        except _Begun as begun:
+            return cast(EpochHeader, begun.args[0])
+        raise UserError(f"{self.name} {no_data(self.recording.notes if self.recording else [])}")
 
     @property
     def description(self) -> str:
-        return self._input.description
+        return self.source.description
 
     @property
     def is_as_run(self) -> bool:
         """Whether this is a recorded run under its own config and its operator's changes."""
-        return isinstance(self._input, Replay) and self._given is None
+        return isinstance(self.source, Replay) and self.given is None
 
-    def run(self, emit: Callable[[Message], None], with_every_topic: bool) -> None:
+    def run(self, emit: Emit, with_every_topic: bool) -> None:
         """Without `with_every_topic`, topics that no summary needs are not computed."""
-        config, source, notes = self.config, self._input, []
+        source = self.source
+
+        def with_names(message: Message) -> None:
+            if message.topic == "epoch" and isinstance(source, VoltageFile):
+                epoch = EpochHeader.of(message)
+                self.config_labels[epoch.epoch] = epoch.train_labels
+                message = replace(epoch, train_labels=_named(epoch, source)).message()
+            emit(message)
+
+        self._compute(self.config, with_names, with_every_topic)
+
+    def compute(self, config: Config, emit: Emit, with_every_topic: bool) -> None:
+        """`run` under this config, and with the labels that it goes by."""
+        source, notes = self.source, []
         if with_every_topic and self.duration_s > _LONGEST_GRID_S:
             notes.append(
                 f"{self.duration_s:g} s is too long for the topics on a fixed grid, so they are left out"
@@ -107,26 +163,26 @@ class AnalysisInput:
                 config = replace(config, measures=config.measures.without_units(absent))
         if isinstance(source, Replay):
             assert self.recording
-            notes += self.recording.notes + unused_flags(self._options, RUN)
-            notes += notes_on_recorded_spikes(self._given, self.recording) if self._given else []
+            notes += self.recording.notes + unused_flags(self.options, RUN)
+            notes += notes_on_recorded_spikes(self.given, self.recording) if self.given else []
             source.run(config, notes, with_recorded_health(self.recording, emit))
             return
-        notes += notes_on_config(self._given, self.recording, source)
-        if isinstance(source, VoltageFile) and self._given is None and self.recording is None:
+        notes += notes_on_config(self.given, self.recording, source)
+        if isinstance(source, VoltageFile) and self.given is None and self.recording is None:
             notes += _check_extracellular(self.name, source)
+        if isinstance(source, SpikeFile) and source.plate and config.measures.exclude:
+            config, on_exclusions = with_own_exclusions(config, source.labels, source.plate)
+            notes += on_exclusions
         causes = set()
 
         def pass_on(message: Message) -> None:
             if message.topic == "epoch":
-                causes.add((epoch := EpochHeader.of(message)).cause)
-                if isinstance(source, VoltageFile):
-                    self.config_labels[epoch.epoch] = epoch.train_labels
-                    message = replace(epoch, train_labels=_named(epoch, source)).message()
+                causes.add(EpochHeader.of(message).cause)
             elif message.topic == "gap" and isinstance(source, SpikeFile):
                 gap = GapHeader.of(message)
                 if gap.cause == "restart":
                     message = replace(gap, cause="break", detail=_UNOBSERVED).message()
-            elif message.topic == "notice" and self._given:
+            elif message.topic == "notice" and self.given:
                 notice = NoticeHeader.of(message)
                 if notice.kind == UNKNOWN_UNIT:  # Unlike an experiment, an analysis can be run again.
                     raise UserError(notice.text)
@@ -145,9 +201,21 @@ class AnalysisInput:
         """A run's spikes are missing where it blanked them. Its raw voltage is not."""
         if self.recording and isinstance(file, SpikeFile):
             for gap in blanking_of(self.recording):
-                if self._options.epoch in (None, gap.epoch):
+                if self.options.epoch in (None, gap.epoch):
                     yield Artifact(gap.start_s, gap.end_s, gap.cause)
-        yield from _items_of(file, self._request)
+        yield from _items_of(file, self.request)
+
+
+def _without_wells(options: FileOptions) -> tuple[list[str], FileOptions]:
+    """The wells that are selected, and the options for reading all of them."""
+    wells, others = [], []
+    for selection in options.select or ():
+        column, _, values = selection.partition("=")
+        if is_well(column):
+            wells += [value.strip() for value in values.split(",")]
+        else:
+            others.append(selection)
+    return wells, replace(options, select=tuple(others) or None)
 
 
 def _replays(options: FileOptions, has_edges: bool) -> bool:

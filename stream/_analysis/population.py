@@ -1,21 +1,67 @@
-"""What an analysis says of the whole population: its events, and their order."""
+"""What an analysis says of the whole population: its activity, its events, and their order."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from synchroscope._intervals import contain, length_s
+from synchroscope.measures._chance.enough import is_active
 from synchroscope.measures._chance.epochs import half_open
-from synchroscope.measures._checks import Ints
+from synchroscope.measures._checks import Floats, Ints
 from synchroscope.measures._events import FEWEST_FOR_ORDER, LONGEST_EVENT_S, SLOW_CONTRAST
+from synchroscope.measures._merged_trains import MergedTrains
 from synchroscope.measures._observed_events import JoinedSpikes, ObservedEvents, ObservedPart
-from synchroscope.stream._analysis.averages import SetSegment
-from synchroscope.stream._analysis.result import EventResult, EventsResult, OrderResult, Ranking
+from synchroscope.measures._sttc import ObservedTrains, observed_sttc
+from synchroscope.stream._analysis.averages import AveragingWindows, SetSegment
+from synchroscope.stream._analysis.epochs import PassLog
+from synchroscope.stream._analysis.request import Request
+from synchroscope.stream._analysis.result import (
+    AnalysisResult,
+    EventResult,
+    EventsResult,
+    OrderResult,
+    Ranking,
+)
 from synchroscope.stream._observers.health.trains import train_keys
 
 _AGREEMENT = 0.5  # Of two orders, as a rank correlation.
+
+
+class Activity(NamedTuple):
+    """The trains with five spikes a minute or more, their mean rate, and their tiling coefficient."""
+
+    active_trains: int = 0
+    rate_hz: float | None = None
+    sttc: float | None = None
+
+
+def activity_of(result: AnalysisResult, log: PassLog, request: Request) -> Activity:
+    """In the time that the result averages. A train is judged by the epochs that have it."""
+    onsets = [(own.epoch, own.start_s) for own in result.events.each] if result.events else []
+    windows = AveragingWindows(request, log.rises, result.decisions, onsets)
+    epochs: list[tuple[Floats, dict[tuple[str, int], Floats]]] = []
+    counts, observed_s = Counter[tuple[str, int]](), defaultdict[tuple[str, int], float](float)
+    for epoch in log.epochs:
+        frame = epoch.frame(epoch.all_trains, windows.of(epoch))
+        if len(seen_s := frame.averaged_s):
+            part = epoch.part(epoch.all_trains, frame)
+            is_seen = contain(half_open(seen_s, frame.end_s), part.times_s)
+            seen = MergedTrains(frame.n_trains, part.times_s[is_seen], part.trains[is_seen], 0.0, 0.0)
+            epochs.append((seen_s, trains := dict(zip(train_keys(epoch.header), seen.split(), strict=True))))
+            for key, times_s in trains.items():
+                counts[key] += len(times_s)
+                observed_s[key] += length_s(seen_s)
+    if not (active := [key for key in counts if is_active(counts[key], observed_s[key])]):
+        return Activity()
+    rate_hz = math.fsum(counts[key] / observed_s[key] for key in active) / len(active)
+    if result.all_trains.too_few_spikes:
+        return Activity(len(active), rate_hz)
+    tiled = [ObservedTrains(seen_s, [trains.get(key) for key in active]) for seen_s, trains in epochs]
+    return Activity(len(active), rate_hz, observed_sttc(tiled))
 
 
 def joined_spikes(segments: Sequence[SetSegment]) -> tuple[JoinedSpikes, list[str]]:

@@ -56,7 +56,8 @@ def open_parts(path: object, by: str, options: FileOptions | None = None) -> dic
             return ChosenTrains(read, options, by).parts()
         if isinstance(read, VoltageFile) and read is not path:
             read.close()
-        raise UserError(f"it is no table of spikes with a {by:.40} for each; leave --by out")
+        advice = ", or give a --config whose [plate] lists the wells" * (by == "well")
+        raise UserError(f"it is no table of spikes with a {by:.40} for each; leave --by out{advice}")
 
 
 def unused_flags(options: FileOptions, kind: FileFormat) -> list[str]:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Trains
+from synchroscope.stream._core.settings import UNIT, Members
 from synchroscope.stream._core.train_map import named_units
 from synchroscope.stream.files._options import counted
 
@@ -37,16 +38,31 @@ class Extent(NamedTuple):
 class InPlate(Struct, frozen=True):
     """Where the trains of a SpikeFile stand among those of a whole plate.
 
-    `trains` are the plate's, with the numbers and names that a config goes by, such as B2_12. `members` has
-    the place of each of the file's trains among them. `wells` are all that are known, also silent ones.
-    `repeated` has the names, such as 12, that the file gives to a train in several wells.
+    `trains` are the plate's, with the numbers and labels that a config goes by, such as B2_12. `names` are
+    the file's own for them, such as 12. `members` has the place among them of each of the SpikeFile's trains.
+    `wells` are all that the file knows, also silent ones.
     """
 
     trains: Trains
+    names: list[str]
     members: list[int]
     wells: list[str]
     extent: Extent
-    repeated: frozenset[str] = frozenset()
+
+    def left_out(self, excluded: Members) -> set[int]:
+        """The places of the trains that an exclusion means."""
+        for number in sorted(excluded.channels):
+            if len(alike := [i for i, name in enumerate(self.names) if name == str(number)]) > 1:
+                raise UserError(
+                    f"measures.exclude lists {number}, which {len(alike)} wells have; write "
+                    f'"{UNIT}{self.trains.labels[alike[0]]}" for one, or "{UNIT}{number}" for all of them'
+                )
+        trains = enumerate(zip(self.names, self.trains.labels, self.trains.channels, strict=True))
+        return {
+            i
+            for i, (name, label, channels) in trains
+            if name in excluded.units or excluded.has(label, channels)
+        }
 
 
 class SpikeFile(Struct, frozen=True, eq=False):

@@ -87,8 +87,12 @@ def analyze(
     pairs: Annotated[bool, _chance("Give the values and the chance level of each pair.", "--pairs")] = False,
     as_json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False,
     save: Annotated[Path | None, Option(help="A new folder for the results as CSV tables.")] = None,
-    plot: Annotated[Path | None, Option(help="A new figure: .html, .pdf, .svg or .png.")] = None,
-    table: Annotated[Path | None, Option(help="A new CSV file with one row for each recording.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="A new figure: .html, .pdf, .svg or .png. By well, it shows the plate.")
+    ] = None,
+    table: Annotated[
+        Path | None, Option(help="A new CSV file with one row for each recording or well.")
+    ] = None,
     by: Annotated[
         str | None, Option(help="Give a row for each well, trial, or value of these columns.")
     ] = None,
@@ -99,13 +103,19 @@ def analyze(
     gc.set_threshold(100_000)  # Collecting during the imports would take a fifth of a small analysis.
     from synchroscope._cli.analyze import AnalysisPlan, analyze_one
     from synchroscope._cli.archive import analyze_many
+    from synchroscope.stream._analysis.wells import SeveralWells
 
     plan = AnalysisPlan.of(config, file_options, locals())
     if len(files) == 1 and table is None and scheduler is None and by is None:
-        analyze_one(files[0], plan, as_json, save, plot)
-    elif save or plot:
-        raise typer.BadParameter("--save and --plot take one recording, with no --by, --table or --scheduler")
-    elif not analyze_many(files, plan, by, as_json, table, jobs, scheduler):
+        try:
+            analyze_one(files[0], plan, as_json, save, plot)
+            return
+        except SeveralWells:
+            if save:
+                raise
+    if save:
+        raise typer.BadParameter("--save takes one recording, with no --by, --table or --scheduler")
+    if not analyze_many(files, plan, by, as_json, table, plot, jobs, scheduler):
         raise typer.Exit(1)
 
 

@@ -59,7 +59,7 @@ class SpikeFileBuilder:
         if table.positions_um is not None and all(trains.values()):
             file = replace(file, positions_um=table.positions_um[[own[0] for own in trains.values()]])
         if self._plate:
-            file = replace(file, plate=self._plate.around(list(trains.values())))
+            file = replace(file, plate=self._plate.around(trains))
         if self._trial and (start_s := self._late_s.get(self._trial.values[rows[0]])) is not None:
             notes.append(
                 "its trials share one clock, so this one starts at its first spike unless --start is given"

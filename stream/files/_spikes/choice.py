@@ -57,6 +57,9 @@ class ChosenTrains:
         file = self._file(self._rows, self._chosen)
         if not len(file.time_s) and file.start_s is None:
             raise UserError("it holds no spikes")
+        if self._joined and (plate := file.plate):
+            channels = [plate.trains.channels[place] for place in plate.members]
+            return file if channels == file.trains.channels else replace(file, channels=channels)
         return file
 
     def parts(self) -> dict[str, SpikeFile]:

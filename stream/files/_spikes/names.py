@@ -185,3 +185,8 @@ def time_unit_said(text: str) -> str | None:
 def typed(name: str) -> str:
     """A name as it is typed on a command line."""
     return name if re.fullmatch(r"[\w.,=+-]+", name) else f'"{name}"'
+
+
+def is_well(name: str) -> bool:
+    """Whether a column of this name holds wells."""
+    return bool(matching([name], [WELL]))

@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections import Counter
 
 from synchroscope.stream._core.train_map import Units, named_units
 from synchroscope.stream.files._options import natural
@@ -23,8 +22,8 @@ class PlateRows:
         ]
         own_names = dict(sorted(zip(self.labels, table.labels, strict=True), key=lambda own: natural(own[0])))
         self._places = {label: place for place, label in enumerate(own_names)}
-        self._repeated = frozenset(name for name, n in Counter(own_names.values()).items() if n > 1)
-        numbers = named_units(list(own_names if self._repeated else own_names.values())).channels
+        self._names = list(own_names.values())
+        numbers = named_units(self._names if len({*self._names}) == len(own_names) else [*own_names]).channels
         self._trains = Units(numbers, list(own_names))
         self._wells = sorted({*column.values, *table.wells} - {""}, key=natural)
         trial = trials.trial_column(table)
@@ -43,8 +42,10 @@ class PlateRows:
         found = names.matching([column.name for column in table.columns], [names.WELL])
         return cls(table, table.columns[found[0]]) if found and table.labels else None
 
-    def around(self, trains: list[list[int]]) -> InPlate:
-        """For the trains made of these rows, which are of one trial. One with no row has the place -1."""
-        members = [self._places[self.labels[rows[0]]] if rows else -1 for rows in trains]
-        trial = next(self._trials[rows[0]] for rows in trains if rows)
-        return InPlate(self._trains, members, self._wells, self._extents[trial], self._repeated)
+    def around(self, trains: dict[str, list[int]]) -> InPlate:
+        """For the trains of one trial, as their rows by label. One that the plate lacks has the place -1."""
+        members = [
+            self._places.get(self.labels[rows[0]] if rows else label, -1) for label, rows in trains.items()
+        ]
+        trial = next(self._trials[rows[0]] for rows in trains.values() if rows)
+        return InPlate(self._trains, self._names, members, self._wells, self._extents[trial])
