@@ -1,6 +1,6 @@
 """The rows of an archive's table: one for each recording, well or trial."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from pathlib import Path
@@ -14,12 +14,13 @@ from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._events import WELL_EVENT_WIDTH_S
 from synchroscope.stream import files
 from synchroscope.stream._analysis.analyze import Hooks
-from synchroscope.stream._analysis.passes import as_text
+from synchroscope.stream._analysis.passes import AnalysisInput, as_text
 from synchroscope.stream._analysis.population import Activity, activity_of
 from synchroscope.stream._analysis.result import AnalysisResult, Ranking, SetResult
 from synchroscope.stream._analysis.wells import SILENT, EmptyWell, SeveralWells, open_wells
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.text import write_csv
+from synchroscope.stream.files import SpikeFile
 from synchroscope.stream.files._options import natural
 from synchroscope.stream.files._spikes.names import is_well
 from synchroscope.stream.recording._folder import is_recording
@@ -77,7 +78,7 @@ def _rows_of_parts(path: str, plan: AnalysisPlan, by: str, hooks: Hooks) -> list
         plan = replace(plan, request=replace(plan.request, event_width_s=width_s))
     report, rows = hooks.on_progress or (lambda _: None), list[Row]()
     with ExitStack() as closing:
-        parts: dict[str, Any]
+        parts: Mapping[str, Callable[[], AnalysisInput] | SpikeFile]
         if is_well(by):
             parts = open_wells(path, plan.config, plan.request, plan.options, closing)
         else:
@@ -85,7 +86,7 @@ def _rows_of_parts(path: str, plan: AnalysisPlan, by: str, hooks: Hooks) -> list
         hooks = hooks._replace(on_progress=lambda done: report((len(rows) + done) / len(parts)))
         for name, part in parts.items():
             try:
-                source = part() if is_well(by) else part
+                source = part if isinstance(part, SpikeFile) else part()
                 row = _row_of_well(plan, source, hooks) if has_wells else _row_of(plan.run(source, hooks))
             except EmptyWell as empty:
                 row = _row_of_empty_well(empty.cause)
@@ -97,7 +98,7 @@ def _rows_of_parts(path: str, plan: AnalysisPlan, by: str, hooks: Hooks) -> list
     return rows
 
 
-def _row_of_well(plan: AnalysisPlan, source: Any, hooks: Hooks) -> Row:
+def _row_of_well(plan: AnalysisPlan, source: AnalysisInput | SpikeFile, hooks: Hooks) -> Row:
     found: list[Activity] = []
     result = plan.run(
         source,

@@ -56,7 +56,7 @@ def print_rows(rows: list[Row]) -> None:
     measured = [row for row in rows if row.get("read")]
     for line in _by_cause(measured, [[f"read {row['read']}"] for row in measured], is_one_file):
         say(line)
-    notes = [row["notes"].split(BETWEEN_NOTES) if row["notes"] else [] for row in rows]
+    notes: list[list[str]] = [row["notes"].split(BETWEEN_NOTES) if row["notes"] else [] for row in rows]
     of_measured = [own for row, own in zip(rows, notes, strict=True) if row.get("read")] or notes
     shared = [note for note in of_measured[0] if all(note in own for own in of_measured)]
     own_notes = [[note for note in own if note not in shared] for own in notes]

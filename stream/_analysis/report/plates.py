@@ -42,7 +42,7 @@ def save_plate_figure(path: Path, rows: Sequence[Row]) -> None:
     shown = shown or _QUANTITIES
     n_across = min(len(shown), 2 if len(files) == 1 else len(shown))
     n_down = math.ceil(len(shown) / n_across) if len(files) == 1 else len(files)
-    height_in = n_down * (WIDTH_IN / max(2, n_across) * shape[0] / shape[1] + 0.3) + 0.7
+    height_in = n_down * (WIDTH_IN / max(2, n_across) * shape[0] / shape[1] + 0.3) + 0.9
     with styled():
         drawn = Figure(figsize=(WIDTH_IN, height_in), layout="constrained")
         every = drawn.subplots(n_down, n_across, squeeze=False).ravel()
@@ -57,10 +57,10 @@ def save_plate_figure(path: Path, rows: Sequence[Row]) -> None:
             bar = column[-1].inset_axes((0.05, -0.08, 0.9, 0.04))
             drawn.colorbar(scale, cax=bar, orientation="horizontal", label=title)
         for axes, name in zip(panels[:, 0], _short_names(files), strict=True):
-            axes.set_title(short(name, 80), loc="left").set_in_layout(len(files) == 1)
-        if len(files) > 1:
-            for axes in panels[:, -1]:
-                axes.set_title(" ")
+            axes.annotate(
+                short(name, 80), (0, 1), (0, 14), "axes fraction", "offset points", size=8
+            ).set_in_layout(False)
+            axes.set_title(" ", pad=16)  # It makes the room, and a long name then moves no panel.
         marks = [
             Line2D([], [], linestyle="", marker=marker, color=_MARK, label=state)
             for state, marker in _MARKS.items()
