@@ -20,7 +20,9 @@ from synchroscope.measures._event_widths import time_scales_s
 from synchroscope.measures._merged_trains import MergedTrains, Trains, in_seconds, merge
 
 FEWEST_TRAINS = 3
-WELL_EVENT_WIDTH_S = 0.02  # For the network bursts of all wells, whose counts compare only at one width.
+# For the network bursts of all wells, whose counts compare only at one width. At 20 ms a long burst falls
+# into pieces as its rate drops, so that a calming drug would seem to add bursts.
+WELL_EVENT_WIDTH_S = 0.05
 # A spike's background is the mean of a side. Long sides give a steady one, and short ones follow a drift.
 _SIDE_WIDTHS, _USUAL_SIDE_S, _SIDES_A_DRIFT = 100, 10.0, 4
 _SURE = 0.02  # Peaks by chance for each one in the data.

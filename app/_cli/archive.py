@@ -107,7 +107,11 @@ def _rows(
 
 
 def _here(
-    paths: list[Path], plan: AnalysisPlan, by: str | None, jobs: int, report: Callable[[float], None]
+    paths: list[Path],
+    plan: AnalysisPlan,
+    by: str | None,
+    jobs: int,
+    report: Callable[[float], None] | None = None,
 ) -> Iterator[list[Row]]:
     """With one job, `report` hears what share of the present file is done."""
     work = partial(_rows, msgspec.msgpack.encode(plan), by)

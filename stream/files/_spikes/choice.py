@@ -54,7 +54,10 @@ class ChosenTrains:
         self._assembly = SpikeFileBuilder(table, self._trial, plate, self._in_all_trials, options)
 
     def whole(self) -> SpikeFile:
-        file = self._file(self._rows, self._chosen)
+        rows, labels = self._rows, self._table.labels
+        file = self._file(
+            sorted(rows, key=lambda row: natural(labels[row])) if self._joined else rows, self._chosen
+        )
         if not len(file.time_s) and file.start_s is None:
             raise UserError("it holds no spikes")
         if self._joined and (plate := file.plate):
