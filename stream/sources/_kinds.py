@@ -11,7 +11,12 @@ from synchroscope.stream.sources._intan import IntanSource
 from synchroscope.stream.sources._lsl import LslSource
 from synchroscope.stream.sources._merge.source import MergeSource
 from synchroscope.stream.sources._open_ephys import OpenEphysSource
-from synchroscope.stream.sources._played.playback import FileSource, PlayedSource, SimulatorSource
+from synchroscope.stream.sources._played.playback import (
+    FileSource,
+    PlateFileSource,
+    PlayedSource,
+    SimulatorSource,
+)
 from synchroscope.stream.sources._spikeglx import SpikeGlxSource
 from synchroscope.stream.sources._zmq import ZmqSource
 
@@ -29,9 +34,10 @@ SOURCES: dict[str, type[Source]] = {
 SOURCE_KINDS = Kinds("synchroscope.sources", SOURCES)
 
 
-def open_source(table: Mapping[str, Any]) -> Source:
+def open_source(table: Mapping[str, Any], is_plate: bool = False) -> Source:
     options = dict(table)
-    source: Source = SOURCE_KINDS[options.pop("kind")](**options)
+    kind = SOURCE_KINDS[options.pop("kind")]
+    source: Source = (PlateFileSource if is_plate and kind is FileSource else kind)(**options)
     return source
 
 
@@ -40,10 +46,10 @@ def is_rig(table: Mapping[str, Any]) -> bool:
     return not issubclass(SOURCE_KINDS[table["kind"]], PlayedSource)
 
 
-def check_source(table: Mapping[str, Any]) -> None:
+def check_source(table: Mapping[str, Any], is_plate: bool = False) -> None:
     """Refuse bad settings. Nothing is sent, since a source only reaches for its rig when it is read."""
     with sockets_unconnected():
-        open_source(table).close()
+        open_source(table, is_plate).close()
 
 
 def diagnosis(source: Source) -> list[str]:

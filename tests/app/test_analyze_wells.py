@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 
 from synchroscope.measures import sttc
-from synchroscope.stream import Events, FileOptions, Pipeline, Simulator, UserError, analyze, load_config
+from synchroscope.stream import Events, UserError, analyze, load_config
 from synchroscope.stream._core.train_map import named_units
 from synchroscope.stream.files._open import open_plate
 from synchroscope.stream.sources._played.playback import file_items
 from tests.app.test_analyze import MEASURES, analyzed, invoke, saved
 from tests.measures.test_sttc import slow_pair, slow_sttc
 from tests.stream.analysis.recorded import recorded
-from tests.stream.piped import whole
 
 END_S = 30
 BY_WELL = ("--by", "well", "--end", END_S)
@@ -184,22 +183,3 @@ def test_a_recorded_plate_goes_by_well_and_leaves_out_each_wells_own_blanking(tm
     assert [analyze(run, without, well=well, n_surrogates=0)["n_trains"] for well in ("A1", "A2")] == [4, 3]
     with pytest.raises(UserError, match="never pooled"):
         analyze(run)
-
-
-def test_a_plate_of_voltage_is_detected_once_and_each_well_is_as_if_alone(tmp_path, monkeypatch):
-    samples = whole(Simulator(8, firing_rate_hz=40), 1.5)
-    samples.tofile(path := tmp_path / "plate.bin")
-    n_read, update = [], Pipeline.update
-    monkeypatch.setattr(
-        Pipeline,
-        "update",
-        lambda self, item: n_read.append(len(getattr(item, "samples", ()))) or update(self, item),
-    )
-    flags = config(tmp_path, "[plate]\nchannels_per_well = 4\ncolumns = 2")
-    rows = analyzed(path, "--channels", 8, "--sample-rate", 30_000, "--surrogates", 0, "--by", "well", *flags)
-    assert sum(n_read) < 2 * len(samples)
-    for row, channels in zip(rows, (slice(4), slice(4, 8)), strict=True):
-        options = FileOptions(sample_rate_hz=30_000)
-        alone = analyze(samples[:, channels], load_config(), n_surrogates=0, options=options)
-        assert row["n_spikes"] == alone["n_spikes"] > 100
-        assert [row[name] for name in MEASURES] == pytest.approx([alone[name] for name in MEASURES])

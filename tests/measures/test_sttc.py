@@ -1,5 +1,6 @@
-"""The spike time tiling coefficient, against the paper's definition written out slowly."""
+"""The spike time tiling coefficient, against Elephant and the paper's definition written out slowly."""
 
+import importlib.util
 import itertools
 import math
 
@@ -8,6 +9,7 @@ import pytest
 
 from synchroscope.measures import sttc
 from synchroscope.measures._sttc import ObservedTrains, observed_sttc
+from tests.support import missing
 
 
 def tiled_s(spikes, stretches, dt):
@@ -53,10 +55,20 @@ def test_it_is_the_papers_coefficient_wherever_the_clock_starts(dt_s):
     assert sttc([own + 86_400 for own in trains], 86_400, 86_405, dt_s) == pytest.approx(expected, abs=1e-9)
 
 
-def test_the_example_in_elephants_manual():
-    first, second = [1.3, 7.56, 15.87, 28.23, 30.9, 34.2, 38.2, 43.2], [1.02, 2.71, 18.82, 28.46, 28.79, 43.6]
-    trains = [np.divide(own, 1000) for own in (first, second)]
-    assert sttc(trains, 0, 0.05, 0.005) == pytest.approx(0.4958601655933762, abs=1e-12)
+def test_it_is_elephants_where_that_keeps_to_the_window():
+    """Elephant widens the window by 1e-5 of a spike's time, which no two of these spikes fall into."""
+    if not importlib.util.find_spec("elephant"):
+        missing("Elephant is not installed")
+    import neo
+    import quantities
+    from elephant.spike_train_correlation import spike_time_tiling_coefficient
+
+    trains = [neo.SpikeTrain(own, t_stop=5, units="s") for own in related(4, 4)]
+    each = [
+        spike_time_tiling_coefficient(*pair, 0.05 * quantities.s)
+        for pair in itertools.combinations(trains, 2)
+    ]
+    assert sttc(trains) == pytest.approx(np.mean(each), abs=1e-12)
 
 
 def test_the_limits_of_the_definition():

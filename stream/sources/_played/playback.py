@@ -13,6 +13,7 @@ from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import Break, End, Item, Notice, SpikeBlock, Trains, Voltage
 from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
+from synchroscope.stream.files._open import open_plate
 from synchroscope.stream.sources._played.simulator import Simulator
 from synchroscope.stream.sources._played.stories import StoryName
 
@@ -137,6 +138,8 @@ class PlayedSource:
 
 
 class FileSource(PlayedSource):
+    _open = staticmethod(open_file)
+
     def __init__(
         self,
         path: str,
@@ -145,7 +148,7 @@ class FileSource(PlayedSource):
         chunk_s: _ChunkLength = 0.01,
         options: FileOptions | None = None,
     ) -> None:
-        self._file = open_file(path, options)
+        self._file = self._open(path, options)
         notes = [Notice(note) for note in self._file.notes]
         super().__init__(f"file {path}", itertools.chain(notes, file_items(self._file, chunk_s, loop)), speed)
 
@@ -153,6 +156,12 @@ class FileSource(PlayedSource):
         super().close()
         if isinstance(self._file, VoltageFile):
             self._file.close()
+
+
+class PlateFileSource(FileSource):
+    """For a config with `[plate]`, which keeps a file's wells apart."""
+
+    _open = staticmethod(open_plate)
 
 
 class SimulatorSource(PlayedSource):
