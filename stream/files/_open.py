@@ -103,6 +103,8 @@ def _read(given: object, options: FileOptions) -> tuple[_Read, FileOptions]:
         opened.origin = kind.name
         if kind is not RUN:
             kind = replace(kind, options=tuple({*kind.options} - {*CHOICES, *LAYOUT}))
+    elif kind is RUN and isinstance(opened, TrainTable):  # A plate, whose reader has chosen the epoch.
+        kind, applying = replace(kind, options=(*kind.options, "select")), FileOptions(select=options.select)
     opened.notes.extend(unused_flags(options, kind))
     return opened, applying
 

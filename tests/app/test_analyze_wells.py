@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from synchroscope.measures import sttc
-from synchroscope.stream import Events, UserError, analyze, load_config
+from synchroscope.stream import Events, FileOptions, UserError, analyze, load_config, open_file
 from synchroscope.stream._core.train_map import named_units
 from synchroscope.stream.files._open import open_plate
 from synchroscope.stream.sources._played.playback import file_items
@@ -183,3 +183,9 @@ def test_a_recorded_plate_goes_by_well_and_leaves_out_each_wells_own_blanking(tm
     assert [analyze(run, without, well=well, n_surrogates=0)["n_trains"] for well in ("A1", "A2")] == [4, 3]
     with pytest.raises(UserError, match="never pooled"):
         analyze(run)
+    with pytest.raises(UserError, match="more than one well"):
+        open_file(run)
+    unobserved_s = [
+        open_file(run, FileOptions(select=(f"well={well}",))).unobserved_s for well in ("A1", "A2")
+    ]
+    assert unobserved_s == [((10, 15),), ()]

@@ -28,17 +28,20 @@ from synchroscope.stream.recording import Recording, open_recording
 from synchroscope.stream.recording._folder import VOLTAGE, VoltageIndex
 from synchroscope.stream.recording._reader import (
     UNOBSERVED,
+    RecordedEpoch,
     epochs_of,
     intact_samples,
     no_data,
     spans_of,
     trains_of,
+    well_spans_of,
 )
 
 _CHANGES_OF_TRAINS = ("sorted", "selection")
 
 
-def open_run(path: Path, options: FileOptions) -> VoltageFile | SpikeFile:
+def open_run(path: Path, options: FileOptions) -> VoltageFile | SpikeFile | TrainTable:
+    """The spikes of a plate come as a table, from which wells can be chosen."""
     recording = open_recording(path)
     notes = list(recording.notes)
     has_voltage = "voltage" in recording.topics and (recording.path / VOLTAGE).is_file()
@@ -56,7 +59,28 @@ def open_run(path: Path, options: FileOptions) -> VoltageFile | SpikeFile:
     table.observed_s = [tuple(spans_of(recording, epoch))] * len(trains)
     if positions_um := epoch.train_positions_um:
         table.positions_um = np.array(positions_um, float)
+    if epoch.wells:
+        return _with_wells(table, recording, epoch)
     return replace(ChosenTrains(table, FileOptions()).whole(), channels=epoch.train_channels)
+
+
+def _with_wells(table: TrainTable, recording: Recording, epoch: RecordedEpoch) -> TrainTable:
+    """Each train was observed while its own well was, and had it."""
+    wells = {train: name for name, own in epoch.wells.items() for train in own.trains}
+    seen_s: list[list[tuple[float, float]]] = [[] for _ in table.labels]
+    for well, trains, spans_s in well_spans_of(recording, epoch):
+        for train in trains:
+            wells[train] = well
+            seen_s[train] += spans_s
+    rows = sorted(wells)
+    return replace(
+        table,
+        times=[table.times[row] for row in rows],
+        labels=[table.labels[row] for row in rows],
+        columns=[Column("well", Role.PART, [wells[row] for row in rows])],
+        observed_s=[merged(seen_s[row]) for row in rows],
+        positions_um=None if table.positions_um is None else table.positions_um[rows],
+    )
 
 
 def _voltage(recording: Recording, wanted: int | None, notes: list[str]) -> VoltageFile:
