@@ -43,6 +43,7 @@ class Detector:
         peak_index: Where a spike's own sample lies in its waveform.
         positions_um: The channels' positions, with the shanks moved far apart; or None.
         radius_um: With positions, channels this close compete for a spike.
+        well_names: Those of `wells`, each of which is detected as if it were alone; or none.
         threshold_unit: What `threshold` is counted in, such as "µV" or "noise levels".
     """
 
@@ -58,7 +59,7 @@ class Detector:
         waveforms: bool,
     ) -> None:
         self.sample_rate_hz = float(sample_rate_hz)
-        self.train_channels, groups, self._geometry = trains
+        self.train_channels, groups, self._geometry, self.well_names = trains
         self.positions_um, self.radius_um = self._geometry.positions_um, self._geometry.radius_um
         self.n_channels = len(groups.train)
         self.n_trains = len(self.train_channels)
@@ -71,7 +72,7 @@ class Detector:
         self.delay_samples = max(plan.delay, plan.after)
         self.warmup_samples = LEARNING_BLOCKS * plan.block
 
-        referenced = reference_groups(plan.reference, self._geometry, groups.train >= 0)
+        referenced = reference_groups(plan.reference, trains)
         self._state = allocate(plan, filter_, groups, referenced, self.sample_rate_hz)
         self._kernel = Kernel(self._state)
         install_planned_stages(self._kernel, referenced)
@@ -83,7 +84,8 @@ class Detector:
         self._columns = [output.spikes[name] for name in ("sample", "channel", "train", "amplitude")]
         self._no_spikes = [column[:0].copy() for column in self._columns]
         self._no_waveforms = output.waveforms[:0].copy() if waveforms else None
-        self._no_artifacts = output.artifacts[:0].copy()
+        self._no_artifacts = output.artifacts[:0, :2].copy()
+        self._no_wells = np.empty(0, np.int64) if self.well_names else None
         self._no_shared_noise = self._shared_noise = np.empty((0, 3), np.int64)
         self._n_samples = self._traces_from = 0
         self._finished = False
@@ -179,8 +181,7 @@ class Detector:
         return spikes
 
     def _batch(self, rows: NDArray[np.uint8], dtype: int, until: int) -> tuple[int, Spikes]:
-        used, n, n_artifacts, n_noisy, since = self._advance(rows, dtype)
-        artifacts = self._state.output.artifacts[:n_artifacts].copy() if n_artifacts else self._no_artifacts
+        used, n, n_artifacts, n_noisy, n_open = self._advance(rows, dtype)
         waveform = self._no_waveforms
         if n:
             sample, channel, train, amplitude = self._columns
@@ -191,13 +192,23 @@ class Detector:
         else:
             sample, channel, train, amplitude = self._no_spikes
         noisy = self._shared_noise[:n_noisy].copy() if n_noisy else self._no_shared_noise
-        spikes = Spikes(sample, channel, train, amplitude, until, waveform, artifacts, since, noisy)
+        spikes = Spikes(sample, channel, train, amplitude, until, waveform, self._no_artifacts, -1, noisy)
+        spikes.artifact_wells = self._no_wells
+        if n_artifacts or n_open:
+            self._add_artifacts(spikes, self._state.output.artifacts[:n_artifacts])
         if self._power:
             spikes.power_uv2 = self._by_channel(self._power.bins, self._clock["n_bins"])
         if self._filtered:
             spikes.filtered = self._by_channel(self._filtered.rows, self._clock["n_filtered"])
             spikes.filtered_start = self._n_samples - len(spikes.filtered)
         return used, spikes
+
+    def _add_artifacts(self, spikes: Spikes, ended: NDArray[np.int64]) -> None:
+        since = self._state.wells["glitch_since"]
+        still_open = {place: int(since[place]) for place in (since >= 0).nonzero()[0].tolist()}
+        spikes.artifacts, spikes.artifact_since = ended[:, :2].copy(), min(still_open.values(), default=-1)
+        if self.well_names:
+            spikes.artifact_wells, spikes.open_artifacts = ended[:, 2].copy(), still_open
 
     def _by_channel(self, tiled: NDArray[np.float32], n_rows: int) -> NDArray[np.float32]:
         return tiled.reshape(len(tiled), -1)[:n_rows, : self.n_channels].copy()

@@ -6,7 +6,7 @@ from typing import Literal
 
 from synchroscope.detectors._detector import Detector
 from synchroscope.detectors._setup import checks as check
-from synchroscope.detectors._setup.groups import arrange
+from synchroscope.detectors._setup.groups import Wells, arrange
 from synchroscope.detectors._setup.plan import EEG, SPIKES, CommonReference, Method, Sign
 
 MAX_WIDTH_S = 0.02
@@ -53,6 +53,7 @@ class AdaptiveThreshold(Detector):
         adc_groups: Sequence[int] | None = None,
         uv_per_unit: float = 1.0,
         waveforms: bool = False,
+        wells: Wells | None = None,
     ) -> None:
         plan = SPIKES.plan(
             sample_rate_hz,
@@ -69,7 +70,7 @@ class AdaptiveThreshold(Detector):
         if noise == "median" and highpass_hz == 0:
             raise ValueError('the median noise level needs a high-pass; set highpass_hz, or noise = "std"')
         plan = plan._replace(median=noise == "median")
-        trains = arrange(n_channels, groups, exclude, positions_um, radius_um, shanks, adc_groups)
+        trains = arrange(n_channels, groups, exclude, positions_um, radius_um, shanks, adc_groups, wells)
         super().__init__(sample_rate_hz, plan, filter_, trains, threshold, waveforms)
 
 
@@ -109,6 +110,7 @@ class StaticThreshold(Detector):
         adc_groups: Sequence[int] | None = None,
         uv_per_unit: float = 1.0,
         waveforms: bool = False,
+        wells: Wells | None = None,
     ) -> None:
         plan = SPIKES.plan(
             sample_rate_hz,
@@ -138,7 +140,7 @@ class StaticThreshold(Detector):
             if max_amplitude_uv is None
             else check.positive("max_amplitude_uv", max_amplitude_uv),
         )
-        trains = arrange(n_channels, groups, exclude, positions_um, radius_um, shanks, adc_groups)
+        trains = arrange(n_channels, groups, exclude, positions_um, radius_um, shanks, adc_groups, wells)
         super().__init__(sample_rate_hz, plan, filter_, trains, threshold, waveforms)
 
     def _checked_threshold(self, value: float) -> float:
@@ -182,6 +184,7 @@ class EnergyOperator(Detector):
         adc_groups: Sequence[int] | None = None,
         uv_per_unit: float = 1.0,
         waveforms: bool = False,
+        wells: Wells | None = None,
     ) -> None:
         plan = SPIKES.plan(
             sample_rate_hz,
@@ -197,7 +200,7 @@ class EnergyOperator(Detector):
         check.positive("highpass_hz", highpass_hz)
         lag = max(round(check.number("lag_s", lag_s, 0, MAX_LAG_S) * sample_rate_hz), 1)
         plan = plan._replace(method=Method.ENERGY, energy_lag=lag, delay=plan.reach + 2 * lag)
-        trains = arrange(n_channels, groups, exclude, positions_um, radius_um, shanks, adc_groups)
+        trains = arrange(n_channels, groups, exclude, positions_um, radius_um, shanks, adc_groups, wells)
         super().__init__(sample_rate_hz, plan, filter_, trains, threshold, waveforms)
 
 
@@ -226,6 +229,7 @@ class ActionPotential(Detector):
         radius_um: float = 50.0,
         uv_per_unit: float = 1.0,
         waveforms: bool = False,
+        wells: Wells | None = None,
     ) -> None:
         plan = SPIKES.plan(sample_rate_hz, "positive", dead_time_s, 1.0, "none", artifacts, 1.0)
         filter_ = SPIKES.filter(sample_rate_hz, 0.0, lowpass_hz, 2, notch_hz, uv_per_unit)
@@ -243,7 +247,7 @@ class ActionPotential(Detector):
             history=0,
             once_per_excursion=True,
         )
-        trains = arrange(n_channels, groups, exclude, positions_um, radius_um)
+        trains = arrange(n_channels, groups, exclude, positions_um, radius_um, wells=wells)
         super().__init__(sample_rate_hz, plan, filter_, trains, threshold_mv, waveforms)
 
     def _checked_threshold(self, value: float) -> float:
@@ -280,6 +284,7 @@ class ZeroCrossing(Detector):
         radius_um: float = 50.0,
         uv_per_unit: float = 1.0,
         waveforms: bool = False,
+        wells: Wells | None = None,
     ) -> None:
         check.choice("direction", direction, SIGN_OF_DIRECTION)
         sign = SIGN_OF_DIRECTION[direction]
@@ -288,7 +293,7 @@ class ZeroCrossing(Detector):
         )
         filter_ = EEG.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
         plan = plan._replace(method=Method.CROSSING, relative=False, reach=0)
-        trains = arrange(n_channels, groups, exclude, positions_um, radius_um)
+        trains = arrange(n_channels, groups, exclude, positions_um, radius_um, wells=wells)
         super().__init__(sample_rate_hz, plan, filter_, trains, threshold, waveforms)
 
     def _checked_threshold(self, value: float) -> float:
@@ -325,10 +330,11 @@ class Extremum(Detector):
         radius_um: float = 50.0,
         uv_per_unit: float = 1.0,
         waveforms: bool = False,
+        wells: Wells | None = None,
     ) -> None:
         plan = EEG.plan(
             sample_rate_hz, sign, dead_time_s, noise_window_s, reference, artifacts, artifact_threshold
         )
         filter_ = EEG.filter(sample_rate_hz, highpass_hz, lowpass_hz, filter_order, notch_hz, uv_per_unit)
-        trains = arrange(n_channels, groups, exclude, positions_um, radius_um)
+        trains = arrange(n_channels, groups, exclude, positions_um, radius_um, wells=wells)
         super().__init__(sample_rate_hz, plan, filter_, trains, threshold, waveforms)

@@ -35,7 +35,7 @@ class Spikes:
     artifacts: NDArray[np.int64] = field(default_factory=lambda: np.empty((0, 2), np.int64))
     """`[start, end)` of each all-channel glitch that ended in this call."""
     artifact_since: int = -1
-    """The start of a glitch that has not ended yet, or -1."""
+    """The start of a glitch that has not ended yet, or -1. With `wells`, it is the earliest."""
     shared_noise: NDArray[np.int64] = field(default_factory=lambda: np.empty((0, 3), np.int64))
     """Rows of `(set, start, end)`, for the sets given to `watch_shared_noise`. `end` can lie ahead."""
     power_uv2: NDArray[np.float32] | None = None
@@ -49,6 +49,10 @@ class Spikes:
     """The number of the first sample in `filtered`."""
     blanked: NDArray[np.int64] = field(default_factory=lambda: NO_STRETCHES)
     """Rows of `[start, end)` that a caller sets, such as after a stimulus, for a sorter not to learn from."""
+    artifact_wells: NDArray[np.int64] | None = None
+    """With `wells`, the place among them of each row of `artifacts`."""
+    open_artifacts: dict[int, int] | None = None
+    """With `wells`, the start of each glitch that has not ended yet, by the place of its well."""
 
     @property
     def doubtful(self) -> NDArray[np.int64]:

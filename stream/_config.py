@@ -48,7 +48,7 @@ DETECTOR_KINDS = Kinds("synchroscope.detectors", DETECTORS)
 
 _VERSION = 1
 _FORMER_SORTER_KEYS = {"train_s": "baseline_s", "learn_s": "start_delay_s"}
-_FROM_THE_STREAM = ("n_channels", "sample_rate_hz", "uv_per_unit", "waveforms")
+_FROM_THE_STREAM = ("n_channels", "sample_rate_hz", "uv_per_unit", "waveforms", "wells")
 _INSTEAD = {
     "exclude": "leave trains out with measures.exclude",
     "groups": "each train stays apart",

@@ -13,11 +13,11 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from synchroscope._jit import inline, kernel
+from synchroscope._jit import as_int, inline, kernel
 from synchroscope._reference import Reference, ReferenceType, by_reference
 from synchroscope.detectors._kernel.faults import end_block
 from synchroscope.detectors._kernel.filter import band_pass
-from synchroscope.detectors._kernel.glitches import close_glitch, follow_glitch, review_tails
+from synchroscope.detectors._kernel.glitches import close_glitch, find_suspects, follow_glitch, review_tails
 from synchroscope.detectors._kernel.noise import measure, set_levels
 from synchroscope.detectors._kernel.peaks import decide, release
 from synchroscope.detectors._kernel.simd import put
@@ -39,7 +39,9 @@ class Kernel:
         self.state = state
         reference = by_reference(state)
         self.advance: Advance = partial(_entry_point(reference._numba_type_), reference)
-        self._first = _snapshot([state.clock, state.tiles, state.channels, state.trains, *state.trace])
+        self._first = _snapshot(
+            [state.clock, state.tiles, state.channels, state.trains, state.wells, *state.trace]
+        )
         self._installed: dict[Place, tuple[Reference, Snapshot]] = {}
 
     def install(
@@ -74,7 +76,7 @@ def advance(s: DetectorState, rows: NDArray[np.uint8], dtype: int) -> tuple[int,
     """Take the bytes of a C-contiguous chunk, which nothing checks again. Stops early if an output is full.
 
     Returns the rows used; the numbers of spikes, of artifacts and of stretches of shared noise that are now
-    in the outputs; and the start of an open artifact.
+    in the outputs; and the number of wells with an open artifact.
     """
     clock, used = s.clock[0], 0
     _empty_outputs(s)
@@ -92,7 +94,7 @@ def advance(s: DetectorState, rows: NDArray[np.uint8], dtype: int) -> tuple[int,
         release(s, end)
         clock["now"] = end
         used += end - start
-    return used, clock["n_ready"], clock["n_artifacts"], clock["n_shared_noise"], clock["glitch_since"]
+    return used, clock["n_ready"], clock["n_artifacts"], clock["n_shared_noise"], clock["n_glitching"]
 
 
 @inline()
@@ -103,9 +105,10 @@ def _take_segment(s: DetectorState, rows: NDArray[np.uint8], dtype: int, start: 
     run_stage(s, Place.REFERENCE.value, start, end)
     run_stage(s, Place.MARKS.value, start, end)
     measure(s, start, end)
+    n_suspects = find_suspects(s, start, end) if s.plan.artifacts else 0
     for now in range(start, end):
-        if s.plan.artifacts:
-            follow_glitch(s, now)
+        for i in range(n_suspects):
+            follow_glitch(s, as_int(s.suspects[i]), now)
         decide(s, now - s.plan.delay)
         run_stage(s, Place.FILTERED.value, now, now + 1)
         run_stage(s, Place.SHARED_NOISE.value, now, now + 1)
@@ -119,8 +122,9 @@ def _take_segment(s: DetectorState, rows: NDArray[np.uint8], dtype: int, start: 
 @inline()
 def _take_silence(s: DetectorState, start: int, end: int) -> None:
     """After the end of the input, so that its last samples can be decided."""
-    if s.clock[0]["glitch_since"] >= 0:
-        close_glitch(s, start)
+    for index in range(len(s.wells)):
+        if s.wells[index]["glitch_since"] >= 0:
+            close_glitch(s, index, start)
     clear_marks(s.trace, start, end)
     for now in range(start, end):
         for k in range(len(s.tiles)):
@@ -153,4 +157,5 @@ def _is_full(s: DetectorState) -> bool:
     """Whether one more segment could overflow an output."""
     clock = s.clock[0]
     room = len(s.output.spikes) - clock["n_found"]
-    return room < s.output.reserve or clock["n_artifacts"] >= SEGMENT or clock["stage_is_full"] != 0  # type: ignore[no-any-return]
+    has_many_artifacts = clock["n_artifacts"] >= SEGMENT * len(s.wells)
+    return bool(room < s.output.reserve or has_many_artifacts or clock["stage_is_full"])

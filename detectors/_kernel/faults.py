@@ -8,18 +8,19 @@ from synchroscope._jit import inline
 from synchroscope.detectors._kernel.filter import at_rail, settle
 from synchroscope.detectors._kernel.noise import TINY, known, learn, set_levels
 from synchroscope.detectors._kernel.simd import (
+    LANES,
     Lanes,
     Mask,
-    add_up,
     count_bits,
+    from_bits,
     get,
     larger,
     put,
-    spread,
     to_bits,
     where,
 )
 from synchroscope.detectors._kernel.state import DetectorState
+from synchroscope.detectors._kernel.wells import sum_of_terms, tiles_of
 from synchroscope.detectors._setup.plan import Method, Plan
 from synchroscope.detectors._spikes import ChannelState
 
@@ -89,14 +90,15 @@ def _examine(s: DetectorState, tile: np.void, loud: Mask, repeat_gain: float) ->
 def end_block(s: DetectorState, now: int) -> None:
     plan, clock = s.plan, s.clock[0]
     repeat_gain = 1 / min(now // plan.block, REPEAT_BLOCKS)
-    glitch = clock["glitch_since"] >= 0 or clock["glitch_end"] > now - plan.block
-    n_live = n_blind = n_healthy = 0
-    total_noise = spread(0.0)
+    for well in s.wells:
+        if well["glitch_since"] >= 0 or well["glitch_end"] > now - plan.block:
+            for part in tiles_of(s, well):
+                s.census[part["index"]]["in_glitch"] |= part["bits"]
     for k in range(len(s.tiles)):
-        tile = s.tiles[k]
+        tile, census = s.tiles[k], s.census[k]
         loud = get(tile["any_loud"]) > 0
         state = _examine(s, tile, loud, repeat_gain)
-        learn(s, k, state == OK, loud, glitch)
+        learn(s, k, state == OK, loud, from_bits(census["in_glitch"]))
         set_levels(plan, tile, clock["threshold"])
         for of_block in (
             tile["repeats"],
@@ -109,14 +111,27 @@ def end_block(s: DetectorState, now: int) -> None:
             put(of_block, 0.0)
 
         live = (state == OK) & known(tile)
-        total_noise = total_noise + where(live, get(tile["noise"]), 0.0)
-        n_live += count_bits(to_bits(live))
-        n_healthy += count_bits(to_bits(state == OK))
-        n_blind += count_bits(to_bits((state == SATURATED) | (state == NON_FINITE)))
+        put(s.terms[k * LANES :], where(live, get(tile["noise"]), 0.0))
+        census["in_glitch"], census["live"], census["healthy"] = 0, to_bits(live), to_bits(state == OK)
+        census["blind"] = to_bits((state == SATURATED) | (state == NON_FINITE))
+    for well in s.wells:
+        _count_channels(s, well)
+    clock["block_end"] = now + plan.block
 
-    dropped_out = n_healthy == 0 and _mutes_flat(plan) and (clock["n_live"] > 0 or clock["blind"] != 0)
-    clock["block_end"], clock["n_live"] = now + plan.block, n_live
-    clock["blind"] = dropped_out or (n_blind > 0 and n_blind >= NEARLY_ALL * (n_blind + n_healthy))
-    typical_noise = add_up(total_noise, s.scratch) / max(n_live, 1)
-    unreferenced_noise = math.sqrt(clock["common_power"] + typical_noise * typical_noise)
-    clock["common_limit"] = plan.artifact_level * unreferenced_noise if n_live else math.inf
+
+@inline()
+def _count_channels(s: DetectorState, well: np.void) -> None:
+    """From the census, and from the live channels' noise levels in `DetectorState.terms`."""
+    n_live = n_blind = n_healthy = 0
+    for part in tiles_of(s, well):
+        census = s.census[part["index"]]
+        n_live += count_bits(census["live"] & part["bits"])
+        n_healthy += count_bits(census["healthy"] & part["bits"])
+        n_blind += count_bits(census["blind"] & part["bits"])
+    dropped_out = n_healthy == 0 and _mutes_flat(s.plan) and (well["n_live"] > 0 or well["blind"] != 0)
+    well["n_live"] = n_live
+    well["blind"] = dropped_out or (n_blind > 0 and n_blind >= NEARLY_ALL * (n_blind + n_healthy))
+    if s.trace.common.shape[1]:
+        typical_noise = sum_of_terms(s, well) / max(n_live, 1)
+        unreferenced_noise = math.sqrt(well["common_power"] + typical_noise * typical_noise)
+        well["common_limit"] = s.plan.artifact_level * unreferenced_noise if n_live else math.inf

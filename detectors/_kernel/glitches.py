@@ -3,29 +3,30 @@
 For a glitch, nearly all channels must be huge on one sample, or jump, or turn loud within `Plan.onset`. One
 cell can do the last to the wires of a tetrode, and chance can to a few trains, so it counts only among many
 trains. Among many, a fair share of the channels is enough for the first: a stimulus may reach only one of
-several areas. A glitch lasts until its tail has settled.
+several areas. A glitch lasts until its tail has settled. On a plate, all this holds for each well apart.
 """
 
 import math
 
 import numpy as np
 
-from synchroscope._jit import inline
+from synchroscope._jit import as_int, inline
 from synchroscope.detectors._kernel.faults import NEARLY_ALL
 from synchroscope.detectors._kernel.filter import settle
 from synchroscope.detectors._kernel.noise import LOUD_SIGMAS, known
 from synchroscope.detectors._kernel.simd import (
+    LANES,
     Lanes,
-    add_up,
     count_bits,
+    from_bits,
     get,
-    multiply_add,
     put,
     spread,
     to_bits,
     where,
 )
 from synchroscope.detectors._kernel.state import LOUD, DetectorState, lowest, raw_slot, slot
+from synchroscope.detectors._kernel.wells import count_loud, count_marked, sum_of_terms, tiles_of, words_of
 
 FAIR_SHARE = 0.25
 MANY_TRAINS = 8
@@ -44,89 +45,101 @@ BEYOND_CHANCE = 12
 
 
 @inline()
-def _count_beyond(s: DetectorState, row: np.uint64, sigmas: float) -> int:
+def _count_beyond(s: DetectorState, well: np.void, row: np.uint64, sigmas: float) -> int:
     """Of the live channels."""
     count = 0
-    for k in range(len(s.tiles)):
-        tile = s.tiles[k]
-        beyond = abs(get(s.trace.y[k, row]) - get(tile["mean"])) > sigmas * get(tile["noise"])
-        count += count_bits(to_bits(beyond & (get(tile["loud"]) < math.inf)))
+    for part in tiles_of(s, well):
+        tile = s.tiles[part["index"]]
+        beyond = abs(get(s.trace.y[part["index"], row]) - get(tile["mean"])) > sigmas * get(tile["noise"])
+        count += count_bits(to_bits(beyond & (get(tile["loud"]) < math.inf)) & part["bits"])
     return count
 
 
 @inline()
-def _has_many_trains(s: DetectorState) -> bool:
-    n_live: int = s.clock[0]["n_live"]
-    return min(n_live, len(s.trains)) >= MANY_TRAINS
+def _has_many_trains(well: np.void) -> bool:
+    n_live: int = well["n_live"]
+    return bool(min(n_live, well["n_trains"]) >= MANY_TRAINS)
 
 
 @inline()
-def _fair_share(s: DetectorState) -> float:
+def _fair_share(well: np.void) -> float:
     """More channels than one cell is huge on."""
-    return max(FAIR_SHARE * s.clock[0]["n_live"], BEYOND_CHANCE) if _has_many_trains(s) else math.inf
+    return max(FAIR_SHARE * well["n_live"], BEYOND_CHANCE) if _has_many_trains(well) else math.inf
 
 
 @inline()
-def _follow_tails(s: DetectorState, now: int, is_open: bool) -> None:
+def _nearly_all(well: np.void) -> float:
+    n_live: int = well["n_live"]
+    return max(NEARLY_ALL * n_live, 2.0)
+
+
+@inline()
+def _follow_tails(s: DetectorState, well: np.void, now: int, is_open: bool) -> None:
     """A channel that a glitch made loud stays without spikes until it has itself been quiet."""
     words = s.trace.words[slot(s.trace, now), LOUD]
-    for word in range(len(words)):
-        bits = words[word]
+    for part in words_of(s, well):
+        bits = words[part["index"]] & part["bits"]
         while bits:
-            channel = s.channels[lowest(word, bits)]
+            channel = s.channels[lowest(as_int(part["index"]), bits)]
             if is_open or now <= channel["tail_until"]:
-                channel["tail_until"] = s.clock[0]["tail_until"] = now + s.plan.quiet
+                channel["tail_until"] = well["tail_until"] = now + s.plan.quiet
             bits &= bits - 1
 
 
 @inline()
-def _common_size(s: DetectorState, now: int) -> float:
+def _common_size(s: DetectorState, well: np.void, now: int) -> float:
     """Of the largest signal that the reference took from any group, or 0 with no reference."""
     size = 0.0
-    for common in s.trace.common[slot(s.trace, now)]:
-        size = max(size, np.float64(abs(common)))
+    for group in range(well["first_group"], well["end_group"]):
+        size = max(size, np.float64(abs(s.trace.common[slot(s.trace, now), group])))
     return size
 
 
 @inline()
-def _common_is_loud(s: DetectorState, now: int) -> bool:
-    limit: float = s.clock[0]["common_limit"]
-    return _common_size(s, now) > limit * LOUD_SIGMAS / s.plan.artifact_level
+def _loud_common(s: DetectorState, well: np.void) -> float:
+    limit: float = well["common_limit"]
+    return limit * LOUD_SIGMAS / s.plan.artifact_level
 
 
 @inline()
-def _common_is_huge(s: DetectorState, now: int) -> bool:
-    """A reference removes most of a glitch from the channels, and is then the only place to see it whole."""
-    clock, common = s.clock[0], _common_size(s, now)
-    memory = min(now + 1, s.plan.noise_blocks * s.plan.block)
-    ordinary = min(common, clock["common_limit"] * LOUD_SIGMAS / s.plan.artifact_level)
-    clock["common_power"] += (ordinary * ordinary - clock["common_power"]) / memory
-    limit: float = clock["common_limit"]
-    return common > limit
+def _common_is_loud(s: DetectorState, well: np.void, now: int) -> bool:
+    return _common_size(s, well, now) > _loud_common(s, well)
+
+
+@inline()
+def _follow_common(s: DetectorState, well: np.void, start: int, end: int) -> bool:
+    """Learn the usual size of the reference, and return whether it was ever loud or huge."""
+    power, loud, largest = well["common_power"], _loud_common(s, well), 0.0
+    for now in range(start, end):
+        common = _common_size(s, well, now)
+        ordinary, largest = min(common, loud), max(common, largest)
+        power += (ordinary * ordinary - power) / min(now + 1, s.plan.noise_blocks * s.plan.block)
+    well["common_power"] = power
+    return bool(largest > loud or largest > well["common_limit"])
 
 
 @inline(forceinline=False)
-def _has_jumped(s: DetectorState, now: int) -> bool:
+def _has_jumped(s: DetectorState, well: np.void, now: int) -> bool:
     """Whether the raw voltage has just gone most of its way in one step, as no spike does."""
     jump_at = now - AFTER_JUMP
-    size = _product_of_steps(s, jump_at, jump_at)
+    size = _product_of_steps(s, well, jump_at, jump_at)
     for later in range(jump_at + 1, now + 1):
-        if not _product_of_steps(s, jump_at, later) < size:
+        if not _product_of_steps(s, well, jump_at, later) < size:
             return False
     for earlier in range(jump_at - CALM_STEPS, jump_at):
-        if not _product_of_steps(s, earlier, earlier) < BEFORE_JUMP**2 * size:
+        if not _product_of_steps(s, well, earlier, earlier) < BEFORE_JUMP**2 * size:
             return False
     return True
 
 
 @inline(forceinline=False)
-def _product_of_steps(s: DetectorState, first: int, second: int) -> float:
+def _product_of_steps(s: DetectorState, well: np.void, first: int, second: int) -> float:
     """Of those that led to two samples, summed over the live channels."""
-    total = spread(0.0)
-    for k in range(len(s.tiles)):
+    for part in tiles_of(s, well):
+        k = as_int(part["index"])
         step = where(get(s.tiles[k]["loud"]) < math.inf, _raw_step(s, k, first), 0.0)
-        total = multiply_add(step, _raw_step(s, k, second), total)
-    return add_up(total, s.scratch)
+        put(s.terms[k * LANES :], step * _raw_step(s, k, second))
+    return sum_of_terms(s, well)
 
 
 @inline()
@@ -136,46 +149,65 @@ def _raw_step(s: DetectorState, k: int, sample: int) -> Lanes:
 
 
 @inline()
-def _hits_the_channels(s: DetectorState, now: int, n_loud: int) -> bool:
+def _hits_the_channels(s: DetectorState, well: np.void, now: int) -> bool:
     """Whether enough of them have turned loud at once, or are huge."""
-    n_live = s.clock[0]["n_live"]
-    nearly_all = max(NEARLY_ALL * n_live, 2.0)
-    enough_huge: float = min(nearly_all, _fair_share(s))
-    is_loud = max(n_loud, s.trace.n_loud[slot(s.trace, now - AFTER_JUMP)]) >= nearly_all
-    if s.plan.sees_jumps and (is_loud or _common_is_loud(s, now)) and _has_jumped(s, now):
+    n_loud, nearly_all = count_loud(s, well, now), _nearly_all(well)
+    enough_huge = min(nearly_all, _fair_share(well))
+    is_loud = max(n_loud, count_loud(s, well, now - AFTER_JUMP)) >= nearly_all
+    if s.plan.sees_jumps and (is_loud or _common_is_loud(s, well, now)) and _has_jumped(s, well, now):
         return True
     if n_loud < enough_huge:
         return False
-    newly_loud = n_loud - s.trace.n_loud[slot(s.trace, now - s.plan.onset)]
-    if _has_many_trains(s) and newly_loud >= nearly_all and newly_loud >= min(n_live, BEYOND_CHANCE):
+    newly_loud = n_loud - count_loud(s, well, now - s.plan.onset)
+    if _has_many_trains(well) and newly_loud >= max(nearly_all, min(well["n_live"], BEYOND_CHANCE)):
         return True
-    return _count_beyond(s, slot(s.trace, now), s.plan.artifact_level) >= enough_huge
+    return _count_beyond(s, well, slot(s.trace, now), s.plan.artifact_level) >= enough_huge
+
+
+@inline(forceinline=False)
+def find_suspects(s: DetectorState, start: int, end: int) -> int:
+    """List in `suspects` the wells for which `follow_glitch` can do anything on these samples; count them."""
+    were_loud, n_suspects = s.were_loud, 0
+    for word in range(len(were_loud)):
+        bits = 0
+        for now in range(start - AFTER_JUMP, end):
+            bits |= s.trace.words[slot(s.trace, now), LOUD, word]
+        were_loud[word] = bits
+    for index in range(len(s.wells)):
+        well, n_loud = s.wells[index], count_marked(s, s.wells[index], were_loud)
+        if (
+            (s.trace.common.shape[1] and _follow_common(s, well, start, end))
+            or (n_loud > 1 and n_loud >= min(_nearly_all(well), _fair_share(well)))
+            or well["blind"]
+            or well["glitch_since"] >= 0
+            or start <= well["tail_until"]
+        ):
+            s.suspects[n_suspects] = index
+            n_suspects += 1
+    return n_suspects
 
 
 @inline()
-def follow_glitch(s: DetectorState, now: int) -> None:
-    """Open or close a glitch on this sample."""
-    plan, clock, trace = s.plan, s.clock[0], s.trace
-    row, is_open = slot(trace, now), clock["glitch_since"] >= 0
-    n_loud = 0
-    for word in range(trace.words.shape[2]):
-        n_loud += count_bits(trace.words[row, LOUD, word])
-    trace.n_loud[row] = n_loud
-    if is_open or now <= clock["tail_until"]:
-        _follow_tails(s, now, is_open)
+def follow_glitch(s: DetectorState, index: int, now: int) -> None:
+    """Open or close a glitch of one well on this sample."""
+    plan, well = s.plan, s.wells[index]
+    is_open = well["glitch_since"] >= 0
+    if is_open or now <= well["tail_until"]:
+        _follow_tails(s, well, now, is_open)
 
-    seen = clock["blind"] or (is_open and 2 * _count_beyond(s, row, TAIL_SIGMAS) > clock["n_live"])
-    if not seen:
-        seen = _hits_the_channels(s, now, n_loud)
-    if trace.common.shape[1]:
-        seen |= _common_is_huge(s, now)
-
-    if seen:
-        clock["glitch_seen"] = now
+    if (
+        well["blind"]
+        or (is_open and 2 * _count_beyond(s, well, slot(s.trace, now), TAIL_SIGMAS) > well["n_live"])
+        or _hits_the_channels(s, well, now)
+        # A reference removes most of a glitch from the channels, and is then the only place to see it whole.
+        or _common_size(s, well, now) > well["common_limit"]
+    ):
+        well["glitch_seen"] = now
         if not is_open:
-            clock["glitch_since"] = max(now - plan.delay, clock["glitch_end"])
-    elif is_open and now - clock["glitch_seen"] >= plan.quiet and not clock["settling"]:
-        close_glitch(s, now)
+            well["glitch_since"] = max(now - plan.delay, well["glitch_end"])
+            s.clock[0]["n_glitching"] += 1
+    elif is_open and now - well["glitch_seen"] >= plan.quiet and not well["settling"]:
+        close_glitch(s, index, now)
 
 
 @inline()
@@ -188,28 +220,41 @@ def _raw_level(s: DetectorState, k: int, now: int) -> Lanes:
 
 
 @inline()
-def review_tails(s: DetectorState, now: int) -> None:
-    """Between blocks. While a glitch is loud the filters restart, so that they add no tail of their own."""
-    plan, clock, n_steep = s.plan, s.clock[0], 0
-    is_open = clock["glitch_since"] >= 0 and plan.echo > 0 and s.filter.blocks_dc
-    for k in range(len(s.tiles)):
-        tile = s.tiles[k]
-        level = _raw_level(s, k, now) if is_open else get(tile["last"])
-        if is_open:
-            fall = abs(level - get(tile["level"])) * s.filter.uv_per_unit
-            n_steep += count_bits(to_bits((fall > STEEP_SIGMAS * get(tile["noise"])) & known(tile)))
-        put(tile["level"], level)
-    enough = min(clock["n_live"], _fair_share(s)) / 2
-    clock["settling"] = n_steep > enough and now - clock["glitch_seen"] < LONGEST_TAIL * plan.block
-    if is_open and (_common_is_loud(s, now - 1) or s.trace.n_loud[slot(s.trace, now - 1)] > enough):
-        for k in range(len(s.tiles)):  # All of them, or the tails would not cancel in a reference.
-            settle(s.filter, s.tiles[k], spread(0.0) == 0)
+def _review_tail(s: DetectorState, well: np.void, now: int) -> None:
+    """While a glitch is loud the filters restart, so that they add no tail of their own."""
+    n_steep = 0
+    for part in tiles_of(s, well):
+        tile, level = s.tiles[part["index"]], _raw_level(s, as_int(part["index"]), now)
+        fall = abs(level - get(tile["level"])) * s.filter.uv_per_unit
+        is_steep = (fall > STEEP_SIGMAS * get(tile["noise"])) & known(tile)
+        n_steep += count_bits(to_bits(is_steep) & part["bits"])
+        next_level = s.terms[as_int(part["index"]) * LANES :]
+        put(next_level, where(from_bits(part["bits"]), level, get(next_level)))
+    enough = min(well["n_live"], _fair_share(well)) / 2
+    well["settling"] = n_steep > enough and now - well["glitch_seen"] < LONGEST_TAIL * s.plan.block
+    if _common_is_loud(s, well, now - 1) or count_loud(s, well, now - 1) > enough:
+        for part in tiles_of(s, well):  # All its channels, or the tails would not cancel in a reference.
+            settle(s.filter, s.tiles[part["index"]], from_bits(part["bits"]))
 
 
 @inline()
-def close_glitch(s: DetectorState, end: int) -> None:
-    clock = s.clock[0]
-    s.output.artifacts[clock["n_artifacts"], 0] = clock["glitch_since"]
-    s.output.artifacts[clock["n_artifacts"], 1] = end
+def review_tails(s: DetectorState, now: int) -> None:
+    """Between blocks. The next `level` waits in `terms`, while the wells compare it with the last."""
+    for k in range(len(s.tiles)):
+        put(s.terms[k * LANES :], get(s.tiles[k]["last"]))
+    for well in s.wells:
+        well["settling"] = False
+        if well["glitch_since"] >= 0 and s.plan.echo > 0 and s.filter.blocks_dc:
+            _review_tail(s, well, now)
+    for k in range(len(s.tiles)):
+        put(s.tiles[k]["level"], get(s.terms[k * LANES :]))
+
+
+@inline()
+def close_glitch(s: DetectorState, index: int, end: int) -> None:
+    clock, well = s.clock[0], s.wells[index]
+    row = s.output.artifacts[clock["n_artifacts"]]
+    row[0], row[1], row[2] = well["glitch_since"], end, index
     clock["n_artifacts"] += 1
-    clock["glitch_since"], clock["glitch_end"] = -1, end
+    clock["n_glitching"] -= 1
+    well["glitch_since"], well["glitch_end"] = -1, end

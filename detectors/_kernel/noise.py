@@ -101,7 +101,7 @@ def _first_level(s: DetectorState, k: int, learning: Mask, age: Lanes) -> None:
 
 
 @inline()
-def learn(s: DetectorState, k: int, healthy: Mask, loud: Mask, glitch: bool) -> None:
+def learn(s: DetectorState, k: int, healthy: Mask, loud: Mask, in_glitch: Mask) -> None:
     """Move the noise level of the healthy channels of tile `k` by one block."""
     plan, tile = s.plan, s.tiles[k]
     # Saturation shows a block after the jump into it, which must then be unlearnt.
@@ -120,7 +120,7 @@ def learn(s: DetectorState, k: int, healthy: Mask, loud: Mask, glitch: bool) -> 
         | ((noise == 0) & (get(tile["age"]) >= LEARNING_BLOCKS))
     )
     put(tile["busy"], where(forget, 0.0, busy))
-    active = healthy & (not glitch)
+    active = healthy & ~in_glitch
     age = where(forget, 0.0, get(tile["age"]))
     age = where(active, smaller(age + 1.0, plan.noise_blocks + 1), age)
     put(tile["age"], age)

@@ -21,6 +21,7 @@ from synchroscope.detectors._kernel.state import (
     tile_and_lane,
     voltage,
 )
+from synchroscope.detectors._kernel.wells import is_in_glitch, well_of
 from synchroscope.detectors._setup.groups import Lists
 from synchroscope.detectors._setup.plan import Method, Plan
 
@@ -113,7 +114,7 @@ def _level(s: DetectorState, c: int, y: float) -> float:
 @inline()
 def _rides_a_tail(s: DetectorState, sample: int, c: int) -> bool:
     """Just after a glitch, the rest of its tail could lift noise over the level."""
-    end: int = s.clock[0]["glitch_end"]
+    end: int = well_of(s, c)["glitch_end"]
     y, margin = voltage(s.trace, sample, c), TAIL_SIGMAS * of_channel(s, "noise", c)
     return end > 0 and sample - end < s.plan.echo // 2 and abs(y) < _level(s, c, y) + margin
 
@@ -170,7 +171,7 @@ def _consider(s: DetectorState, sample: int, c: int) -> None:
     members, neighbours = s.groups.members, s.groups.neighbours
     if _beaten_among(s, sample, c, members, index) or _beaten_among(s, sample, c, neighbours, c):
         # The spike may go to another train, and its later lobes must not then count as spikes of this one.
-        if len(neighbours.items) and not _is_echo(s, sample, c, channel):
+        if well_of(s, c)["has_neighbours"] and not _is_echo(s, sample, c, channel):
             channel["peak_at"], channel["amplitude"] = sample, voltage(trace, sample, c)
         return
     if _is_echo(s, sample, c, train) or _is_echo(s, sample, c, channel):
@@ -197,14 +198,16 @@ def _insert(s: DetectorState, sample: int, c: int, train: int) -> None:
 @inline()
 def decide(s: DetectorState, sample: int) -> None:
     clock, row = s.clock[0], slot(s.trace, sample)
-    if sample < clock["glitch_end"] or clock["glitch_since"] >= 0:
+    if sample < 0 or clock["n_glitching"] == len(s.wells):
         return
     if sample == clock["final_sample"] and s.plan.method != Method.CROSSING.value:
         return  # With nothing after it, it is not known to be a peak.
     for word in range(s.trace.words.shape[2]):
         bits = s.trace.words[row, BEYOND, word]
         while bits:
-            _consider(s, sample, lowest(word, bits))
+            c = lowest(word, bits)
+            if not is_in_glitch(well_of(s, c), sample):
+                _consider(s, sample, c)
             bits &= bits - 1
 
 

@@ -154,6 +154,10 @@ def _to_bits(builder: Any, mask: Any) -> Any:
     return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(64))
 
 
+def _from_bits(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.bitcast(builder.trunc(values[0], ir.IntType(LANES)), _FLAGS)
+
+
 def _count(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.ctpop(values[0])
 
@@ -172,6 +176,7 @@ smaller = intrinsic(lambda _, a, b: (_lanes(a, b), _lowering(_pick("<"))))
 root = intrinsic(lambda _, a: (_lanes(a), _lowering(_llvm(f"sqrt.v{LANES}f32"))))
 multiply_add = intrinsic(lambda _, a, b, c: (_lanes(a, b, c), _lowering(_llvm(f"fmuladd.v{LANES}f32"))))
 to_bits = intrinsic(lambda _, mask: (types.int64(mask), _lowering(_to_bits)))
+from_bits = intrinsic(lambda _, bits: (_mask(types.int64), _from_bits))
 count_bits = intrinsic(lambda _, bits: (types.int64(types.int64), _count))
 
 

@@ -1,7 +1,9 @@
 """The memory that the stages of the kernel share. A tile is sixteen channels, which are computed together."""
 
 import math
+from collections.abc import Sequence
 from enum import IntEnum
+from itertools import chain, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,13 +71,7 @@ CLOCK = np.dtype(
         ("block_end", np.int64),
         ("bin_end", np.int64),  # Of band power.
         ("threshold", np.float64),
-        ("n_live", np.int64),  # Channels that are healthy and know their noise.
-        ("common_power", np.float64),  # The running mean square of the reference.
-        ("common_limit", np.float64),
-        ("glitch_since", np.int64),
-        ("glitch_seen", np.int64),
-        ("glitch_end", np.int64),
-        ("tail_until", np.int64),  # The latest of all channels.
+        ("n_glitching", np.int64),  # Wells with an open glitch.
         ("n_taps", np.int64),
         ("n_found", np.int64),
         ("n_ready", np.int64),  # Of those found, the ones whose waveform is complete.
@@ -84,17 +80,42 @@ CLOCK = np.dtype(
         ("n_bins", np.int64),
         ("n_filtered", np.int64),
         ("stage_is_full", np.bool_),  # One more segment could overflow the output of an optional stage.
+    ],
+    align=True,
+)
+WELL = np.dtype(
+    [
+        # Its stretches of `ChannelGroups.wells`, of the two lists of parts, and of the reference groups:
+        *(
+            (f"{edge}_{name}", np.uint32)
+            for name in ("channel", "tile", "word", "group")
+            for edge in ("first", "end")
+        ),
+        ("n_trains", np.int64),
+        ("n_live", np.int64),  # Channels that are healthy and know their noise.
+        ("common_power", np.float64),  # The running mean square of the reference.
+        ("common_limit", np.float64),
+        ("glitch_since", np.int64),
+        ("glitch_seen", np.int64),
+        ("glitch_end", np.int64),
+        ("tail_until", np.int64),  # The latest of all its channels.
+        ("has_neighbours", np.bool_),  # Channels of different trains compete for a spike.
         ("settling", np.bool_),  # The raw voltage is still on its way back from the open glitch.
         ("blind", np.bool_),  # Nearly all channels are saturated or non-finite.
     ],
     align=True,
 )
+PART = np.dtype([("index", np.uint64), ("bits", np.int64)])
+"""A tile or a word of marks, and which of its channels belong to one well."""
+CENSUS = np.dtype([(name, np.int64) for name in ("in_glitch", "live", "healthy", "blind")])
+"""Of a tile at the end of a block, with one bit a channel."""
 CHANNEL = np.dtype(
     [
         ("tail_until", np.int64),  # Still ringing from a glitch.
         ("beyond_at", np.int64),
         ("peak_at", np.int64),  # Its last peak that a larger one nearby took.
         ("amplitude", np.float64),
+        ("well", np.uint32),
         ("reference_group", np.uint32),
         ("gain", np.float32),  # The reference takes this multiple of its group's common signal.
         ("armed", np.bool_),  # This excursion past the level has not given its spike yet.
@@ -129,7 +150,6 @@ class SampleRings(NamedTuple):
     """`(rows, kinds of mark, tiles)`, one bit a channel."""
     words: NDArray[np.int64]
     """`marks`, 64 channels at a time."""
-    n_loud: NDArray[np.int64]
     common: NDArray[np.float32]
     """`(rows, reference groups)`: the signal that the reference found in each."""
 
@@ -138,6 +158,7 @@ class OutputBuffers(NamedTuple):
     spikes: NDArray[np.void]
     waveforms: NDArray[np.float32]
     artifacts: NDArray[np.int64]
+    """Rows of `(start, end, well)`."""
     taps: NDArray[np.int64]
     traces: NDArray[np.float32]
     reserve: int
@@ -152,8 +173,18 @@ class DetectorState(NamedTuple):
     tiles: NDArray[np.void]
     channels: NDArray[np.void]
     trains: NDArray[np.void]
+    wells: NDArray[np.void]
+    tile_parts: NDArray[np.void]
+    word_parts: NDArray[np.void]
+    suspects: NDArray[np.uint32]
+    """The wells that can have a glitch in this segment."""
+    were_loud: NDArray[np.int64]
+    """The channels that were loud at all in this segment, as words of marks."""
+    census: NDArray[np.void]
     first_blocks: NDArray[np.float32]
     scratch: NDArray[np.float32]
+    terms: NDArray[np.float32]
+    """A number for each lane of each tile, to be summed over a well."""
     staged: NDArray[np.uint8]
     trace: SampleRings
     output: OutputBuffers
@@ -182,7 +213,6 @@ def _trace(plan: Plan, n_tiles: int, n_reference_groups: int) -> SampleRings:
         y=aligned((n_tiles, rows, LANES), np.float32),
         marks=words.view(np.uint16),
         words=words,
-        n_loud=np.zeros(rows, np.int64),
         common=np.zeros((rows, n_reference_groups), np.float32),
     )
 
@@ -198,22 +228,37 @@ def _output(plan: Plan, groups: ChannelGroups, rate_hz: float) -> OutputBuffers:
     return OutputBuffers(
         spikes=np.zeros(capacity, SPIKE),
         waveforms=np.zeros(shape, np.float32),
-        artifacts=np.zeros((2 * SEGMENT, 2), np.int64),
+        artifacts=np.zeros((2 * SEGMENT * (len(groups.wells.start) - 1), 3), np.int64),
         taps=np.zeros(MAX_TAPS, np.int64),
         traces=np.zeros((_ring_length(rate_hz + SEGMENT + plan.after + plan.delay), MAX_TAPS), np.float32),
         reserve=reserve,
     )
 
 
+def _stretches(wells: NDArray[np.void], name: str, lengths: Sequence[int]) -> None:
+    wells[f"end_{name}"] = np.cumsum(lengths)
+    wells[f"first_{name}"] = wells[f"end_{name}"] - lengths
+
+
+def _parts(wells: NDArray[np.void], name: str, members: list[list[int]], width: int) -> NDArray[np.void]:
+    """Of all wells in turn, for tiles or words of `width` channels."""
+    parts = [
+        [(index, sum(1 << c % width for c in own)) for index, own in groupby(channels, lambda c: c // width)]
+        for channels in members
+    ]
+    _stretches(wells, name, list(map(len, parts)))
+    return np.array(list(chain(*parts)), np.uint64).view(PART).ravel()
+
+
 def allocate(
     plan: Plan, filter_: Filter, groups: ChannelGroups, reference_groups: list[list[int]], rate_hz: float
 ) -> DetectorState:
+    """The reference groups are in the order of their wells."""
     n = len(groups.train)
     n_tiles = -(-n // LANES)
 
     clock = np.zeros(1, CLOCK)
-    clock["block_end"], clock["glitch_since"], clock["common_limit"] = plan.block, -1, math.inf
-    clock["bin_end"], clock["final_sample"], clock["tail_until"] = NEVER, NEVER, LONG_AGO
+    clock["block_end"], clock["bin_end"], clock["final_sample"] = plan.block, NEVER, NEVER
     unused = np.pad(groups.train < 0, (0, -n % LANES), constant_values=True).reshape(n_tiles, LANES)
     tiles = aligned((n_tiles,), TILE)
     tiles["muted"], tiles["state"] = unused, unused * ChannelState.EXCLUDED
@@ -224,6 +269,19 @@ def allocate(
     trains = np.zeros(len(groups.members.start) - 1, TRAIN)
     trains["spike_at"] = trains["peak_at"] = LONG_AGO
 
+    in_wells = groups.wells.unpack()
+    wells = np.zeros(len(in_wells), WELL)
+    wells["glitch_since"], wells["common_limit"], wells["tail_until"] = -1, math.inf, LONG_AGO
+    _stretches(wells, "channel", sizes := list(map(len, in_wells)))
+    channels["well"][groups.wells.items] = np.repeat(np.arange(len(wells)), sizes)
+
+    def count_by_well(of_channels: Any) -> list[int]:
+        return np.bincount(channels["well"][of_channels], minlength=len(wells)).tolist()
+
+    _stretches(wells, "group", count_by_well([members[0] for members in reference_groups]))
+    wells["n_trains"] = count_by_well(groups.members.items[groups.members.start[:-1]])
+    wells["has_neighbours"] = count_by_well(groups.neighbours.items)
+
     return DetectorState(
         plan=plan,
         filter=filter_,
@@ -232,8 +290,15 @@ def allocate(
         tiles=tiles,
         channels=channels,
         trains=trains,
+        wells=wells,
+        tile_parts=_parts(wells, "tile", in_wells, LANES),
+        word_parts=_parts(wells, "word", in_wells, 64),
+        suspects=np.zeros(len(wells), np.uint32),
+        were_loud=np.zeros(-(-n // 64), np.int64),
+        census=np.zeros(n_tiles, CENSUS),
         first_blocks=np.zeros((n_tiles, LEARNING_BLOCKS, LANES), np.float32),
         scratch=np.zeros(max(n_tiles * LANES, LEARNING_BLOCKS), np.float32),
+        terms=aligned((n_tiles * LANES,), np.float32),
         staged=aligned((SEGMENT, 8 * LANES * n_tiles + 64), np.uint8),  # Off a power of two, for the cache.
         trace=_trace(plan, n_tiles, len(reference_groups)),
         output=_output(plan, groups, rate_hz),
@@ -244,7 +309,7 @@ def allocate(
 @inline()
 def slot(trace: SampleRings, sample: int) -> np.uint64:
     """A sample's row. Unsigned, which spares numba's handling of negative indices."""
-    return np.uint64(sample & (len(trace.n_loud) - 1))
+    return np.uint64(sample & (len(trace.words) - 1))
 
 
 @inline()

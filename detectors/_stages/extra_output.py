@@ -10,6 +10,7 @@ from synchroscope.detectors._kernel.filter import is_valid
 from synchroscope.detectors._kernel.simd import LANES, get, multiply_add, put, where
 from synchroscope.detectors._kernel.stages import stage
 from synchroscope.detectors._kernel.state import SEGMENT, DetectorState, aligned, slot, tile_and_lane
+from synchroscope.detectors._kernel.wells import channels_of
 
 _ROWS_A_CALL = 512
 
@@ -39,15 +40,16 @@ def allocate_filtered(s: DetectorState) -> Filtered:
 def keep_filtered(filtered: Filtered, now: int, _: int) -> None:
     """One sample at a time. NaN stands wherever a fault or a glitch allows no spike."""
     s, clock = filtered.state, filtered.state.clock[0]
-    out, in_glitch = filtered.rows[clock["n_filtered"]], clock["glitch_since"] >= 0
+    out = filtered.rows[clock["n_filtered"]]
     for k in range(len(s.tiles)):
         tile = s.tiles[k]
         is_faulty = (get(tile["muted"]) + get(tile["stuck"]) > 0) | ~is_valid(s, k, now)
-        put(out[k], where(is_faulty | in_glitch, math.nan, get(s.trace.y[k, slot(s.trace, now)])))
-    if now <= clock["tail_until"]:
-        for c in range(len(s.channels)):
-            if now <= s.channels[c]["tail_until"]:
-                out[tile_and_lane(c)] = math.nan
+        put(out[k], where(is_faulty, math.nan, get(s.trace.y[k, slot(s.trace, now)])))
+    for well in s.wells:
+        if well["glitch_since"] >= 0 or now <= well["tail_until"]:
+            for c in channels_of(s, well):
+                if well["glitch_since"] >= 0 or now <= s.channels[c]["tail_until"]:
+                    out[tile_and_lane(c)] = math.nan
     clock["n_filtered"] += 1
     clock["stage_is_full"] |= clock["n_filtered"] + SEGMENT > _ROWS_A_CALL
 

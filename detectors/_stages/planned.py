@@ -15,6 +15,7 @@ from synchroscope.detectors._stages.reference import (
     allocate_regression,
     regress_out,
     subtract_average,
+    subtract_by_well,
     subtract_median,
 )
 
@@ -24,7 +25,10 @@ def install_planned_stages(kernel: Kernel, reference_groups: list[list[int]]) ->
     if s.filter.notched:
         kernel.install(Place.NOTCH, _notch, s)
 
-    if s.plan.reference == Referencing.AVERAGE:
+    is_divided = len(s.wells) > 1 or len(s.groups.wells.items) < len(s.channels)
+    if is_divided and s.plan.reference in (Referencing.AVERAGE, Referencing.MEDIAN):
+        kernel.install(Place.REFERENCE, subtract_by_well, s)
+    elif s.plan.reference == Referencing.AVERAGE:
         kernel.install(Place.REFERENCE, subtract_average, s)
     elif s.plan.reference == Referencing.MEDIAN:
         kernel.install(Place.REFERENCE, subtract_median, s)

@@ -25,6 +25,7 @@ from synchroscope.detectors._kernel.state import (
     of_channel,
     slot,
 )
+from synchroscope.detectors._kernel.wells import is_in_glitch, well_of
 from synchroscope.detectors._setup.groups import Geometry, Lists
 from synchroscope.detectors._stages.copies import has_copies, is_witness, swings_alike
 from synchroscope.detectors._stages.spike_likeness import (
@@ -71,6 +72,7 @@ INVOLVED_SHARE = 0.25
 TALLY = np.dtype(
     [
         ("n_channels", np.float64),
+        ("well", np.int64),
         ("end", np.int64),  # Of the set's last row.
         ("odd_at", np.int64),  # Its events were no spikes.
         ("swung_at", np.int64),  # Several channels swung on alike.
@@ -94,7 +96,7 @@ HISTORY = np.dtype(
 
 
 class SharedNoiseWatch(NamedTuple):
-    """After the sets comes one more, of the whole recording, which gives no rows."""
+    """After the sets comes one more for each well, or for the whole recording. Those give no rows."""
 
     state: DetectorState
     rate_hz: float
@@ -114,13 +116,16 @@ def allocate_watch(
     s: DetectorState, sets: list[list[int]], geometry: Geometry, rate_hz: float
 ) -> SharedNoiseWatch:
     everything = set(np.flatnonzero(s.groups.train >= 0).tolist())
-    members = [sorted(everything.intersection(channels)) for channels in (*sets, everything)]
+    members = [sorted(everything.intersection(channels)) for channels in (*sets, *s.groups.wells.unpack())]
+    wells = [set(s.channels["well"][channels].tolist()) for channels in members]
+    if any(len(own) > 1 for own in wells):
+        raise ValueError("a watched set has channels of several wells; watch each well apart")
     sets_of: list[list[int]] = [[] for _ in range(len(s.channels))]
     for index, channels in enumerate(members):
         for channel in channels:
             sets_of[channel].append(index)
     tallies, histories = np.zeros(len(members), TALLY), np.zeros(len(s.channels), HISTORY)
-    tallies["n_channels"] = list(map(len, members))
+    tallies["n_channels"], tallies["well"] = list(map(len, members)), [min(own, default=0) for own in wells]
     tallies["end"] = tallies["odd_at"] = tallies["swung_at"] = LONG_AGO
     histories["loud_since"] = histories["loud_at"] = histories["swung_at"] = LONG_AGO
     return SharedNoiseWatch(
@@ -147,19 +152,21 @@ def judge_spikes(w: SharedNoiseWatch, now: int, _: int) -> None:
     """One sample at a time, after the detector's decision on it. A glitch is reported as an artifact."""
     s, clock = w.state, w.state.clock[0]
     sample = now - s.plan.delay
-    if sample < clock["glitch_end"] or clock["glitch_since"] >= 0:
+    if sample < 0 or clock["n_glitching"] == len(s.wells):
         return
     newest, decided = s.trace.words[slot(s.trace, now), LOUD], s.trace.words[slot(s.trace, sample), LOUD]
     for word in range(len(newest)):
         bits = newest[word]
         while bits:
-            _follow_loudness(w, now, lowest(word, bits))
+            c = lowest(word, bits)
+            if not is_in_glitch(well_of(s, c), sample):
+                _follow_loudness(w, now, c)
             bits &= bits - 1
     for word in range(len(decided)):
         bits = decided[word]
         while bits:
             c = lowest(word, bits)
-            if is_peak(s, sample, c):
+            if is_peak(s, sample, c) and not is_in_glitch(well_of(s, c), sample):
                 _take_peak(w, sample, c)
             bits &= bits - 1
     spikes, i = s.output.spikes, clock["n_found"] - 1
@@ -269,16 +276,24 @@ def _judge(w: SharedNoiseWatch, sample: int, c: int, is_spike: bool, is_weak: bo
 
 
 @inline()
+def _whole(w: SharedNoiseWatch, index: int) -> int:
+    """The set of all channels of this set's well."""
+    well: int = w.tallies[index]["well"]
+    return len(w.tallies) - len(w.state.wells) + well
+
+
+@inline()
 def _has_set_in(w: SharedNoiseWatch, sample: int, c: int, is_spike: bool, index: int) -> bool:
     """Whether noise that has only just begun causes spikes. Its signs can come before the first of them."""
-    whole, tally = len(w.tallies) - 1, w.tallies[index]
+    whole, tally = _whole(w, index), w.tallies[index]
     is_part = tally["n_channels"] < w.tallies[whole]["n_channels"]
     is_involved = is_part and tally["first_lobes"] >= max(1.5, INVOLVED_SHARE * tally["n_channels"])
     if _are_no_spikes(w, sample, index) or (is_involved and _are_no_spikes(w, sample, whole)):
         tally["odd_at"] = sample
     if sample - tally["odd_at"] <= w.spans.event and tally["spikes"] >= 0.5:
         return True
-    if tally["spikes"] < min(SPIKES_BY_TRAIN * min(tally["n_channels"], len(w.state.trains)), MOST_SPIKES):
+    n_trains = w.state.wells[tally["well"]]["n_trains"]
+    if tally["spikes"] < min(SPIKES_BY_TRAIN * min(tally["n_channels"], n_trains), MOST_SPIKES):
         return False
     return (
         sample - tally["swung_at"] <= w.spans.event
@@ -356,9 +371,10 @@ def _begins_at_once(w: SharedNoiseWatch, sample: int, index: int) -> bool:
             ages[n] = sample - w.channels[c]["loud_since"]
             n_healthy, n = n_healthy + 1, n + (ages[n] <= w.spans.lobes)
     needed = min(n_healthy, AT_ONCE_SHARE * n_healthy + AT_ONCE_MORE)
-    is_part = w.tallies[index]["n_channels"] < w.tallies[-1]["n_channels"]
-    fewest = AT_ONCE_TRAINS * (2 if is_part or len(s.groups.neighbours.items) else 1)
-    if n < needed or min(n_healthy, len(s.trains)) < fewest:
+    is_part = w.tallies[index]["n_channels"] < w.tallies[_whole(w, index)]["n_channels"]
+    well = s.wells[w.tallies[index]["well"]]
+    fewest = AT_ONCE_TRAINS * (2 if is_part or well["has_neighbours"] else 1)
+    if n < needed or min(n_healthy, well["n_trains"]) < fewest:
         return False
     for least in ages[:n]:
         n_at_once = 0
