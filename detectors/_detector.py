@@ -43,7 +43,7 @@ class Detector:
         peak_index: Where a spike's own sample lies in its waveform.
         positions_um: The channels' positions, with the shanks moved far apart; or None.
         radius_um: With positions, channels this close compete for a spike.
-        well_names: Those of `wells`, each of which is detected as if it were alone; or none.
+        wells: The channels of each well, which is detected as if it were alone; empty with no plate.
         threshold_unit: What `threshold` is counted in, such as "µV" or "noise levels".
     """
 
@@ -59,7 +59,8 @@ class Detector:
         waveforms: bool,
     ) -> None:
         self.sample_rate_hz = float(sample_rate_hz)
-        self.train_channels, groups, self._geometry, self.well_names = trains
+        self.train_channels, groups, self._geometry, names = trains
+        self.wells = dict(zip(names, groups.wells.unpack(), strict=False))
         self.positions_um, self.radius_um = self._geometry.positions_um, self._geometry.radius_um
         self.n_channels = len(groups.train)
         self.n_trains = len(self.train_channels)
@@ -75,7 +76,7 @@ class Detector:
         referenced = reference_groups(plan.reference, trains)
         self._state = allocate(plan, filter_, groups, referenced, self.sample_rate_hz)
         self._kernel = Kernel(self._state)
-        install_planned_stages(self._kernel, referenced)
+        install_planned_stages(self._kernel, referenced, bool(self.wells))
         self._advance = self._kernel.advance
         self._power: Power | None = None
         self._filtered: Filtered | None = None
@@ -85,7 +86,7 @@ class Detector:
         self._no_spikes = [column[:0].copy() for column in self._columns]
         self._no_waveforms = output.waveforms[:0].copy() if waveforms else None
         self._no_artifacts = output.artifacts[:0, :2].copy()
-        self._no_wells = np.empty(0, np.int64) if self.well_names else None
+        self._no_wells = np.empty(0, np.int64) if self.wells else None
         self._no_shared_noise = self._shared_noise = np.empty((0, 3), np.int64)
         self._n_samples = self._traces_from = 0
         self._finished = False
@@ -207,7 +208,7 @@ class Detector:
         since = self._state.wells["glitch_since"]
         still_open = {place: int(since[place]) for place in (since >= 0).nonzero()[0].tolist()}
         spikes.artifacts, spikes.artifact_since = ended[:, :2].copy(), min(still_open.values(), default=-1)
-        if self.well_names:
+        if self.wells:
             spikes.artifact_wells, spikes.open_artifacts = ended[:, 2].copy(), still_open
 
     def _by_channel(self, tiled: NDArray[np.float32], n_rows: int) -> NDArray[np.float32]:

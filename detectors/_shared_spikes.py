@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -33,6 +34,7 @@ BIN_S = 0.01
 """Two spikes in one bin of this length are a coincidence."""
 
 COUNTER = np.dtype([("at", np.int64), ("count", np.int64)])
+COINCIDENCES = np.dtype([("zero", np.int64), ("near", np.int64)])
 
 MAX_GROUP = 8
 """A longer chain of trains that share spikes is a probe, and as one train it would hold too many cells."""
@@ -45,20 +47,27 @@ CELL_UM = 115.0
 class SharedSpikes:
     """Finds trains that fire within 0.1 ms of each other far more often than within the next 0.4 ms.
 
-    That is one cell on several wires, which every measure would read as synchrony.
+    That is one cell on several wires, which every measure would read as synchrony. `wells` has a number
+    from 0 for each train, and trains with different numbers are never compared.
     """
 
-    def __init__(self, n_trains: int, sample_rate_hz: float) -> None:
+    def __init__(self, n_trains: int, sample_rate_hz: float, wells: Sequence[int] | None = None) -> None:
         self.n_trains = check.integer("n_trains", n_trains, 1, MAX_CHANNELS)
         rate_hz = check.positive("sample_rate_hz", sample_rate_hz)
         self._zero_lag = int(ZERO_LAG_S * rate_hz)
         self._flank = int(FLANK_S * rate_hz)
-        self._recent = np.zeros(CROWD * -(-self.n_trains // 2048), SEEN)
+        self._wells = np.zeros(self.n_trains, np.int64)
+        if wells is not None:
+            if len(wells) != self.n_trains:
+                raise ValueError(f"wells must hold a number for each of the {self.n_trains} trains")
+            self._wells[:] = [check.integer("each of wells", own, 0, MAX_CHANNELS) for own in wells]
+        sizes = np.bincount(self._wells)
+        self._recent = np.zeros((len(sizes), CROWD * -(-sizes.max() // 2048)), SEEN)
         self._totals = np.zeros(self.n_trains, np.int64)
         self._pairs = np.zeros((self.n_trains, min(self.n_trains - 1, SPAN)), PAIR)
         self._suspects = np.zeros(self.n_trains, np.bool_)
-        self._n_seen = 0
-        self._all_pairs = _ZeroLag(self.n_trains, rate_hz, self._zero_lag)
+        self._n_seen, self._latest = np.zeros(len(sizes), np.int64), -math.inf
+        self._all_pairs = _ZeroLag(self._wells, rate_hz, self._zero_lag)
         zero_bins, flank_bins = MIN_CONTRAST * (2 * self._zero_lag + 1), 2 * (self._flank - self._zero_lag)
         self._chance = zero_bins / (zero_bins + flank_bins)  # 1 at the rates of EEG, which cannot tell.
 
@@ -74,14 +83,13 @@ class SharedSpikes:
         if len(samples):
             if trains.min() < 0 or trains.max() >= self.n_trains:
                 raise ValueError(f"train must be from 0 to {self.n_trains - 1}")
-            earlier = (
-                self._n_seen and samples[0] < self._recent["sample"][(self._n_seen - 1) % len(self._recent)]
-            )
-            if earlier or (samples[1:] < samples[:-1]).any():
+            if samples[0] < self._latest or (samples[1:] < samples[:-1]).any():
                 raise ValueError("sample must not go backwards; make a new SharedSpikes for a new epoch")
+            self._latest = samples[-1]
         _count_pairs(
             samples,
             trains,
+            self._wells,
             self._n_seen,
             self._recent,
             self._totals,
@@ -92,7 +100,6 @@ class SharedSpikes:
             self._chance,
         )
         self._all_pairs.update(samples, trains)
-        self._n_seen += len(samples)
 
     def suggested_groups(self) -> list[list[int]]:
         """Sets of two or more trains that share spikes, in ascending order."""
@@ -101,8 +108,12 @@ class SharedSpikes:
         return [np.flatnonzero(leader == first).tolist() for first in leaders]
 
     def zero_lag_share(self) -> float:
-        """Of all trains' coincidences within 10 ms that exceed chance, the share that is within 0.1 ms."""
-        return self._all_pairs.share(self._totals)
+        """Of all trains' coincidences within 10 ms that exceed chance, the share that is within 0.1 ms.
+
+        Of several wells, those count in which trains share spikes, if any do.
+        """
+        sharing = self._wells[[chain[0] for chain in self.suggested_groups()]]
+        return self._all_pairs.share(self._totals, np.unique(sharing if len(sharing) else self._wells))
 
     def overlaps(self) -> NDArray[np.float64]:
         """`(trains, trains)`: the share of two trains' spikes that both have; 0 unless they share spikes."""
@@ -128,12 +139,13 @@ def _are_sharing(pair: np.void, fewest: int, chance: float) -> bool:
     return bool(surprise >= MIN_SURPRISE)
 
 
-@kernel()
+@kernel(_nrt=False)
 def _count_pairs(
     samples: NDArray[np.int64],
     trains: NDArray[np.int64],
-    n_seen: int,
-    recent: NDArray[np.void],
+    wells: NDArray[np.int64],
+    n_seen: NDArray[np.int64],
+    recent_by_well: NDArray[np.void],
     totals: NDArray[np.int64],
     pairs: NDArray[np.void],
     suspects: NDArray[np.bool_],
@@ -143,7 +155,8 @@ def _count_pairs(
 ) -> None:
     """Only a coincidence at zero lag can make a pair share, so its lower train is marked a suspect then."""
     for i in range(len(samples)):
-        newest = n_seen + i
+        recent, newest = recent_by_well[wells[trains[i]]], n_seen[wells[trains[i]]]
+        n_seen[wells[trains[i]]] += 1
         oldest = recent[newest % len(recent)]
         crowded = newest >= len(recent) and samples[i] - oldest["sample"] <= flank
         for back in range(1, 0 if crowded else min(newest, len(recent)) + 1):
@@ -193,32 +206,33 @@ def _link(
 
 
 class _ZeroLag:
-    """How much of the synchrony between all trains is at zero lag."""
+    """How much of the synchrony between all trains of a well is at zero lag."""
 
-    def __init__(self, n_trains: int, sample_rate_hz: float, zero_lag_samples: int) -> None:
+    def __init__(self, wells: NDArray[np.int64], sample_rate_hz: float, zero_lag_samples: int) -> None:
         self._bin_samples = max(round(BIN_S * sample_rate_hz), 1)
-        self._zero = self._near = 0
-        self._all_in_bin = np.zeros(1, COUNTER)
-        self._trains_in_bin = np.zeros(n_trains, COUNTER)
-        self._latest = np.zeros(zero_lag_samples + 1, COUNTER)
+        self._wells, n_wells = wells, wells.max() + 1
+        self._found = np.zeros(n_wells, COINCIDENCES)
+        self._all_in_bin = np.zeros(n_wells, COUNTER)
+        self._trains_in_bin = np.zeros(len(wells), COUNTER)
+        self._latest = np.zeros((n_wells, zero_lag_samples + 1), COUNTER)
         self._first: int | None = None
 
     def update(self, samples: NDArray[np.int64], trains: NDArray[np.int64]) -> None:
         if self._first is None and len(samples):
             self._first = int(samples[0])
-        zero, near = _count_coincidences(
-            samples, trains, self._all_in_bin, self._trains_in_bin, self._latest, self._bin_samples
-        )
-        self._zero, self._near = self._zero + zero, self._near + near
+        counters = self._all_in_bin, self._trains_in_bin, self._latest
+        _count_coincidences(samples, trains, self._wells, *counters, self._bin_samples, self._found)
 
-    def share(self, counts: NDArray[np.int64]) -> float:
+    def share(self, counts: NDArray[np.int64], wells: NDArray[np.int64]) -> float:
         """Of the coincidences beyond what Poisson trains with these `counts` give, the share at zero lag."""
         if self._first is None:
             return 0.0
-        n_pairs = (float(counts.sum()) ** 2 - np.square(counts, dtype=float).sum()) / 2
-        pairs_a_lag = n_pairs / (self._latest["at"].max() - self._first + self._bin_samples)
-        zero = self._zero - pairs_a_lag * (2 * len(self._latest) - 1)
-        near = self._near - pairs_a_lag * self._bin_samples
+        n_pairs = np.bincount(self._wells, counts) ** 2 - np.bincount(
+            self._wells, np.square(counts, dtype=float)
+        )
+        pairs_a_lag = n_pairs[wells].sum() / 2 / (self._latest["at"].max() - self._first + self._bin_samples)
+        zero = self._found["zero"][wells].sum() - pairs_a_lag * (2 * self._latest.shape[1] - 1)
+        near = self._found["near"][wells].sum() - pairs_a_lag * self._bin_samples
         return float(zero / max(near, zero)) if zero > 0 else 0.0
 
 
@@ -226,20 +240,21 @@ class _ZeroLag:
 def _count_coincidences(
     samples: NDArray[np.int64],
     trains: NDArray[np.int64],
+    wells: NDArray[np.int64],
     all_in_bin: NDArray[np.void],
     trains_in_bin: NDArray[np.void],
     latest: NDArray[np.void],
     bin_samples: int,
-) -> tuple[int, int]:
+    found: NDArray[np.void],
+) -> None:
     """The pairs of any two trains at zero lag, and those within one bin, at a fixed cost for each spike."""
-    zero = near = 0
+    n_lags = latest.shape[1]
     for i in range(len(samples)):
-        sample, own = samples[i], trains_in_bin[trains[i]]
-        for earlier in latest:
-            zero += earlier["count"] * (sample - earlier["at"] < len(latest))
-        _add_one(latest[sample % len(latest)], sample)
-        near += _add_one(all_in_bin[0], sample // bin_samples) - _add_one(own, sample // bin_samples)
-    return zero, near
+        sample, well, bin_ = samples[i], wells[trains[i]], samples[i] // bin_samples
+        for lag in range(n_lags):
+            found[well]["zero"] += latest[well, lag]["count"] * (sample - latest[well, lag]["at"] < n_lags)
+        _add_one(latest[well, sample % n_lags], sample)
+        found[well]["near"] += _add_one(all_in_bin[well], bin_) - _add_one(trains_in_bin[trains[i]], bin_)
 
 
 @inline()

@@ -5,7 +5,7 @@ A package offers a class as an entry point in one of the groups `synchroscope.so
 """
 
 from synchroscope.stream._core.items import End, Notice, Probe, Source
-from synchroscope.stream._loop.detector_setup import SpikeDetector
+from synchroscope.stream._loop.plug_in_detector import SpikeDetector
 from synchroscope.stream._outputs.base import Output
 from synchroscope.stream._rules.evidence import Candidate
 from synchroscope.stream._rules.kind import Condition, RuleContext

@@ -115,7 +115,8 @@ def play_simulator(
             for item in simulator.items(chunk_s, duration_s):
                 yield item
                 while triggers and (trigger := triggers.receive(0)):
-                    simulator.stimulate(TriggerHeader.of(trigger).decided_s)
+                    header = TriggerHeader.of(trigger)
+                    simulator.stimulate(header.decided_s, header.well)
 
         _play(items, rig, stop, (lambda _: None) if child else say)
 

@@ -107,7 +107,7 @@ def arrange(
         raise ValueError("give groups or positions_um, not both")
     trains = [kept for group in trains if (kept := [c for c in group if c not in excluded])]
     if wells is not None:
-        _check_groups(trains, dict(zip(wells, in_wells, strict=True)))
+        check_groups(trains, wells)
     train = [-1] * n_channels
     for index, group in enumerate(trains):
         for channel in group:
@@ -137,10 +137,10 @@ def _divided(wells: Wells, n_channels: int) -> list[list[int]]:
     return divided
 
 
-def _check_groups(trains: list[list[int]], wells: Wells) -> None:
+def check_groups(trains: list[list[int]], wells: Wells) -> None:
     owners = {channel: name for name, own in wells.items() for channel in own}
     for group in trains:
-        if len(names := dict.fromkeys(owners[channel] for channel in group)) > 1:
+        if len(names := dict.fromkeys(owners[channel] for channel in group if channel in owners)) > 1:
             raise ValueError(
                 f"groups has {group!s:.60}, which lies in the wells {', '.join(names):.60}; split it"
             )

@@ -15,19 +15,18 @@ from synchroscope.detectors._stages.reference import (
     allocate_regression,
     regress_out,
     subtract_average,
-    subtract_by_well,
     subtract_median,
 )
+from synchroscope.detectors._stages.well_reference import allocate_well_reference, subtract_by_well
 
 
-def install_planned_stages(kernel: Kernel, reference_groups: list[list[int]]) -> None:
+def install_planned_stages(kernel: Kernel, reference_groups: list[list[int]], has_wells: bool) -> None:
     s = kernel.state
     if s.filter.notched:
         kernel.install(Place.NOTCH, _notch, s)
 
-    is_divided = len(s.wells) > 1 or len(s.groups.wells.items) < len(s.channels)
-    if is_divided and s.plan.reference in (Referencing.AVERAGE, Referencing.MEDIAN):
-        kernel.install(Place.REFERENCE, subtract_by_well, s)
+    if has_wells and s.plan.reference in (Referencing.AVERAGE, Referencing.MEDIAN):
+        kernel.install(Place.REFERENCE, subtract_by_well, allocate_well_reference(s))
     elif s.plan.reference == Referencing.AVERAGE:
         kernel.install(Place.REFERENCE, subtract_average, s)
     elif s.plan.reference == Referencing.MEDIAN:

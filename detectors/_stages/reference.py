@@ -22,7 +22,6 @@ from synchroscope.detectors._kernel.simd import (
     Mask,
     add_up,
     count_bits,
-    from_bits,
     get,
     median,
     put,
@@ -39,9 +38,8 @@ from synchroscope.detectors._kernel.state import (
     tile_and_lane,
     voltage,
 )
-from synchroscope.detectors._kernel.wells import channels_of, sum_of_terms, tiles_of
 from synchroscope.detectors._setup.groups import Lists
-from synchroscope.detectors._setup.plan import LEARNING_BLOCKS, Referencing
+from synchroscope.detectors._setup.plan import LEARNING_BLOCKS
 
 ORDINARY_SPREAD = 1.4 * MEAN_ABS
 """In noise levels: the most that noise alone leaves of |y_c / g_c - m|, on average over a group."""
@@ -79,7 +77,7 @@ def subtract_average(s: DetectorState, start: int, end: int) -> None:
     for now in range(start, end):
         count, total = 0, spread(0.0)
         for k in range(len(s.tiles)):
-            healthy = _healthy(s, k, now)
+            healthy = counts_in_reference(s, k, now)
             total = total + where(healthy, get(s.trace.y[k, slot(s.trace, now)]), 0.0)
             count += count_bits(to_bits(healthy))
         _subtract(s, now, add_up(total, s.scratch) / count if count > 1 else 0.0)
@@ -90,52 +88,15 @@ def subtract_median(s: DetectorState, start: int, end: int) -> None:
     for now in range(start, end):
         count, values = 0, s.scratch
         for k in range(len(s.tiles)):
-            y, bits = s.trace.y[k, slot(s.trace, now)], to_bits(_healthy(s, k, now))
+            y, bits = s.trace.y[k, slot(s.trace, now)], to_bits(counts_in_reference(s, k, now))
             for lane in range(LANES):
                 values[count] = y[lane]
                 count += bits >> lane & 1
         _subtract(s, now, median(values[:count]) if count > 1 else 0.0)
 
 
-@stage
-def subtract_by_well(s: DetectorState, start: int, end: int) -> None:
-    """The average or the median, as the two stages above would find it for each well alone."""
-    for now in range(start, end):
-        row = slot(s.trace, now)
-        for k in range(len(s.tiles)):
-            healthy = _healthy(s, k, now)
-            put(s.terms[k * LANES :], where(healthy, get(s.trace.y[k, row]), 0.0))
-            s.census[k]["healthy"] = to_bits(healthy)
-        for well in s.wells:
-            if well["first_group"] < well["end_group"]:
-                common = (
-                    _average(s, well) if s.plan.reference == Referencing.AVERAGE.value else _median(s, well)
-                )
-                s.trace.common[row, well["first_group"]] = common
-                for part in tiles_of(s, well):
-                    y = s.trace.y[part["index"], row]
-                    put(y, where(from_bits(part["bits"]), get(y) - common, get(y)))
-
-
 @inline()
-def _average(s: DetectorState, well: np.void) -> float:
-    count = 0
-    for part in tiles_of(s, well):
-        count += count_bits(s.census[part["index"]]["healthy"] & part["bits"])
-    return sum_of_terms(s, well) / count if count > 1 else 0.0
-
-
-@inline()
-def _median(s: DetectorState, well: np.void) -> float:
-    count, values = 0, s.scratch
-    for c in channels_of(s, well):
-        values[count] = s.terms[np.uint32(c)]
-        count += s.census[np.uint32(c // LANES)]["healthy"] >> (c & (LANES - 1)) & 1
-    return median(values[:count]) if count > 1 else 0.0
-
-
-@inline()
-def _healthy(s: DetectorState, k: int, now: int) -> Mask:
+def counts_in_reference(s: DetectorState, k: int, now: int) -> Mask:
     return (get(s.tiles[k]["state"]) == 0) & is_valid(s, k, now)
 
 

@@ -8,15 +8,16 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from synchroscope.detectors import Detector, Spikes
-from synchroscope.stream._config import Config
-from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._config import Config, check_wells
+from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.items import Notice, Trains
 from synchroscope.stream._core.limits import MAX_SAMPLE
 from synchroscope.stream._core.settings import Members
 from synchroscope.stream._core.train_map import TrainMap, plain
 from synchroscope.stream._loop.detector_setup import VoltageFormat, make_detector, probe_of
 from synchroscope.stream._loop.epoch import NO_SPIKES, BandPower, Batch, Opening, Sampling, edge_s, first_edge
-from synchroscope.stream._loop.signal_health import SignalHealth
+from synchroscope.stream._loop.plug_in_detector import PlugInDetector
+from synchroscope.stream._loop.signal_health import SignalHealth, artifacts_by_well
 from synchroscope.stream._loop.sorting import Sorting
 from synchroscope.stream._wire.format import make_table
 from synchroscope.stream._wire.messages import GapHeader, Table, TraceHeader
@@ -39,6 +40,7 @@ class Detection:
     def __init__(self, config: Config, form: VoltageFormat, live: bool) -> None:
         self.form = form
         self.detector = make_detector(config, form)
+        self._wells = {} if isinstance(self.detector, PlugInDetector) else self.detector.wells
         self.first_sample = self.next_sample = self.until_sample = 0
         self.failure = ""
         """A plug-in's fault must not end the run. After one, nothing is found until the next `begin`."""
@@ -69,8 +71,12 @@ class Detection:
             own for rule in config.trigger for own in config.measures.subsets_of(rule.subset)
         )
         # With no rule here, one downstream or on the record may still act on any of them.
-        self._watched = list(ruled) or [None, *(config.measures.subsets or ())]
+        subsets = list(ruled) or [None, *(config.measures.subsets or ())]
+        self._watched = [(subset, well) for subset in subsets for well in self._wells or [None]]
         self._train_map = self._map_trains()
+        if config.plate:
+            check_wells(config, self._train_map.wells)
+            self._note_channels_in_no_well()
         self._watched_map: TrainMap | None = None
         self._power: BandPower | None = None
         self._samples_before = 0
@@ -95,7 +101,9 @@ class Detection:
             self.sorting.follow(detector)
         if self._watched_map is not self._train_map:
             self._watched_map = self._train_map
-            detector.watch_shared_noise([self._channels_of(subset) for subset in self._watched])
+            detector.watch_shared_noise(
+                [self._wells[well] if well else self._channels_of(subset) for subset, well in self._watched]
+            )
         if features := self._config.features:
             rate_hz, index = self.form.sample_rate_hz, first_edge(self._time_s(0), features.bin_s)
             edge = round(edge_s(index, features.bin_s) * rate_hz) - first_sample
@@ -119,7 +127,7 @@ class Detection:
         if samples is not None:
             self.next_sample += len(samples)
         elif self._health and (detector := self.built_in):
-            self._health.review(detector)
+            self._health.review(detector, is_last=True)
         if self.failure:
             return None
         try:
@@ -134,16 +142,20 @@ class Detection:
 
     def flagged(self, spikes: Spikes) -> tuple[list[GapHeader], dict[str | None, float]]:
         """The artifacts that have ended and any shared noise; and by well, the start of an open artifact."""
-        gaps = []
-        for start, end in spikes.artifacts.tolist():
-            detail = "a glitch or a dropout on many channels at once"
-            gaps.append(GapHeader(self._time_s(start), self._time_s(end), "artifact", detail))
+        gaps: list[GapHeader] = []
+        if not (len(spikes.artifacts) or len(spikes.shared_noise) or spikes.artifact_since >= 0):
+            return gaps, {}
+        names: list[str | None] = [*self._wells] or [None]
+        for place, start, end in artifacts_by_well(spikes):
+            detail, well = "a glitch or a dropout on many channels at once", names[place]
+            gaps.append(GapHeader(self._time_s(start), self._time_s(end), "artifact", detail, well=well))
         for watched, start, end in spikes.shared_noise.tolist():
-            detail, subset = "noise, and not cells, caused the spikes", self._watched[watched]
+            detail, (subset, well) = "noise, and not cells, caused the spikes", self._watched[watched]
             gaps.append(
-                GapHeader(self._time_s(start), self._time_s(end), "shared_noise", detail, subset=subset)
+                GapHeader(self._time_s(start), self._time_s(end), "shared_noise", detail, 0, subset, well)
             )
-        return gaps, {} if spikes.artifact_since < 0 else {None: self._time_s(spikes.artifact_since)}
+        still_open = spikes.open_artifacts or {0: spikes.artifact_since}
+        return gaps, {names[place]: self._time_s(since) for place, since in still_open.items() if since >= 0}
 
     def blank(self, spikes: Spikes, stretches_s: list[tuple[float, float]]) -> None:
         """Tell a sorter, through these spikes, what it must not learn from."""
@@ -194,6 +206,13 @@ class Detection:
     def _warn(self, text: str, kind: str | None = None) -> None:
         self.warnings.append(Notice(text, kind))
 
+    def _note_channels_in_no_well(self) -> None:
+        config, form = self._config, self.form
+        left_out = config.measures.excluded.channels.union(config.detector.get("exclude") or ())
+        present = set(form.channel_numbers or range(form.n_columns))
+        if outside := sorted(present.difference(left_out, *self._wells.values())):
+            self._warn(f"these channels are in no well, and are left out: {listed(outside)}")
+
     def _channels_of(self, subset: str | None) -> list[int]:
         """Those of all the detector's trains that the subset touches, or may once its units are learned."""
         wanted, known = None, self._train_map.trains
@@ -213,7 +232,8 @@ class Detection:
             labels = ["+".join(str(names[channel]) for channel in own) for own in channels]
         points_um = np.array(self._positions_um or ())
         places_um = [points_um[own].mean(0).tolist() for own in channels] if len(points_um) else None
-        return TrainMap(plain(Trains(channels, labels, places_um)), self._config.measures)
+        trains = plain(Trains(channels, labels, places_um))
+        return TrainMap(trains, self._config.measures, plate=self._config.plate)
 
     def _detected(self, spikes: Spikes, opening: Opening | None = None) -> Detected:
         batch, unsorted = NO_SPIKES, None

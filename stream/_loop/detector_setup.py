@@ -1,75 +1,19 @@
 """Making the detector that a config and a stream's format call for."""
 
-from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
-from synchroscope.detectors import Detector, Spikes
-from synchroscope.measures._checks import SpikeGate
+from synchroscope.detectors import DETECTORS, Detector
 from synchroscope.stream._config import DETECTOR_KINDS, Config
 from synchroscope.stream._core.arguments import keywords
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._core.items import Probe, Voltage
+from synchroscope.stream._core.items import Probe, Trains, Voltage
+from synchroscope.stream._core.plate import PlateSettings
+from synchroscope.stream._loop.plug_in_detector import PlugInByWell, PlugInDetector
 from synchroscope.stream.files import read_probe
-
-
-class SpikeDetector(Protocol):
-    """A class that is made for each stretch between gaps, from `n_channels`, `sample_rate_hz` and its keys.
-
-    It is also given `uv_per_unit`, if it has that argument. Its samples count from the first that it gets.
-    """
-
-    train_channels: list[list[int]]
-    """The channels of each train."""
-
-    def update(self, chunk: NDArray[Any]) -> Spikes:
-        """Take `(samples, channels)`, and return the spikes that are now certain."""
-
-    def finish(self) -> Spikes:
-        """Return the remaining spikes."""
-
-
-class PlugInDetector:
-    """A lab's detector. The kernels downstream trust the order and the range of what they are given."""
-
-    def __init__(self, make: Callable[[], SpikeDetector]) -> None:
-        self._make = make
-        try:
-            self._detector: SpikeDetector | None = make()
-            self.train_channels = [list(map(int, own)) for own in self._detector.train_channels]
-        except ValueError:
-            raise
-        except (Exception, SystemExit) as error:
-            raise UserError(f"the detector could not be made ({error!r:.200}); mend the plug-in") from error
-        self._begin()
-
-    def restart(self) -> None:
-        self._detector = None
-        self._begin()
-
-    def update(self, chunk: NDArray[Any]) -> Spikes:
-        self._n_samples += len(chunk)
-        return self._checked(lambda detector: detector.update(chunk))
-
-    def finish(self) -> Spikes:
-        return self._checked(lambda detector: detector.finish())
-
-    def _begin(self) -> None:
-        self._gate, self._n_samples = SpikeGate(len(self.train_channels), 0.0), 0
-
-    def _checked(self, call: Callable[[SpikeDetector], Spikes]) -> Spikes:
-        self._detector = self._detector or self._make()
-        spikes = call(self._detector)
-        if spikes.until_sample > self._n_samples:
-            raise ValueError(f"until_sample is {spikes.until_sample} after {self._n_samples} samples")
-        if not len(spikes.sample) == len(spikes.channel) == len(spikes.amplitude):
-            raise ValueError("the columns of its spikes differ in length")
-        self._gate.admit(spikes.sample, spikes.train, max(0, spikes.until_sample))
-        return spikes
 
 
 class VoltageFormat(NamedTuple):
@@ -136,7 +80,15 @@ def probe_in(file: str) -> Probe:
     return _read(path, path.stat().st_mtime_ns if path.exists() else 0)
 
 
-def make_detector(config: Config, form: VoltageFormat) -> Detector | PlugInDetector:
+def channels_by_well(plate: PlateSettings, form: VoltageFormat) -> dict[str, list[int]]:
+    present = sorted(form.channel_numbers or range(form.n_columns))
+    plate.check_channels(present)
+    names = form.by_channel(form.channel_names, "") if form.channel_names else range(form.n_channels)
+    found = plate.divide(Trains([[channel] for channel in present], [str(names[own]) for own in present]))
+    return {name: [present[number] for number in own] for name, own in found.items()}
+
+
+def make_detector(config: Config, form: VoltageFormat) -> Detector | PlugInDetector | PlugInByWell:
     options = dict(config.detector)
     kind = DETECTOR_KINDS.needed(options.pop("kind"))
     takes = keywords(kind)
@@ -154,7 +106,12 @@ def make_detector(config: Config, form: VoltageFormat) -> Detector | PlugInDetec
         supplied |= {key: value for key, value in geometry.items() if options.get(key) is None}
     options |= {name: value for name, value in supplied.items() if name in takes}
 
-    def make() -> Any:
-        return kind(form.n_channels, form.sample_rate_hz, **options)
+    def make(n_channels: int = form.n_channels, options: dict[str, Any] = options) -> Any:
+        return kind(n_channels, form.sample_rate_hz, **options)
 
-    return make() if issubclass(kind, Detector) else PlugInDetector(make)
+    if not config.plate:
+        return make() if issubclass(kind, Detector) else PlugInDetector(make)
+    wells = channels_by_well(config.plate, form)
+    if kind in DETECTORS.values():  # A subclass may mix the channels that it is given.
+        return cast(Detector, make(options=options | {"wells": wells}))
+    return PlugInByWell(make, form.n_channels, options, wells, excluded)

@@ -1,6 +1,6 @@
 """Compiling every kernel that a config needs, and checking its values, before data flows."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Set
 from contextlib import closing
 from functools import partial
 
@@ -13,7 +13,7 @@ from synchroscope.stream._config import Config, parse_config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import SpikeBlock, Trains, Voltage
 from synchroscope.stream._core.plate import PlateSettings
-from synchroscope.stream._core.settings import BlankingSettings, MeasureSettings
+from synchroscope.stream._core.settings import BlankingSettings, MeasureSettings, Members
 from synchroscope.stream._loop.detector_setup import VoltageFormat, make_detector, probe_in
 from synchroscope.stream._loop.exclusion import check_exclusions
 from synchroscope.stream._loop.loop import Loop
@@ -134,6 +134,7 @@ def _warm_up_measure(measure: Measure) -> None:
 
 def _warm_up_detector(config: Config, make: _MakeLoop) -> None:
     n_channels, rate_hz = _plausible_format(config)[:2]
+    config = _with_known_wells(config, n_channels)
     plain = replace(config.measures, exclude=(), subsets=None, between=None)
     rules = tuple(rule.on_all_trains() for rule in config.trigger[:1])
     with closing(make(replace(config, sorter=None, measures=plain, trigger=rules), lambda _: None)) as loop:
@@ -159,11 +160,11 @@ def _warm_up_rules(config: Config, rules: _Rules, make: _MakeLoop) -> None:
     chance = replace(config.chance, timescale_s=0.5)
     block = SpikeBlock(0.6 + np.arange(n_trains) * 1e-4, np.arange(n_trains), n_trains, 2.1, trains=trains)
     heard: list[Message] = []
+    config = replace(config, trigger=rules)
     if config.plate:
-        rules = tuple(replace(rule, wells=None, levels=None) for rule in rules)
-        config = replace(config, plate=PlateSettings({"A1": (0, 1)}), blanking=BlankingSettings(), outputs={})
+        config = _on_plate(config, PlateSettings({"A1": (0, 1)}))
     with closing(
-        make(replace(config, trigger=rules, measures=measures, chance=chance), heard.append)
+        make(replace(config, measures=measures, chance=chance), heard.append)
     ) as loop:
         loop.update(block)
         loop.finish()
@@ -180,7 +181,10 @@ def _plausible_format(config: Config) -> VoltageFormat:
     )
     places = probe_in(config.probe.file).positions_um if config.probe.file else options.get("positions_um")
     by_channel = (places, options.get("shanks"), options.get("adc_groups"))
-    n_channels = next((len(own) for own in by_channel if own is not None), 0) or max(named, default=0) + 8
+    n_channels = next((len(own) for own in by_channel if own is not None), 0) or _enough_channels(
+        config, named
+    )
+    config = _with_known_wells(config, n_channels)
     errors = []
     for rate_hz in _RATES_HZ:
         try:
@@ -190,3 +194,27 @@ def _plausible_format(config: Config) -> VoltageFormat:
         else:
             return form
     raise UserError(f"detector: {errors[0]}")
+
+
+def _enough_channels(config: Config, named: Set[int]) -> int:
+    """For those that the detector's options name, and for the wells."""
+    plate = config.plate or PlateSettings()
+    in_wells = (Members.of(own, name).channels for name, own in (plate.wells or {}).items())
+    on_grid = (plate.channels_per_well or 0) * (plate.columns or 0) * (plate.rows or 0)
+    return max(on_grid, max(set(named).union(*in_wells), default=0) + 8)
+
+
+def _with_known_wells(config: Config, n_channels: int) -> Config:
+    """Where only the data can say what the wells are, one well stands in for them."""
+    if not (plate := config.plate):
+        return config
+    if not plate.names or any(Members.of(own, name).units for name, own in (plate.wells or {}).items()):
+        excluded = config.measures.excluded.channels.union(config.detector.get("exclude") or ())
+        plate = PlateSettings({"A1": tuple(sorted(set(range(n_channels)) - excluded)[:16]) or (0,)})
+    return _on_plate(config, plate)
+
+
+def _on_plate(config: Config, plate: PlateSettings) -> Config:
+    """With nothing that names a well of the config's own plate."""
+    rules = tuple(replace(rule, wells=None, levels=None) for rule in config.trigger)
+    return replace(config, plate=plate, trigger=rules, blanking=BlankingSettings(), outputs={})

@@ -3,21 +3,21 @@
 import numpy as np
 import pytest
 
-from synchroscope.detectors import DETECTORS, AdaptiveThreshold, ChannelState, SharedSpikes
+from synchroscope.detectors import DETECTORS, AdaptiveThreshold, ChannelState
 from tests.detectors.hostile import hostile
 from tests.detectors.signals import RATE, assert_same, join
 
-N_CHANNELS = 84
+N_CHANNELS = 116
 WELLS = {
     "A1": [*range(1, 17, 2)],
     "A2": [*range(2, 22, 2)],  # Between the channels of A1.
     "A3": [22, 23],  # Both are excluded.
     "B1": [*range(24, 32)],
-    "B2": [*range(35, 70)],  # In three tiles, and in two words of marks.
-    "B3": [*range(70, 82)],
+    "B2": [*range(35, 102)],  # In five tiles, and in two words of marks.
+    "B3": [*range(102, 114)],
 }
 EXCLUDE = [4, 22, 23, 40]
-GROUPS = [[72, 70, 71], [3, 1]]
+GROUPS = [[104, 102, 103], [3, 1]]
 POSITIONS = {
     "positions_um": [[0.1 * (c % 2), 20.0 * (c % 12)] for c in range(N_CHANNELS)],  # The wells overlap.
     "radius_um": 40.0,
@@ -78,7 +78,7 @@ def compare_with_wells_alone(x, kind, options, seed=0):
         for part, now in zip(parts, cuts, strict=False):
             if since := (part.open_artifacts or {}).get(place):
                 assert any(start == since < now <= end for start, end in expected.artifacts.tolist())
-    assert (plate.flags[[0, 17, 33, 83]] == ChannelState.EXCLUDED).all()
+    assert (plate.flags[[0, 17, 33, 115]] == ChannelState.EXCLUDED).all()
     return len(found), len(found.artifacts), len(found.shared_noise)
 
 

@@ -150,7 +150,8 @@ def simulate(
     story: Annotated[
         str,
         Option(
-            help="paper, volleys, poisson, shared_noise, evoked, bursts, wave, probe, hippocampus or culture."
+            help="paper, volleys, poisson, shared_noise, evoked, bursts, wave, probe, hippocampus, culture "
+            "or plate."
         ),
     ] = "paper",
     firing_rate: Annotated[float, Option(help="Background rate of each cell in Hz.")] = 5.0,

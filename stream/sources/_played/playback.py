@@ -177,6 +177,8 @@ class SimulatorSource(PlayedSource):
         duration_s: Annotated[float, Meta(gt=0)] = math.inf,
         speed: float = 1.0,
         rate_hz: float | None = None,
+        channels_per_well: Annotated[int, Meta(ge=1)] = 16,
+        columns: Annotated[int, Meta(ge=1)] = 6,
     ) -> None:
         self._simulator = Simulator(
             n_channels,
@@ -186,9 +188,12 @@ class SimulatorSource(PlayedSource):
             dead_channels=dead_channels,
             seed=seed,
             rate_hz=rate_hz,
+            channels_per_well=channels_per_well,
+            columns=columns,
         )
         super().__init__(f"simulator ({story})", self._simulator.items(chunk_s, duration_s), speed)
 
     def stimulate(self, trigger: dict[str, Any]) -> None:
         """Take a trigger's header. The stimulus is given at the moment of the decision."""
-        self._simulator.stimulate(TriggerHeader.parse(trigger).decided_s)
+        header = TriggerHeader.parse(trigger)
+        self._simulator.stimulate(header.decided_s, header.well)

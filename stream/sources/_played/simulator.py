@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from synchroscope.stream._core.errors import UserError, nearest
 from synchroscope.stream._core.items import Events, Probe, Signal, Voltage
 from synchroscope.stream._core.limits import MAX_CHANNELS
+from synchroscope.stream._core.plate import place_of
 from synchroscope.stream.sources._played.stories import (
     PERIOD_S,
     STORIES,
@@ -30,6 +31,7 @@ _UV_PER_UNIT = 0.195
 _NOISE_UV = 10.0
 _FIELD_HZ, _FIELD_UV = np.array([1.25, 7.0, 38.0]), np.array([150.0, 90.0, 20.0])
 _REFRACTORY_S = 0.003
+_ALL_WELLS = -1
 
 
 class _Answer(NamedTuple):
@@ -46,7 +48,7 @@ class Simulator:
 
     docs/simulator.md describes the stories, which are drawn 16 s at a time. `dead_channels` are flat: by
     default the last one, in `paper`. Each cell fires at `firing_rate_hz` in the background, by default 5 Hz;
-    `rate_hz` is its older name.
+    `rate_hz` is its older name. `channels_per_well` and `columns` lay out wells, as they do in `[plate]`.
 
     Attributes:
         probe: The channels' positions in the story `probe`, and otherwise None.
@@ -63,6 +65,8 @@ class Simulator:
         dead_channels: Sequence[int] | None = None,
         seed: int = 0,
         rate_hz: float | None = None,
+        channels_per_well: int = 16,
+        columns: int = 6,
     ) -> None:
         if firing_rate_hz is not None and rate_hz is not None:
             raise UserError("rate_hz is the older name of firing_rate_hz; give only the latter")
@@ -79,6 +83,8 @@ class Simulator:
             raise UserError(f"the simulator's story {story!r} is unknown; {nearest(str(story), STORIES)}")
         if seed < 0:
             raise UserError(f"the simulator's seed is {seed}; give 0 or more")
+        if min(channels_per_well, columns) < 1:
+            raise UserError("the simulator's channels_per_well and columns must be 1 or more")
         if not all(0 <= channel < n_channels for channel in dead_channels):
             raise UserError(f"dead_channels must lie between 0 and {n_channels - 1}")
         self.n_channels, self.sample_rate_hz = n_channels, float(sample_rate_hz)
@@ -89,8 +95,10 @@ class Simulator:
         self._period_spikes = lru_cache(maxsize=4)(self._draw_spikes)
         self._period_noise = lru_cache(maxsize=2)(self._draw_shared_noise)
         self._period_inputs = lru_cache(maxsize=2)(self._draw_inputs)
-        self._answer = lru_cache(maxsize=64)(self._draw_answer)
-        self._responses: list[int] = []
+        self._answer = lru_cache(maxsize=512)(self._draw_answer)
+        self._responses: list[tuple[int, int]] = []
+        """The sample and the well of each, in order."""
+        self._columns = columns
         self._rendered = 0
 
         rng = np.random.default_rng([seed, 0])
@@ -103,7 +111,7 @@ class Simulator:
         self._waveforms = (cells.waveforms_uv / _UV_PER_UNIT).astype(np.float32)
         self._shared_gain = rng.uniform(0.7, 1.3, n_channels).astype(np.float32) / _UV_PER_UNIT
         alive = np.flatnonzero(~np.isin(cells.channels[:, 0], self._dead))
-        self._population = Population(len(cells.channels), alive, rate_hz, seed)
+        self._population = Population(len(cells.channels), alive, rate_hz, seed, 0.0, channels_per_well)
         self.probe = cells.probe
         self.wave_delays_s = wave_delays_s(self._population) if story == "wave" else None
 
@@ -119,28 +127,38 @@ class Simulator:
             reach, silence = (
                 round(s * self.sample_rate_hz) for s in (response.reach_s, response.silence_s[1])
             )
-            first = bisect.bisect_left(self._responses, start_sample - max(reach, silence))
-            for at in self._responses[first : bisect.bisect(self._responses, stop_sample + reach)]:
-                evoked, silent_until = self._answer(at)
+            for at, well in self._responses_within(start_sample - max(reach, silence), stop_sample + reach):
+                evoked, silent_until = self._answer(at, well)
                 is_silenced = (spikes[0] >= at) & (spikes[0] < silent_until[spikes[1]])
                 is_due = (evoked[0] >= start_sample) & (evoked[0] < stop_sample)
                 spikes = np.concatenate([spikes[:, ~is_silenced], evoked[:, is_due]], axis=1)
             spikes = spikes[:, np.argsort(spikes[0], kind="stable")]
         return spikes[0], spikes[1]
 
-    def stimulate(self, time_s: float) -> None:
+    def stimulate(self, time_s: float, well: str | None = None) -> None:
         """Give a stimulus at this time on the sample clock. The story says what the cells then do.
 
         If its samples have been made already, the response comes as soon as it still can. The cells ignore a
-        stimulus whose evoked spikes would overlap those of another.
+        stimulus whose evoked spikes would overlap those of another. With a `well`, such as "B3", it reaches
+        only the cells there, and none if the simulator has no such well.
         """
         if not math.isfinite(time_s):
             raise UserError(f"a stimulus is at {time_s} s; give a time on the sample clock")
+        number = _ALL_WELLS
+        if well is not None:
+            if not (place := place_of(well)) or place[1] >= self._columns:
+                return
+            number = place[0] * self._columns + place[1]
         if response := self._story.response:
             apart = round((2 * response.reach_s + _REFRACTORY_S) * self.sample_rate_hz)
             at = max(round((time_s + response.delay_s) * self.sample_rate_hz), self._rendered + apart)
-            if bisect.bisect(self._responses, at - apart) == bisect.bisect(self._responses, at + apart):
-                bisect.insort(self._responses, at)
+            near = self._responses_within(at - apart + 1, at + apart)
+            if not any(number in (other, _ALL_WELLS) or other == _ALL_WELLS for _, other in near):
+                bisect.insort(self._responses, (at, number))
+
+    def _responses_within(self, first: int, last: int) -> list[tuple[int, int]]:
+        start, stop = (bisect.bisect(self._responses, (sample,)) for sample in (first, last + 1))
+        return self._responses[start:stop]
 
     def items(
         self, chunk_s: float = 0.005, duration_s: float = math.inf
@@ -203,7 +221,7 @@ class Simulator:
             found.append(spikes[:, slice(*spikes[0].searchsorted([start_sample, stop_sample]))])
         return np.concatenate(found, axis=1)
 
-    def _draw_answer(self, at: int) -> _Answer:
+    def _draw_answer(self, at: int, well: int) -> _Answer:
         """A cell that fires of its own accord at the time has no evoked spike."""
         response, cells, rate_hz = self._story.response, self._population, self.sample_rate_hz
         assert response
@@ -218,7 +236,10 @@ class Simulator:
         due[units] = samples
         is_rested = ~np.isin(units, own[np.abs(own_samples - due[own]) <= rest])
         silences = np.round(rng.uniform(*response.silence_s, cells.n_cells) * rate_hz).astype(np.int64)
-        return _Answer(np.stack([samples, units])[:, is_rested], at + silences)
+        is_reached = (self._channels[:, 0] // cells.channels_per_well == well) | (well == _ALL_WELLS)
+        return _Answer(
+            np.stack([samples, units])[:, is_rested & is_reached[units]], at + silences * is_reached
+        )
 
     def _draw_inputs(self, period: int) -> list[tuple[Ints, Events | Signal]]:
         """Each with the samples of its rows."""

@@ -10,7 +10,7 @@ from synchroscope.stream._core.items import Events, Probe, Signal
 
 StoryName = Literal[
     "paper", "volleys", "poisson", "shared_noise", "evoked", "bursts", "wave", "probe",
-    "hippocampus", "culture",
+    "hippocampus", "culture", "plate",
 ]  # fmt: skip
 Floats = NDArray[np.float64]
 Firing = tuple[Floats, NDArray[np.int64]]
@@ -28,6 +28,7 @@ _WAVE_S, _WAVE_JITTER_S = 0.008, 0.0001
 _MIDDLES_S = np.arange(0.5, PERIOD_S, dtype=np.float64)
 _RUN_S, _RUN_LINE, _THETA_HZ = (8.0, 15.0), 3, 8.0
 _DRIFT_PERIODS_S, _DRIFT_DEPTH = np.array([170.0, 430.0]), 0.18
+_WELLS_IN_TURN, _SPARSE_WELL, _SILENT_WELL = 8, 2, 5
 
 
 class Cells(NamedTuple):
@@ -77,6 +78,7 @@ class Population(NamedTuple):
     """For what stays the same from one period to the next."""
     start_s: float = 0.0
     """Of the period that is drawn, for what changes more slowly."""
+    channels_per_well: int = 16
 
 
 class Response(NamedTuple):
@@ -245,6 +247,32 @@ def _evoked_spikes(rng: np.random.Generator, cells: Population) -> Firing:
     return rng.uniform(-0.015, 0.015, len(which)), which
 
 
+def _in_living_wells(cells: Population) -> Population:
+    wells = cells.alive // cells.channels_per_well
+    return cells._replace(alive=cells.alive[wells % _WELLS_IN_TURN != _SILENT_WELL])
+
+
+def _plate(rng: np.random.Generator, cells: Population) -> Firing:
+    """A culture in each well, with its own rate and pace of network bursts. Some are sparse or silent."""
+    living = _in_living_wells(cells).alive
+    wells, parts = living // cells.channels_per_well, []
+    for well in np.unique(wells).tolist():
+        gain, apart_s = np.random.default_rng([cells.seed, 3, well]).uniform((0.3, 2.0), (0.8, 6.0))
+        is_sparse = well % _WELLS_IN_TURN == _SPARSE_WELL
+        own = cells._replace(
+            alive=living[wells == well], rate_hz=cells.rate_hz * (0.01 if is_sparse else gain)
+        )
+        parts.append(background(rng, own))
+        bursts_s = np.cumsum(apart_s * rng.uniform(0.5, 1.5, PERIOD_S + 2)) - apart_s * rng.uniform()
+        for at_s in () if is_sparse else bursts_s[(bursts_s > 0.3) & (bursts_s < PERIOD_S - 0.3)]:
+            parts.append(_population_burst(rng, own.alive, at_s, 0.04, 5.0))
+    return _joined((np.empty(0), living[:0]), *parts)
+
+
+def _evoked_in_wells(rng: np.random.Generator, cells: Population) -> Firing:
+    return _evoked_spikes(rng, _in_living_wells(cells))
+
+
 STORIES: dict[StoryName, Story] = {
     "paper": Story(_paper),
     "volleys": Story(volleys_at(_MIDDLES_S)),
@@ -256,4 +284,5 @@ STORIES: dict[StoryName, Story] = {
     "probe": Story(volleys_at(np.arange(0.125, PERIOD_S, 0.25)), cells=cells_along_a_probe),
     "hippocampus": Story(_hippocampus, response=Response(0.015, silence_s=(0.1, 0.2)), inputs=_running),
     "culture": Story(_culture, response=Response(0.045, _evoked_spikes, 0.015)),
+    "plate": Story(_plate, response=Response(0.045, _evoked_in_wells, 0.015)),
 }
