@@ -235,7 +235,7 @@ def _output(plan: Plan, groups: ChannelGroups, rate_hz: float) -> OutputBuffers:
     )
 
 
-def _stretches(wells: NDArray[np.void], name: str, lengths: Sequence[int]) -> None:
+def _stretches(wells: NDArray[np.void], name: str, lengths: Sequence[int] | NDArray[np.intp]) -> None:
     wells[f"end_{name}"] = np.cumsum(lengths)
     wells[f"first_{name}"] = wells[f"end_{name}"] - lengths
 
@@ -275,8 +275,8 @@ def allocate(
     _stretches(wells, "channel", sizes := list(map(len, in_wells)))
     channels["well"][groups.wells.items] = np.repeat(np.arange(len(wells)), sizes)
 
-    def count_by_well(of_channels: Any) -> list[int]:
-        return np.bincount(channels["well"][of_channels], minlength=len(wells)).tolist()
+    def count_by_well(of_channels: Any) -> NDArray[np.intp]:
+        return np.bincount(channels["well"][of_channels], minlength=len(wells))
 
     _stretches(wells, "group", count_by_well([members[0] for members in reference_groups]))
     wells["n_trains"] = count_by_well(groups.members.items[groups.members.start[:-1]])

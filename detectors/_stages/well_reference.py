@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope._jit import inline
+from synchroscope._jit import as_int, inline
 from synchroscope.detectors._kernel.simd import LANES, get, larger, median, put, smaller, spread, where
 from synchroscope.detectors._kernel.stages import stage
 from synchroscope.detectors._kernel.state import DetectorState, aligned, slot, tile_and_lane
@@ -111,7 +111,7 @@ def _median_by_sorting(r: WellReference, values: NDArray[np.float32]) -> None:
             rising = larger(held, rising)
         put(values[n_sorted], rising)
     for i in range(LANES):
-        count = max(np.int64(r.counts[i]), 1)
+        count = max(as_int(r.counts[i]), 1)
         r.common[i] = np.float64(values[(count - 1) // 2, i] + values[count // 2, i]) / 2
 
 

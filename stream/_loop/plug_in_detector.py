@@ -82,7 +82,7 @@ class PlugInByWell:
         excluded: Set[int],
     ) -> None:
         _check_options(options, n_channels, wells)
-        self.wells = {name: list(own) for name, own in wells.items() if not excluded.issuperset(own)}
+        self.wells = {name: list(own) for name, own in wells.items() if not excluded >= set(own)}
         self._channels = [np.array(own, np.int32) for own in self.wells.values()]
         self._detectors = [
             PlugInDetector(partial(_watching, make, len(own), _in_well(options, own)))

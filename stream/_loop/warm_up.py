@@ -163,9 +163,7 @@ def _warm_up_rules(config: Config, rules: _Rules, make: _MakeLoop) -> None:
     config = replace(config, trigger=rules)
     if config.plate:
         config = _on_plate(config, PlateSettings({"A1": (0, 1)}))
-    with closing(
-        make(replace(config, measures=measures, chance=chance), heard.append)
-    ) as loop:
+    with closing(make(replace(config, measures=measures, chance=chance), heard.append)) as loop:
         loop.update(block)
         loop.finish()
     for notice in (NoticeHeader.of(message) for message in heard if message.topic == "notice"):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from synchroscope.detectors import DETECTORS, AdaptiveThreshold, ChannelState
+from synchroscope.detectors import DETECTORS, AdaptiveThreshold, ChannelState, SharedSpikes
 from tests.detectors.hostile import hostile
 from tests.detectors.signals import RATE, assert_same, join
 
@@ -110,3 +110,16 @@ def test_a_well_gives_what_it_would_alone(voltage, kind, options):
 def test_what_does_not_fit_the_wells_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         AdaptiveThreshold(9, RATE, **{"wells": {"A1": range(4), "A2": range(4, 8)}} | options)
+
+
+def test_trains_of_different_wells_share_no_spikes():
+    """Trains 0 and 2 see one cell. All 200 trains have each spike at the same sample, as if by crosstalk."""
+    samples = np.arange(100) * 3000
+    trains = np.arange(200)
+    wells = [0, 1, 0, *range(2, 199)]
+    shared = SharedSpikes(200, RATE, wells)
+    shared.update(samples.repeat(200), np.tile(trains, 100))
+    alone = SharedSpikes(2, RATE)
+    alone.update(samples.repeat(2), np.tile([0, 1], 100))
+    assert shared.suggested_groups() == [[0, 2]]
+    assert shared.zero_lag_share() == alone.zero_lag_share() > 0.9

@@ -180,3 +180,23 @@ def test_the_culture_drifts_and_each_stimulus_evokes_a_spike_in_half_of_the_cell
         simulator.stimulate(time_s)
     n_evoked = len(simulator.spikes(0, 12 * RATE)[0]) - (samples < 12 * RATE).sum()
     assert n_evoked / 100 / 20 == pytest.approx(0.5, abs=0.05)
+
+
+def test_the_wells_of_a_plate_burst_at_their_own_times():
+    samples, channels = Simulator(96, story="plate").spikes(0, 32 * RATE)
+    counts = np.histogram2d(channels // 16, samples, [np.arange(7), np.arange(641) * 1500])[0]
+    assert counts[5].sum() == 0 < counts[2].sum() < 50
+    bursting = counts[[0, 1, 3, 4]]
+    assert ((bursting > 20).sum(axis=1) >= 4).all()
+    assert (np.corrcoef(bursting)[np.triu_indices(4, 1)] < 0.3).all()
+
+
+def test_a_stimulus_reaches_only_the_well_that_the_trigger_names():
+    source = SimulatorSource(48, story="plate", channels_per_well=8, columns=3)
+    before = set(zip(*source._simulator.spikes(0, RATE), strict=True))
+    trigger = {"name": "burst", "time_s": 0.5, "decided_s": 0.5, "value": 1, "sent_unix_s": 0}
+    for well in "A2", "B1", "B3", "A4", "left":  # B3 is silent, and the last two are not on the plate.
+        source.stimulate(trigger | {"well": well})
+    after = set(zip(*source._simulator.spikes(0, RATE), strict=True))
+    assert before < after
+    assert {channel // 8 for _, channel in after - before} == {1, 3}
