@@ -136,7 +136,7 @@ class Tab(WebSocketHandler):
         if self._refusal:
             raise UserError(self._refusal)
         if isinstance(command, Calibrate):
-            feed.calibration.start(command.chance_per_minute)
+            feed.calibration.start(command.chance_per_minute, command.well)
             return
         method, arguments = str(command.__struct_config__.tag), msgspec.structs.asdict(command)
         # An engine of the first release knows no previews. It states no threshold's unit and no rule's kind.

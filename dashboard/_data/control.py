@@ -93,7 +93,7 @@ class _FoundLevels(msgspec.Struct):
 class CalibrationProcess:
     """`synchroscope calibrate` on the running engine, in a process of its own so that the page stays live.
 
-    One at a time, for all tabs. `state` is None, or holds the budget and then `rules` or `problem`.
+    One at a time, for all tabs. `state` is None, or holds the budget and the well, and then `rules` or `problem`.
     """
 
     def __init__(self, address: str) -> None:
@@ -101,17 +101,18 @@ class CalibrationProcess:
         self._address = address
         self._process: subprocess.Popen[bytes] | None = None
 
-    def start(self, chance_per_minute: float) -> None:
+    def start(self, chance_per_minute: float, well: str | None = None) -> None:
         if self._process is not None and self._process.poll() is None:
             raise UserError("a calibration is running already; wait for its result")
         flags = [f"--engine={self._address}", f"--chance-per-minute={chance_per_minute}", "--json"]
+        flags += [] if well is None else [f"--well={well}"]
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "synchroscope", "calibrate", *flags],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
         )
-        self.state = {"budget": chance_per_minute}
+        self.state = {"budget": chance_per_minute, "well": well}
         threading.Thread(target=self._collect, args=(self._process, self.state), daemon=True).start()
 
     def _collect(self, process: subprocess.Popen[bytes], asked: dict[str, Any]) -> None:

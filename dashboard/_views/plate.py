@@ -218,8 +218,10 @@ def _reading(
 ) -> Reading:
     if own is None:
         return Reading("…", "unknown")
-    if not (own.n_trains and own.observed_s):
-        return Reading("not observed" if own.n_trains else "no trains", "unknown")
+    if not own.n_trains:
+        return Reading("no spikes", "silent")
+    if not own.observed_s:
+        return Reading("unseen", "unknown")
     if not own.n_active:
         return Reading("silent", "silent")
     if choice == "rate":
@@ -247,6 +249,8 @@ def _rounded(number: float) -> str:
 
 
 def _details(own: WellFigures, measure: str) -> list[str]:
+    if not own.n_trains:
+        return ["The data has no train of this well, or all are excluded"]
     title, direction, found = STANDARD[measure].title, STANDARD[measure].direction, own.synchrony
     rate = f", at {_rounded(own.rate_hz)} Hz" if math.isfinite(own.rate_hz) else ""
     lines = [

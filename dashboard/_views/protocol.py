@@ -125,6 +125,7 @@ class StartBlocks(_Asked, tag="start_blocks"):
 
 class Calibrate(Struct, tag="calibrate"):
     chance_per_minute: Annotated[float, Meta(gt=0, le=1e6)]
+    well: str | None = None
 
 
 Command = Arm | Disarm | SetLevel | SetThreshold | Exclude | Include | Note | StartBlocks

@@ -99,7 +99,7 @@ def _live(feed: LiveFeed, history: PageHistory, trains: Tile) -> Strip:
     waiting: tuple[str, Tone, str] = "NO DATA", "warning", f"The engine is waiting for data from {source}."
     headline, tone, alarm = states.get(status.state, waiting)
     if history.well and not history.epochs and not alarm:
-        alarm = f"Well {history.well} has no trains."
+        alarm = f"The data has no train of well {history.well}."
     loud = _banners(whole, feed.history.marks)
     notes = [text for text in status.warnings if not any(b.repeats(text) for b in loud)]
     return Strip(
@@ -128,7 +128,7 @@ def _recorded(feed: RecordedFeed, history: PageHistory, trains: Tile) -> Strip:
         Tile("Triggers", n_left, f"of {count(fates.total(), 'decision')}"),
     ]
     loud = _shared_spikes(history.notices.shared_spikes)
-    alarm = f"Well {history.well} has no trains." if history.well and not history.epochs else ""
+    alarm = f"The data has no train of well {history.well}." if history.well and not history.epochs else ""
     return Strip(state, tiles, alarm, tuple(filter(None, (feed.problem, *history.notices.texts))), loud)
 
 

@@ -194,7 +194,7 @@ class TabView:
 def engine_parts(feed: Feed, history: PageHistory) -> Parts:
     if not isinstance(feed, LiveFeed):
         return {"has_missed": history.marks.has_missed}
-    status = history.status
+    status, calibration = history.status, feed.calibration.state
     units = (f"unit:{name}" for name in status.excluded_units or ())
     return {
         "engine": {
@@ -203,7 +203,7 @@ def engine_parts(feed: Feed, history: PageHistory) -> Parts:
             "schedule": status.schedule,
         },
         "excluded": ", ".join(filter(None, (ranges_of(status.excluded), *units))),
-        "calibration": feed.calibration.state,
+        "calibration": calibration if calibration and calibration["well"] == history.well else None,
     }
 
 

@@ -24,7 +24,7 @@ _N_RECENT = 12
 class WellFigures(NamedTuple):
     """`rate_hz` is the mean of the active trains. The shares are of the time that the well was watched.
 
-    `synchrony` is None if no chance level is known, and `has_windows` says whether one was sought.
+    `synchrony` is None if the well `has_windows` of chance with too few spikes in them, or has none.
     """
 
     n_trains: int
@@ -79,17 +79,28 @@ class PlateStretch:
         return self._start_s - self._last.offset_s, self._end_s - self._last.offset_s
 
     def figures(self, measure: str) -> PlateFigures:
-        counts = np.zeros(self._last.n_trains)
-        for rows in self._counted_spikes():
-            counts += np.bincount(rows["train"], minlength=len(counts))
         marks, chance = _gathered(self._marks, WELL_MARKS), _gathered(self._chance, WELL_CHANCE)
         chance = chance[(chance["time_s"] >= self._start_s) & (chance["end_s"] <= self._end_s)]
+        judged_s, found = np.zeros((2, self._last.n_trains)), {}
+        for name, (number, (_, trains, since_s)) in self._wells.items():
+            windows = _windows(chance[(chance[WELL] == number) & (chance["time_s"] >= since_s)], measure)
+            span_s = (windows["time_s"][0], windows["end_s"].max()) if len(windows) else None
+            found[name], judged_s[:, trains] = (pooled(windows), span_s), np.array(span_s or (0, 0))[:, None]
+        counts, judged = np.zeros((2, self._last.n_trains))
+        for rows in self._counted_spikes():
+            times_s, own = rows["time_s"], rows["train"].astype(np.intp)
+            counts += np.bincount(own, minlength=len(counts))
+            judged += np.bincount(
+                own, (judged_s[0][own] <= times_s) & (times_s <= judged_s[1][own]), len(counts)
+            )
         wells = {}
         for name, (number, (_, trains, since_s)) in self._wells.items():
-            own = _marks_of(marks, number)
-            observed_s = sum(map(length_s, self._seen_s(own, since_s)))
+            own_marks, (synchrony, span_s) = _marks_of(marks, number), found[name]
+            seen_s = np.concatenate(self._seen_s(own_marks, since_s))
+            observed_s = length_s(seen_s)
             active = counts[trains][is_active(counts[trains], observed_s)]
-            windows = _windows(chance[chance[WELL] == number], measure)
+            if span_s and not has_enough_spikes(judged[trains], length_s(within(seen_s, *span_s))):
+                synchrony = None
             wells[name] = WellFigures(
                 n_trains=len(trains),
                 n_active=len(active),
@@ -97,11 +108,11 @@ class PlateStretch:
                 observed_s=observed_s,
                 rate_hz=float(active.mean()) / observed_s if len(active) and observed_s else math.nan,
                 has_enough_spikes=has_enough_spikes(counts[trains], observed_s),
-                synchrony=pooled(windows),
-                has_windows=bool(len(windows)),
-                artifact_share=self._share(own, Mark.GAP),
-                noise_share=self._share(own, Mark.SHARED_NOISE),
-                n_triggers=int(np.count_nonzero(own["kind"] == Mark.FIRED)),
+                synchrony=synchrony,
+                has_windows=span_s is not None,
+                artifact_share=self._share(own_marks, Mark.GAP),
+                noise_share=self._share(own_marks, Mark.SHARED_NOISE),
+                n_triggers=int(np.count_nonzero(own_marks["kind"] == Mark.FIRED)),
             )
         fired = marks[marks["kind"] == Mark.FIRED][::-1][:_N_RECENT]
         triggers = [
