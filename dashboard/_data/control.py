@@ -93,7 +93,7 @@ class _FoundLevels(msgspec.Struct):
 class CalibrationProcess:
     """`synchroscope calibrate` on the running engine, in a process of its own so that the page stays live.
 
-    One at a time, for all tabs. `state` is None, or holds the budget and the well, and then `rules` or `problem`.
+    One at a time, for all tabs. `state` is None, or has the budget and well, and then `rules` or `problem`.
     """
 
     def __init__(self, address: str) -> None:

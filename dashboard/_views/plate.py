@@ -22,6 +22,7 @@ from synchroscope.dashboard._views.view import engine_parts
 from synchroscope.dashboard._views.well_figures import Bursts, PlateFigures, PlateStretch, WellFigures
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.enough import TOO_FEW
+from synchroscope.measures._events import WELL_EVENT_WIDTH_S
 from synchroscope.stream._core.plate import place_of
 from synchroscope.stream._wire.messages import WellState
 
@@ -224,14 +225,13 @@ def _reading(
         return Reading("unseen", "unknown")
     if not own.n_active:
         return Reading("silent", "silent")
-    if choice == "rate":
-        return Reading(_rounded(own.rate_hz), "" if own.has_enough_spikes else "few", own.rate_hz)
-    if not own.has_enough_spikes:
-        return Reading("too few", "few")
-    if bursts is not None and choice == "bursts" and name in bursts.per_minute:
-        return Reading(_rounded(bursts.per_minute[name]), "", bursts.per_minute[name])
+    counted = {"rate": own.rate_hz, "bursts": bursts.per_minute.get(name) if bursts else None}
+    if (number := counted.get(choice)) is not None:
+        return Reading(_rounded(number), "" if own.has_enough_spikes else "few", number)
     if choice not in STANDARD:
         return Reading("…", "unknown")
+    if not own.has_enough_spikes:
+        return Reading("too few", "few")
     if (found := own.synchrony) is None:
         if own.has_windows:
             return Reading("too few", "few")
@@ -271,7 +271,7 @@ def _caption(choice: str, figures: PlateFigures, bursts: Bursts | None) -> str:
     (start_s, end_s), rest = figures.span_s, ""
     if choice == "bursts" and bursts is not None:
         start_s, end_s = bursts.span_s
-        rest = f", at a width of {wording.duration(bursts.width_s)}" if bursts.width_s > 0 else ""
+        rest = f", at a width of {wording.duration(WELL_EVENT_WIDTH_S)}"
     elif choice in STANDARD and (found := [own.synchrony for own in figures.wells.values() if own.synchrony]):
         start_s = end_s - (max(own.end_s for own in found) - min(own.start_s for own in found))
     return f"From {start_s:.0f} s to {end_s:.0f} s{rest}"

@@ -14,6 +14,7 @@ from synchroscope.dashboard._data.plate import ALL_WELLS, WELL_CHANCE, WELL_MARK
 from synchroscope.dashboard._data.row_store import SPIKES, Rows
 from synchroscope.dashboard._views.chance import Comparison, pooled
 from synchroscope.measures._chance.enough import has_enough_spikes, is_active
+from synchroscope.measures._events import WELL_EVENT_WIDTH_S
 from synchroscope.measures._observed_events import JoinedSpikes, ObservedEvents, ObservedPart
 from synchroscope.stream._wire.messages import ChanceBand
 from synchroscope.stream._wire.well_view import WELL
@@ -51,7 +52,6 @@ class PlateFigures(NamedTuple):
 
 class Bursts(NamedTuple):
     span_s: tuple[float, float]
-    width_s: float
     per_minute: dict[str, float]
 
 
@@ -126,24 +126,18 @@ class PlateStretch:
         well_of, places = np.full(self._last.n_trains, -1, np.int16), np.zeros(self._last.n_trains, np.int64)
         for number, own in self._wells.values():
             well_of[own.trains], places[own.trains] = number, np.arange(len(own.trains))
-        wells, joined = well_of[spikes["train"]], {}
+        wells, per_minute = well_of[spikes["train"]], {}
         for name, (number, (_, trains, since_s)) in self._wells.items():
             rows = spikes[wells == number]
             times_s = np.maximum.accumulate(rows["time_s"])
             cuts = times_s.searchsorted(self._epochs_s[1:, 0])
             columns = np.split(times_s, cuts), np.split(places[rows["train"]], cuts)
             seen_s = self._seen_s(_marks_of(marks, number), since_s)
-            joined[name] = JoinedSpikes(
-                map(ObservedPart, *columns, seen_s, self._epochs_s[:, 1]), len(trains)
-            )
-        joined = {name: own for name, own in joined.items() if len(own.times_s)}
-        widths_s = [w for own in joined.values() if math.isfinite(w := ObservedEvents(own).width_s)]
-        width_s = float(np.median(widths_s)) if widths_s else math.nan
-        per_minute = {
-            name: 60 * len(ObservedEvents(own, width_s).start_s) / own.recording.end_s if widths_s else 0.0
-            for name, own in joined.items()
-        }
-        return Bursts(self._span_s, width_s, per_minute)
+            joined = JoinedSpikes(map(ObservedPart, *columns, seen_s, self._epochs_s[:, 1]), len(trains))
+            if len(joined.times_s):
+                n_events = len(ObservedEvents(joined, WELL_EVENT_WIDTH_S).start_s)
+                per_minute[name] = 60 * n_events / joined.recording.end_s
+        return Bursts(self._span_s, per_minute)
 
     def _counted_spikes(self) -> Iterator[Rows]:
         """Those of each well's last trains, since it has had them all."""
