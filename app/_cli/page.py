@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from synchroscope._cli.children import stop_event
-from synchroscope._cli.terminal import progress, say
+from synchroscope._cli.terminal import say
 from synchroscope.dashboard import serve
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._wire.format import Message
@@ -38,8 +38,10 @@ def serve_page(
     with ExitStack() as stack:
         shown: str | Iterator[Message]
         if "://" not in source and not is_recording(source):
+            from synchroscope._cli.page_file import analyzed  # Only a file needs the pipeline.
+
             file = stack.enter_context(tempfile.TemporaryFile())
-            shown = _analyzed(source, config, file_options, edges_s, file)
+            shown = analyzed(source, config, file_options, edges_s, file)
         elif config or file_options or edges_s != (None, None):
             raise UserError(
                 "--config, --start, --end and the flags that describe a file apply to files only; "
@@ -73,24 +75,3 @@ def _recorded(folder: str) -> Iterator[Message]:
         say(f"note: {note}")
     texts = filter(None, [*recording.notes[:_SINGLE_NOTES], "; ".join(recording.notes[_SINGLE_NOTES:])])
     return chain((NoticeHeader(text).message() for text in texts), recording.messages())
-
-
-def _analyzed(
-    path: str, config: Path | None, file_options: dict[str, Any], edges_s: Edges, file: IO[bytes]
-) -> Iterator[Message]:
-    """What an engine would publish for this file: by default with the live limits, and with SPIKE-Order."""
-    from synchroscope.stream._analysis.analyze import Hooks, carry_out
-    from synchroscope.stream._analysis.message_file import MessageFile
-    from synchroscope.stream._analysis.request import Request
-    from synchroscope.stream._config import load_config
-    from synchroscope.stream.files import FileOptions
-
-    stored = MessageFile(file)
-    with progress() as report:
-        settings = load_config(config or {"measures": {"order": True}})
-        request = Request(*edges_s, n_surrogates=0)
-        result = carry_out(request, path, settings, FileOptions(**file_options), Hooks(stored.add, report))
-    say(f"read {result.read}")
-    for note in result.notes:
-        say(f"{'WARNING' if note in result.warnings else 'note'}: {note}")
-    return stored.messages()

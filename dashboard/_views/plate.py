@@ -268,10 +268,6 @@ def _details(own: WellFigures, measure: str) -> list[str]:
 
 
 def _caption(choice: str, figures: PlateFigures, bursts: Bursts | None) -> str:
-    (start_s, end_s), rest = figures.span_s, ""
-    if choice == "bursts" and bursts is not None:
-        start_s, end_s = bursts.span_s
-        rest = f", at a width of {wording.duration(WELL_EVENT_WIDTH_S)}"
-    elif choice in STANDARD and (found := [own.synchrony for own in figures.wells.values() if own.synchrony]):
-        start_s = end_s - (max(own.end_s for own in found) - min(own.start_s for own in found))
+    start_s, end_s = bursts.span_s if bursts else figures.compared_s if choice in STANDARD else figures.span_s
+    rest = f", at a width of {wording.duration(WELL_EVENT_WIDTH_S)}" * bool(bursts)
     return f"From {start_s:.0f} s to {end_s:.0f} s{rest}"

@@ -42,10 +42,14 @@ class WellFigures(NamedTuple):
 
 
 class PlateFigures(NamedTuple):
-    """Times are the rig's. `triggers` has the time, the well and the rule of the last few, latest first."""
+    """Times are the rig's. `triggers` has the time, the well and the rule of the last few, latest first.
+
+    `compared_s` is that part of `span_s` which has chance levels.
+    """
 
     measure: str
     span_s: tuple[float, float]
+    compared_s: tuple[float, float]
     wells: dict[str, WellFigures]
     triggers: list[tuple[float, str, str]]
 
@@ -119,7 +123,9 @@ class PlateStretch:
             (time_s - self._last.offset_s, self._names[well], self._rules[rule])
             for time_s, _, _, well, rule in fired.tolist()
         ]
-        return PlateFigures(measure, self._span_s, wells, triggers)
+        edges_s = [edge_s - self._last.offset_s for _, span_s in found.values() for edge_s in span_s or ()]
+        compared_s = (min(edges_s), max(edges_s)) if edges_s else self._span_s
+        return PlateFigures(measure, self._span_s, compared_s, wells, triggers)
 
     def bursts(self) -> Bursts:
         spikes, marks = _gathered(self._counted_spikes(), SPIKES), _gathered(self._marks, WELL_MARKS)

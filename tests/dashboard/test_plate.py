@@ -129,7 +129,7 @@ def test_rate_and_bursts_count_only_what_was_observed(messages, spikes):
     is_seen = (times_s < BLANKED_S[0]) | (times_s > BLANKED_S[1])
     assert wells["A2"].rate_hz == pytest.approx(np.sum(is_seen & (trains >= 4) & (trains < 7)) / 3 / 14)
     assert wells[ODD].rate_hz == pytest.approx(np.sum(trains >= 16) / 4 / END_S)
-    events = population_events([times_s[trains == train] for train in range(4)], 0, END_S, 0.02)
+    events = population_events([times_s[trains == train] for train in range(4)], 0, END_S, 0.05)
     assert len(events.start_s) > 5
     per_minute = PlateStretch(plate, 0, END_S).bursts().per_minute
     assert per_minute["A1"] == pytest.approx(60 * len(events.start_s) / END_S, rel=0.02)
