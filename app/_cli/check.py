@@ -123,7 +123,7 @@ def check_config(path: Path, seconds: float) -> None:
     say(f"{counted(len(rates_hz), 'train')}; spike rates {_spread(rates_hz)} Hz")
     if silent := [status.train_labels[i] for i in np.flatnonzero(rates_hz == 0)]:
         say(f"silent trains: {listed(silent)}")
-    if config.plate:
+    if status.wells:
         wells = {name: rates_hz[own.trains] for name, own in status.wells.items()}
         _report_plate(wells, len(rates_hz))
         _report_rules_by_well(config, heard, wells)
@@ -183,6 +183,10 @@ def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, Loop
                 try:
                     loop.update(item)
                 except UserError as error:
+                    if config.plate and loop.plate.latest is None and isinstance(item, Voltage | SpikeBlock):
+                        raise UserError(
+                            f"the first data from {source.description} is refused: {error}"
+                        ) from None
                     heard.warnings[f"skipped a message: {error}"] += 1
         for rule in next(iter(loop.plate.wells.values())).rule_set.rules if heard.seconds else ():
             for fault in filter(None, (own.fault for own in loop.plate.closures(rule))):
