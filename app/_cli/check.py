@@ -139,7 +139,7 @@ def _validate(config: Config) -> list[str]:
     """Binds nothing and sends nothing. Returns warnings."""
     check_bind_address(config.publish.address, "publish.address")
     check_bind_address(config.control.address, "control.address")
-    check_source(config.source)
+    check_source(config.source, config.plate is not None)
     warnings = output_warnings(config.outputs, config.source, config.blanking, config.plate is not None)
     warnings += [text for rule in config.trigger for text in rule.caveats(config.safety)]
     warnings += filter(None, [why_never_armed(config)])
@@ -169,7 +169,7 @@ def _listen(config: Config, seconds: float, heard: _Listener) -> tuple[str, Loop
     rules = tuple(replace(rule.observing(), only_while=rule.only_while) for rule in config.trigger)
     config = with_drawn_seeds(replace(config, trigger=rules, features=None))
     with (
-        closing(open_source(config.source)) as source,
+        closing(open_source(config.source, config.plate is not None)) as source,
         closing(Loop(config, heard.add, None, Gate(lambda _: 0.0))) as loop,
     ):
         deadline_s, ended = time.monotonic() + max(seconds, _PATIENCE_S), False

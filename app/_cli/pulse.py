@@ -158,7 +158,7 @@ def _time_the_loop(config: Config, thread: OutputThread, rule: str, well: str | 
     for _ in warm_up(config):
         pass
     with ExitStack() as stack:
-        source = stack.enter_context(closing(open_source(config.source)))
+        source = stack.enter_context(closing(open_source(config.source, config.plate is not None)))
         pipeline = stack.enter_context(Pipeline(config, lambda _: None, lambda: 0.0))
         sent_at_s, block_s = _await_fresh_block(source, pipeline, line)
         thread.send(_trigger(rule, well, sent_at_s))

@@ -77,7 +77,7 @@ class Engine:
                 return
             # The I/O thread that brought a chunk is still warm when its trigger has to leave.
             with sockets_in(outputs.publisher.context):
-                source = stack.enter_context(closing(open_source(config.source)))
+                source = stack.enter_context(closing(open_source(config.source, config.plate is not None)))
             outputs.stimulate = getattr(source, "stimulate", None)
             outputs.start_recording()
             stack.callback(run.finish)

@@ -12,6 +12,7 @@ from synchroscope.detectors.sorting import learn
 from synchroscope.stream import Simulator, UserError
 from tests.live import tables, write_config
 from tests.stream.piped import whole
+from tests.support import free_address
 
 SOURCE = {"kind": "simulator", "n_channels": 4, "story": "poisson", "speed": 0, "chunk_s": 0.05}
 
@@ -129,3 +130,18 @@ def test_where_channels_share_spikes_it_prints_a_config_that_mends_it(tmp_path):
     assert "spike rates" in mended
     assert "share spikes" not in mended
     assert "check again" not in mended
+
+
+def test_a_plate_is_judged_well_by_well_in_a_few_lines(tmp_path):
+    """A1 has 10 volleys and B2 has 5, in the 10.5 s that can be judged. B1 has one train."""
+    rows = [f"A1_1{i},{t + 1e-4 * i}" for t in range(1, 11) for i in range(4)]
+    rows += [f"B2_1{i},{t + 1e-4 * i}" for t in range(2, 11, 2) for i in range(4)]
+    (tmp_path / "plate.csv").write_text("\n".join(["unit,time_s", "B1_11,5", "B1_11,11", *rows]))
+    source = {"kind": "file", "path": str(tmp_path / "plate.csv"), "speed": 0, "chunk_s": 1.0}
+    config = {"source": source, "plate": {}, "trigger": [{"name": "volley", "above": 0.7}]}
+    text = checked(tmp_path, config, 20)
+    assert "3 wells of 1 to 4 trains" in text
+    assert "too few trains to fire in well B1" in text
+    assert "decided in 2 of 2 wells with spikes; decisions a minute: A1 57, B2 29" in text
+    with pytest.raises(UserError, match="no entry for well B1, B2"):
+        checked(tmp_path, config | {"ttl": {"address": free_address(), "lines": {"A1": 1}}}, 20)

@@ -59,7 +59,7 @@ def test_a_rig_that_goes_on_cannot_keep_the_engine_from_stopping(stopped, monkey
             return [next(pending)] if is_backlog or timeout_s else []
 
     monkeypatch.setattr(_run, "_DRAIN_S", 0.1 if is_backlog else 100)
-    monkeypatch.setattr(_engine, "open_source", lambda _: Rig())
+    monkeypatch.setattr(_engine, "open_source", lambda *_: Rig())
     heard = stopped(tables(), None)
     end_s = heard.headers("end")[0]["end_s"]
     warning = f"stopped with input still queued; what came after {end_s:.3f} s is left out"

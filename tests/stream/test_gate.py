@@ -206,7 +206,7 @@ def test_a_source_that_fails_ends_the_run_with_its_cause_on_record(tmp_path, mon
     rig = type(
         "Rig", (), {"description": "a lab's rig", "read": lambda *_: sys.exit(3), "close": lambda _: 0}
     )
-    monkeypatch.setattr("synchroscope.stream._engine.engine.open_source", lambda _: rig())
+    monkeypatch.setattr("synchroscope.stream._engine.engine.open_source", lambda *_: rig())
     with pytest.raises(UserError, match=r"a lab's rig failed: SystemExit\(3\)"):
         Engine(load_config(tables(record={"folder": str(tmp_path)}))).run()
     assert warnings(Heard(open_recording(tmp_path).messages()), "SystemExit")

@@ -65,7 +65,7 @@ def scripted(monkeypatch):
         rig = Rig()
         monkeypatch.setattr(_run, "STALL_S", stall_s)
         monkeypatch.setattr(_run, "time", rig)
-        monkeypatch.setattr(_engine, "open_source", lambda _: rig)
+        monkeypatch.setattr(_engine, "open_source", lambda *_: rig)
         monkeypatch.setattr(_engine.Outputs, "send", lambda _, message: heard.append(message))
         engine.run()
         return heard
