@@ -109,6 +109,14 @@ def test_a_silencing_drug_fires_no_average_and_moves_no_clamp():
     assert "mean" in decided((times_s[times_s > 10], trains[times_s > 10]), 10)  # Sparse from the start.
 
 
+def test_the_quiet_between_bursts_still_readies_an_average():
+    bursts_s = (np.arange(2.5, 11, 3)[:, None] + np.arange(0, 0.5, 0.01)).ravel()
+    config = QUICK | {"trigger": [{"name": "mean", "kind": "average", "above": 0.5}]}
+    pipeline = Unobserved(load_config(config), (heard := Heard()).append)
+    pipeline.update(blocks(firing(8, 10, 3, bursts_s), 8, 10, 10)[0])
+    assert [round(own[2]) for own in decisions(heard)] == [3, 6, 9]
+
+
 def test_a_stimulus_that_silences_is_no_effect_on_synchrony(tmp_path, monkeypatch):
     """The few spikes that are left add up to enough over the trials, so the fall in rate must tell."""
     monkeypatch.setattr(run_report, "save_run_figures", lambda *_: None)

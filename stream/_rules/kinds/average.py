@@ -136,17 +136,19 @@ class _AverageCondition(LevelCondition):
 
     def _step(self, times_s: Floats, trains: Ints, now_s: float) -> Reading:
         is_active = self._activity.step(times_s, trains, now_s)
-        if self._lately:
-            self._lately.step(times_s, trains, now_s)
-            is_active = is_active and not self._lately.is_silenced
         final = self._measure.update(times_s, trains, now_s)
         frontier_s = self._measure.frontier_s
         value = self._mean.update(final, frontier_s)
         since_s = frontier_s - self._window_s
         if self._is_distance and self._activity.is_recovering(now_s):
             self._sound_since_s = now_s
+        # A silenced window keeps its value, since its return from the level readies the rule for a burst.
         self._counts.step(times_s, trains, frontier_s)
-        if since_s < max(self._sound_since_s, self._activity.quiet_at_s) or self._counts.is_silenced:
+        is_active = is_active and not self._counts.is_silenced
+        if self._lately:
+            self._lately.step(times_s, trains, now_s)
+            is_active = is_active and not self._lately.is_silenced
+        if since_s < max(self._sound_since_s, self._activity.quiet_at_s):
             value = math.nan
         if self._reference:
             self._this_second.push(times_s, trains)
