@@ -1,5 +1,7 @@
 """Quiet spells: when a train, or a whole well, keeps firing far less than it used to."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,9 +11,8 @@ from synchroscope.stream._wire.messages import Table
 Bools = NDArray[np.bool_]
 
 _QUIET, _FADED = 1 / 3, 1 / 5  # Of the spikes that the baseline would have given.
-_SHORTEST_BASELINE_S, _SHORTEST_SPELL_S = 20.0, 20.0
-_FEWEST_BURSTS = 50  # In the baseline, and missing from a spell.
 _RECOVERY_S = 60.0
+_GATHER_S = 20.0
 
 _TALLY = np.dtype([("n", "f8"), ("time_s", "f8"), ("n2_per_s", "f8"), ("n_steps", "f8")])
 SPELL_FIELDS = [
@@ -23,8 +24,19 @@ SPELL_FIELDS = [
 ]
 
 
+class Proof(NamedTuple):
+    """What a baseline must hold, and a spell must lack: the spikes of so long a time, in so many bursts."""
+
+    shortest_s: float
+    fewest_bursts: int
+
+
+OF_A_UNIT = Proof(20.0, 50)
+_OF_A_WELL = Proof(60.0, 5)  # A culture can take an hour over 50 network bursts.
+
+
 def judge_rates(
-    state: Table, counts: Floats, expected: Floats, step_s: Floats, may_fade: Bools | bool
+    state: Table, counts: Floats, expected: Floats, step_s: Floats, may_fade: Bools | bool, proof: Proof
 ) -> None:
     """A spell lasts while the deficit, a cumulative sum of the spikes that are missing, is above 0."""
     baseline, spell = state["baseline"], state["spell"]
@@ -38,13 +50,13 @@ def judge_rates(
     # The Fano factor: about how many spikes come and go together.
     scatter = baseline["n2_per_s"] - rate_hz * baseline["n"]
     fano = np.maximum(1, scatter / np.maximum(rate_hz * (baseline["n_steps"] - 1), 1e-12))
-    is_settled = (baseline["time_s"] >= _SHORTEST_BASELINE_S) & (baseline["n"] >= _FEWEST_BURSTS * fano)
+    is_settled = (baseline["time_s"] >= proof.shortest_s) & (baseline["n"] >= proof.fewest_bursts * fano)
     is_over = (state["deficit"] == 0) | ~is_settled
     state["is_quiet"] |= (
         may_fade
         & (spell["n"] < _FADED * state["spell_expected"])
-        & (state["spell_expected"] >= _FEWEST_BURSTS * fano)
-        & (state["spell_expected"] >= rate_hz * _SHORTEST_SPELL_S)
+        & (state["spell_expected"] >= proof.fewest_bursts * fano)
+        & (state["spell_expected"] >= rate_hz * proof.shortest_s)
         & (spell["time_s"] >= 2 * state["longest_spell_s"])
     )
     state["longest_spell_s"] = np.maximum(state["longest_spell_s"], is_over * spell["time_s"])
@@ -66,6 +78,7 @@ class QuietWells:
     def __init__(self) -> None:
         self.state = np.zeros(0, [*SPELL_FIELDS, ("told", "?")])
         self._keys: list[object] = []
+        self._untold_s = 0.0
 
     def begin(self, keys: list[object]) -> None:
         """With a key for each well, which changes with its trains."""
@@ -78,5 +91,12 @@ class QuietWells:
     def judge(self, counts: Floats, step_s: Floats) -> None:
         """A well whose `step_s` is 0 is passed over."""
         state, step_s = self.state[due := step_s > 0], step_s[due]
-        judge_rates(state, counts[due], step_s * rate_of(state["baseline"]), step_s, True)
+        judge_rates(state, counts[due], step_s * rate_of(state["baseline"]), step_s, True, _OF_A_WELL)
         self.state[due] = state
+        has_news = (self.state["is_quiet"] & ~self.state["told"]).any()
+        self._untold_s = has_news * (self._untold_s + step_s.max(initial=0))
+
+    @property
+    def are_gathered(self) -> bool:
+        """Whether the first that has not been named has waited for the others that had the same drug."""
+        return self._untold_s > _GATHER_S

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from synchroscope.stream._core.contamination import by_chance, estimate, excess_sd, is_short, violations
 from synchroscope.stream._core.spike_queue import Floats, Ints
-from synchroscope.stream._observers.health.spells import SPELL_FIELDS, Bools, judge_rates, rate_of
+from synchroscope.stream._observers.health.spells import OF_A_UNIT, SPELL_FIELDS, Bools, judge_rates, rate_of
 from synchroscope.stream._wire.format import make_table
 from synchroscope.stream._wire.messages import EpochHeader, Table
 
@@ -149,7 +149,7 @@ class TrainHealth:
         own, own_expected = weights * counts, weights * expected
         others, others_expected = (np.bincount(wells, part)[wells] - part for part in (own, own_expected))
         others = np.where(others_expected > 1e-9, _ratio(others, others_expected), 1)
-        judge_rates(state, counts, expected * np.minimum(others, 1), step_s, is_unit)
+        judge_rates(state, counts, expected * np.minimum(others, 1), step_s, is_unit, OF_A_UNIT)
         size, baseline = state["size"], state["baseline_size"]
         limit = np.where(state["is_shrunk"], (1 + SHRUNK) / 2, SHRUNK)
         state["is_shrunk"] = is_unit & (_mean(size) < limit * _mean(baseline))

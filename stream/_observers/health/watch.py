@@ -205,7 +205,8 @@ class HealthWatch:
                 text = word([labels[i] for i in fresh], table[fresh])
                 yield notice(text.replace(":", f"{wording.in_wells(wells)}:", 1), kind, wells)
         state = memory.wells.state
-        if fresh := due(wording.QUIET_WELL, state["is_quiet"], state["told"]):
+        is_ready = state["told"] | memory.wells.are_gathered | is_last
+        if fresh := due(wording.QUIET_WELL, state["is_quiet"] & is_ready, state["told"]):
             wells = self._wells.named(fresh)
             rates_hz = rate_of(state["baseline"][fresh]), rate_of(state["spell"][fresh])
             yield notice(wording.quiet_wells(wells, *rates_hz), wording.QUIET_WELL, wells)

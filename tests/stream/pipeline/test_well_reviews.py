@@ -200,8 +200,8 @@ def reviewed(wells, spikes, end_s, events=(), **keys):
 
 
 def test_silenced_wells_get_one_note_and_a_unit_that_fades_in_a_busy_well_gets_its_own():
-    spikes = only(firing(12, 100, 8), lambda times_s, trains: (times_s < 40) | (trains > 6))
-    config, messages, plate = reviewed(UNITS, spikes, 100)
+    spikes = only(firing(12, 160, 8), lambda times_s, trains: (times_s < 70 + 3 * trains) | (trains > 6))
+    config, messages, plate = reviewed(UNITS, spikes, 160)
     notes = {own["kind"]: own for own in plate.headers("notice")}
     assert len(plate.headers("notice")) == len(notes) == 2
     assert notes["quiet_well"]["text"].startswith("wells A1, A2 have gone quiet, from 2")
