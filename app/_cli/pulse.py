@@ -26,7 +26,8 @@ from synchroscope.stream._core.items import (
 from synchroscope.stream._loop.pipeline import Pipeline
 from synchroscope.stream._loop.warm_up import warm_up
 from synchroscope.stream._outputs.base import DeliveryError
-from synchroscope.stream._outputs.kinds import build_output, open_output, output_warnings, route_tables
+from synchroscope.stream._outputs.kinds import OUTPUT_KINDS, open_output, output_warnings
+from synchroscope.stream._outputs.routes import RoutedOutput
 from synchroscope.stream._outputs.thread import OutputThread
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import TriggerHeader
@@ -109,14 +110,14 @@ def _chosen_rule(config: Config, name: str | None, well: str | None) -> str:
 
 def _route(config: Config, output: str, rule: str, well: str | None) -> Any:
     """The pulse's line, channel or text, where the output has such."""
-    for where, _ in route_tables({output: config.outputs[output]}):
-        try:
-            return build_output(output, config.outputs[output]).routes.of(rule, well)
-        except DeliveryError:
-            raise UserError(
-                f"nothing was sent, since {where} has no entry for well {well}; add one"
-            ) from None
-    return None
+    if not issubclass(kind := OUTPUT_KINDS[output], RoutedOutput):
+        return None
+    try:
+        return kind(**config.outputs[output]).routes.of(rule, well)
+    except DeliveryError:
+        raise UserError(
+            f"nothing was sent, since {output}.{kind.routes_key} has no entry for well {well}; add one"
+        ) from None
 
 
 def _ask(question: str) -> None:

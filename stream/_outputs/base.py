@@ -3,16 +3,13 @@
 import math
 import time
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.safety import Safety
 from synchroscope.stream._core.settings import BlankingSettings
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import TriggerHeader
-
-if TYPE_CHECKING:
-    from synchroscope.stream._outputs.routes import Routes
 
 
 class Output(Protocol):
@@ -93,9 +90,6 @@ class BaseOutput:
     Every method but `warnings` and `observe` is called on the output's own thread, where it may block.
     """
 
-    routes_key = ""
-    """The config key of its table by rule or by well. With none, each message itself names the well."""
-    routes: "Routes[Any]"
     target: str
     max_delay_s: float
     start_s = 0.0

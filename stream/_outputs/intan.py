@@ -4,7 +4,6 @@ import time
 
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._outputs.base import (
-    BaseOutput,
     DeliveryError,
     LinkError,
     NoAnswerError,
@@ -12,7 +11,7 @@ from synchroscope.stream._outputs.base import (
     Receipt,
     check_seconds,
 )
-from synchroscope.stream._outputs.routes import Routes
+from synchroscope.stream._outputs.routes import RoutedOutput, Routes
 from synchroscope.stream._wire.intan import INTAN_ADDRESS, BusyError, IntanLink
 from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream._wire.tcp import RigError, split_address
@@ -22,7 +21,7 @@ _WATCH_S = 0.5
 _NOT_RUNNING = "RHX is not running, and does not stimulate until it is"
 
 
-class IntanOutput(BaseOutput):
+class IntanOutput(RoutedOutput):
     """Presses `key`, or the rule's or well's entry in `keys`. The operator sets the currents in RHX."""
 
     routes_key = "keys"

@@ -10,6 +10,7 @@ from synchroscope.stream._outputs.intan import IntanOutput
 from synchroscope.stream._outputs.mqtt import MqttOutput
 from synchroscope.stream._outputs.osc import OscOutput
 from synchroscope.stream._outputs.pulse_pal import PulsePalOutput
+from synchroscope.stream._outputs.routes import RoutedOutput
 from synchroscope.stream._outputs.serial import SerialOutput
 from synchroscope.stream._outputs.spikeglx import SpikeGlxOutput
 from synchroscope.stream._outputs.thread import OutputThread
@@ -34,7 +35,7 @@ def build_output(name: str, options: Mapping[str, Any], is_plate: bool = False) 
     output = OUTPUT_KINDS[name](**options)
     if not isinstance(output, BaseOutput):
         return PluginOutput(name, output)
-    if is_plate and output.routes_key:
+    if is_plate and isinstance(output, RoutedOutput):
         output.routes.go_by_well(f"{name}.{output.routes_key}")
     return output
 
@@ -46,7 +47,7 @@ def open_output(name: str, options: Mapping[str, Any], is_plate: bool = False) -
 def route_tables(outputs: Tables) -> Iterator[tuple[str, Mapping[str, Any]]]:
     """Each output's table by rule or by well, after the name of its key."""
     for name, options in outputs.items():
-        if issubclass(kind := OUTPUT_KINDS[name], BaseOutput) and kind.routes_key:
+        if issubclass(kind := OUTPUT_KINDS[name], RoutedOutput):
             yield f"{name}.{kind.routes_key}", options[kind.routes_key] or {}
 
 

@@ -8,20 +8,19 @@ from typing import Any
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.settings import BlankingSettings
 from synchroscope.stream._outputs.base import (
-    BaseOutput,
     DeliveryError,
     LinkError,
     Permit,
     Receipt,
     check_seconds,
 )
-from synchroscope.stream._outputs.routes import Routes
+from synchroscope.stream._outputs.routes import RoutedOutput, Routes
 from synchroscope.stream._wire.messages import TriggerHeader
 
 _LONG_PULSE_S = 1.0
 
 
-class PulsedOutput(BaseOutput):
+class PulsedOutput(RoutedOutput):
     """Raises a trigger's line for `pulse_s`. All lines are lowered on each connection and at the end."""
 
     routes_key = "lines"

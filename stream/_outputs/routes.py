@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, Generic, TypeVar
 
 from synchroscope.stream._core.errors import UserError, listed, nearest
-from synchroscope.stream._outputs.base import DeliveryError
+from synchroscope.stream._outputs.base import BaseOutput, DeliveryError
 
 _T = TypeVar("_T")
 _Table = Mapping[str, Any]
@@ -46,6 +46,14 @@ class Routes(Generic[_T]):
         if found is None:  # The config's checks leave none out.
             raise DeliveryError(f"not sent: the output has no entry for trigger {rule!r} in well {well}")
         return found
+
+
+class RoutedOutput(BaseOutput):
+    """One that drives a device. The messages of any other output name the well themselves."""
+
+    routes_key: str
+    """The config key of its table by rule or by well."""
+    routes: Routes[Any]
 
 
 def _flat(table: _Table) -> dict[tuple[str, str | None], object]:

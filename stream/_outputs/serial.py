@@ -11,7 +11,6 @@ from typing import Any
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.settings import BlankingSettings
 from synchroscope.stream._outputs.base import (
-    BaseOutput,
     DeliveryError,
     LinkError,
     NoAnswerError,
@@ -19,7 +18,7 @@ from synchroscope.stream._outputs.base import (
     Receipt,
     check_seconds,
 )
-from synchroscope.stream._outputs.routes import Routes
+from synchroscope.stream._outputs.routes import RoutedOutput, Routes
 from synchroscope.stream._wire.messages import TriggerHeader
 
 _WATCH_S = 0.2
@@ -29,7 +28,7 @@ _USB_S = 0.005
 _MAX_BYTES = 64
 
 
-class SerialPortOutput(BaseOutput):
+class SerialPortOutput(RoutedOutput):
     """Opens the port once, since opening resets many boards. DTR and RTS are never used as signals."""
 
     def __init__(self, table: str, port: str, baud: int, max_delay_s: float) -> None:
