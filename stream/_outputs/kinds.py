@@ -32,7 +32,7 @@ OUTPUT_KINDS = Kinds("synchroscope.outputs", OUTPUTS)
 
 
 def build_output(name: str, options: Mapping[str, Any], is_plate: bool = False) -> BaseOutput:
-    output = OUTPUT_KINDS[name](**options)
+    output: BaseOutput | Output = OUTPUT_KINDS[name](**options)
     if not isinstance(output, BaseOutput):
         return PluginOutput(name, output)
     if is_plate and isinstance(output, RoutedOutput):
