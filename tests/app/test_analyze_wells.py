@@ -8,13 +8,23 @@ import numpy as np
 import pytest
 
 from synchroscope.measures import sttc
-from synchroscope.stream import Events, FileOptions, UserError, analyze, load_config, open_file
+from synchroscope.stream import (
+    Events,
+    FileOptions,
+    Pipeline,
+    Simulator,
+    UserError,
+    analyze,
+    load_config,
+    open_file,
+)
 from synchroscope.stream._core.train_map import named_units
 from synchroscope.stream.files._open import open_plate
 from synchroscope.stream.sources._played.playback import file_items
 from tests.app.test_analyze import MEASURES, analyzed, invoke, saved
 from tests.measures.test_sttc import slow_pair, slow_sttc
 from tests.stream.analysis.recorded import recorded
+from tests.stream.piped import whole
 
 END_S = 30
 BY_WELL = ("--by", "well", "--end", END_S)
@@ -133,6 +143,11 @@ def test_the_wells_in_axions_footer_have_rows(tmp_path):
     assert by_name(analyzed(path, *QUICK), "n_spikes") == {"A1": 2, "A2": 0}
 
 
+def test_a_row_of_totals_is_no_well(tmp_path):
+    with pytest.raises(UserError, match="Total, is a summary"):
+        open_plate(saved(tmp_path, "Well,Electrode,Time (s)\nA1,11,1\nA1,12,2\nTotal,23,3", "a.csv"))
+
+
 def test_a_configs_plate_is_never_pooled(tmp_path):
     trains = [*WELLS["A1"], *WELLS["A2"]]
     path = saved(tmp_path, "\n".join(" ".join(map(str, own.tolist())) for own in trains))
@@ -189,3 +204,22 @@ def test_a_recorded_plate_goes_by_well_and_leaves_out_each_wells_own_blanking(tm
         open_file(run, FileOptions(select=(f"well={well}",))).unobserved_s for well in ("A1", "A2")
     ]
     assert unobserved_s == [((10, 15),), ()]
+
+
+def test_a_plate_of_voltage_is_detected_once_and_each_well_is_as_if_alone(tmp_path, monkeypatch):
+    samples = whole(Simulator(8, firing_rate_hz=40), 1.5)
+    samples.tofile(path := tmp_path / "plate.bin")
+    n_read, update = [], Pipeline.update
+    monkeypatch.setattr(
+        Pipeline,
+        "update",
+        lambda self, item: n_read.append(len(getattr(item, "samples", ()))) or update(self, item),
+    )
+    flags = config(tmp_path, "[plate]\nchannels_per_well = 4\ncolumns = 2")
+    rows = analyzed(path, "--channels", 8, "--sample-rate", 30_000, "--surrogates", 0, "--by", "well", *flags)
+    assert sum(n_read) < 2 * len(samples)
+    for row, channels in zip(rows, (slice(4), slice(4, 8)), strict=True):
+        options = FileOptions(sample_rate_hz=30_000)
+        alone = analyze(samples[:, channels], load_config(), n_surrogates=0, options=options)
+        assert row["n_spikes"] == alone["n_spikes"] > 100
+        assert [row[name] for name in MEASURES] == pytest.approx([alone[name] for name in MEASURES])

@@ -126,7 +126,7 @@ def read_table(text: str, table: TextTable, options: FileOptions, notes: list[st
     body = "".join(text.split("\n", table.n_lines_above)[table.n_lines_above :])
     wells = []
     if _is_axions(table):
-        body, _, footer = body.partition("\nWell Information")
+        body, footer, *_ = *re.split(r'\n"?Well Information"?', body), ""
         body, table = _without_settings(body, table)
         wells = _wells_in_use(footer, table.separator)
     columns = _read_regular(io.BytesIO(body.encode()), table) if len(body) > _LONG_BYTES else None

@@ -96,6 +96,9 @@ def of_rows(
     names = heading.names
     roles = {i: Role.UNIT if i in heading.units else role_of(names[i], map(str, read[i].names)) for i in read}
     columns = {i: own.tidied() for i, own in read.items() if not own.are_harmless(roles[i])}
+    for index in columns:
+        if index == heading.units[-1] or roles[index] is Role.PART:
+            _refuse_summary(columns[index])
     _check_units(columns[heading.units[-1]], notes)
     if len(columns[heading.units[0]].names) == len(times) >= _FEW_ROWS and not options.unit_column:
         raise UserError(
@@ -154,10 +157,13 @@ def of_rows(
     )
 
 
+def _refuse_summary(column: Labels) -> None:
+    last = column.codes[-1]
+    if column.names[last].casefold().rstrip(":") in _SUMMARIES and (column.codes == last).sum() == 1:
+        raise UserError(f"its last row, {column.names[last]}, is a summary and no spike; remove it")
+
+
 def _check_units(units: Labels, notes: list[str]) -> None:
-    last = units.codes[-1]
-    if units.names[last].casefold().rstrip(":") in _SUMMARIES and (units.codes == last).sum() == 1:
-        raise UserError(f"its last row, {units.names[last]}, is a summary and no spike; remove it")
     if len({name.casefold() for name in units.names}) < len(units.names):
         notes.append("some unit names differ only in letter case; they are kept as separate trains")
     if doubtful := [name for name in units.names if name.casefold() in _NO_UNIT]:
