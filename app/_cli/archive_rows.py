@@ -114,8 +114,10 @@ def _blank_well() -> Row:
 
 def _row_of_empty_well(cause: str) -> Row:
     """Silence is a finding. A well that was left out has none."""
-    counts = dict.fromkeys(("n_spikes", "active_trains", "events_per_minute") if cause == SILENT else (), 0)
-    return _blank_well() | counts | {"n_trains": 0, _TOO_FEW: True, "notes": cause}
+    silence = {"n_spikes": 0, "active_trains": 0, "events_per_minute": 0.0, _TOO_FEW: True}
+    return (
+        _blank_well() | {"n_trains": 0, "notes": cause} | (silence if cause == SILENT else {_TOO_FEW: None})
+    )
 
 
 def _noted(row: Row, note: str) -> Row:

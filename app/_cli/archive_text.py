@@ -92,9 +92,11 @@ def _print_wells(rows: list[Row]) -> None:
         key: title for key, title in _further(sets).items() if key not in (*_OF_WELLS, *_NOT_FOR_WELLS)
     }
     _say_sets(rows[0]["by"], sets, _OF_WELLS | further, _DIGITS | {"rate_hz": 2, "events_per_minute": 1})
-    for row in [row for row in rows if row["event_width_s"]][:1]:
-        options = settings(msgspec.convert(row, MeasureOptions))
-        say(f"bursts at a width of {row['event_width_s']:g} s; excess is over chance; {options}")
+    if measured := [row for row in rows if row["event_width_s"]]:
+        first, is_own = measured[0], len({row["mrts_s"] for row in measured}) > 1
+        options = settings(msgspec.convert(first | {"mrts_s": 0.0} if is_own else first, MeasureOptions))
+        options += "; each well has its own minimum relevant time scale" * is_own
+        say(f"bursts at a width of {first['event_width_s']:g} s; excess is over chance; {options}")
 
 
 def _sets(name: str, row: Row, remark: str) -> list[tuple[str, Row, str]]:
