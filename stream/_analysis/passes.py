@@ -203,7 +203,12 @@ class AnalysisInput:
             for gap in blanking_of(self.recording):
                 if self.options.epoch in (None, gap.epoch):
                     yield Artifact(gap.start_s, gap.end_s, gap.cause)
-        yield from _items_of(file, self.request)
+        names = tuple(file.channel_names) if self.is_plate and isinstance(file, VoltageFile) else ()
+        for item in _items_of(file, self.request):  # The names of a plate's channels can state their wells.
+            is_named = (
+                isinstance(item, Voltage) and not item.channel_numbers and item.samples.shape[1] == len(names)
+            )
+            yield replace(item, channel_names=names) if is_named else item
 
 
 def _without_wells(options: FileOptions) -> tuple[list[str], FileOptions]:
