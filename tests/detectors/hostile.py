@@ -77,7 +77,7 @@ def hostile(rng, n_channels):
 
 
 def feed(rng, detector, sort=lambda spikes: spikes):
-    detector.watch_shared_noise([list(range(detector.n_channels))])
+    detector.watch_shared_noise([*detector.wells.values()] or [range(detector.n_channels)])
     x = hostile(rng, detector.n_channels)
     chunks = np.split(x, np.sort(rng.integers(0, len(x), 10)))
     return sum(len(sort(detector.update(chunk))) for chunk in chunks) + len(sort(detector.finish()))
@@ -102,9 +102,9 @@ def main(n_signals):
         state = sorter._labeller._matcher._state
         for rows in state.traces.residual, state.traces.scores, state.templates.weights:
             assert np.isfinite(rows).all()
-        n_spikes += feed(
-            rng, AdaptiveThreshold(19, RATE, sign="both", reference=("none", "median")[index % 2])
-        )
+        wells = {"A1": range(1, 19, 2), "A2": range(2, 12, 2), "A3": []} if index % 3 == 0 else None
+        reference = ("none", "median")[index % 2]
+        n_spikes += feed(rng, AdaptiveThreshold(19, RATE, sign="both", reference=reference, wells=wells))
     print(n_spikes)
 
 
