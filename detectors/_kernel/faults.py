@@ -111,7 +111,8 @@ def end_block(s: DetectorState, now: int) -> None:
             put(of_block, 0.0)
 
         live = (state == OK) & known(tile)
-        put(s.terms[k * LANES :], where(live, get(tile["noise"]), 0.0))
+        if s.trace.common.shape[1]:
+            put(s.terms[k * LANES :], where(live, get(tile["noise"]), 0.0))
         census["in_glitch"], census["live"], census["healthy"] = 0, to_bits(live), to_bits(state == OK)
         census["blind"] = to_bits((state == SATURATED) | (state == NON_FINITE))
     for well in s.wells:

@@ -228,8 +228,7 @@ def _review_tail(s: DetectorState, well: np.void, now: int) -> None:
         fall = abs(level - get(tile["level"])) * s.filter.uv_per_unit
         is_steep = (fall > STEEP_SIGMAS * get(tile["noise"])) & known(tile)
         n_steep += count_bits(to_bits(is_steep) & part["bits"])
-        next_level = s.terms[as_int(part["index"]) * LANES :]
-        put(next_level, where(from_bits(part["bits"]), level, get(next_level)))
+        put(tile["level"], where(from_bits(part["bits"]), level, get(tile["level"])))
     enough = min(well["n_live"], _fair_share(well)) / 2
     well["settling"] = n_steep > enough and now - well["glitch_seen"] < LONGEST_TAIL * s.plan.block
     if _common_is_loud(s, well, now - 1) or count_loud(s, well, now - 1) > enough:
@@ -239,15 +238,15 @@ def _review_tail(s: DetectorState, well: np.void, now: int) -> None:
 
 @inline()
 def review_tails(s: DetectorState, now: int) -> None:
-    """Between blocks. The next `level` waits in `terms`, while the wells compare it with the last."""
-    for k in range(len(s.tiles)):
-        put(s.terms[k * LANES :], get(s.tiles[k]["last"]))
+    """Between blocks."""
     for well in s.wells:
-        well["settling"] = False
         if well["glitch_since"] >= 0 and s.plan.echo > 0 and s.filter.blocks_dc:
             _review_tail(s, well, now)
-    for k in range(len(s.tiles)):
-        put(s.tiles[k]["level"], get(s.terms[k * LANES :]))
+        else:
+            well["settling"] = False
+            for part in tiles_of(s, well):
+                tile = s.tiles[part["index"]]
+                put(tile["level"], where(from_bits(part["bits"]), get(tile["last"]), get(tile["level"])))
 
 
 @inline()

@@ -21,6 +21,8 @@ from numpy.typing import NDArray
 from synchroscope._jit import inline
 
 LANES = 16
+MOST_SORTED = 16
+"""The work of `sort_lanes` grows with the square of the rows, so beyond this `median` is faster."""
 
 Lanes = Any
 Mask = Any
@@ -187,6 +189,24 @@ def add_up(lanes: Lanes, scratch: NDArray[np.float32]) -> float:
     for lane in range(LANES):
         total += scratch[lane]
     return total
+
+
+@inline()
+def sort_lanes(rows: NDArray[np.float32]) -> None:
+    """Each lane of `(rows, lanes)` by itself, in an insertion sort with no branches."""
+    for n_sorted in range(1, len(rows)):
+        rising = get(rows[n_sorted])
+        for row in range(n_sorted):
+            held = get(rows[row])
+            put(rows[row], smaller(held, rising))
+            rising = larger(held, rising)
+        put(rows[n_sorted], rising)
+
+
+@inline()
+def sorted_median(rows: NDArray[np.float32], lane: int, count: int) -> float:
+    """Of a sorted lane's first `count` values."""
+    return np.float64(rows[(count - 1) // 2, lane] + rows[count // 2, lane]) / 2
 
 
 @inline()

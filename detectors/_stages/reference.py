@@ -19,12 +19,17 @@ from synchroscope.detectors._kernel.filter import is_valid
 from synchroscope.detectors._kernel.noise import LOUD_SIGMAS, MEAN_ABS, TINY
 from synchroscope.detectors._kernel.simd import (
     LANES,
+    MOST_SORTED,
     Mask,
     add_up,
     count_bits,
     get,
+    larger,
     median,
     put,
+    smaller,
+    sort_lanes,
+    sorted_median,
     spread,
     to_bits,
     where,
@@ -32,6 +37,7 @@ from synchroscope.detectors._kernel.simd import (
 from synchroscope.detectors._kernel.stages import stage
 from synchroscope.detectors._kernel.state import (
     DetectorState,
+    aligned,
     is_healthy,
     of_channel,
     slot,
@@ -118,12 +124,18 @@ class Regression(NamedTuple):
     groups: NDArray[np.void]
     scores: NDArray[np.float32]
     """Each channel's weighted sum of m (y - g m) in this block."""
+    votes: NDArray[np.float32]
+    """`(voters, samples)`: y / g of a small group, on as many samples as there are lanes."""
+    medians: NDArray[np.float64]
+    spreads: NDArray[np.float32]
+    """Of one group on those samples. The latter are sums over its voters."""
 
 
 def allocate_regression(s: DetectorState, members: list[list[int]]) -> Regression:
     lists = Lists.pack(members)
     voters, groups = np.zeros(len(lists.items), VOTER), np.zeros(len(members), GROUP)
-    return Regression(s, lists, voters, groups, np.zeros(len(s.channels), np.float32))
+    scores, votes = np.zeros(len(s.channels), np.float32), aligned((MOST_SORTED, LANES), np.float32)
+    return Regression(s, lists, voters, groups, scores, votes, np.zeros(LANES), np.zeros(LANES, np.float32))
 
 
 @inline()
@@ -141,24 +153,46 @@ def _learn(r: Regression, index: int, now: int, m: float) -> None:
 
 @inline(fastmath={"reassoc", "nnan", "nsz"})
 def _spread(values: NDArray[np.float32], middle: float, limit: float) -> float:
-    """The mean distance from `middle`, to which a spike on one channel adds at most `limit`."""
+    """The sum of the distances from `middle`, to which a spike on one channel adds at most `limit`."""
     total = np.float32(0)
     for i in range(len(values)):
         total += min(abs(values[i] - np.float32(middle)), np.float32(limit))
-    return float(total) / len(values)
+    return float(total)
 
 
 @inline()
-def _common(r: Regression, index: int, now: int) -> float:
-    s, group, first = r.state, r.groups[index], r.members.start[index]
-    voters, values = r.voters[first : first + group["n_voters"]], s.scratch[: group["n_voters"]]
-    if len(voters) < 3:
-        return 0.0
-    for i in range(len(voters)):
-        k, lane = tile_and_lane(voters[i]["channel"])
-        values[i] = s.trace.y[k, slot(s.trace, now), lane] * voters[i]["inverse_gain"]
-    m, noise = median(values), group["noise"]
-    spread = _spread(values, m, max(LOUD_SIGMAS * noise, abs(m)))
+def _vote_in_turn(r: Regression, voters: NDArray[np.void], loud: float, first: int, n: int) -> None:
+    """Find `medians` and `spreads` of `n` samples."""
+    s, values = r.state, r.state.scratch[: len(voters)]
+    for i in range(n):
+        for row in range(len(voters)):
+            k, lane = tile_and_lane(voters[row]["channel"])
+            values[row] = s.trace.y[k, slot(s.trace, first + i), lane] * voters[row]["inverse_gain"]
+        m = r.medians[i] = median(values)
+        r.spreads[i] = _spread(values, m, max(loud, abs(m)))
+
+
+@inline()
+def _vote_at_once(r: Regression, voters: NDArray[np.void], loud: float, first: int, n: int) -> None:
+    """The same for a small group, with a sample in each lane."""
+    s, votes = r.state, r.votes[: len(voters)]
+    for row in range(len(voters)):
+        (k, lane), inverse_gain = tile_and_lane(voters[row]["channel"]), voters[row]["inverse_gain"]
+        for i in range(n):
+            votes[row, i] = s.trace.y[k, slot(s.trace, first + i), lane] * inverse_gain
+    sort_lanes(votes)
+    for i in range(LANES):
+        r.spreads[i] = r.medians[i] = sorted_median(votes, i, len(votes))
+    m, total = get(r.spreads), spread(0.0)
+    for row in range(len(votes)):
+        total = total + smaller(abs(get(votes[row]) - m), larger(abs(m), loud))
+    put(r.spreads, total)
+
+
+@inline()
+def _common(r: Regression, index: int, now: int, m: float, spread: float) -> float:
+    s, group = r.state, r.groups[index]
+    noise = group["noise"]
     is_volley = noise > 0 and spread > max(ORDINARY_SPREAD * noise, abs(m) / DOMINANCE)
     # The rebounds of a volley's spikes are slow, and so alike enough to pass for a common signal.
     group["volley"] = max(group["volley"] * (1 - 1 / s.plan.block) + TINY, spread * is_volley)
@@ -202,6 +236,20 @@ def _choose_voters(r: Regression, index: int) -> None:
     group["n_voters"], group["noise"] = n_voters, total_noise / max(n_known, 1)
 
 
+@inline()
+def _find_common(r: Regression, index: int, first: int, n: int) -> None:
+    trace, group, start = r.state.trace, r.groups[index], r.members.start[index]
+    voters = r.voters[start : start + group["n_voters"]]
+    if len(voters) > MOST_SORTED:
+        _vote_in_turn(r, voters, LOUD_SIGMAS * group["noise"], first, n)
+    elif len(voters) >= 3:
+        _vote_at_once(r, voters, LOUD_SIGMAS * group["noise"], first, n)
+    for i in range(n):
+        now, spread = first + i, r.spreads[i] / len(voters)
+        common = _common(r, index, now, r.medians[i], spread) if len(voters) >= 3 else 0.0
+        trace.common[slot(trace, now), index] = common
+
+
 @stage
 def regress_out(r: Regression, start: int, end: int) -> None:
     s = r.state
@@ -210,11 +258,12 @@ def regress_out(r: Regression, start: int, end: int) -> None:
             if r.groups[index]["has_learnt"]:
                 _move_gains(r, index)
             _choose_voters(r, index)
+    for index in range(len(r.groups)):
+        for first in range(start, end, LANES):
+            _find_common(r, index, first, min(LANES, end - first))
     for now in range(start, end):
         row = slot(s.trace, now)
         common = s.trace.common[row]
-        for index in range(len(r.groups)):
-            common[index] = _common(r, index, now)
         for c in range(len(s.channels)):
             s.scratch[c] = s.channels[c]["gain"] * common[s.channels[c]["reference_group"]]
         for k in range(len(s.tiles)):

@@ -10,21 +10,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope._jit import as_int, inline
-from synchroscope.detectors._kernel.simd import LANES, get, larger, median, put, smaller, spread, where
+from synchroscope.detectors._kernel.simd import (
+    LANES,
+    MOST_SORTED,
+    from_bits,
+    get,
+    median,
+    put,
+    sort_lanes,
+    sorted_median,
+    spread,
+    where,
+)
 from synchroscope.detectors._kernel.stages import stage
 from synchroscope.detectors._kernel.state import DetectorState, aligned, slot, tile_and_lane
-from synchroscope.detectors._kernel.wells import channels_of
+from synchroscope.detectors._kernel.wells import channels_of, tiles_of
 from synchroscope.detectors._setup.plan import Referencing
 from synchroscope.detectors._stages.reference import counts_in_reference
-
-MOST_SORTED = 64
-"""Sorting takes the square of the channels, so a larger well's medians are selected one by one."""
 
 
 class WellReference(NamedTuple):
     state: DetectorState
     tiles: NDArray[np.float32]
-    """`(tiles, samples, lanes)`: the voltage, or infinity where it does not count; then what to subtract."""
+    """`(tiles, samples, lanes)`: the voltage, or infinity where it does not count."""
     values: NDArray[np.float32]
     """`(channels, samples)`: one well's part of that."""
     counts: NDArray[np.float32]
@@ -49,18 +57,24 @@ def subtract_by_well(r: WellReference, start: int, end: int) -> None:
                 put(r.tiles[k, i], where(counts_in_reference(s, k, first + i), y, math.inf))
         for well in s.wells:
             if well["first_group"] < well["end_group"]:
-                _find_common(r, channels_of(s, well))
-                for i in range(n):
-                    s.trace.common[slot(s.trace, first + i), well["first_group"]] = r.common[i]
-        for k in range(len(s.tiles)):
-            for i in range(n):
-                y, common = s.trace.y[k, slot(s.trace, first + i)], get(r.tiles[k, i])
-                put(y, get(y) - where(common < math.inf, common, 0.0))
+                _find_common(r, channels_of(s, well), n)
+                _subtract(r, well, first, n)
 
 
 @inline()
-def _find_common(r: WellReference, channels: NDArray[np.int32]) -> None:
-    """Put it in `common`, and in the place of the well's voltage in `tiles`."""
+def _subtract(r: WellReference, well: np.void, first: int, n: int) -> None:
+    trace = r.state.trace
+    for i in range(n):
+        trace.common[slot(trace, first + i), well["first_group"]] = r.common[i]
+    for part in tiles_of(r.state, well):
+        ring, is_own = trace.y[part["index"]], from_bits(part["bits"])
+        for i in range(n):
+            y = ring[slot(trace, first + i)]
+            put(y, get(y) - where(is_own, r.common[i], 0.0))
+
+
+@inline()
+def _find_common(r: WellReference, channels: NDArray[np.int32], n: int) -> None:
     values, counts = r.values[: len(channels)], spread(0.0)
     for row in range(len(channels)):
         k, lane = tile_and_lane(channels[row])
@@ -72,16 +86,13 @@ def _find_common(r: WellReference, channels: NDArray[np.int32]) -> None:
     if r.state.plan.reference == Referencing.AVERAGE.value:
         _average(r, values)
     elif len(values) <= MOST_SORTED:
-        _median_by_sorting(r, values)
+        sort_lanes(values)
+        for i in range(n):
+            r.common[i] = sorted_median(values, i, max(as_int(r.counts[i]), 1))
     else:
-        _median_by_selection(r, values)
-    common = r.state.scratch
+        _median_by_selection(r, values, n)
     for i in range(LANES):
-        common[i] = r.common[i] = r.common[i] if r.counts[i] > 1 else 0.0
-    for c in channels:
-        k, lane = tile_and_lane(c)
-        for i in range(LANES):
-            r.tiles[k, i, lane] = common[i]
+        r.common[i] = r.common[i] if r.counts[i] > 1 else 0.0
 
 
 @inline()
@@ -101,24 +112,9 @@ def _average(r: WellReference, values: NDArray[np.float32]) -> None:
 
 
 @inline()
-def _median_by_sorting(r: WellReference, values: NDArray[np.float32]) -> None:
-    """An insertion sort with no branches, which leaves the infinite values last."""
-    for n_sorted in range(1, len(values)):
-        rising = get(values[n_sorted])
-        for row in range(n_sorted):
-            held = get(values[row])
-            put(values[row], smaller(held, rising))
-            rising = larger(held, rising)
-        put(values[n_sorted], rising)
-    for i in range(LANES):
-        count = max(as_int(r.counts[i]), 1)
-        r.common[i] = np.float64(values[(count - 1) // 2, i] + values[count // 2, i]) / 2
-
-
-@inline()
-def _median_by_selection(r: WellReference, values: NDArray[np.float32]) -> None:
+def _median_by_selection(r: WellReference, values: NDArray[np.float32], n: int) -> None:
     finite = r.state.scratch
-    for i in range(LANES):
+    for i in range(n):
         count = 0
         for row in range(len(values)):
             finite[count] = values[row, i]
