@@ -19,6 +19,7 @@ from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._core.settings import UNIT, Members
 from synchroscope.stream._wire.messages import (
     ChanceHeader,
+    ControlHeader,
     DecisionHeader,
     EpochFacts,
     GapHeader,
@@ -33,6 +34,8 @@ WELL_CHANCE = np.dtype(
     [("time_s", "f8"), *(own for own in chance_dtype(0).descr if own[0] not in ("start_s", "ready_in_s"))]
 )
 ALL_WELLS = -1
+TRIP = -1
+"""The one `kind` of a well's mark that is no `Mark`."""
 _SHARE_BYTES = MAX_BYTES // 3  # For the plate's spikes, and for each well that is open.
 _ONLY_BY_WELL = frozenset({"chance", "health", "rule_value", *MEASURES})
 
@@ -170,6 +173,8 @@ class PlateHistory:
                 self._select(header.well, header.trains, header.start_s + epoch.offset_s)
             case GapHeader() if (kind := GAP_MARKS.get(header.cause)) and header.cause != "bridged":
                 self._mark(kind, header.well, header.start_s + epoch.offset_s, header.end_s + epoch.offset_s)
+            case ControlHeader(command="disarm", cause="trip", time_s=float(time_s)):
+                self._mark(TRIP, header.well, time_s + epoch.offset_s, time_s + epoch.offset_s)
             case DecisionHeader(outcome="fired", well=str(well)):
                 self.last_fired_s[well] = time_s = header.time_s + header.waited_s + epoch.offset_s
                 rule = self.rules.setdefault(header.name, len(self.rules))
@@ -189,7 +194,7 @@ class PlateHistory:
         elif trains != changes[-1].trains:
             changes.append(WellTrains(from_s, trains, changes[-1].since_s))
 
-    def _mark(self, kind: Mark, well: str | None, start_s: float, end_s: float, rule: int = -1) -> None:
+    def _mark(self, kind: int, well: str | None, start_s: float, end_s: float, rule: int = -1) -> None:
         number = ALL_WELLS if well is None else self.wells.get(well)
         if number is not None and math.isfinite(start_s + end_s):
             self.history.keep("well_marks", np.array([(start_s, end_s, kind, number, rule)], WELL_MARKS))

@@ -116,10 +116,9 @@ class PlateView:
         figures = self._shown = figures or self._shown  # So that the wells do not blink at each choice.
         wells = figures.wells if figures else {}
         is_ready = figures is not None and figures.measure == measure and (choice != "bursts" or bursts)
+        ready_in_s = history.chance_ready_in_s if is_live else None
         readings = {
-            name: _reading(
-                choice if is_ready else "", name, wells.get(name), bursts, history.chance_ready_in_s
-            )
+            name: _reading(choice if is_ready else "", name, wells.get(name), bursts, ready_in_s)
             for name in epoch.facts.wells
         }
         highest = max((own.number for own in readings.values() if own.number > 0), default=0)
@@ -153,7 +152,7 @@ class PlateView:
     def _faults(self, name: str, epoch: AxisEpoch, figures: WellFigures | None) -> list[str]:
         status = self._feed.history.status
         state, found = status.well_states.get(name, WellState()), []
-        if state.tripped or state.disarmed_by == "trip":
+        if state.tripped if isinstance(self._feed, LiveFeed) else figures and figures.has_tripped:
             found.append("tripped")
         channels = channels_of(self._feed.plate, name, epoch)
         states = [status.channel_states[own] for own in channels if own < len(status.channel_states)]
@@ -268,6 +267,8 @@ def _details(own: WellFigures, measure: str) -> list[str]:
 
 
 def _caption(choice: str, figures: PlateFigures, bursts: Bursts | None) -> str:
+    if choice in STANDARD and not any(own.has_windows for own in figures.wells.values()):
+        return "No chance level is known for this time"
     start_s, end_s = bursts.span_s if bursts else figures.compared_s if choice in STANDARD else figures.span_s
     rest = f", at a width of {wording.duration(WELL_EVENT_WIDTH_S)}" * bool(bursts)
     return f"From {start_s:.0f} s to {end_s:.0f} s{rest}"

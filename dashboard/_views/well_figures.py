@@ -10,7 +10,7 @@ import numpy as np
 from synchroscope._intervals import Floats, complement, length_s, union, within
 from synchroscope.dashboard._data.epoch import CHANCE
 from synchroscope.dashboard._data.marks import Mark
-from synchroscope.dashboard._data.plate import ALL_WELLS, WELL_CHANCE, WELL_MARKS, PlateHistory
+from synchroscope.dashboard._data.plate import ALL_WELLS, TRIP, WELL_CHANCE, WELL_MARKS, PlateHistory
 from synchroscope.dashboard._data.row_store import SPIKES, Rows
 from synchroscope.dashboard._views.chance import Comparison, pooled
 from synchroscope.measures._chance.enough import has_enough_spikes, is_active
@@ -39,6 +39,7 @@ class WellFigures(NamedTuple):
     artifact_share: float
     noise_share: float
     n_triggers: int
+    has_tripped: bool
 
 
 class PlateFigures(NamedTuple):
@@ -117,6 +118,7 @@ class PlateStretch:
                 artifact_share=self._share(own_marks, Mark.GAP),
                 noise_share=self._share(own_marks, Mark.SHARED_NOISE),
                 n_triggers=int(np.count_nonzero(own_marks["kind"] == Mark.FIRED)),
+                has_tripped=TRIP in own_marks["kind"],
             )
         fired = marks[marks["kind"] == Mark.FIRED][::-1][:_N_RECENT]
         triggers = [

@@ -1,5 +1,6 @@
 """The page on a plate: the grid's figures, and each well's own view."""
 
+import tempfile
 import threading
 from concurrent.futures import Future
 from contextlib import closing
@@ -10,6 +11,7 @@ import pytest
 import zmq
 from playwright.sync_api import expect
 
+from synchroscope._cli.page_file import analyzed
 from synchroscope.dashboard._data import plate_log
 from synchroscope.dashboard._data.control import ControlQueue
 from synchroscope.dashboard._data.marks import Mark
@@ -163,6 +165,18 @@ def test_a_well_refuses_the_channels_of_others(messages):
     for typed in ("3", "6-8", "unit:0"):
         with pytest.raises(UserError, match=r"well A2 does not have .*from 4 to 7"):
             well.check_own(typed)
+
+
+@pytest.mark.parametrize(("select", "wells"), [(None, ["ctl", "ctl 2", "drug"]), (("well=ctl",), [])])
+def test_a_file_with_wells_opens_on_its_plate(tmp_path, select, wells):
+    names = ["ctl", "ctl 2", "drug"]
+    rows = (f"{i / 7:.3f},{names[i % 3]},{i % 2}\n" for i in range(1, 31))
+    (path := tmp_path / "plate.csv").write_text("time_s,well,unit\n" + "".join(rows), encoding="utf-8")
+    with tempfile.TemporaryFile() as file:
+        plate = plate_of(analyzed(str(path), None, {"select": select}, (None, None), file))
+    assert list(plate.wells) == wells
+    assert [opened(plate, name).table("spikes").n_rows for name in wells] == [10] * len(wells)
+    assert plate.history.table("spikes").n_rows == 10 * (len(wells) or 1)
 
 
 def test_an_engine_that_returns_without_a_plate_gets_the_plain_page(messages):
