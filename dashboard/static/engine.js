@@ -52,7 +52,7 @@ export class EnginePanel {
 
   /** Not a modal dialog, which would stand between the user and Disarm. */
   ask(warning, request) {
-    setText(byId("question-text"), request.well ? `Well ${request.well}: ${warning}` : warning)
+    setText(byId("question-text"), warning)
     setText(byId("question-confirm"), `Set ${request.level ?? `${request.threshold} ${byId("threshold-unit").textContent}`} anyway`)
     byId("question").hidden = false
     byId("question-confirm").onclick = () => {
