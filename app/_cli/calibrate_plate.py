@@ -1,19 +1,29 @@
 """`calibrate` on a plate: each well's own level, from that well's baseline alone."""
 
 import json
+import multiprocessing
+import os
 import re
-from collections import defaultdict
-from collections.abc import Mapping
+import signal
+import sys
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ProcessPoolExecutor
+from multiprocessing.process import BaseProcess
 
 from msgspec import Struct, to_builtins
 
 from synchroscope._cli.calibrate import Aim, Baseline, Found, Levels, RuleLevels, find_levels, say_heading
 from synchroscope._cli.terminal import counted, number, progress, say, say_long_table
+from synchroscope._limits import n_cores
 from synchroscope.stream._analysis.well_notes import joined_notes
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._rules.kind import RuleSettings
 
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
+_LONG_S, _MOST_WORKERS = 20.0, 16
 
 
 class _RuleInWells(Struct, frozen=True):
@@ -41,12 +51,12 @@ def calibrate_plate(baseline: Baseline, aim: Aim, as_json: bool) -> Levels:
     config, wells, problems = baseline.config, {}, {}
     served = [well for well in baseline.wells if any(rule.serves(well) for rule in config.trigger)]
     with progress() as report:
-        for done, well in enumerate(served, 1):
-            try:
-                wells[well] = find_levels(baseline.in_well(well), aim)
-            except UserError as error:  # As when all its trains were excluded in that time.
-                problems[well] = [str(error)]
-            report(done / len(served))
+        for well, found in zip(served, _each_well(baseline, served, aim), strict=True):
+            if isinstance(found, str):
+                problems[well] = [found]
+            else:
+                wells[well] = found
+            report((len(wells) + len(problems)) / len(served))
     if not wells:
         raise UserError(next(iter(problems.values()), ["no rule serves a well that has trains"])[0])
     notes = baseline.notes + joined_notes({well: own.notes for well, own in wells.items()} | problems)
@@ -67,6 +77,47 @@ def calibrate_plate(baseline: Baseline, aim: Aim, as_json: bool) -> Levels:
         for well, level in own.levels.items():
             levels[name, level].append(well)
     return dict(levels)
+
+
+def _each_well(baseline: Baseline, wells: list[str], aim: Aim) -> Iterator[Found | str]:
+    """Rules that average run in Python and take seconds for a well, so long work goes to processes."""
+    waiting, spent_s = deque(wells), list[float]()
+    # The first well also loads the kernels, so its time tells nothing.
+    while waiting and (n_cores() < 2 or sum(spent_s[1:]) * len(waiting) <= _LONG_S * len(spent_s[1:])):
+        began_s = time.perf_counter()
+        yield _found(baseline.in_well(waiting.popleft()), aim)
+        spent_s.append(time.perf_counter() - began_s)
+    if not waiting:
+        return
+    n_workers, running = min(n_cores(), len(waiting), _MOST_WORKERS), deque[Future[Found | str]]()
+    with ProcessPoolExecutor(n_workers, multiprocessing.get_context("spawn"), _begin_worker) as pool:
+        while waiting or running:
+            while waiting and len(running) <= n_workers:  # Few wells' spikes are in memory at a time.
+                own = baseline.in_well(waiting.popleft())
+                messages = {own.well: list(own.messages(own.well))}
+                running.append(pool.submit(_found, own._replace(messages=messages.__getitem__), aim))
+            yield running.popleft().result()
+
+
+def _found(baseline: Baseline, aim: Aim) -> Found | str:
+    """Or why there is nothing to find, as when all the well's trains were excluded in that time."""
+    try:
+        return find_levels(baseline, aim)
+    except UserError as error:
+        return str(error)
+
+
+def _begin_worker() -> None:
+    """It gives way to a running engine, and ends at Ctrl-C, or with its parent however that ends."""
+
+    def end_with(parent: BaseProcess) -> None:
+        parent.join()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if sys.platform != "win32":
+        os.nice(10)
+    threading.Thread(target=end_with, args=(multiprocessing.parent_process(),), daemon=True).start()
 
 
 def _in_wells(rule: RuleSettings, names: list[str], wells: Mapping[str, Found]) -> _RuleInWells:
