@@ -29,12 +29,12 @@ from synchroscope.stream._wire.messages import NoticeHeader, Status
 from synchroscope.stream._wire.well_view import WellView
 from synchroscope.stream.client import Control
 from synchroscope.stream.files import FileOptions, SpikeFile, open_file
-from synchroscope.stream.files._open import open_plate
 from synchroscope.stream.files._spike_file import Extent
 from synchroscope.stream.recording import open_recording
 from synchroscope.stream.recording._folder import is_recording
 from synchroscope.stream.recording._plate import well_maps, wells_in
 from synchroscope.stream.recording._reader import is_plate
+from synchroscope.stream.sources._played.plate_run import open_played
 from synchroscope.stream.sources._played.playback import file_items
 
 _DEFAULT_BUDGET = 1.0
@@ -66,6 +66,8 @@ class Baseline(NamedTuple):
     well: str | None = None
     begins_s: Mapping[float, float] = {}
     """On a plate, for each late start of an epoch, when the first spike came in any well."""
+    silent: Sequence[str] = ()
+    """The further wells that a file of spikes names, and has no spike of."""
 
     @classmethod
     def of(
@@ -152,13 +154,23 @@ def baseline_of_file(path: Path, options: dict[str, Any], config_path: Path | No
         raise UserError("give --config, whose [[trigger]] tables are the rules to calibrate")
     _require_rules(config)
     heard: list[Message] = []
-    file = (open_plate if config.plate else open_file)(path, FileOptions(**options))
+    chosen = FileOptions(**options)
+    file, flagged = open_played(path, chosen) if config.plate else (open_file(path, chosen), [])
     with closing(Loop.for_baseline(config, heard.append)) as loop:
-        for item in file_items(file, _SPIKES_CHUNK_S if isinstance(file, SpikeFile) else _CHUNK_S):
+        chunk_s = _SPIKES_CHUNK_S if isinstance(file, SpikeFile) else _CHUNK_S
+        for item in file_items(file, chunk_s, flagged=flagged):
             loop.update(item)
         loop.finish()
     notices = (NoticeHeader.of(message) for message in heard if message.topic == "notice")
-    return _of_messages(config, heard, file.notes + [notice.text for notice in notices])
+    baseline = _of_messages(config, heard, file.notes + [notice.text for notice in notices])
+    if (
+        baseline.wells
+        and isinstance(file, SpikeFile)
+        and file.plate
+        and not (config.plate and config.plate.names)
+    ):
+        return baseline._replace(silent=[well for well in file.plate.wells if well not in baseline.wells])
+    return baseline
 
 
 def baseline_of_engine(client: Control, config_path: Path | None) -> Baseline:

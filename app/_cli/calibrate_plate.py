@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from multiprocessing.process import BaseProcess
 
@@ -60,7 +60,7 @@ def calibrate_plate(baseline: Baseline, aim: Aim, as_json: bool) -> Levels:
     if not wells:
         raise UserError(next(iter(problems.values()), ["no rule serves a well that has trains"])[0])
     notes = baseline.notes + joined_notes({well: own.notes for well, own in wells.items()} | problems)
-    rules = {rule.name: _in_wells(rule, served, wells) for rule in config.trigger}
+    rules = {rule.name: _in_wells(rule, served, baseline.silent, wells) for rule in config.trigger}
     longest = max(wells.values(), key=lambda own: own.duration_s)
     if as_json:
         result = _PlateResult(longest.duration_s, longest.timescale_s, rules, notes, wells)
@@ -120,14 +120,16 @@ def _begin_worker() -> None:
     threading.Thread(target=end_with, args=(multiprocessing.parent_process(),), daemon=True).start()
 
 
-def _in_wells(rule: RuleSettings, names: list[str], wells: Mapping[str, Found]) -> _RuleInWells:
+def _in_wells(
+    rule: RuleSettings, names: list[str], silent: Sequence[str], wells: Mapping[str, Found]
+) -> _RuleInWells:
     found = {
         well: wells[well].rules[rule.name] if well in wells else RuleLevels()
         for well in names
         if rule.serves(well)
     }
     levels = {well: own.level for well, own in found.items() if own.level is not None}
-    few = [well for well, own in found.items() if own.too_few_spikes]
+    few = [well for well, own in found.items() if own.too_few_spikes] + [*filter(rule.serves, silent)]
     return _RuleInWells(levels, [*levels], few, [well for well in found if well not in (*levels, *few)])
 
 

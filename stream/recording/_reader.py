@@ -182,6 +182,8 @@ class _WellRecording(Recording):
             messages = [message := record.message]
             if message.topic == "epoch":
                 is_known, hole = record.epoch in plate._maps, None
+            elif not (is_known or message.topic in _OUTLAST_AN_EPOCH):  # Damage has cost the epoch its wells.
+                continue
             elif message.topic == "gap" and message.header["cause"] == UNRECORDED:
                 hole = GapHeader.of(message)
             elif (
@@ -189,7 +191,7 @@ class _WellRecording(Recording):
             ):
                 messages.append(replace(hole, start_s=start_s).message())  # It reaches into the next epoch.
             for own in chain.from_iterable(map(view.take, messages)):
-                if own.topic in topics and (is_known or own.topic in _OUTLAST_AN_EPOCH):
+                if own.topic in topics:
                     yield record.epoch, own
 
     @cached_property

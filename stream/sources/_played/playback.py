@@ -3,6 +3,7 @@
 import itertools
 import math
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Any
 
@@ -10,10 +11,10 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from synchroscope.stream._core.errors import UserError
-from synchroscope.stream._core.items import Break, End, Item, Notice, SpikeBlock, Trains, Voltage
+from synchroscope.stream._core.items import Artifact, Break, End, Item, Notice, SpikeBlock, Trains, Voltage
 from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile, open_file
-from synchroscope.stream.files._open import open_plate
+from synchroscope.stream.sources._played.plate_run import open_played
 from synchroscope.stream.sources._played.simulator import Simulator
 from synchroscope.stream.sources._played.stories import StoryName
 
@@ -71,13 +72,27 @@ def _with_channel_names(file: VoltageFile, chunk_s: float) -> Iterator[Item]:
         yield replace(item, channel_names=names) if is_named else item
 
 
+def _with_flags(blocks: Iterable[SpikeBlock], flagged: Sequence[Artifact]) -> Iterator[Item]:
+    """Each comes before the block in which it starts."""
+    waiting = deque(flagged)
+    for block in blocks:
+        while waiting and waiting[0].start_s <= block.until_s:
+            if (flag := waiting.popleft()).end_s > block.start_s:
+                yield flag
+        yield block
+
+
 def file_items(
-    file: VoltageFile | SpikeFile, chunk_s: float, loop: bool = False, edges: Edges = (None, None)
+    file: VoltageFile | SpikeFile,
+    chunk_s: float,
+    loop: bool = False,
+    edges: Edges = (None, None),
+    flagged: Sequence[Artifact] = (),
 ) -> Iterator[Item]:
-    """The `edges` are those of spike times."""
+    """The `edges`, and the `flagged` stretches in order, are those of spike times."""
     while True:
         if isinstance(file, SpikeFile):
-            yield from spike_blocks(file, *spike_edges(file, *edges), chunk_s)
+            yield from _with_flags(spike_blocks(file, *spike_edges(file, *edges), chunk_s), flagged)
         else:
             yield from _with_channel_names(file, chunk_s)
         if not loop:
@@ -138,7 +153,9 @@ class PlayedSource:
 
 
 class FileSource(PlayedSource):
-    _open = staticmethod(open_file)
+    @staticmethod
+    def _open(path: str, options: FileOptions | None) -> tuple[VoltageFile | SpikeFile, list[Artifact]]:
+        return open_file(path, options), []
 
     def __init__(
         self,
@@ -148,9 +165,10 @@ class FileSource(PlayedSource):
         chunk_s: _ChunkLength = 0.01,
         options: FileOptions | None = None,
     ) -> None:
-        self._file = self._open(path, options)
+        self._file, flagged = self._open(path, options)
         notes = [Notice(note) for note in self._file.notes]
-        super().__init__(f"file {path}", itertools.chain(notes, file_items(self._file, chunk_s, loop)), speed)
+        items = file_items(self._file, chunk_s, loop, flagged=flagged)
+        super().__init__(f"file {path}", itertools.chain(notes, items), speed)
 
     def close(self) -> None:
         super().close()
@@ -161,7 +179,7 @@ class FileSource(PlayedSource):
 class PlateFileSource(FileSource):
     """For a config with `[plate]`, which keeps a file's wells apart."""
 
-    _open = staticmethod(open_plate)
+    _open = staticmethod(open_played)
 
 
 class SimulatorSource(PlayedSource):
