@@ -169,10 +169,11 @@ def find_suspects(s: DetectorState, start: int, end: int) -> int:
     """List in `suspects` the wells for which `follow_glitch` can do anything on these samples; count them."""
     were_loud, n_suspects = s.were_loud, 0
     for word in range(len(were_loud)):
-        bits = 0
-        for now in range(start - AFTER_JUMP, end):
-            bits |= s.trace.words[slot(s.trace, now), LOUD, word]
-        were_loud[word] = bits
+        were_loud[word] = 0
+    for now in range(start - AFTER_JUMP, end):
+        words = s.trace.words[slot(s.trace, now), LOUD]
+        for word in range(len(were_loud)):
+            were_loud[word] |= words[word]
     for index in range(len(s.wells)):
         well, n_loud = s.wells[index], count_marked(s, s.wells[index], were_loud)
         if (
@@ -256,4 +257,5 @@ def close_glitch(s: DetectorState, index: int, end: int) -> None:
     row[0], row[1], row[2] = well["glitch_since"], end, index
     clock["n_artifacts"] += 1
     clock["n_glitching"] -= 1
+    clock["glitch_end"] = end
     well["glitch_since"], well["glitch_end"] = -1, end

@@ -206,7 +206,7 @@ def decide(s: DetectorState, sample: int) -> None:
         bits = s.trace.words[row, BEYOND, word]
         while bits:
             c = lowest(word, bits)
-            if not is_in_glitch(well_of(s, c), sample):
+            if not is_in_glitch(s, c, sample):
                 _consider(s, sample, c)
             bits &= bits - 1
 

@@ -72,6 +72,7 @@ CLOCK = np.dtype(
         ("bin_end", np.int64),  # Of band power.
         ("threshold", np.float64),
         ("n_glitching", np.int64),  # Wells with an open glitch.
+        ("glitch_end", np.int64),  # The latest of all wells.
         ("n_taps", np.int64),
         ("n_found", np.int64),
         ("n_ready", np.int64),  # Of those found, the ones whose waveform is complete.

@@ -52,9 +52,11 @@ def count_loud(s: DetectorState, well: np.void, sample: int) -> int:
 
 
 @inline()
-def is_in_glitch(well: np.void, sample: int) -> bool:
-    """Of the sample that is being decided."""
-    return bool(sample < well["glitch_end"] or well["glitch_since"] >= 0)
+def is_in_glitch(s: DetectorState, c: int, sample: int) -> bool:
+    """Of the sample that is being decided. Mostly no well has a glitch, and none is looked up."""
+    if s.clock[0]["n_glitching"] == 0 and sample >= s.clock[0]["glitch_end"]:
+        return False
+    return bool(sample < well_of(s, c)["glitch_end"] or well_of(s, c)["glitch_since"] >= 0)
 
 
 @inline()

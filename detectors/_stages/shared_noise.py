@@ -25,7 +25,7 @@ from synchroscope.detectors._kernel.state import (
     of_channel,
     slot,
 )
-from synchroscope.detectors._kernel.wells import is_in_glitch, well_of
+from synchroscope.detectors._kernel.wells import is_in_glitch
 from synchroscope.detectors._setup.groups import Geometry, Lists
 from synchroscope.detectors._stages.copies import has_copies, is_witness, swings_alike
 from synchroscope.detectors._stages.spike_likeness import (
@@ -159,14 +159,14 @@ def judge_spikes(w: SharedNoiseWatch, now: int, _: int) -> None:
         bits = newest[word]
         while bits:
             c = lowest(word, bits)
-            if not is_in_glitch(well_of(s, c), sample):
+            if not is_in_glitch(s, c, sample):
                 _follow_loudness(w, now, c)
             bits &= bits - 1
     for word in range(len(decided)):
         bits = decided[word]
         while bits:
             c = lowest(word, bits)
-            if is_peak(s, sample, c) and not is_in_glitch(well_of(s, c), sample):
+            if is_peak(s, sample, c) and not is_in_glitch(s, c, sample):
                 _take_peak(w, sample, c)
             bits &= bits - 1
     spikes, i = s.output.spikes, clock["n_found"] - 1
