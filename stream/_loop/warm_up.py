@@ -154,7 +154,7 @@ def _warm_up_sorter(config: Config) -> None:
 def _warm_up_rules(config: Config, rules: _Rules, make: _MakeLoop) -> None:
     """Runs the rules, and the measures of each subset, on two trains of its own."""
     subsets = {name: (2 * i, 2 * i + 1) for i, name in enumerate(config.measures.subsets or ())}
-    n_trains = max(2 * len(subsets), 2)
+    n_trains = 4 if config.plate else max(2 * len(subsets), 2)
     measures = replace(config.measures, exclude=(), subsets=subsets)
     trains = Trains([[channel] for channel in range(n_trains)], list(map(str, range(n_trains))))
     chance = replace(config.chance, timescale_s=0.5)
@@ -162,7 +162,7 @@ def _warm_up_rules(config: Config, rules: _Rules, make: _MakeLoop) -> None:
     heard: list[Message] = []
     config = replace(config, trigger=rules)
     if config.plate:
-        config = _on_plate(config, PlateSettings({"A1": (0, 1)}))
+        config = _on_plate(config, PlateSettings({"A1": (0, 1), "A2": (2, 3)}))
     with closing(make(replace(config, measures=measures, chance=chance), heard.append)) as loop:
         loop.update(block)
         loop.finish()
