@@ -60,7 +60,8 @@ def plate_rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
     paces = {rule.name: _pace(rule, history) for rule in history.status.rules}
     for row in rule_rows(history, is_live):
         states = [well.rules[row.name] for well in wells if row.name in well.rules]
-        levels = sorted(own.level for own in states or [row] if own.level is not None)
+        stated = [own.level for own in states] or [row.level]
+        levels = sorted(level for level in stated if level is not None)
         span = " to ".join(dict.fromkeys(f"{level:g}" for level in levels[:1] + levels[-1:]))
         n_armed = sum(own.armed for own in states)
         rows.append(
