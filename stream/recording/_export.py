@@ -106,8 +106,14 @@ def _observed(recording: Recording) -> Iterator[Sequence[object]]:
 
 
 def _names(layout: TopicColumns) -> list[str]:
-    own = ["epoch", *layout.fields, *["label"] * ("train" in layout.fields)] if layout.fields else []
-    return [*own, *layout.keys]
+    late = _late_fields(layout)
+    fields = [name for name in layout.fields if name not in late]
+    return [*["epoch"] * bool(fields), *fields, *["label"] * ("train" in fields), *layout.keys, *late]
+
+
+def _late_fields(layout: TopicColumns) -> list[str]:
+    """Those that only a plate's tables have. They come last, so that the others keep their places."""
+    return [name for name in ("level", "well") if name in layout.fields]
 
 
 def _rows(layout: TopicColumns, messages: Iterable[Message], labels: _Labels) -> Iterator[Sequence[object]]:
@@ -124,7 +130,9 @@ def _rows(layout: TopicColumns, messages: Iterable[Message], labels: _Labels) ->
             columns["label"] = [
                 known[train] if 0 <= train < len(known) else None for train in columns["train"]
             ]
-        yield from ((epoch, *row, *cells) for row in zip(*columns.values(), strict=True))
+        late = [columns.pop(name) for name in _late_fields(layout)]
+        repeated = ([cell] * len(message.table) for cell in cells)
+        yield from zip([epoch] * len(message.table), *columns.values(), *repeated, *late, strict=True)
 
 
 def _flat(value: object) -> object:

@@ -12,6 +12,7 @@ from synchroscope.stream._wire.messages import GapHeader
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile
 from synchroscope.stream.files._open import open_plate
 from synchroscope.stream.files._options import choose_epoch
+from synchroscope.stream.files._spike_file import InPlate
 from synchroscope.stream.recording import Recording, open_recording
 from synchroscope.stream.recording._folder import is_recording
 from synchroscope.stream.recording._reader import RecordedEpoch, epochs_of, spans_of, trains_of, well_spans_of
@@ -58,4 +59,5 @@ def _spikes_of(run: Recording, epoch: RecordedEpoch) -> SpikeFile:
     train = np.repeat(numbers, [len(own) for own in trains])[order]
     unobserved_s = tuple(map(tuple, complement(spans_of(run, epoch), epoch.start_s, epoch.end_s).tolist()))
     edges_s, origin = (epoch.start_s, epoch.end_s), f"epoch {epoch.epoch} of a recorded plate"
-    return SpikeFile(times_s[order], train, labels, *edges_s, notes, channels, None, unobserved_s, origin)
+    file = SpikeFile(times_s[order], train, labels, *edges_s, notes, channels, None, unobserved_s, origin)
+    return replace(file, plate=InPlate(file.trains, list(range(len(labels))), run.wells, file.extent))

@@ -153,6 +153,11 @@ def test_csv_has_the_wells_by_name_in_the_last_column(run, tmp_path):
         ["0", "6.0", "10.0", f"'{ODD}"],
     ]
     assert read("decision")[0][-3:] == ["fate", "stimulated", "well"]
+    assert read("spikes")[:2] == [
+        ["epoch", "time_s", "train", "channel", "amplitude", "label", "well"],
+        ["0", "0.1", "0", "0", "0.0", "a", "A1"],
+    ]
+    assert read("rule_value")[0] == ["epoch", "time_s", "value", "name", "level", "well"]
     assert [row[-1] for row in read("isi_distance")[:3]] == ["well", f"'{ODD}", "A1"]
 
 
