@@ -60,4 +60,4 @@ def _spikes_of(run: Recording, epoch: RecordedEpoch) -> SpikeFile:
     unobserved_s = tuple(map(tuple, complement(spans_of(run, epoch), epoch.start_s, epoch.end_s).tolist()))
     edges_s, origin = (epoch.start_s, epoch.end_s), f"epoch {epoch.epoch} of a recorded plate"
     file = SpikeFile(times_s[order], train, labels, *edges_s, notes, channels, None, unobserved_s, origin)
-    return replace(file, plate=InPlate(file.trains, list(range(len(labels))), run.wells, file.extent))
+    return replace(file, plate=InPlate(file.trains, labels, list(range(len(labels))), run.wells, file.extent))

@@ -9,7 +9,7 @@ from synchroscope._cli.page import _recorded
 from synchroscope.dashboard._data.marks import Mark
 from synchroscope.stream import UserError, analyze, open_recording
 from synchroscope.stream._analysis.record import config_of
-from synchroscope.stream._analysis.report.run_report import _gather
+from synchroscope.stream._analysis.report.run_report import gathered
 from synchroscope.stream._analysis.report.trials import Trials
 from synchroscope.stream.recording import export
 from tests.dashboard.streams import history_of
@@ -135,7 +135,7 @@ def test_a_hole_costs_only_the_trials_that_lie_in_it(truths, tmp_path):
     def rates_after(run):
         recording = open_recording(run)
         with (tmp_path / "spikes").open("wb+") as file:
-            return Trials(_gather(recording, file), recording, config_of(recording), 0.2).after[:, -1]
+            return Trials(gathered(recording, file), recording, config_of(recording), 0.2).after[:, -1]
 
     truth = truths["closed"]
     found = rates_after(copy_with(truth.run, tmp_path / "run", without_spikes_at(truth, 1.6)))
