@@ -1,4 +1,4 @@
-"""What 96 wells of 8 electrodes cost beside the same trains as one population; and that wells share nothing."""
+"""What 96 wells of 8 electrodes cost beside one population, and whether wells share anything."""
 
 import time
 from collections.abc import Callable, Iterator

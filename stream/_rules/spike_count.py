@@ -61,7 +61,7 @@ class _Memory(NamedTuple):
 class _Handed(NamedTuple):
     """A `SpikeCount` while a kernel steps it."""
 
-    count: _Memory
+    memory: _Memory
     asked: Floats
     """The level, the shortest lull before a row that is wanted, and how many rows there are."""
     time_s: Floats
@@ -119,7 +119,7 @@ class SpikeCount:
             self._take_back()
         if not self._room:
             self._make_room(1)
-        if self._handed is None or self._handed[0].count.times_s is not self._memory.times_s:
+        if self._handed is None or self._handed[0].memory.times_s is not self._memory.times_s:
             memory = _Handed(self._memory, np.empty(3), np.empty(1), np.empty(1, np.int32), NO_STRETCHES)
             self._handed = memory, by_reference(memory)
         self._handed[0].asked[:], self._is_handed_over = (level, lull_s, 0), True
@@ -302,8 +302,8 @@ def _step(m: _Handed, time_s: float, train: int) -> int:
     if train == NO_SPIKE:
         return 0
     m.time_s[0], m.train[0] = time_s, train
-    n_rows = _count(m.count, m.time_s, m.train, m.asked[0], m.unseen_s)
-    m.asked[2] = is_wanted = n_rows > 0 and time_s - m.count.reached[0, 2] > m.asked[1]
+    n_rows = _count(m.memory, m.time_s, m.train, m.asked[0], m.unseen_s)
+    m.asked[2] = is_wanted = n_rows > 0 and time_s - m.memory.reached[0, 2] > m.asked[1]
     return int(is_wanted)
 
 
