@@ -93,13 +93,14 @@ def _show_holds(rows: list[list[str]]) -> None:
 
 
 def _row(effect: "Effect") -> list[str]:
-    is_known = not math.isnan(effect.p)
+    is_known = not (math.isnan(effect.p) or effect.too_few_spikes)
+    otherwise = "too few spikes" if effect.too_few_spikes else "-"
     return [
         f"{effect.rule}: {effect.title}",
         effect.group,
         str(effect.n),
         number(effect.change),
-        f"{effect.low:.3f} to {effect.high:.3f}" if is_known else "-",
+        f"{effect.low:.3f} to {effect.high:.3f}" if is_known else otherwise,
         f"{effect.p:.2g}" if is_known else "-",
     ]
 

@@ -75,7 +75,7 @@ def _pair_rows(pairs: PairsResult) -> Iterable[dict[str, Any]]:
         f"{name}_{key}": matrix
         for name, own in pairs.measures.items()
         for key, matrix in own.as_dict().items()
-    }
+    } | {"too_few_spikes": pairs.too_few_spikes.tolist()}
     for (n, first), (m, second) in itertools.combinations(enumerate(pairs.labels), 2):
         yield {"first": first, "second": second, **{key: matrix[n][m] for key, matrix in matrices.items()}}
 

@@ -58,7 +58,7 @@ class Run:
         self._is_rig = is_rig(config.source)
         # A rehearsal at any speed decides as it would in real time, unless it can drive a stimulator.
         safety = config.safety if self._is_rig or config.outputs else None
-        gate = Gate(self._lag_s, safety, outputs.threads.values())
+        gate = self._gate = Gate(self._lag_s, safety, outputs.threads.values(), config.plate is not None)
         observe = history.before(self._observers.take)
         self.loop = Loop(config, outputs.send, observe, gate, between_pieces=self._between_pieces)
         self.source_description = ""
@@ -184,7 +184,8 @@ class Run:
         while self._expects_trigger and time.perf_counter() < self._data_at_s + _AWAKE_S:
             if items := self._read(source, 0):
                 return items
-        return self._read(source, _COLLECT_S if self._observers.is_busy else _CHORES_S)
+        is_busy = self._observers.is_busy or self._gate.is_holding
+        return self._read(source, _COLLECT_S if is_busy else _CHORES_S)
 
     @property
     def _expects_trigger(self) -> bool:
@@ -272,6 +273,7 @@ class Run:
             self._disarm("stall", f"the engine stalled for {away_s:.1f} s")
         elif failure := self._outputs.forbidding_failure:
             self._disarm("recording", failure)
+        self.loop.plate.release()
 
     def _disarm(self, cause: str, reason: str) -> None:
         if self.loop.plate.is_armed:

@@ -115,6 +115,7 @@ class Plate(Timeline):
         """Rules do not see the tail, which only the end made known."""
         epoch = self.epoch
         assert epoch
+        self.release(wait=True)
         watched_s = {well.name or "": well.end(epoch.until_s, end_s) for well in self.wells.each()}
         self.pass_unwatched(end_s)
         if epoch.bins and (last_bin := epoch.bins.close(end_s)):
@@ -237,6 +238,7 @@ class Plate(Timeline):
     def decide(self, batch: Batch, until_s: float, rest_s: float = 0.0) -> None:
         """For a piece of an item, `rest_s` is how much newer data has come with it."""
         assert self.epoch
+        self.release()
         batch, busy = self.wells.decide(self.epoch.renumbered(batch), until_s, rest_s)
         self.clock.until_s = until_s
         for well in self.wells.gated:
@@ -249,6 +251,14 @@ class Plate(Timeline):
             well.heed_trip()
         if self._untold:
             self.tell(self.clock.elapsed_s())
+
+    def release(self, wait: bool = False) -> None:
+        """Send the decisions that the gate has kept, as far as they are due, or with `wait` all."""
+        if self._gate and self._gate.is_holding:
+            self._gate.release(wait)
+            for well in self.wells.each(own for own in self.wells.values() if own.trip):
+                well.heed_trip()
+                self.tell(self.clock.elapsed_s())
 
     def closures(self, rule: Rule) -> list[Closure]:
         """Its gates that are closed from the watermark on."""

@@ -4,6 +4,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from msgspec import UNSET
@@ -146,14 +147,21 @@ class Well:
     def _publish_decision(
         self, decision: Decision, depth_s: float = 0.0, begun_s: float = 0.0, waited_s: float = 0.0
     ) -> str:
-        """Returns its outcome past the output gate. The trigger goes first."""
-        rule, candidate, outcome = decision.rule, decision.candidate, decision.outcome
-        if self._gate and outcome in ("fired", "sham"):
-            outcome = self._gate.admit(
-                outcome, depth_s, rule.settings.max_lag_s - waited_s, begun_s, self.name
-            )
-            if outcome not in ("fired", "sham"):
-                self._unsent.append((self.rule_set.clock.elapsed_s(), rule))
+        """Returns its outcome past the output gate, which on a plate may keep it for a moment."""
+        settings, outcome = decision.rule.settings, decision.outcome
+        if gate := self._gate:
+            max_lag_s, settle = settings.max_lag_s - waited_s, partial(self._send_decision, decision)
+            if self.name and gate.hold(settings.name, outcome, depth_s, max_lag_s, self.name, settle):
+                return WAITING
+            if outcome in ("fired", "sham"):
+                outcome = gate.admit(outcome, depth_s, max_lag_s, begun_s, self.name)
+        return self._send_decision(decision, outcome)
+
+    def _send_decision(self, decision: Decision, outcome: str) -> str:
+        """The trigger goes first."""
+        rule, candidate = decision.rule, decision.candidate
+        if decision.outcome in ("fired", "sham") and outcome != decision.outcome:
+            self._unsent.append((self.rule_set.clock.elapsed_s(), rule))
         cause = rule.settings.name, candidate.time_s, candidate.decided_s, candidate.value
         treatment, delay_s, _ = decision.draw or Draw()
         sent_unix_s = seq = None

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from synchroscope._intervals import complement, union
 from synchroscope.measures._catalog import MEASURES, Measure
+from synchroscope.measures._chance.enough import have_enough_spikes
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import EpochHeader, GapHeader, SelectionHeader, Table, typed
 from synchroscope.stream._wire.well_view import WELL
@@ -59,6 +60,11 @@ class RecentMeans:
             for place, mean, end_s in zip(places, means, until_s.tolist(), strict=True):
                 if end_s > -math.inf:
                     place[name] = {"mean": mean, "until_s": end_s}
+            if name == "spike_sync":  # It has a row for each spike.
+                _, firsts, counts = np.unique(rows["train"], return_index=True, return_counts=True)
+                enough = have_enough_spikes(counts, self._window_s, _places(rows)[firsts], len(until_s))
+                for place, has_enough in zip(places, enough.tolist(), strict=True):
+                    place["too_few_spikes"] = not has_enough
         self._gaps = [gap for gap in self._gaps if gap.end_s > min(needed_from_s, default=-math.inf)]
         return summary
 

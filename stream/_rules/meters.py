@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from synchroscope._intervals import contain, length_s
-from synchroscope.measures._chance.enough import FEWEST_SPIKES as FEWEST_SPIKES
 from synchroscope.stream._core.spike_queue import Floats, Ints, SpikeQueue
 from synchroscope.stream._rules.activity import Activity, WindowCounts
 from synchroscope.stream._rules.kind import RuleContext

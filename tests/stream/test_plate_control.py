@@ -4,16 +4,19 @@ import json
 import logging
 import threading
 import time
+from contextlib import closing
 from functools import partial
 
+import numpy as np
 import pytest
 import zmq
 
-from synchroscope.stream import UserError
+from synchroscope.stream import UserError, load_config
 from synchroscope.stream._core.settings import SafetySettings
+from synchroscope.stream._loop.loop import Loop
 from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream.client import Control, Subscriber
-from tests.live import command_here, engine_thread, tables, write_config
+from tests.live import Heard, command_here, engine_thread, tables, write_config
 from tests.stream.outputs.network_events import NetworkEvents
 from tests.stream.piped import blocks, firing
 from tests.stream.sources.plugins import bound
@@ -141,3 +144,23 @@ def test_a_test_pulse_goes_to_the_well_that_is_named(tmp_path):
         assert "no entry for well A1" in command_here("pulse", path, "--yes", "--well", "A1").stderr
         assert "confirmed" in command_here("pulse", path, "--yes", "--well", "A2").stdout
     assert [line for line, state in plugin.commands if state] == [6]
+
+
+def test_a_well_that_waits_for_its_lock_out_delays_no_other_and_loses_no_trigger(clock):
+    """A1 fires twice, a moment apart on the wall clock, and then A2 once."""
+    spikes = np.concatenate(
+        [[4 * [time_s], first + np.arange(4)] for time_s, first in [(1, 0), (3, 0), (5, 4)]], 1
+    )
+    config = {"plate": PLATE, "trigger": [PATIENT], "safety": {"lockout_s": 0.15}}
+    *early, last = blocks((spikes[0] + 1e-4 * spikes[1], spikes[1].astype(int)), 12, 8, 1.0)
+    heard = Heard()
+    gate = Gate(lambda _: 0.0, SafetySettings(lockout_s=0.15), is_plate=True)
+    with closing(Loop(load_config(config), heard.append, None, gate)) as loop:
+        for block in early:
+            loop.update(block)
+        assert [own["well"] for own in heard.headers("trigger")] == ["A1", "A2"]
+        clock.now_s += 0.15
+        loop.update(last)
+    assert [(own["well"], own["outcome"]) for own in heard.headers("decision")] == [
+        (well, "fired") for well in ("A1", "A2", "A1")
+    ]

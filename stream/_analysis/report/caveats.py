@@ -10,11 +10,11 @@ import numpy as np
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.stream._analysis.averages import QUANTITIES
 from synchroscope.stream._analysis.record import UNKNOWN_KIND
+from synchroscope.stream._analysis.report.effects import RATE
 from synchroscope.stream._analysis.report.trials import Trials
 from synchroscope.stream._wire.stimuli import FAILED, FATES, STIMULATED
 
 _NOTEWORTHY_LOSS_S = 0.0005
-_RATE = list(QUANTITIES).index("rate_hz")
 
 
 def counts(numbers: Mapping[str, int]) -> str:
@@ -105,7 +105,7 @@ def _by_group(numbers: Counter[str]) -> str:
 def _why_no_value(trials: Trials, trial: int, measure: str) -> str:
     if trial in trials.with_too_few_trains and measure in STANDARD:
         return "the rule had fewer than two trains"
-    if np.isnan(trials.after[trial, _RATE] - trials.before[trial, _RATE]):
+    if np.isnan(trials.after[trial, RATE] - trials.before[trial, RATE]):
         return "under a tenth of a window was observed"
     is_of_spikes = STANDARD[measure].weighting == "spikes"
     return "a window had no spike" if is_of_spikes else "a window had no two active trains"

@@ -23,7 +23,7 @@ from synchroscope.stream._analysis.averages import (
 )
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.record import recorded
-from synchroscope.stream._analysis.report.effects import Mean
+from synchroscope.stream._analysis.report.effects import Mean, effects_of
 from synchroscope.stream._analysis.report.holding import BIN_S, Bin
 from synchroscope.stream._analysis.report.overview import Overview
 from synchroscope.stream._analysis.report.style import COLOURS, OTHER_COLOURS, figure, short
@@ -56,7 +56,9 @@ def save_analysis_figure(
         if decisions:
             overview.draw_decisions(decisions, result.decisions.shown_fates, ())
         parts[0].suptitle(
-            short(title, 80) + f", with its decisions as {result.decisions.source}" * bool(decisions)
+            short(title, 80)
+            + ", too few spikes to judge" * result.all_trains.too_few_spikes
+            + f", with its decisions as {result.decisions.source}" * bool(decisions)
         )
         if segments:
             _draw_pair_matrices(parts[1], segments, MeasureOptions(**settings.options))
@@ -134,6 +136,7 @@ def _draw_responses(figure: FigureBase, trials: Trials, rule: str, colours: dict
     centres_s = (trials.bin_edges_s[:-1] + trials.bin_edges_s[1:]) / 2
     groups = trials.groups[rule]
     onset = "event" if trials.rules[rule].treatments else "decision"
+    few = {own.group for own in effects_of(trials) if own.rule == rule and own.too_few_spikes}
     for place, (group, indices) in enumerate(groups.items()):
         course, change = Mean.of(trials.binned[indices]), Mean.of((trials.after - trials.before)[indices])
         colour = colours[group]
@@ -149,6 +152,13 @@ def _draw_responses(figure: FigureBase, trials: Trials, rule: str, colours: dict
                 above.fill_between(
                     centres_s, low.clip(0), high.clip(0, top), color=colour, alpha=0.25, linewidth=0
                 )
+            if group in few and i < len(STANDARD):
+                where = below.get_xaxis_transform()
+                below.text(
+                    place, 0.5, "too few spikes", rotation=90, ha="center", va="center", transform=where
+                )
+                below.errorbar(place, math.nan, fmt="o", markersize=3, color=colour)  # For the legend.
+                continue
             below.errorbar(place, change.value[i], change.reach[i], fmt="o", markersize=3, color=colour)
     for above, below, title in zip(courses, changes, QUANTITIES.values(), strict=True):
         above.axvline(0, color="black", linewidth=0.5, linestyle=":")

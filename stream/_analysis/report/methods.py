@@ -108,6 +108,8 @@ def _text(
 
 def _effect(effect: Effect) -> str:
     heading = f"{effect.rule}, {effect.title}, {effect.group} (n = {effect.n})"
+    if effect.too_few_spikes:
+        return f"{heading}: too few spikes."
     if math.isnan(effect.p):
         return f"{heading}: too few trials, or no scatter among them."
     return f"{heading}: {effect.change:+.3g} ({effect.low:+.3g} to {effect.high:+.3g}), p = {effect.p:.2g}."

@@ -124,7 +124,7 @@ def _row(well: str, log: PassLog, fates: Sequence[str]) -> WellRow:
     counts, observed_s = np.transpose(list(totals.values()))
     active = is_active(counts, observed_s)
     rate_hz = float(np.mean(counts[active] / observed_s[active])) if active.any() else math.nan
-    is_few = not has_enough_spikes(counts * active, 0.0)
+    is_few = not has_enough_spikes(counts, observed_s.max())
     return WellRow(
         well,
         len(counts),
@@ -142,7 +142,7 @@ def _corrected(found: dict[str, Study]) -> list[WellEffect]:
     families: defaultdict[tuple[str, str, str], dict[str, float]] = defaultdict(dict)
     for well, study in found.items():
         for own in study.effects:
-            if not math.isnan(own.p):
+            if not (math.isnan(own.p) or own.too_few_spikes):
                 families[own.rule, own.measure, own.group][well] = own.p
     p_holm = {key: dict(zip(ps, holm([*ps.values()]), strict=True)) for key, ps in families.items()}
     return [

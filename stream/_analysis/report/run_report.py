@@ -8,9 +8,16 @@ from typing import IO, NamedTuple
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.record import config_of, messages_with_blanking
 from synchroscope.stream._analysis.report.caveats import caveats_of
-from synchroscope.stream._analysis.report.effects import Effect, effects_of
+from synchroscope.stream._analysis.report.effects import Effect, caveats_of_effects, effects_of
 from synchroscope.stream._analysis.report.figures import save_run_figures
-from synchroscope.stream._analysis.report.holding import Bin, Hold, bins_of, caveats_of_clamps, holds_of
+from synchroscope.stream._analysis.report.holding import (
+    Bin,
+    Hold,
+    bins_of,
+    caveats_of_bins,
+    caveats_of_clamps,
+    holds_of,
+)
 from synchroscope.stream._analysis.report.methods import methods_text
 from synchroscope.stream._analysis.report.trials import Trials
 from synchroscope.stream._config import Config
@@ -65,8 +72,10 @@ def study_of(recording: Recording, config: Config, log: PassLog, window_s: float
     trials = Trials(log, recording, config, window_s)
     bins = list(bins_of(trials, log, recording, config))
     holds = list(holds_of(bins))
-    caveats = [*caveats_of(trials), *caveats_of_clamps(trials, holds)]
-    return trials, Study(list(effects_of(trials)), bins, holds, caveats)
+    effects = list(effects_of(trials))
+    caveats = [*caveats_of_effects(effects), *caveats_of(trials)]
+    caveats += [*caveats_of_clamps(trials, holds), *caveats_of_bins(bins)]
+    return trials, Study(effects, bins, holds, caveats)
 
 
 def onset_of(config: Config, effects: Iterable[Effect]) -> str:

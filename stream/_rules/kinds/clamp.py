@@ -8,13 +8,14 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from msgspec import Meta
 
 from synchroscope.measures._catalog import MEASURES
+from synchroscope.measures._chance.enough import FEWEST_SPIKES
 from synchroscope.stream._core.settings import Limit, MeasureSettings, SafetySettings, Share, Span
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._core.train_map import Selection
 from synchroscope.stream._rules.evidence import Candidate, Excursion
 from synchroscope.stream._rules.kind import Condition, RuleContext, RuleSettings, Watched
 from synchroscope.stream._rules.level import Reading
-from synchroscope.stream._rules.meters import FEWEST_SPIKES, DistanceMeter, Meter, Step, SyncMeter
+from synchroscope.stream._rules.meters import DistanceMeter, Meter, Step, SyncMeter
 from synchroscope.stream._rules.rule import Feedback, Rule, Turn
 from synchroscope.stream._rules.steering import Drive, Finding, Reach, Silence
 from synchroscope.stream._rules.values import ReadingValues, RuleWells
@@ -43,7 +44,7 @@ _STOPS = {
     ),
     "few_trains": (
         "there are too few spikes for its measure; it goes on when there are more. Exclude dead channels, "
-        'lower min_rate_hz or min_active_share, or hold measure = "rate"'
+        'lengthen window_s, lower min_rate_hz or min_active_share, or hold measure = "rate"'
     ),
 }
 
