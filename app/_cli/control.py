@@ -9,6 +9,7 @@ from msgspec.structs import asdict
 
 from synchroscope._cli.terminal import counted, counts, number, printable, say
 from synchroscope.measures._catalog import MEASURES
+from synchroscope.measures._chance.enough import TOO_FEW
 from synchroscope.stream._core.errors import listed
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import LoopStatus, RuleStatus, Status, WellState
@@ -193,7 +194,8 @@ def _stream_lines(status: Status) -> Iterator[str]:
         if silent := [name for name, own in wells.items() if not own.n_spikes]:
             yield f"no spikes yet in {which_wells(silent, wells)}"
     else:
-        yield ", ".join(f"{MEASURES[name].title} {number(value)}" for name, value in status.values.items())
+        values = (f"{MEASURES[name].title} {number(value)}" for name, value in status.values.items())
+        yield ", ".join(values) + f" ({TOO_FEW})" * status.too_few_spikes
     if losses := counts(
         lost_sample=status.lost_samples,
         bad_message=status.bad_messages,

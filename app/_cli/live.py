@@ -23,6 +23,7 @@ from rich.text import Text
 from synchroscope._cli.children import child
 from synchroscope._cli.terminal import counted, counts, limits, number, printable, say
 from synchroscope.measures._catalog import STANDARD
+from synchroscope.measures._chance.enough import TOO_FEW
 from synchroscope.stream._config import Config, load_config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._engine.engine import Engine
@@ -150,7 +151,8 @@ def _summary(status: Status) -> str:
 def _values(status: Status) -> str:
     if status.well_states:
         return counted(len(status.well_states), "well")
-    return " ".join(f"{own.short_title} {number(status.values.get(name))}" for name, own in STANDARD.items())
+    values = (f"{own.short_title} {number(status.values.get(name))}" for name, own in STANDARD.items())
+    return " ".join(values) + f" ({TOO_FEW})" * status.too_few_spikes
 
 
 def _trouble(status: Status) -> list[str]:

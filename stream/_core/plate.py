@@ -79,7 +79,12 @@ class PlateSettings(Struct, frozen=True):
     def divide(self, trains: Trains) -> dict[str, list[int]]:
         """The numbers of each well's trains, which may be none. Some trains may be in no well."""
         if self.wells is None and not self.channels_per_well:
-            return _by_label(trains.labels)
+            if not (named := wells_by_label(trains.labels)):
+                raise UserError(
+                    f"no train is named after its well, as A1_11 would be: they are {listed(trains.labels[:3])}; "
+                    "give plate.wells, or plate.channels_per_well and plate.columns"
+                )
+            return named
         wells = self._members(max((max(own, default=0) for own in trains.channels), default=0) + 1)
         owners = {member: name for name, own in wells.items() for member in (*own.channels, *own.units)}
         found: dict[str, list[int]] = {name: [] for name in wells}
@@ -117,14 +122,19 @@ def place_of(name: str) -> tuple[int, int] | None:
     return (_ROWS.index(found[1]), int(found[2]) - 1) if found else None
 
 
-def _by_label(labels: list[str]) -> dict[str, list[int]]:
+def wells_by_label(labels: list[str]) -> dict[str, list[int]]:
+    """The numbers of the trains whose labels begin with each well."""
     found: dict[str, list[int]] = {}
     for number, label in enumerate(labels):
         if named := _IN_A_LABEL.fullmatch(label):
             found.setdefault(f"{named[1][0]}{int(named[1][1:])}", []).append(number)
-    if not found:
-        raise UserError(
-            f"no train is named after its well, as A1_11 would be: they are {listed(labels[:3])}; "
-            "give plate.wells, or plate.channels_per_well and plate.columns"
-        )
     return dict(sorted(found.items(), key=lambda own: (own[0][0], int(own[0][1:]))))
+
+
+def pooling_notes(labels: list[str]) -> list[str]:
+    """For a run with no `[plate]`. Names from row I on, such as T1_2, are more often those of tetrodes."""
+    if len(wells := list(wells_by_label(labels))) < 2 or wells[-1] > "I":
+        return []
+    return [
+        f"the trains' names begin with {listed(wells)}; if those are wells, add [plate], or they are pooled"
+    ]

@@ -113,6 +113,8 @@ class Epoch:
             **asdict(opening.sampling) if opening.sampling else {},
         )
         self.bins = bins
+        self.counts = np.zeros(train_map.n_trains, np.int64)
+        """Each train's spikes that have gone out, since its well's epoch began."""
         # Since the spikes were last taken:
         self.readings: defaultdict[tuple[str, str | None], list[Reading]] = defaultdict(list)  # Rule, well.
         self.has_fresh_decision = False
@@ -157,6 +159,7 @@ class Epoch:
         if not self._waiting and self.until_s == self._taken_s:
             return None
         batch = Batch(*map(np.concatenate, zip(NO_SPIKES, *self._waiting, strict=True)))
+        self.counts += np.bincount(batch.train, minlength=len(self.counts))
         header = SpikesHeader(self.train_map.n_trains, self.start_s, self._taken_s, self.until_s)
         self._waiting, self._taken_s, self.has_fresh_decision = [], self.until_s, False
         self._n_waiting, self._n_taken = 0, self._n_waiting

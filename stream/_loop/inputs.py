@@ -13,6 +13,7 @@ from synchroscope.stream._config import Config, check_wells, notes_on_spike_inpu
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.items import End, Events, Probe, Signal, SpikeBlock, Trains, Voltage
 from synchroscope.stream._core.limits import MAX_CHANNELS, MAX_RATE_HZ, MAX_SAMPLE, MAX_TIME_S
+from synchroscope.stream._core.plate import pooling_notes
 from synchroscope.stream._core.settings import BlankingSettings, check_name
 from synchroscope.stream._core.spike_stream import SpikeStream
 from synchroscope.stream._core.train_map import TrainMap, Units, numbered_trains, plain, unmatched_exclusions
@@ -236,7 +237,7 @@ class SpikeInput:
         if plate:
             check_wells(self._config, train_map.wells)
         if self._live:  # A replayed run's config did apply, when its spikes were detected.
-            train_map.warnings += self._notes
+            train_map.warnings += self._notes + ([] if plate else pooling_notes(trains.labels))
             if not isinstance(trains, Units):
                 excluded = self._settings.excluded.channels
                 train_map.warnings += unmatched_exclusions(excluded, set().union(*trains.channels))

@@ -144,7 +144,7 @@ def _effects(well: Well, before: TrainMap | None, after: TrainMap | None) -> Ite
         old, new = (own.subsets.get(rule.settings.subset) if own else None for own in (before, after))
         if (old and old.size) == (new and new.size):
             continue
-        if not (new := after and rule.settings.trains_in(after)):
+        if not (after and (new := rule.settings.trains_in(after))):
             yield f"trigger {rule.settings.name!r} has too few trains left, and cannot fire"
         elif effect := rule.settings.change_of_trains(rule.level, old, new):
             yield f"trigger {rule.settings.name!r} {effect}"
@@ -227,9 +227,8 @@ def preview_level(
 
     It is the same for a disarmed rule, since arming asks no question. Of many wells, it tries the busiest.
     """
-    rules, n_spikes = _rules_to_set(loop, name, level, well), loop.plate.wells.n_spikes()
+    rules = sorted(_rules_to_set(loop, name, level, well), key=lambda own: -own[0].n_spikes)
     eased = [(own.name, rule) for own, rule in rules if easing(rule.settings, rule.level, level) > 0]
-    eased.sort(key=lambda own: -n_spikes.get(own[0], 0))
     tried = (history.preview(rule.settings, rule.level, level, own) for own, rule in eased[:_PREVIEWED_WELLS])
     previews = list(filter(None, tried))
     return (lambda: next(filter(None, (own() for own in previews)), None)) if previews else None

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Iterator
 from msgspec import UNSET
 
 from synchroscope.stream._config import Config
-from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.items import Artifact, Events, Signal, Trains
 from synchroscope.stream._core.settings import MeasureSettings, Members
 from synchroscope.stream._core.spike_queue import Floats
@@ -72,8 +72,11 @@ class Plate(Timeline):
             self.schedule.learn_clock(start_s)
         self._behaviour.begin(start_s, opening.cause)
         train_map = opening.train_map
-        if config.plate:
-            self.wells.find(train_map.wells)
+        if config.plate and (absent := self.wells.find(train_map.wells)):
+            text = (
+                f"well {listed(absent)} was named before the data came, and is not in it; check what is armed"
+            )
+            self.outbox.warn(text)
         for well in self.wells.values():
             well.begin(*self._trains_of(well, train_map), start_s)
         if not config.plate:  # A plate's trains keep their numbers, whatever the operator leaves out.
@@ -182,6 +185,7 @@ class Plate(Timeline):
         for well in self.wells.each([self.wells[name]]):
             watched_until_s = well.end(epoch.until_s, epoch.until_s)
             well.begin(*self._trains_of(well, epoch.train_map), epoch.until_s)
+            epoch.counts[epoch.train_map.wells[name]] = 0
             trains, number, start_s = well.facts.trains, well.facts.epoch, well.facts.start_s
             self.outbox.send(SelectionHeader(name, trains, number, start_s, watched_until_s))
             self._publish_lasting_blanking([well])
@@ -197,11 +201,10 @@ class Plate(Timeline):
 
     def flag(self, gap: GapHeader) -> None:
         """Take note of a stretch that rules must not act on. With no cause, it is not published."""
-        if gap.well is not None and gap.well not in self.wells:
+        if not (wells := self.wells.flagged(gap.well)):
             return
-        wells = self.wells.values() if gap.well is None else [self.wells[gap.well]]
         if gap.cause == "blanked":
-            self._blank(list(wells), gap.start_s, gap.end_s, gap.detail)
+            self._blank(wells, gap.start_s, gap.end_s, gap.detail)
         else:
             for well in self.wells.each(wells):
                 well.evidence.flag(Artifact(gap.start_s, gap.end_s, gap.cause, gap.subset))

@@ -4,8 +4,10 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 
+import numpy as np
 from msgspec.structs import asdict, replace
 
+from synchroscope.measures._chance.enough import have_enough_spikes
 from synchroscope.stream._config import Config
 from synchroscope.stream._core.errors import listed
 from synchroscope.stream._loop.epoch import facts_before_data
@@ -32,6 +34,7 @@ def status_of(plate: Plate, config: Config) -> LoopStatus:
     rates = ChanceRatesHeader.of(copied) if copied else ChanceRatesHeader({})
     tripped = [well.name for well in wells if well.disarmed_by == "trip"]
     where = f" in well {listed(tripped)}" * bool(config.plate)
+    too_few = _have_too_few_spikes(plate)
     return LoopStatus(
         **asdict(replace(facts, wells={name: plate.wells[name].facts for name in facts.wells})),
         n_spikes=plate.n_spikes,
@@ -54,7 +57,25 @@ def status_of(plate: Plate, config: Config) -> LoopStatus:
         excluded=sorted(plate.excluded.channels),
         excluded_units=sorted(plate.excluded.units),
         session=config.session,
-        well_states=_well_states(plate, values.by_well, rates.by_well),
+        well_states=_well_states(plate, values.by_well, rates.by_well, too_few),
+        too_few_spikes=all(too_few.values()),
+    )
+
+
+def _have_too_few_spikes(plate: Plate) -> dict[str | None, bool]:
+    """By well, for its values over its epoch so far."""
+    if (epoch := plate.latest) is None:
+        return dict.fromkeys(plate.wells, True)
+    wells, places = plate.wells.values(), np.zeros(len(epoch.counts), np.intp)
+    for place, well in enumerate(wells):
+        places[well.facts.trains] = place
+    lengths_s = [epoch.until_s - well.facts.start_s for well in wells]
+    return dict(
+        zip(
+            plate.wells,
+            (~have_enough_spikes(epoch.counts, lengths_s, places, len(wells))).tolist(),
+            strict=True,
+        )
     )
 
 
@@ -75,10 +96,12 @@ def _rule_status(plate: Plate, name: str, by_chance: float | None) -> RuleStatus
 
 
 def _well_states(
-    plate: Plate, values: Mapping[str, _Numbers], rates: Mapping[str, _Numbers]
+    plate: Plate,
+    values: Mapping[str, _Numbers],
+    rates: Mapping[str, _Numbers],
+    too_few: dict[str | None, bool],
 ) -> dict[str, WellState]:
     found, whole, n_gaps = {}, plate.latest and plate.latest.train_map, plate.outbox.n_gaps_by_well
-    n_spikes = plate.wells.n_spikes()
     for name, well in plate.wells.items():
         if name is None:
             continue
@@ -88,7 +111,7 @@ def _well_states(
         found[name] = WellState(
             {rule.settings.name: _in_well(rule, rates.get(name, {})) for rule in well.rule_set.rules},
             dict(values.get(name, {})),
-            n_spikes.get(name, 0),
+            well.n_spikes,
             well.n_blanked_spikes,
             n_gaps[name, "artifact"] + n_gaps[None, "artifact"],
             n_gaps[name, "shared_noise"] + n_gaps[None, "shared_noise"],
@@ -96,6 +119,7 @@ def _well_states(
             well.disarmed_by,
             sorted(channels),
             sorted(units),
+            too_few[name],
         )
     return found
 

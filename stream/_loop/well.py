@@ -66,7 +66,7 @@ class Well:
         self.facts = WellFacts([], -1, 0.0)
         self.disarmed_by: str | None = None
         """The cause of the engine's own last disarm, until the operator arms again."""
-        self.n_blanked_spikes = 0
+        self.n_blanked_spikes = self._n_earlier_spikes = 0
         self.trip: Decision | None = None
         """What has tripped it, until `heed_trip`."""
         self._timeline, self._outbox, self._gate = timeline, timeline.outbox, gate
@@ -76,8 +76,15 @@ class Well:
 
     def begin(self, trains: list[int], train_map: TrainMap | None, start_s: float) -> None:
         """`trains` are the plate's numbers of those in `train_map`."""
+        self._n_earlier_spikes = self.n_spikes
         self.train_map, self.facts = train_map, WellFacts(trains, self.facts.epoch + 1, start_s)
         self.rule_set.begin(train_map, start_s)
+
+    @property
+    def n_spikes(self) -> int:
+        """Those that have gone out. It is counted only on a plate."""
+        epoch = self._timeline.latest
+        return self._n_earlier_spikes + (int(epoch.counts[self.facts.trains].sum()) if epoch else 0)
 
     def end(self, until_s: float, end_s: float) -> float:
         """Rules do not see the tail after the watermark. Returns up to where they could fire."""
@@ -164,7 +171,8 @@ class Well:
             self._unsent.append((self.rule_set.clock.elapsed_s(), rule))
         cause = rule.settings.name, candidate.time_s, candidate.decided_s, candidate.value
         treatment, delay_s, _ = decision.draw or Draw()
-        sent_unix_s = seq = None
+        sent_unix_s: float | None = None
+        seq: int | None = None
         if outcome == "fired":
             sent_unix_s = time.time()
             trigger = self._outbox.send_trigger(TriggerHeader(*cause, sent_unix_s, treatment, self.name))
@@ -176,8 +184,8 @@ class Well:
             self.trip = self.trip or decision
         rule.delay_s = candidate.decided_s - candidate.time_s
         level = rule.level if rule.settings.level_key else None
-        trial = decision.block, level, seq, treatment, delay_s
-        self._outbox.send(DecisionHeader(*cause, sent_unix_s, outcome, rule.delay_s, *trial, well=self.name))
+        trial = decision.block, level, seq, treatment, delay_s, self.name
+        self._outbox.send(DecisionHeader(*cause, sent_unix_s, outcome, rule.delay_s, *trial))
         return outcome
 
     # Arming

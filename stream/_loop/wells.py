@@ -2,13 +2,13 @@
 
 import copy
 import math
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
 from synchroscope.stream._config import Config
 from synchroscope.stream._core.errors import UserError, listed, nearest
+from synchroscope.stream._core.plate import place_of
 from synchroscope.stream._loop.epoch import Batch
 from synchroscope.stream._loop.well import Well
 from synchroscope.stream._rules.bank import RuleBank
@@ -31,7 +31,6 @@ class Wells(Mapping[str | None, Well]):
         self._banked: list[Well] = []
         self._suspect_since_s: dict[str | None, float] = {}
         self._early: list[ControlHeader] = []  # What the stand-in has been told.
-        self._n_earlier_spikes: Counter[str | None] = Counter()
         if not (config.plate and config.plate.names):
             self._wells[None] = make(None, config.in_well("") if config.plate else config, Evidence())
         self._add(config.stated_wells)
@@ -64,11 +63,22 @@ class Wells(Mapping[str | None, Well]):
             told.update(own.settings.name for own in well.rule_set.gated)
         self.gated = [well for well in self._wells.values() if well.rule_set.gated]
 
-    def find(self, names: Iterable[str]) -> None:
-        """The wells that a plate's data has."""
+    def find(self, names: Collection[str]) -> list[str]:
+        """The wells that a plate's data has. Returns those that were named before it came, and are not."""
         self._add(names)
-        self._wells.pop(None, None)
+        absent = [name for name in self._wells if name not in names] if None in self._wells else []
+        for name in absent:
+            del self._wells[name]
         self._share_out_gates()
+        return list(filter(None, absent))
+
+    def flagged(self, well: str | None) -> list[Well]:
+        """Those that a stretch on this well concerns. An engine upstream may have more wells."""
+        if well is None:
+            return list(self._wells.values())
+        if None in self._wells and place_of(well):
+            self._add([well])
+        return [self._wells[well]] if well in self._wells else []
 
     def meant(self, rule: str | None, well: str | None) -> list[Well]:
         """Those that a command on a rule and a well is for. None stands for all of either."""
@@ -102,7 +112,6 @@ class Wells(Mapping[str | None, Well]):
         """After each has begun an epoch of the plate."""
         self._suspect_since_s = {}
         if self._config.plate:
-            self._n_earlier_spikes = self._n_taken()
             self._banked = wells = list(self._wells.values())
             rule_sets, trains = [own.rule_set for own in wells], [own.facts.trains for own in wells]
             self._bank = RuleBank(rule_sets, trains, n_trains, start_s)
@@ -128,16 +137,6 @@ class Wells(Mapping[str | None, Well]):
         """After a change to the schedule, on which it can depend when a rule is due."""
         for _ in self.each():
             pass
-
-    def n_spikes(self) -> dict[str | None, int]:
-        """Of each well of a plate, less those that were blanked."""
-        return {name: n - self._wells[name].n_blanked_spikes for name, n in self._n_taken().items()}
-
-    def _n_taken(self) -> Counter[str | None]:
-        counts = self._bank.n_spikes.tolist() if self._bank else ()
-        return self._n_earlier_spikes + Counter(
-            {own.name: n for own, n in zip(self._banked, counts, strict=True)}
-        )
 
     def suspect_from(self, since_s: Mapping[str | None, float]) -> None:
         """The start of each well's open artifact, for those that have one."""

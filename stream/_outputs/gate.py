@@ -156,13 +156,7 @@ class Gate:
 
     def _free_at_s(self, outcome: str, well: str | None) -> float:
         safety = self.safety_of(well)
-        return (
-            safety.free_at_s
-            if outcome == "fired"
-            else safety.locked_until_s
-            if outcome == "sham"
-            else -math.inf
-        )
+        return {"fired": safety.free_at_s, "sham": safety.locked_until_s}.get(outcome, -math.inf)
 
     def _has_to_wait(self, held: _Held, well: str | None) -> bool:
         latest_s = min(held.fresh_until_s, held.since_s + _LONGEST_WAIT_S)  # NaN where nothing may fire.

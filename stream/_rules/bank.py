@@ -38,7 +38,6 @@ class _Memory(NamedTuple):
     well_of: NDArray[np.int32]
     number: NDArray[np.int32]
     stopped: NDArray[np.int32]
-    n_spikes: NDArray[np.int64]
 
 
 class RuleBank:
@@ -55,7 +54,6 @@ class RuleBank:
         self._memory = m = _allocate(n_wells, most, n_trains)
         self.well_of, self.number = m.well_of, m.number
         """For each train: the place of its rule set or -1, and its number there."""
-        self.n_spikes = m.n_spikes
         self._stopped: set[int] = set()  # A user's callback can give a command while these wait their turn.
         self._reference, self._run = by_reference(m), _kernel()
         for place, own in enumerate(trains):
@@ -100,8 +98,7 @@ class RuleBank:
 def _allocate(n_wells: int, n_steps: int, n_trains: int) -> _Memory:
     by_train = np.full((2, n_trains), -1, np.int32)
     steps = np.zeros((n_wells, n_steps, 2), np.int64)
-    wells, stopped, n_spikes = (np.zeros(n_wells, dtype) for dtype in (_WELL, np.int32, np.int64))
-    return _Memory(wells, steps, by_train[0], by_train[1], stopped, n_spikes)
+    return _Memory(np.zeros(n_wells, _WELL), steps, by_train[0], by_train[1], np.zeros(n_wells, np.int32))
 
 
 @cache
@@ -116,12 +113,9 @@ def _run(m: Any, times_s: Floats, trains: NDArray[np.int32], until_s: float) -> 
         well["first_left"] = 0 if well["due_s"] <= until_s else -1
     for i in range(len(times_s)):
         time_s, place = times_s[i], as_int(m.well_of[trains[i]])
-        if place < 0:
+        if place < 0 or m.wells[place]["first_left"] >= 0:
             continue
-        m.n_spikes[place] += 1
         well = m.wells[place]
-        if well["first_left"] >= 0:
-            continue
         # A decision just before this spike can blank it, so the spike is taken only if there is none.
         if not well["room"] or time_s < well["blanked_until_s"] or _step(m, place, time_s, as_int(NO_SPIKE)):
             well["first_left"] = i

@@ -416,6 +416,7 @@ class WellState(Struct, frozen=True, omit_defaults=True):
     disarmed_by: str | None = None
     excluded: list[int] = []
     excluded_units: list[str] = []
+    too_few_spikes: bool = False
 
 
 class BlockStatus(Struct, frozen=True):
@@ -472,6 +473,7 @@ class LoopStatus(EpochFacts, frozen=True, kw_only=True):
     noise_uv: list[float | None] = field(default_factory=list)
     channel_faults: int = 0
     channel_states: list[int] = field(default_factory=list)
+    too_few_spikes: bool = False
     well_states: dict[str, WellState] = field(default_factory=dict)
 
 

@@ -16,7 +16,7 @@ NEW_KEYS = {
     **{topic: {"well": None} for topic in ("delivery", "volley", "control", "gap", "notice")},
     "chance": {"too_few_spikes": False},
     "epoch": {"wells": {}},
-    "status": {"wells": {}, "well_states": {}},
+    "status": {"wells": {}, "well_states": {}, "too_few_spikes": False},
     "rule": {"only_while": [], "closed_gates": [], "treatments": [], "is_target": False}
     | dict.fromkeys(("gate_fault", "stimuli_hz", "unit", "min_trains")),
 }

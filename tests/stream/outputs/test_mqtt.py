@@ -43,6 +43,7 @@ def test_a_summary_is_each_measures_mean_over_its_last_window():
     assert result["subsets"] == {"a+#": {"causal_spike_distance": {"mean": 0.25, "until_s": 4}}}
     assert result["isi_distance"]["mean"] is None
     result = summary.update([measure("spike_sync", [(0.1, 0, 0.0)], epoch=1, frontier_s=0.2)])
+    assert result.pop("too_few_spikes") is True
     assert result == {"epoch": 1, "window_s": 2, "subsets": {}, "spike_sync": {"mean": 0, "until_s": 0.2}}
 
 

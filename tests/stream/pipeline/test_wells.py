@@ -86,6 +86,7 @@ def test_wells_that_trip_together_give_one_note_and_the_others_stay_armed():
     assert [own["rules"]["volley"].get("armed", False) for own in states.values()] == [False, True, False]
     assert (statuses[0]["rules"][0]["fired"], statuses[0]["tripped"].endswith("in well A1, B1")) == (2, True)
     assert sum(own["n_spikes"] for own in states.values()) == len(heard.table("spikes"))
+    assert all(own["too_few_spikes"] for own in states.values())
 
 
 def test_a_whole_well_can_be_left_out_and_taken_back():
@@ -111,6 +112,13 @@ def test_labels_name_the_wells_of_an_empty_plate_table():
     wells = heard.headers("epoch")[0]["wells"]
     assert [(name, own["trains"]) for name, own in wells.items()] == [("B2", [2, 3]), ("B10", [0, 1])]
     assert warnings(heard, "in no well") == ["these trains are in no well, and are left out: ground"]
+    pooled = piped({}, [SpikeBlock(np.empty(0), np.empty(0, int), 5, 1.0, trains=trains)], lambda: 0.0)
+    assert warnings(pooled, "begin with B2, B10; if those are wells, add [plate]")
+
+
+def test_a_well_that_was_named_before_the_data_and_is_not_in_it_is_told_of():
+    heard = piped({"plate": IN_ROWS, "trigger": [VOLLEY]}, [lambda own: own.disarm(well="Z1"), *volleys()])
+    assert warnings(heard, "well Z1 was named before the data came")
 
 
 def test_the_python_work_of_a_chunk_does_not_grow_with_the_wells():
