@@ -23,7 +23,7 @@ nav:
   - index.md
   - ideas.md
   - Tutorials: [tutorial-recording.md, tutorial-closed-loop.md, tutorial-probe.md]
-  - An experiment: [rigs.md, configuration.md, closed-loop.md, outputs.md, control.md, dashboard.md, simulator.md]
+  - An experiment: [rigs.md, configuration.md, closed-loop.md, outputs.md, control.md, plates.md, dashboard.md, simulator.md]
   - What to stimulate on: [bursts.md, behaviour.md, clamp.md, decoder.md]
   - Results: [analysis.md, events.md, assemblies.md, chance.md, report.md, files.md, recording.md]
   - Methods: [measures.md, detectors.md, sorting.md, units.md]

@@ -81,8 +81,8 @@ class PlateSettings(Struct, frozen=True):
         if self.wells is None and not self.channels_per_well:
             if not (named := wells_by_label(trains.labels)):
                 raise UserError(
-                    f"no train is named after its well, as A1_11 would be: they are {listed(trains.labels[:3])}; "
-                    "give plate.wells, or plate.channels_per_well and plate.columns"
+                    f"no train is named after its well, as A1_11 would be: they are "
+                    f"{listed(trains.labels[:3])}; give plate.wells, or channels_per_well and columns"
                 )
             return named
         wells = self._members(max((max(own, default=0) for own in trains.channels), default=0) + 1)

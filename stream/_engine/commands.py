@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import chain, islice
+from itertools import chain
 from typing import TypeVar
 
 from synchroscope.stream._core.errors import UserError, listed, nearest
@@ -38,7 +38,6 @@ _REPLY_KEYS = (
     "well_states",
 )
 _BY_WELL = ("arm", "disarm", "level", "preview_level", "propose")
-_PREVIEWED_WELLS = 4
 # A client gives up after 2 s.
 _PREVIEW_WAIT_S = 1.5
 _WRITE_WAIT_S = 1.0
@@ -134,17 +133,9 @@ class Commands:
     def _in_wells(self, method: Callable[..., _T], *needs: str) -> Callable[[ControlRequest], _T]:
         return lambda request: _calling(partial(method, wells=self._checked(request)), *needs)(request)
 
-    def _preview(self, name: str, level: float, wells: list[str | None]) -> Callable[[], str | None] | None:
-        """Of many wells, it tries the busiest."""
-        n_spikes = self._loop.plate.wells.n_spikes()
-        busiest = sorted(wells, key=lambda well: -n_spikes.get(well, 0))
-        due = filter(None, (preview_level(self._loop, self._past, name, level, well) for well in busiest))
-        previews = list(islice(due, _PREVIEWED_WELLS))
-        return (lambda: next(filter(None, (own() for own in previews)), None)) if previews else None
-
     def _set_level(self, name: str, level: float, wells: list[str | None]) -> Generator[None, None, Reply]:
         """The level holds at once. Only the reply waits for the preview."""
-        preview = self._preview(name, level, wells)
+        preview = preview_level(self._loop, self._past, name, level, wells)
         for well in wells:
             self._operator.set_level(name, level, well)
         position = self._loop.outbox.position()
@@ -155,7 +146,11 @@ class Commands:
     def _preview_level(
         self, name: str, level: float, wells: list[str | None]
     ) -> Generator[None, None, Reply]:
-        return {"warning": (yield from self._warning_of(self._preview(name, level, wells)))}
+        return {
+            "warning": (
+                yield from self._warning_of(preview_level(self._loop, self._past, name, level, wells))
+            )
+        }
 
     def _warning_of(self, preview: Callable[[], str | None] | None) -> Generator[None, None, str | None]:
         """A preview can take a tenth of a second, so it has a thread of its own."""

@@ -8,7 +8,7 @@ import msgspec
 
 from synchroscope.detectors import Detector
 from synchroscope.stream._config import Config, with_drawn_seeds
-from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.items import Item
 from synchroscope.stream._core.train_map import TrainMap
 from synchroscope.stream._loop.detector_setup import make_detector
@@ -41,8 +41,12 @@ class Operator:
 
     def arm(self, name: str | None = None, well: str | None = None) -> list[str]:
         """Arm one rule, or all. On a plate that is in one `well`, or else in all."""
+        tripped = [own.name for own in self._plate.wells.meant(name, well) if own.disarmed_by == "trip"]
         self._plate.change(ControlHeader("arm", name, well=well))
-        return self._told([*self._plate.arming_warnings(name, well), *self._unknowns(name, well)])
+        remarks = [*self._plate.arming_warnings(name, well), *self._unknowns(name, well)]
+        if well is None and any(tripped):
+            remarks.append(f"this also arms the wells that had tripped: {listed(tripped)}")
+        return self._told(remarks)
 
     def disarm(self, name: str | None = None, well: str | None = None) -> list[str]:
         """Disarm one rule, or all. On a plate that is in one `well`, or else in all."""
@@ -196,7 +200,7 @@ class Pipeline(Operator):
 
         On a plate that is in one `well`, or else in all.
         """
-        preview = preview_level(self._loop, self._history, name, level, well)
+        preview = preview_level(self._loop, self._history, name, level, [well])
         return super().set_level(name, level, well) + self._told([preview() if preview else None])
 
     def status(self) -> dict[str, Any]:
@@ -221,13 +225,14 @@ def _rules_to_set(loop: Loop, name: str, level: float, well: str | None) -> list
 
 
 def preview_level(
-    loop: Loop, history: History, name: str, level: float, well: str | None = None
+    loop: Loop, history: History, name: str, level: float, wells: Iterable[str | None]
 ) -> Callable[[], str | None] | None:
     """What works out the warning on a new level, if one can be due.
 
     It is the same for a disarmed rule, since arming asks no question. Of many wells, it tries the busiest.
     """
-    rules = sorted(_rules_to_set(loop, name, level, well), key=lambda own: -own[0].n_spikes)
+    rules = [own for well in wells for own in _rules_to_set(loop, name, level, well)]
+    rules.sort(key=lambda own: -own[0].n_spikes)
     eased = [(own.name, rule) for own, rule in rules if easing(rule.settings, rule.level, level) > 0]
     tried = (history.preview(rule.settings, rule.level, level, own) for own, rule in eased[:_PREVIEWED_WELLS])
     previews = list(filter(None, tried))

@@ -184,8 +184,8 @@ class Well:
             self.trip = self.trip or decision
         rule.delay_s = candidate.decided_s - candidate.time_s
         level = rule.level if rule.settings.level_key else None
-        trial = decision.block, level, seq, treatment, delay_s, self.name
-        self._outbox.send(DecisionHeader(*cause, sent_unix_s, outcome, rule.delay_s, *trial))
+        head = *cause, sent_unix_s, outcome, rule.delay_s
+        self._outbox.send(DecisionHeader(*head, decision.block, level, seq, treatment, delay_s, self.name))
         return outcome
 
     # Arming

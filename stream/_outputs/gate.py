@@ -49,7 +49,6 @@ class Gate:
         self._safety: defaultdict[tuple[OutputThread | None, str | None], Safety] = defaultdict(
             lambda: Safety(safety)
         )
-        self.safety = self.safety_of(None)
         self._disarmed_at_s: dict[tuple[str | None, str | None], float] = {}  # By rule and well.
         self._held: dict[str | None, deque[_Held]] = {}
         self._lag_s = lag_s

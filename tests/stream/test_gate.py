@@ -129,7 +129,7 @@ def test_a_rig_that_is_faster_than_real_time_meets_the_trip_and_a_replay_follows
 @pytest.mark.parametrize(("early_s", "outcome"), [(0.02, "fired"), (5.0, "tripped")])
 def test_a_trigger_that_jitter_brings_just_within_the_minute_waits_and_does_not_trip(early_s, outcome):
     gate, now_s = Gate(lambda _: 0.0, SafetySettings(trip_per_minute=1)), time.perf_counter()
-    gate.safety.count(now_s - 60 + early_s)
+    gate.safety_of().count(now_s - 60 + early_s)
     assert gate.admit("fired", 0.0, 1.0, now_s + 0.5) == outcome
     assert (time.perf_counter() >= now_s + early_s) == (outcome == "fired")
 

@@ -79,7 +79,8 @@ def test_wells_that_trip_together_give_one_note_and_the_others_stay_armed():
         for own in volleys()
     ]
     config = {"plate": LISTED, "trigger": [rule], "safety": {"trip_per_minute": 1}}
-    heard = piped(config, [*items, lambda pipeline: statuses.append(pipeline.status())])
+    heard = piped(config, [*items, lambda own: statuses.append(own.status()), Pipeline.arm])
+    assert warnings(heard, "also arms the wells that had tripped: A1, B1")
     (note,) = warnings(heard, "TRIPPED")
     assert note.startswith("wells A1, B1: ")
     states = statuses[0]["well_states"]
