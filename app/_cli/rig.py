@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 from synchroscope._cli.children import stop_event
 from synchroscope._cli.terminal import counted, say
 from synchroscope.stream._core.errors import UserError, listed, nearest
-from synchroscope.stream._core.items import Break, Events, Item, Probe, Signal, SpikeBlock, Voltage
+from synchroscope.stream._core.items import Artifact, Break, Events, Item, Probe, Signal, SpikeBlock, Voltage
 from synchroscope.stream._wire.messages import TriggerHeader
 from synchroscope.stream.client import RIG_ADDRESS, Sender, Subscriber
 from synchroscope.stream.files import FileOptions, SpikeFile, VoltageFile
-from synchroscope.stream.files._open import open_plate
+from synchroscope.stream.sources._played.plate_run import open_played
 from synchroscope.stream.sources._played.playback import Edges, Pacer, file_items, spike_edges
 from synchroscope.stream.sources._played.simulator import Simulator
 from synchroscope.stream.sources._stand_ins.intan import IntanStandIn
@@ -49,6 +49,8 @@ class _WireSender:
             sender.send_spikes(
                 item.time_s, item.train, item.n_trains, item.until_s, item.start_s, train_labels=labels
             )
+        elif isinstance(item, Artifact):
+            sender._send_flag(item)
         elif isinstance(item, Break):
             sender.send_break(item.cause)
 
@@ -75,7 +77,7 @@ class RigOptions(NamedTuple):
 
 def play_file(path: Path, options: dict[str, Any], loop: bool, edges: Edges, rig: RigOptions) -> None:
     with ExitStack() as stack:
-        file = open_plate(path, FileOptions(**options))
+        file, flagged = open_played(path, FileOptions(**options))
         if isinstance(file, VoltageFile):
             stack.callback(file.close)
             if edges != (None, None):
@@ -88,7 +90,7 @@ def play_file(path: Path, options: dict[str, Any], loop: bool, edges: Edges, rig
             _describe_spikes(file, edges)
         for note in file.notes:
             say(f"note: {note}")
-        _play(lambda chunk_s: file_items(file, chunk_s, loop, edges), rig, stop_event(False), say)
+        _play(lambda chunk_s: file_items(file, chunk_s, loop, edges, flagged), rig, stop_event(False), say)
 
 
 def _describe_spikes(file: SpikeFile, edges: Edges) -> None:

@@ -10,6 +10,7 @@ from msgspec.structs import asdict
 from numpy.typing import ArrayLike
 
 from synchroscope.stream._core.errors import UserError
+from synchroscope.stream._core.items import Artifact
 from synchroscope.stream._core.limits import RIG_ADDRESS
 from synchroscope.stream._wire.format import TABLES, VERSION, VOLTAGE_DTYPES, Message, encode
 from synchroscope.stream._wire.rig import (
@@ -174,6 +175,9 @@ class Sender:
         """What follows is a new epoch though nothing was lost, as between two sweeps."""
         self._socket.send_multipart(encode(Message("gap", asdict(RigGapHeader("break", detail)))))
         self._end_s, self._spikes_start_s = None, None
+
+    def _send_flag(self, flag: Artifact) -> None:
+        self._socket.send_multipart(encode(Message("gap", asdict(flag))))
 
     def end(self, end_s: float | None = None) -> None:
         """Close the stream, so that the engine finalizes the profiles and can tell if its tail was lost."""

@@ -3,6 +3,8 @@
 import csv
 import io
 from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 import msgspec
@@ -173,15 +175,45 @@ def open_exported(folder: Path, options: FileOptions) -> TrainTable:
     numbers = Column("epoch", Role.TRIAL, [])
     observed_s: list[Intervals] = []
     table = TrainTable([], [], 1.0, "an exported run", [], [numbers], observed_s)
+    wells, selections = Column("well", Role.PART, []), folder / "selection.csv"
     for epoch in _rows(folder / "epoch.csv"):
-        trains = range(int(epoch["n_trains"]))
+        trains: Sequence[int] = range(int(epoch["n_trains"]))
         labels = msgspec.json.decode(epoch.get("train_labels") or "null") or trains
-        holes = merged(_span(gap) for gap in gaps if gap["epoch"] == epoch["epoch"])
+        own_gaps = [gap for gap in gaps if gap["epoch"] == epoch["epoch"]]
+        changes = (
+            [own for own in _rows(selections) if own["epoch"] == epoch["epoch"]]
+            if selections.exists()
+            else []
+        )
+        seen = _seen_in_wells(epoch, own_gaps, changes)
+        trains = sorted(seen) if seen else trains
+        wells.values.extend(seen[train][0] if seen else "" for train in trains)
         table.times += [found.get(f"{epoch['epoch']}_{train}", np.empty(0)) for train in trains]
-        table.labels += distinct([str(label) for label in labels])
+        table.labels += distinct([str(labels[train]) for train in trains])
         numbers.values.extend([epoch["epoch"]] * len(trains))
-        observed_s += [shared([(_span(epoch),), between(holes)])] * len(trains)
-    return table
+        whole_s = shared([(_span(epoch),), between(merged(map(_span, own_gaps)))])
+        observed_s += [merged(seen[train][1]) if seen else whole_s for train in trains]
+    return replace(table, columns=[numbers, wells]) if any(wells.values) else table
+
+
+def _seen_in_wells(
+    epoch: dict[str, str], gaps: list[dict[str, str]], selections: list[dict[str, str]]
+) -> dict[int, tuple[str, list[tuple[float, float]]]]:
+    """By train, its well and when it was observed. A name that looks like a formula has an apostrophe."""
+    seen: dict[int, tuple[str, list[tuple[float, float]]]] = {}
+    for well, facts in msgspec.json.decode(epoch.get("wells") or "{}").items():
+        names = well, f"'{well}"
+        observed_s = between(merged(_span(gap) for gap in gaps if gap["well"] in ("", *names)))
+        own: list[tuple[float, list[int]]] = [(float(epoch["start_s"]), facts["trains"])]
+        own += [
+            (float(row["start_s"]), msgspec.json.decode(row["trains"]))
+            for row in selections
+            if row["well"] in names
+        ]
+        for (start_s, trains), (end_s, _) in pairwise([*own, (float(epoch["end_s"]), list[int]())]):
+            for train in trains:
+                seen.setdefault(train, (well, []))[1].extend(shared([((start_s, end_s),), observed_s]))
+    return seen
 
 
 def _span(row: dict[str, str]) -> tuple[float, float]:

@@ -154,7 +154,9 @@ class Peer:
             self._emit(replace(item, time_s=item.time_s + offset_s))
         elif isinstance(item, Artifact):
             # That engine's subsets are not the merge's, so its gap goes for all trains.
-            self._take_artifact(Artifact(item.start_s + offset_s, item.end_s + offset_s, item.cause))
+            self._take_artifact(
+                Artifact(item.start_s + offset_s, item.end_s + offset_s, item.cause, well=item.well)
+            )
         elif isinstance(item, Malformed):
             self._emit(Malformed(f"{self._address}: {item.cause}"))
         elif isinstance(item, Notice):
