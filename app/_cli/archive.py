@@ -15,7 +15,14 @@ import msgspec
 import numpy as np
 
 from synchroscope._cli.analyze import AnalysisPlan, print_json
-from synchroscope._cli.archive_rows import Row, failure, rows_of, with_silenced_wells, write_rows
+from synchroscope._cli.archive_rows import (
+    Row,
+    failure,
+    goes_by_well,
+    rows_of,
+    with_silenced_wells,
+    write_rows,
+)
 from synchroscope._cli.archive_text import print_errors, print_rows
 from synchroscope._cli.destination import check_new, check_plot, writing
 from synchroscope._cli.result_text import print_averaging
@@ -25,9 +32,6 @@ from synchroscope.stream._analysis.analyze import Hooks
 from synchroscope.stream._analysis.passes import as_text
 from synchroscope.stream._core.errors import UserError, require
 from synchroscope.stream.files._spikes.names import is_well
-from synchroscope.stream.recording import open_recording
-from synchroscope.stream.recording._folder import is_recording
-from synchroscope.stream.recording._reader import is_plate
 
 _CONNECT_S = 10
 
@@ -85,9 +89,7 @@ def analyze_many(
 def _check_plate_plot(
     plot: Path, paths: list[Path], plan: AnalysisPlan, by: str | None, table: Path | None
 ) -> None:
-    is_stated = bool(plan.config and plan.config.plate)
-    are_runs = (is_recording(path) and is_plate(open_recording(path)) for path in paths)
-    if not (is_well(by) if by else (is_stated or all(are_runs)) and not plan.options.select):
+    if not (is_well(by) if by else all(goes_by_well(path, plan) for path in paths)):
         raise UserError("--plot takes one recording, with no --by, --table or --scheduler; or else --by well")
     if table and table.absolute() == plot.absolute():
         raise UserError(f"--table and --plot both name {plot}; give two files")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,9 @@ from synchroscope.stream._core.text import write_csv
 from synchroscope.stream.files import SpikeFile
 from synchroscope.stream.files._options import natural
 from synchroscope.stream.files._spikes.names import is_well
+from synchroscope.stream.recording import open_recording
 from synchroscope.stream.recording._folder import is_recording
+from synchroscope.stream.recording._reader import is_plate
 
 Row = dict[str, Any]
 """The cells of a table's row by their column, which depend on the subsets and the options."""
@@ -55,12 +57,19 @@ def rows_of(path: str, plan: AnalysisPlan, by: str | None, hooks: Hooks) -> list
     try:
         if by is not None:
             return _rows_of_parts(path, plan, by, hooks)
-        try:
-            return [_row_of(plan.run(path, hooks))]
-        except SeveralWells:
-            return [_noted(row, _NEVER_POOLED) for row in _rows_of_parts(path, plan, "well", hooks)]
+        if not goes_by_well(path, plan):
+            with suppress(SeveralWells):
+                return [_row_of(plan.run(path, hooks))]
+        return [_noted(row, _NEVER_POOLED) for row in _rows_of_parts(path, plan, "well", hooks)]
     except Exception as error:
         return [failure(path, error)]
+
+
+def goes_by_well(path: str | Path, plan: AnalysisPlan) -> bool:
+    """Without `--by`, and even if a drug has left only one well with spikes."""
+    if any(is_well(own.partition("=")[0]) for own in plan.options.select or ()):
+        return False
+    return bool(plan.config and plan.config.plate) or (is_recording(path) and is_plate(open_recording(path)))
 
 
 def failure(name: str, error: Exception) -> Row:

@@ -8,11 +8,12 @@ import msgspec
 
 from synchroscope._cli.archive_rows import BETWEEN_NOTES, Row, is_of_a_well
 from synchroscope._cli.result_text import settings
-from synchroscope._cli.terminal import complain, number, say, say_table
+from synchroscope._cli.terminal import complain, counted, number, say, say_table
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.enough import TOO_FEW
 from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.stream._core.errors import listed
+from synchroscope.stream.files._options import natural
 
 _USUAL = {"n_trains": "trains", "n_spikes": "spikes"} | {name: own.title for name, own in STANDARD.items()}
 _FURTHER = {
@@ -39,6 +40,7 @@ _NOT_FOR_WELLS = ("chance_spike_sync_mean", "event_width_s")
 _DIGITS = dict.fromkeys(("n_trains", "n_spikes", "n_kept_spikes", "active_trains"), 0)
 _VERDICTS = ("chance_spike_sync_p", "order_p")
 _MOST_SPELLED_OUT = 2
+_COUNTS = re.compile(r"^([\d,]+) trains? with ([\d,]+) spikes?")
 # What differs between two notes with one cause: figures and the names of trains, but no name in quotes.
 _PARTICULARS = re.compile(r"('[^' ]*')|(?:\S*\d\S*\s*(?:and |more)*)+|s\b")
 
@@ -53,7 +55,7 @@ def print_rows(rows: list[Row]) -> None:
         _print_wells(list(wells))
     if unshown := [key for key in ("windows", "pairs", "assemblies") if any(row[key] for row in rows)]:
         say(f"--json has the values of the single {' and '.join(unshown)}")
-    measured = [row for row in rows if row.get("read")]
+    measured = [row for row in others if row.get("read")]
     for line in _by_cause(measured, [[f"read {row['read']}"] for row in measured], is_one_file):
         say(line)
     notes: list[list[str]] = [row["notes"].split(BETWEEN_NOTES) if row["notes"] else [] for row in rows]
@@ -97,6 +99,21 @@ def _print_wells(rows: list[Row]) -> None:
         options = settings(msgspec.convert(first | {"mrts_s": 0.0} if is_own else first, MeasureOptions))
         options += "; each well has its own minimum relevant time scale" * is_own
         say(f"bursts at a width of {first['event_width_s']:g} s; excess is over chance; {options}")
+    if read := [row for row in rows if row.get("read")]:
+        say(f"read {_all_read(read)}")
+
+
+def _all_read(wells: list[Row]) -> str:
+    """What each well of one file says that it read, as one line."""
+    first, totals = wells[0], [0, 0]
+    for row in wells:
+        if not (counts := _COUNTS.match(row["read"])):
+            return str(first["read"])
+        totals = [n + int(own.replace(",", "")) for n, own in zip(totals, counts.groups(), strict=True)]
+    origin = _COUNTS.sub("", first["read"])
+    for column, value in zip(first["by"].split(","), first["part"].split(","), strict=False):
+        origin = re.sub(rf", {re.escape(column)} {re.escape(value)}(?=,|$)", "", origin, flags=re.IGNORECASE)
+    return f"{counted(totals[0], 'train')} with {counted(totals[1], 'spike')}{origin}"
 
 
 def _sets(name: str, row: Row, remark: str) -> list[tuple[str, Row, str]]:
@@ -146,5 +163,6 @@ def _by_cause(rows: list[Row], texts: list[list[str]], is_one_file: bool) -> Ite
             yield from (f"{_name(own, is_one_file)}: {words}" for words, own in alike.items())
         else:
             rest = {row["part"]: row for _, own in others for row in own if row["part"] != first[0]["part"]}
-            likewise = f" (likewise in {_name(list(rest.values()), True)})" if rest else ""
+            in_order = [rest[part] for part in sorted(rest, key=natural)]
+            likewise = f" (likewise in {_name(in_order, True)})" if rest else ""
             yield f"{_name(first, is_one_file)}: {text}{likewise}"

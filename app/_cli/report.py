@@ -117,4 +117,9 @@ def export_run(path: Path, destination: Path, format: str | None, well: str | No
         written = export(recording, destination, format)
     for note in recording.notes:
         say(f"note: {note}")
+    if format == "pyspike" and (n_parts := sum(1 for _ in written.rglob("*-part-*.txt"))):
+        say(
+            f"note: this format cannot mark time that was not observed, so epochs are cut there, into "
+            f"{n_parts:,} files; csv and nwb keep them whole"
+        )
     say(f"wrote {written}")

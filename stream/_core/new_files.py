@@ -22,7 +22,7 @@ def whole_or_not_at_all(path: Path) -> Iterator[Path]:
         scratch = Path(tempfile.mkdtemp(prefix="partial-", dir=path.parent))
         try:
             yield (made := scratch / path.name)
-            for file in made.iterdir() if made.is_dir() else [made]:
+            for file in filter(Path.is_file, [made, *made.rglob("*")]):
                 with file.open("rb+") as written:  # Or a power failure could keep the name, and not the data.
                     os.fsync(written.fileno())
             _refuse_to_overwrite(path)

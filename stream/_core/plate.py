@@ -97,6 +97,7 @@ class PlateSettings(Struct, frozen=True):
                 )
             if homes:
                 found[homes[0]].append(number)
+        _refuse_other_wells(found, trains.labels, by_name=owners.keys())
         return found
 
     def _stated(self) -> dict[str, Members]:
@@ -129,6 +130,18 @@ def wells_by_label(labels: list[str]) -> dict[str, list[int]]:
         if named := _IN_A_LABEL.fullmatch(label):
             found.setdefault(f"{named[1][0]}{int(named[1][1:])}", []).append(number)
     return dict(sorted(found.items(), key=lambda own: (own[0][0], int(own[0][1:]))))
+
+
+def _refuse_other_wells(found: dict[str, list[int]], labels: list[str], by_name: Collection[object]) -> None:
+    """Trains that are named after their wells get numbers in turn, which each silent electrode shifts."""
+    stated = {train: well for well, own in wells_by_label(labels).items() if well < "I" for train in own}
+    for name, trains in found.items():
+        by_well = {stated[own]: labels[own] for own in trains if own in stated and labels[own] not in by_name}
+        if len(by_well) > 1 or (by_well and place_of(name) and name not in by_well):
+            raise UserError(
+                f"by their numbers, [plate] puts {listed([*by_well.values()])} into the well {name}, but the "
+                "names of those trains say otherwise; leave [plate] empty, and the names give the wells"
+            )
 
 
 def pooling_notes(labels: list[str]) -> list[str]:

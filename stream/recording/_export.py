@@ -141,9 +141,10 @@ def _flat(value: object) -> object:
 
 def _write_wells(recording: Recording, folder: Path) -> None:
     if not is_plate(recording):
-        _write_trains(recording, folder, "")
+        _write_trains(recording, folder)
     for well, name in file_names(recording.wells).items():
-        _write_trains(recording.well(well), folder, f"well-{name}-")
+        (own := folder / f"well-{name}").mkdir()
+        _write_trains(recording.well(well), own)
 
 
 def file_names(wells: Iterable[str]) -> dict[str, str]:
@@ -157,12 +158,12 @@ def file_names(wells: Iterable[str]) -> dict[str, str]:
     return names
 
 
-def _write_trains(recording: Recording, folder: Path, prefix: str) -> None:
+def _write_trains(recording: Recording, folder: Path) -> None:
     """A file for each stretch that was observed without a break, since the format knows only two edges."""
     for epoch, trains in trains_of(recording):
         spans = spans_of(recording, epoch)
         for part, (start_s, end_s) in enumerate(spans, 1):
-            name = f"{prefix}epoch-{epoch.epoch}" + (f"-part-{part}" if len(spans) > 1 else "")
+            name = f"epoch-{epoch.epoch}" + (f"-part-{part}" if len(spans) > 1 else "")
             with (folder / f"{name}.txt").open("x", encoding="ascii", newline="\n") as file:
                 file.write(f"{EDGES_COMMENT} {start_s!r} {end_s!r}\n")
                 # ASCII, since PySpike opens the file in the machine's own encoding.

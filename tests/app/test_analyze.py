@@ -201,7 +201,7 @@ def test_each_well_gets_a_row(tmp_path):
     text = invoke(
         "analyze", path, "--by", "well", "--end", 4, "--surrogates", 9, "--table", tmp_path / "all.csv"
     )
-    assert "well B2: read 2 trains with 4 spikes" in text
+    assert "read 4 trains with 9 spikes, from a table (time: Time (s); train: Electrode), times in s" in text
     with (tmp_path / "all.csv").open() as file:
         assert [(row["part"], row["spike_sync"]) for row in csv.DictReader(file)] == [
             ("A1", "0.4"),

@@ -223,3 +223,18 @@ def test_a_plate_of_voltage_is_detected_once_and_each_well_is_as_if_alone(tmp_pa
         alone = analyze(samples[:, channels], load_config(), n_surrogates=0, options=options)
         assert row["n_spikes"] == alone["n_spikes"] > 100
         assert [row[name] for name in MEASURES] == pytest.approx([alone[name] for name in MEASURES])
+
+
+@pytest.mark.parametrize(
+    "plate", ["channels_per_well = 3\ncolumns = 9", "channels_per_well = 4\ncolumns = 3", "wells.x = ['2-5']"]
+)
+def test_numbers_that_mix_or_misname_the_wells_of_a_spike_list_are_refused(tmp_path, plate):
+    with pytest.raises(UserError, match=r"by their numbers, \[plate\] puts .* leave \[plate\] empty"):
+        analyze(spike_list(tmp_path), config=load_config(config(tmp_path, f"[plate]\n{plate}")[1]), well="A1")
+
+
+def test_a_plate_goes_by_well_though_only_one_well_is_left(tmp_path):
+    paths = spike_list(tmp_path), spike_list(tmp_path, {"A2": WELLS["A2"]}, "drug.csv")
+    rows = analyzed(*paths, *config(tmp_path, "[plate]"), "--surrogates", 0)
+    assert [row["part"] for row in rows] == [*WELLS] * 2
+    assert [row["active_trains"] for row in rows[3:]] == [0, 3, 0]

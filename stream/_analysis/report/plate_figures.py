@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from synchroscope.stream._analysis.averages import QUANTITIES
 from synchroscope.stream._analysis.report.effects import Effect
+from synchroscope.stream._analysis.report.plates import are_placed, layout, name_places
 from synchroscope.stream._analysis.report.style import COLOURS, figure, short
-from synchroscope.stream._core.plate import place_of
 
 _ROW_IN = 0.11
 
@@ -25,24 +25,19 @@ def save_grids_figure(folder: Path, grids: Mapping[str, Mapping[str, float]]) ->
 
 
 def _draw_grid(axes: Axes, values: Mapping[str, float]) -> None:
-    """Wells with names such as B3 are in their places. Others are in rows, and carry their names."""
-    places = [place for well in values if (place := place_of(well))]
-    if not (is_placed := len(places) == len(values)):
-        places = [divmod(i, math.ceil(math.sqrt(len(values)))) for i in range(len(values))]
-    image = np.full(np.max(places, axis=0) + 1, math.nan)
-    image[tuple(np.transpose(places))] = list(values.values())
+    places, shape = layout([*values])
+    image, is_placed = np.full(shape, math.nan), are_placed(places)
+    image[tuple(np.transpose([*places.values()]))] = list(values.values())
     top = np.nan_to_num(image).max() or 1.0
     axes.imshow(image, "Blues", vmin=0, vmax=top, aspect="auto")
-    for (well, value), (row, column) in zip(values.items(), places, strict=True):
+    for (well, value), (row, column) in zip(values.items(), places.values(), strict=True):
         text = "-" if math.isnan(value) else f"{value:.2g}" if value < 10 else f"{value:.0f}"
         text = text if is_placed else f"{short(well, 12)}\n{text}"
         colour = "white" if value > 0.6 * top else "black"
         axes.text(
             column, row, text, ha="center", va="center", color=colour, fontsize=min(7, 66 / image.shape[1])
         )
-    rows, columns = (range(n * is_placed) for n in image.shape)
-    axes.set_xticks(columns, [str(column + 1) for column in columns])
-    axes.set_yticks(rows, [chr(ord("A") + row) for row in rows])
+    name_places(axes, shape, is_placed)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(True)
 

@@ -173,7 +173,7 @@ def _shown(effects: list[WellEffect], groups: set[_Group]) -> dict[_Group, list[
 def _on_many_tests(shown: dict[_Group, list[WellEffect]], groups: set[_Group]) -> Iterator[str]:
     if ps := [own.effect.p for effects in shown.values() for own in effects]:
         yield (
-            f"Of these {len(ps):,} tests, {sum(p < SIGNIFICANT for p in ps):,} have p < {SIGNIFICANT:g}, and "
+            f"Of these {len(ps):,} tests, {sum(p < SIGNIFICANT for p in ps):,} gave p < {SIGNIFICANT:g}, and "
             f"{SIGNIFICANT * len(ps):.1f} would by chance alone. So go by p_holm, which is corrected for the "
             "number of wells by Holm's method, though not for that of the measures. To compare treatments of "
             "wells, take each well's change as one sample."

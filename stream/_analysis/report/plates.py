@@ -37,7 +37,7 @@ _MOST_PIXELS = 30_000
 def save_plate_figure(path: Path, rows: Sequence[Row]) -> None:
     """`rows` are those of the table. A name that ends in no format of a figure gets a page that holds it."""
     files = list(dict.fromkeys(row["file"] for row in rows))
-    places, shape = _layout(list(dict.fromkeys(row["part"] for row in rows)))
+    places, shape = layout(list(dict.fromkeys(row["part"] for row in rows)))
     shown = {key: own for key, own in _QUANTITIES.items() if any(map(math.isfinite, _values(rows, key)))}
     shown = shown or _QUANTITIES
     n_across = min(len(shown), 2 if len(files) == 1 else len(shown))
@@ -82,15 +82,31 @@ def _short_names(files: list[str]) -> list[str]:
     return names if len({*names}) == len(names) else [file[-80:] for file in files]
 
 
-def _layout(names: list[str]) -> tuple[dict[str, tuple[int, int]], tuple[int, int]]:
+def layout(names: list[str]) -> tuple[dict[str, tuple[int, int]], tuple[int, int]]:
     """Each well's row and column, on the smallest usual plate. Names that state no place are set in lines."""
-    places = {name: place for name in names if (place := place_of(name))}
-    if len(places) < len(names):
+    places = {name: place for name in names if (place := _place(name))}
+    if len({*places.values()}) < len(names):
         n_columns = math.ceil(math.sqrt(1.5 * len(names)))
         places = {name: divmod(i, n_columns) for i, name in enumerate(names)}
     n_rows, n_columns = (np.max(list(places.values()), axis=0) + 1).tolist()
     fitting = (own for own in _PLATES if own[0] >= n_rows and own[1] >= n_columns)
     return places, next(fitting, (n_rows, n_columns))
+
+
+def _place(name: str) -> tuple[int, int] | None:
+    """Many tables write B3 as B03."""
+    return place_of(name[:1] + name[1:].removeprefix("0"))
+
+
+def are_placed(places: Mapping[str, tuple[int, int]]) -> bool:
+    """If not, each well must carry its name."""
+    return all(_place(name) == place for name, place in places.items())
+
+
+def name_places(axes: Axes, shape: tuple[int, int], has_places: bool) -> None:
+    rows, columns = (range(0, n * has_places, math.ceil(shape[1] / 12)) for n in shape)
+    axes.set_xticks(columns, [str(i + 1) for i in columns])
+    axes.set_yticks(rows, [chr(ord("A") + i) for i in rows])
 
 
 def _values(rows: Sequence[Row], key: str) -> list[float]:
@@ -115,7 +131,7 @@ def _draw(
     colours = np.where(np.isnan(values)[:, None], 1.0, scale.to_rgba(values))
     circles = [Circle(centre, 0.44) for centre in centres]
     axes.add_collection(PatchCollection(circles, facecolors=colours, edgecolors=_GREY, linewidths=0.4))
-    has_places = all(place_of(name) == place for name, place in places.items())
+    has_places = are_placed(places)
     for row, (x, y) in zip(rows, centres, strict=True):
         if state := _state(row):
             axes.plot(x, y, marker=_MARKS[state], color=_MARK, markersize=min(5, 40 / shape[1]))
@@ -124,8 +140,6 @@ def _draw(
                 x, y - 0.25, short(row["part"], 8), ha="center", va="center", size=4, backgroundcolor="w"
             )
     axes.set(xlim=(-0.5, shape[1] - 0.5), ylim=(shape[0] - 0.5, -0.5), aspect="equal")
-    rows_shown, columns_shown = (range(0, n * has_places, math.ceil(shape[1] / 12)) for n in shape)
-    axes.set_xticks(columns_shown, [str(i + 1) for i in columns_shown])
-    axes.set_yticks(rows_shown, [chr(ord("A") + i) for i in rows_shown])
+    name_places(axes, shape, has_places)
     axes.tick_params(length=0, labelsize=6, labeltop=True, labelbottom=False)
     axes.spines[:].set_visible(False)

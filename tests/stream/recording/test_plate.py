@@ -125,8 +125,8 @@ def test_lost_spikes_are_unobserved_on_both_sides_of_a_selection(tmp_path):
     (path / "closed.json").unlink()
     (path / "selection.arrows").unlink()  # Its copy stands in.
     folder = export(path, tmp_path / "trains", "pyspike")
-    edges = {file.name: file.read_text().splitlines()[0].split()[2:] for file in folder.glob("well-_*")}
-    assert edges == {"well-____b-epoch-0.txt": ["0.0", "5.0"], "well-____b-epoch-1.txt": ["7.0", "10.0"]}
+    edges = {file.name: file.read_text().splitlines()[0].split()[2:] for file in folder.glob("well-____b/*")}
+    assert edges == {"epoch-0.txt": ["0.0", "5.0"], "epoch-1.txt": ["7.0", "10.0"]}
 
 
 def test_an_epoch_that_has_lost_its_wells_counts_for_none(tmp_path):
