@@ -1,7 +1,7 @@
 """Which trains an epoch measures, and how they fall into subsets."""
 
 import itertools
-from collections.abc import Collection, Mapping, Set
+from collections.abc import Collection, Iterable, Mapping, Set
 
 import numpy as np
 from msgspec.structs import replace
@@ -70,10 +70,12 @@ class TrainMap:
         settings: MeasureSettings,
         left_out: Members | None = None,
         plate: PlateSettings | None = None,
+        all_wells: Iterable[str] = (),
     ) -> None:
         """A train is left out if the settings exclude its name or all its channels, or if `left_out` has it.
 
         The names lapse if they would leave nothing, since units can begin in the middle of a run.
+        `all_wells` are those of the rig's channels, some of which a detector may have left with no train.
         """
         excluded, named = settings.excluded
         kept = [i for i, own in enumerate(trains.channels) if not (own and excluded.issuperset(own))]
@@ -83,6 +85,7 @@ class TrainMap:
             kept = [i for i in kept if not left_out.has(trains.labels[i], trains.channels[i])]
         wells, outside = plate.divide(trains) if plate else {}, []
         if plate:
+            wells = {name: wells.get(name, []) for name in (*all_wells, *wells)}
             inside = set(itertools.chain(*wells.values()))
             kept, outside = [i for i in kept if i in inside], [i for i in kept if i not in inside]
         if not 0 < len(kept) <= MAX_TRAINS:

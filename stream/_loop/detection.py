@@ -14,7 +14,7 @@ from synchroscope.stream._core.items import Notice, Trains
 from synchroscope.stream._core.limits import MAX_SAMPLE
 from synchroscope.stream._core.settings import Members
 from synchroscope.stream._core.train_map import TrainMap, plain
-from synchroscope.stream._loop.detector_setup import VoltageFormat, make_detector, probe_of
+from synchroscope.stream._loop.detector_setup import VoltageFormat, channels_by_well, make_detector, probe_of
 from synchroscope.stream._loop.epoch import NO_SPIKES, BandPower, Batch, Opening, Sampling, edge_s, first_edge
 from synchroscope.stream._loop.plug_in_detector import PlugInDetector
 from synchroscope.stream._loop.signal_health import SignalHealth, artifacts_by_well
@@ -233,7 +233,9 @@ class Detection:
         points_um = np.array(self._positions_um or ())
         places_um = [points_um[own].mean(0).tolist() for own in channels] if len(points_um) else None
         trains = plain(Trains(channels, labels, places_um))
-        return TrainMap(trains, self._config.measures, plate=self._config.plate)
+        plate = self._config.plate
+        all_wells = channels_by_well(plate, self.form) if plate else ()
+        return TrainMap(trains, self._config.measures, plate=plate, all_wells=all_wells)
 
     def _detected(self, spikes: Spikes, opening: Opening | None = None) -> Detected:
         batch, unsorted = NO_SPIKES, None

@@ -157,6 +157,9 @@ class Plate(Timeline):
     def select(self, command: str, named: Members) -> list[str]:
         """`exclude` or `include` channels and units, in a new epoch of their wells. Returns its warnings."""
         assert self.latest
+        if self.wells.are_deciding:
+            raise UserError(f"on a plate, a callback cannot {command}; do that once `update` has returned")
+        self.release(wait=True)
         opening = self.latest.opening
         if command == "include":
             self.excluded = after_include(self.excluded, named, opening.train_map)
@@ -259,9 +262,12 @@ class Plate(Timeline):
         """Send the decisions that the gate has kept, as far as they are due, or with `wait` all."""
         if self._gate and self._gate.is_holding:
             self._gate.release(wait)
-            for well in self.wells.each(own for own in self.wells.values() if own.trip):
-                well.heed_trip()
-                self.tell(self.clock.elapsed_s())
+            self._heed_held_trips()
+
+    def _heed_held_trips(self) -> None:
+        for well in self.wells.each(own for own in self.wells.values() if own.trip):
+            well.heed_trip()
+            self.tell(self.clock.elapsed_s())
 
     def closures(self, rule: Rule) -> list[Closure]:
         """Its gates that are closed from the watermark on."""
@@ -286,6 +292,7 @@ class Plate(Timeline):
 
     def change(self, change: ControlHeader) -> None:
         """Make a change to the rules, if it is one, and publish it. A replay comes this way too."""
+        was_holding = self._gate and self._gate.is_holding
         if change.command in ("arm", "disarm", "level"):
             self.wells.apply(change)
             if self._gate and change.command == "disarm":
@@ -294,6 +301,8 @@ class Plate(Timeline):
             self.schedule.start(self.clock)
             self.wells.renew()
         self.publish_change(change)
+        if was_holding:
+            self._heed_held_trips()
 
     def disarm(self, cause: str) -> None:
         """All wells, for one of the engine's own `REASONS_TO_DISARM`."""

@@ -118,6 +118,7 @@ class Well:
         if decision := self.trip:
             self.trip = None
             self._disarm("trip", on_wall_clock=decision.outcome != "tripped")
+            self.trip = None  # The gate may have held a second.
 
     def _publish(self, results: Sequence[Result], newest_s: float, waited_s: float = 0.0) -> list[str]:
         """The decisions go first. Returns what the output gate made of each."""
@@ -200,13 +201,16 @@ class Well:
 
     def apply(self, change: ControlHeader) -> None:
         """An `arm`, a `disarm` or a `level`."""
+        if change.command == "arm":
+            self.disarmed_by = None
+        elif change.command == "disarm" and change.cause != "operator":
+            is_untouched = change.well != self.name and not self.is_armed  # Only other wells were armed.
+            self.disarmed_by = self.disarmed_by if is_untouched else change.cause
         for rule in self.rules_named(change.name):
             if change.command != "level":
                 rule.set_armed(change.command == "arm")
             elif change.value is not None:
                 rule.level = change.value
-        if change.command == "arm" or (change.command == "disarm" and change.cause != "operator"):
-            self.disarmed_by = None if change.command == "arm" else change.cause
 
     def _disarm(self, cause: str, name: str | None = None, on_wall_clock: bool = False) -> None:
         change = ControlHeader(

@@ -30,7 +30,7 @@ class Wells(Mapping[str | None, Well]):
         self._bank: RuleBank | None = None
         self._banked: list[Well] = []
         self._suspect_since_s: dict[str | None, float] = {}
-        self._early: list[ControlHeader] = []  # What the stand-in has been told.
+        self._told_all: dict[tuple[str, str | None], ControlHeader] = {}  # By command and rule, in order.
         if not (config.plate and config.plate.names):
             self._wells[None] = make(None, config.in_well("") if config.plate else config, Evidence())
         self._add(config.stated_wells)
@@ -45,12 +45,12 @@ class Wells(Mapping[str | None, Well]):
         return len(self._wells)
 
     def _add(self, names: Iterable[str]) -> None:
-        """Each takes over what the stand-in has been told. One that appears later is disarmed."""
+        """Each takes over what all wells have been told. One that appears later is disarmed."""
         stand_in = self._wells.get(None)
         for name in (own for own in names if own not in self._wells):
             evidence = copy.deepcopy(stand_in.evidence) if stand_in else Evidence()
             well = self._wells[name] = self._make(name, self._config.in_well(name), evidence)
-            for change in self._early if stand_in else [ControlHeader("disarm")] * bool(self._bank):
+            for change in *self._told_all.values(), *[ControlHeader("disarm")] * bool(self._bank):
                 well.apply(change)
         self._share_out_gates()
 
@@ -104,9 +104,16 @@ class Wells(Mapping[str | None, Well]):
         """An `arm`, a `disarm` or a `level`."""
         for well in self.each(self.meant(change.name, change.well)):
             well.apply(change)
-            self._early += [change] * (well.name is None and self._config.plate is not None)
+        if change.well is None:
+            self._told_all.pop(key := (change.command, change.name), None)
+            self._told_all[key] = change
 
     # At work
+
+    @property
+    def are_deciding(self) -> bool:
+        """Whether some wells are part of the way through a chunk, as a callback can find them."""
+        return bool(self._bank and self._bank.is_updating)
 
     def begin(self, n_trains: int, start_s: float) -> None:
         """After each has begun an epoch of the plate."""

@@ -143,8 +143,8 @@ class _Cohort:
                 tables.append(self._rows(self._second, 1, np.flatnonzero(sets.bands.next_second < NEVER)))
         if news.is_last and self._second > 0:
             sets.finish_copy(self._now_s)
-        if leaving and isinstance(sets, WellSets) and self._second > 0:
-            sets.finish_well(leaving, self._now_s)
+        if leaving and isinstance(sets, WellSets):
+            sets.finish_well(leaving, max(self._now_s, self._start_s))
         tables += self._compare()
         if leaving and isinstance(sets, WellSets):
             sets.drop_well(leaving)

@@ -69,10 +69,11 @@ class Observers:
 
     def take(self, message: Message) -> Iterator[Message]:
         if message.topic == "epoch":
-            self._others = [] if self._epoch else self._others  # Blanking can precede the first.
+            early = [] if self._epoch else self._others  # Blanking can precede the first.
             self._epoch = _EpochObservers(
                 self._config, EpochHeader.of(message), self._health, self._runaway, self._is_live
             )
+            self._others = list(filter(self._epoch.concerns, early))
         elif message.topic == "control":
             self._levels = self._levels.after(ControlHeader.of(message))
         elif message.topic == "spikes" and (table := message.table) is not None:
@@ -86,7 +87,7 @@ class Observers:
             selection = SelectionHeader.of(message)
             yield from self._observe(NO_TIMES, NO_TRAINS, selection.start_s, False, selection)
             yield message
-        else:
+        elif not self._epoch or self._epoch.concerns(message):
             self._others.append(message)
 
     def _observe(
@@ -147,6 +148,10 @@ class _EpochObservers:
                     "the chance level", lambda start_s: ChanceLevel(config, train_map(), self._wells, start_s)
                 )
             ]
+
+    def concerns(self, message: Message) -> bool:
+        """A gap can be in a well that only another epoch has."""
+        return (well := message.header.get("well")) is None or well in self._wells
 
     def update(self, news: News) -> Iterator[Message]:
         self.until_s, frontier_s = news.until_s, self._frontier_s

@@ -119,7 +119,9 @@ class Gate:
             for well in list(self._held):
                 while well in self._held and not self._has_to_wait(held := self._held[well][0], well):
                     self._take_out(well, [held])
-                    held.settle(self._admit_held(held, well))
+                    held.settle(outcome := self._admit_held(held, well))
+                    if outcome == "tripped":
+                        self._take_back(None, well)
             if not wait:
                 return
             time.sleep(_POLL_S)
@@ -137,10 +139,7 @@ class Gate:
         for output in self._outputs:
             output.revoke(rule, well)
         for place in [own for own in self._held if well in (None, own)]:
-            taken = [held for held in self._held[place] if rule in (None, held.rule)]
-            self._take_out(place, taken)
-            for held in taken:
-                held.settle("disarmed")
+            self._take_back(rule, place)
 
     def is_disarmed_since(self, asked_s: float, rule: str | None, well: str | None) -> bool:
         """Whether arming these would undo a disarm that came after `asked_s`, on `time.monotonic`."""
@@ -167,6 +166,13 @@ class Gate:
         if not (left_s := held.fresh_until_s - time.perf_counter()) > 0:
             return "stale"
         return self.admit(held.outcome, 0.0, self._lag_s(0.0) + left_s, held.since_s, well)
+
+    def _take_back(self, rule: str | None, well: str | None) -> None:
+        """One that was only held behind another keeps its outcome, which may be a trip."""
+        if taken := [held for held in self._held.get(well, ()) if rule in (None, held.rule)]:
+            self._take_out(well, taken)
+        for held in taken:
+            held.settle("disarmed" if held.outcome in ("fired", "sham") else held.outcome)
 
     def _take_out(self, well: str | None, taken: list[_Held]) -> None:
         for held in taken:

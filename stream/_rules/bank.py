@@ -65,6 +65,10 @@ class RuleBank:
         self.well_of[list(trains)], self.number[list(trains)] = place, np.arange(len(trains))
         self.renew(place)
 
+    @property
+    def is_updating(self) -> bool:
+        return bool(self._stopped)
+
     def wake(self, place: int) -> None:
         if place not in self._stopped:
             self._rule_sets[place].clock.until_s = self._until_s
@@ -88,11 +92,15 @@ class RuleBank:
             return
         wells, owners = self._memory.wells, self.well_of[trains]
         self._stopped.update(stopped := self._memory.stopped[:n_stopped].tolist())
-        for place in stopped:
-            *_, self._rule_sets[place].clock.until_s, first = wells[place].item()
-            yield place, first + np.flatnonzero(owners[first:] == place)
-            self._stopped.remove(place)
-            self.renew(place)
+        try:
+            for place in stopped:
+                *_, self._rule_sets[place].clock.until_s, first = wells[place].item()
+                yield place, first + np.flatnonzero(owners[first:] == place)
+                self._stopped.remove(place)
+                self.renew(place)
+        finally:  # If a callback raises, the kernel must still learn how much room each has left.
+            while self._stopped:
+                self.renew(self._stopped.pop())
 
 
 def _allocate(n_wells: int, n_steps: int, n_trains: int) -> _Memory:

@@ -102,7 +102,7 @@ def test_channel_names_can_say_the_wells_and_channels_keep_the_rigs_numbers(volt
     heard = piped({"plate": {}, "detector": {"exclude": [12]}, **QUIET}, [chunk])
     (epoch,) = heard.headers("epoch")
     labels = {name: [epoch["train_labels"][i] for i in own["trains"]] for name, own in epoch["wells"].items()}
-    assert labels == {"A1": ["A1_1", "A1_2"], "B2": ["B2_1", "B2_2"]}
+    assert labels == {"A1": ["A1_1", "A1_2"], "B2": ["B2_1", "B2_2"], "C1": []}
     assert set(heard.table("spikes")["channel"]) == {3, 4, 9, 10}
     assert warnings(heard, "in no well") == ["these channels are in no well, and are left out: 5"]
 
