@@ -40,7 +40,7 @@ _NOT_FOR_WELLS = ("chance_spike_sync_mean", "event_width_s")
 _DIGITS = dict.fromkeys(("n_trains", "n_spikes", "n_kept_spikes", "active_trains"), 0)
 _VERDICTS = ("chance_spike_sync_p", "order_p")
 _MOST_SPELLED_OUT = 2
-_COUNTS = re.compile(r"^([\d,]+) trains? with ([\d,]+) spikes?")
+_COUNTS = re.compile(r"([\d,]+) trains? with ([\d,]+) spikes?(.*)")
 # What differs between two notes with one cause: figures and the names of trains, but no name in quotes.
 _PARTICULARS = re.compile(r"('[^' ]*')|(?:\S*\d\S*\s*(?:and |more)*)+|s\b")
 
@@ -99,21 +99,18 @@ def _print_wells(rows: list[Row]) -> None:
         options = settings(msgspec.convert(first | {"mrts_s": 0.0} if is_own else first, MeasureOptions))
         options += "; each well has its own minimum relevant time scale" * is_own
         say(f"bursts at a width of {first['event_width_s']:g} s; excess is over chance; {options}")
-    if read := [row for row in rows if row.get("read")]:
+    if read := [row["read"] for row in rows if row.get("read")]:
         say(f"read {_all_read(read)}")
 
 
-def _all_read(wells: list[Row]) -> str:
-    """What each well of one file says that it read, as one line."""
-    first, totals = wells[0], [0, 0]
-    for row in wells:
-        if not (counts := _COUNTS.match(row["read"])):
-            return str(first["read"])
-        totals = [n + int(own.replace(",", "")) for n, own in zip(totals, counts.groups(), strict=True)]
-    origin = _COUNTS.sub("", first["read"])
-    for column, value in zip(first["by"].split(","), first["part"].split(","), strict=False):
-        origin = re.sub(rf", {re.escape(column)} {re.escape(value)}(?=,|$)", "", origin, flags=re.IGNORECASE)
-    return f"{counted(totals[0], 'train')} with {counted(totals[1], 'spike')}{origin}"
+def _all_read(texts: list[str]) -> str:
+    """What the wells of one file have read, as one line: their sums, and what all say of the origin."""
+    if not (found := [own for text in texts if (own := _COUNTS.match(text))]):
+        return texts[0]
+    n_trains, n_spikes = (sum(int(own[i].replace(",", "")) for own in found) for i in (1, 2))
+    first, *others = (own[3].split(", ") for own in found)
+    shared = (part for part in dict.fromkeys(first) if all(part in own for own in others))
+    return f"{counted(n_trains, 'train')} with {counted(n_spikes, 'spike')}{', '.join(shared)}"
 
 
 def _sets(name: str, row: Row, remark: str) -> list[tuple[str, Row, str]]:
