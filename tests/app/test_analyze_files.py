@@ -173,9 +173,9 @@ def test_a_runs_voltage_is_one_sweep_across_an_exclusion_and_says_what_is_not_re
 
 @pytest.mark.slow
 def test_the_page_of_an_analysis_names_the_leaders(tmp_path):
-    starts = np.arange(1.0, 21.0)
+    starts = np.arange(1.0, 61.0)  # Enough for a verdict.
     (path := tmp_path / "a.csv").write_text(rows("unit,time\n", ("<b>", starts + 0.002), ("c", starts)))
-    invoke("analyze", path, "--order", "--end", 21, "--plot", tmp_path / "a.html")
+    invoke("analyze", path, "--order", "--end", 61, "--plot", tmp_path / "a.html")
     page = (tmp_path / "a.html").read_text("utf-8")
     assert "Synfire Indicator 1.000 (chance" in page
     assert "in ms: c (-1.0), &lt;b&gt; (1.0)" in page

@@ -124,5 +124,5 @@ def test_a_level_has_its_unit_and_a_target_is_no_threshold(rule, words, line, me
         values = history.table(choice.curve.table).gather(0, 3)["value"]
         assert caption["meaning"] == f"{meaning} in view"
         expected = values.mean() if meaning == "mean" else values.max()
-        assert float(caption["value"]) == pytest.approx(expected, rel=0.02)
+        assert float(caption["value"]) == pytest.approx(expected, abs=0.005)  # It has two decimals.
         assert view.profiles["chosen"].y_range()[1] > max(row.level, values.max())

@@ -80,9 +80,9 @@ def test_a_schema_costs_no_message(truths, tmp_path):
 
 def test_a_damaged_version_is_told_from_a_later_one(truths, tmp_path):
     truth, data = truths["closed"], truths["closed"].files["manifest.json"]
-    truth.check(tmp_path / "run", {"manifest.json": data.replace(b'_version":2', b'_version":3')})
-    later = _checksum.checked_json(b'{"format":"synchroscope-recording","format_version":3}')
-    with pytest.raises(UserError, match=r"format 3.*upgrade"):
+    truth.check(tmp_path / "run", {"manifest.json": data.replace(b'_version":2', b'_version":4')})
+    later = _checksum.checked_json(b'{"format":"synchroscope-recording","format_version":4}')
+    with pytest.raises(UserError, match=r"format 4.*upgrade"):
         open_recording(copy_with(truth.run, tmp_path / "later", {"manifest.json": later}))
 
 
