@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 
 from synchroscope._jit import as_int, inline, kernel
 from synchroscope._reference import Reference, ReferenceType, by_reference
+from synchroscope._steps import address_of, call
 from synchroscope.detectors._kernel.faults import end_block
 from synchroscope.detectors._kernel.filter import band_pass
 from synchroscope.detectors._kernel.glitches import close_glitch, find_suspects, follow_glitch, review_tails
 from synchroscope.detectors._kernel.noise import measure, set_levels
 from synchroscope.detectors._kernel.peaks import decide, release
 from synchroscope.detectors._kernel.simd import put
-from synchroscope.detectors._kernel.stages import address_of, run_stage
 from synchroscope.detectors._kernel.state import SEGMENT, DetectorState, Place, clear_marks, slot, voltage
 
 SET_LEVELS, FINISH = -1, -2
@@ -47,9 +47,12 @@ class Kernel:
     def install(
         self, place: Place, stage: Any, memory: object, remembers: Iterable[NDArray[Any]] = ()
     ) -> None:
-        """`remembers` are the stage's own arrays that carry anything from one segment to the next."""
+        """A stage is a `step` of (memory, start, end), which works on the samples from `start` to `end`.
+
+        `remembers` are its own arrays that carry anything from one segment to the next.
+        """
         reference = by_reference(memory)
-        self.state.stages[place] = address_of(stage, reference._numba_type_), reference
+        self.state.stages[place] = address_of(stage, reference, (int, int, None)), reference
         self._installed[place] = reference, _snapshot(remembers)
 
     def restart(self) -> None:
@@ -98,21 +101,28 @@ def advance(s: DetectorState, rows: NDArray[np.uint8], dtype: int) -> tuple[int,
 
 
 @inline()
+def _run_stage(s: DetectorState, place: int, start: int, end: int) -> None:
+    """Unless none is installed in that `Place`."""
+    if s.stages[place, 0]:
+        call(s.stages[place, 0], s.stages[place, 1], as_int(start), as_int(end))
+
+
+@inline()
 def _take_segment(s: DetectorState, rows: NDArray[np.uint8], dtype: int, start: int, end: int) -> None:
     clear_marks(s.trace, start, end)
     band_pass(s, rows, dtype, start, end)
-    run_stage(s, Place.NOTCH.value, start, end)
-    run_stage(s, Place.REFERENCE.value, start, end)
-    run_stage(s, Place.MARKS.value, start, end)
+    _run_stage(s, Place.NOTCH.value, start, end)
+    _run_stage(s, Place.REFERENCE.value, start, end)
+    _run_stage(s, Place.MARKS.value, start, end)
     measure(s, start, end)
     n_suspects = find_suspects(s, start, end) if s.plan.artifacts else 0
     for now in range(start, end):
         for i in range(n_suspects):
             follow_glitch(s, as_int(s.suspects[i]), now)
         decide(s, now - s.plan.delay)
-        run_stage(s, Place.FILTERED.value, now, now + 1)
-        run_stage(s, Place.SHARED_NOISE.value, now, now + 1)
-    run_stage(s, Place.POWER.value, start, end)
+        _run_stage(s, Place.FILTERED.value, now, now + 1)
+        _run_stage(s, Place.SHARED_NOISE.value, now, now + 1)
+    _run_stage(s, Place.POWER.value, start, end)
     _keep_taps(s, start, end)
     if end == s.clock[0]["block_end"]:
         review_tails(s, end)

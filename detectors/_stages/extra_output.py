@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from synchroscope._steps import step
 from synchroscope.detectors._kernel.filter import is_valid
 from synchroscope.detectors._kernel.simd import LANES, get, multiply_add, put, where
-from synchroscope.detectors._kernel.stages import stage
 from synchroscope.detectors._kernel.state import SEGMENT, DetectorState, aligned, slot, tile_and_lane
 from synchroscope.detectors._kernel.wells import channels_of
 
@@ -36,7 +36,7 @@ def allocate_filtered(s: DetectorState) -> Filtered:
     return Filtered(s, aligned((_ROWS_A_CALL, len(s.tiles), LANES), np.float32))
 
 
-@stage
+@step
 def keep_filtered(filtered: Filtered, now: int, _: int) -> None:
     """One sample at a time. NaN stands wherever a fault or a glitch allows no spike."""
     s, clock = filtered.state, filtered.state.clock[0]
@@ -79,7 +79,7 @@ def begin_power(power: Power, first_edge: int, bin_samples: float) -> None:
     power.state.clock["bin_end"] = first_edge if is_early else first_edge + round(bin_samples)
 
 
-@stage
+@step
 def add_power(power: Power, start: int, end: int) -> None:
     """The samples lie within one bin. They are summed in order, so that the cuts cannot change a rounding."""
     s, clock, grid = power.state, power.state.clock[0], power.grid[0]

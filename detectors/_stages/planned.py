@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from synchroscope._steps import step
 from synchroscope.detectors._kernel.entry import Kernel
-from synchroscope.detectors._kernel.filter import step
+from synchroscope.detectors._kernel.filter import step as filter_step
 from synchroscope.detectors._kernel.simd import get, multiply_add, put, spread, to_bits
-from synchroscope.detectors._kernel.stages import stage
 from synchroscope.detectors._kernel.state import BEYOND, DetectorState, Place, aligned, slot
 from synchroscope.detectors._setup.plan import Method, Referencing
 from synchroscope.detectors._stages.reference import (
@@ -42,7 +42,7 @@ def install_planned_stages(kernel: Kernel, reference_groups: list[list[int]], ha
         kernel.install(Place.MARKS, _mark_energy, energy, remembers=[energy.psi])
 
 
-@stage
+@step
 def _notch(s: DetectorState, start: int, end: int) -> None:
     """Against the mains."""
     if start == 0:  # The first sample comes from `settle`, which includes the notch.
@@ -51,13 +51,13 @@ def _notch(s: DetectorState, start: int, end: int) -> None:
         tile, y = s.tiles[k], s.trace.y[k]
         band, low = get(tile["band3"]), get(tile["low3"])
         for now in range(start, end):
-            x, band, low = step(s.filter.notch, get(y[slot(s.trace, now)]), band, low)
+            x, band, low = filter_step(s.filter.notch, get(y[slot(s.trace, now)]), band, low)
             put(y[slot(s.trace, now)], x)
         put(tile["band3"], band)
         put(tile["low3"], low)
 
 
-@stage
+@step
 def _mark_crossings(s: DetectorState, start: int, end: int) -> None:
     """The samples on which the signal crosses a level."""
     for k in range(len(s.tiles)):
@@ -79,7 +79,7 @@ def _allocate_energy(s: DetectorState) -> _Energy:
     return _Energy(s, aligned(s.trace.y.shape, np.float32))
 
 
-@stage
+@step
 def _mark_energy(energy: _Energy, start: int, end: int) -> None:
     """psi(t) = y(t)^2 - y(t - lag) y(t + lag), under a triangle of one lag either way: two lags late."""
     s = energy.state

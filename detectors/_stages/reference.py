@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope._jit import inline
+from synchroscope._steps import step
 from synchroscope.detectors._kernel.filter import is_valid
 from synchroscope.detectors._kernel.noise import LOUD_SIGMAS, MEAN_ABS, TINY
 from synchroscope.detectors._kernel.simd import (
@@ -34,7 +35,6 @@ from synchroscope.detectors._kernel.simd import (
     to_bits,
     where,
 )
-from synchroscope.detectors._kernel.stages import stage
 from synchroscope.detectors._kernel.state import (
     DetectorState,
     aligned,
@@ -78,7 +78,7 @@ VOTER = np.dtype([("channel", np.uint32), ("inverse_gain", np.float32)])
 """A channel that has a say in the median."""
 
 
-@stage
+@step
 def subtract_average(s: DetectorState, start: int, end: int) -> None:
     for now in range(start, end):
         count, total = 0, spread(0.0)
@@ -89,7 +89,7 @@ def subtract_average(s: DetectorState, start: int, end: int) -> None:
         _subtract(s, now, add_up(total, s.scratch) / count if count > 1 else 0.0)
 
 
-@stage
+@step
 def subtract_median(s: DetectorState, start: int, end: int) -> None:
     for now in range(start, end):
         count, values = 0, s.scratch
@@ -212,8 +212,8 @@ def _move_gains(r: Regression, index: int) -> None:
     for c in r.members.items[r.members.start[index] : r.members.start[index + 1]]:
         channel = s.channels[c]
         if is_healthy(s, c):
-            step = r.scores[c] / (group["weight"] + PRIOR * group["noise"] ** 2)
-            channel["gain"] = min(max(channel["gain"] + step, -MAX_GAIN), MAX_GAIN)
+            change = r.scores[c] / (group["weight"] + PRIOR * group["noise"] ** 2)
+            channel["gain"] = min(max(channel["gain"] + change, -MAX_GAIN), MAX_GAIN)
             n_healthy, total = n_healthy + 1, total + abs(channel["gain"])
         r.scores[c] = 0
     for c in r.members.items[r.members.start[index] : r.members.start[index + 1]]:
@@ -250,7 +250,7 @@ def _find_common(r: Regression, index: int, first: int, n: int) -> None:
         trace.common[slot(trace, now), index] = common
 
 
-@stage
+@step
 def regress_out(r: Regression, start: int, end: int) -> None:
     s = r.state
     if start % s.plan.block == 0:

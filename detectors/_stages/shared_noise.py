@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope._jit import as_int, inline
-from synchroscope.detectors._kernel.stages import stage
+from synchroscope._steps import step
 from synchroscope.detectors._kernel.state import (
     LONG_AGO,
     LOUD,
@@ -147,7 +147,7 @@ def _evenly(channels: list[int]) -> list[int]:
     return [channels[i * len(channels) // n] for i in range(n)]
 
 
-@stage
+@step
 def judge_spikes(w: SharedNoiseWatch, now: int, _: int) -> None:
     """One sample at a time, after the detector's decision on it. A glitch is reported as an artifact."""
     s, clock = w.state, w.state.clock[0]

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope._jit import as_int, inline
+from synchroscope._steps import step
 from synchroscope.detectors._kernel.simd import (
     LANES,
     MOST_SORTED,
@@ -22,7 +23,6 @@ from synchroscope.detectors._kernel.simd import (
     spread,
     where,
 )
-from synchroscope.detectors._kernel.stages import stage
 from synchroscope.detectors._kernel.state import DetectorState, aligned, slot, tile_and_lane
 from synchroscope.detectors._kernel.wells import channels_of, tiles_of
 from synchroscope.detectors._setup.plan import Referencing
@@ -46,7 +46,7 @@ def allocate_well_reference(s: DetectorState) -> WellReference:
     return WellReference(s, tiles, values, aligned((LANES,), np.float32), aligned((LANES,), np.float64))
 
 
-@stage
+@step
 def subtract_by_well(r: WellReference, start: int, end: int) -> None:
     s = r.state
     for first in range(start, end, LANES):

@@ -86,6 +86,8 @@ def _entry(header: Header | None) -> tuple[int, str] | None:
         case GapHeader() if header.cause not in ("blanked", "shared_noise"):
             span = f"from {header.start_s:.4f} s to {header.end_s:.4f} s"
             return logging.WARNING, f"{header.cause} {span}: {header.detail}"
+        case ControlHeader(command="disarm", well=str()) if header.cause != "operator":
+            return None  # One notice tells of all such wells.
         case ControlHeader():
             words = [header.command, header.name, header.value, header.selection or None, header.text or None]
             if header.time_s is not None:

@@ -17,7 +17,7 @@ from synchroscope._reference import by_reference
 from synchroscope._steps import address_of, call
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._rules.rule_set import RuleSet
-from synchroscope.stream._rules.standby import NO_SPIKE, STEP_ARGUMENTS
+from synchroscope.stream._rules.standby import NO_SPIKE, STEP_SIGNATURE
 
 _WELL = np.dtype(
     [
@@ -79,7 +79,7 @@ class RuleBank:
         rule_set, due_s, room = self._rule_sets[place], math.inf, 2**62
         for i, watch in enumerate(rule_set.watches):
             own = watch.stand_by(rule_set.clock)
-            self._memory.steps[place, i] = address_of(own.step, own.memory, STEP_ARGUMENTS), own.memory
+            self._memory.steps[place, i] = address_of(own.step, own.memory, STEP_SIGNATURE), own.memory
             due_s, room = min(due_s, own.due_s), min(room, own.room)
         blanked_until_s, n_steps = rule_set.evidence.blanked_until_s, len(rule_set.watches)
         self._memory.wells[place] = due_s, blanked_until_s, room, n_steps, self._until_s, -1

@@ -11,7 +11,7 @@ from synchroscope._steps import step
 from synchroscope.stream._core.spike_queue import Floats, Ints
 
 NO_SPIKE = -1
-STEP_ARGUMENTS = float, int
+STEP_SIGNATURE = float, int, int
 _BACKLOG = 1024
 
 
