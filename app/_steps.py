@@ -12,6 +12,7 @@ from synchroscope._reference import Reference, ReferenceType
 
 _Signature = tuple[type, type, type | None]
 """The types of `a`, of `b` and of the result, which is an int or None."""
+_TYPES: dict[type | None, Any] = {float: types.float64, int: types.int64, None: types.void}
 
 step = kernel(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=False)
 """For `function(memory, a, b)`, where `memory` is passed by reference, and `a` and `b` are numbers."""
@@ -24,7 +25,7 @@ def address_of(function: Any, memory: Reference, signature: _Signature) -> int:
 
 @cache
 def _address_of(function: Any, memory: ReferenceType, kinds: _Signature) -> int:
-    a, b, result = ({float: types.float64, int: types.int64, None: types.void}[own] for own in kinds)
+    a, b, result = (_TYPES[own] for own in kinds)
     signature = result(memory, a, b)
     function.compile(signature)
     compiled = function.overloads[signature.args]

@@ -11,6 +11,7 @@ from synchroscope._cli.terminal import counted, counts, number, printable, say
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.measures._chance.enough import TOO_FEW
 from synchroscope.stream._core.errors import listed
+from synchroscope.stream._core.plate import listed_wells
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import LoopStatus, RuleStatus, Status, WellState
 from synchroscope.stream._wire.well_view import WellView
@@ -176,7 +177,7 @@ def which_wells(some: Collection[str], wells: Collection[str] = ()) -> str:
     others = [name for name in wells if name not in some]
     if wells and len(others) < len(some) > 1:
         return f"all {len(wells)} wells" + f" but {listed(others)}" * bool(others)
-    return f"well{'s' * (len(some) > 1)} {listed([*some])}"
+    return listed_wells(some)
 
 
 def _stream_lines(status: Status) -> Iterator[str]:

@@ -117,6 +117,10 @@ class PlateSettings(Struct, frozen=True):
         }
 
 
+def listed_wells(names: Collection[str]) -> str:
+    return f"well{'s' * (len(names) > 1)} {listed([*names])}"
+
+
 def place_of(name: str) -> tuple[int, int] | None:
     """The row and the column, from 0, of a well with a name such as B3."""
     found = _PLACE.fullmatch(name)

@@ -4,7 +4,7 @@ import logging
 import time
 from collections import Counter
 
-from synchroscope.stream._core.errors import listed
+from synchroscope.stream._core.plate import listed_wells
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import (
     BlockHeader,
@@ -68,7 +68,7 @@ class MessageLog:
     def flush(self) -> None:
         waiting, self._waiting = self._waiting, {}
         for (topic, level, text, _), wells in waiting.items():
-            self._show(topic, level, f"well{'s' * (len(wells) > 1)} {listed(wells)}: " * bool(wells) + text)
+            self._show(topic, level, f"{listed_wells(wells)}: {text}" if wells else text)
 
     def _show(self, topic: str, level: int, text: str) -> None:
         """The operator's own changes and each automatic disarm are always shown."""

@@ -2,13 +2,14 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from msgspec import UNSET
 from msgspec.structs import replace
 
 from synchroscope.stream._core.errors import listed
+from synchroscope.stream._core.plate import listed_wells
 from synchroscope.stream._loop.epoch import Batch, Epoch
 from synchroscope.stream._loop.outbox import Outbox
 from synchroscope.stream._rules.level import READING
@@ -84,7 +85,7 @@ class Timeline:
         if well is None:
             self.outbox.warn(text, kind)
         else:
-            self._untold.setdefault((kind, _FIGURES.sub("", text)), {}).setdefault(well, text)
+            self._untold.setdefault((kind, _without_figures(text)), {}).setdefault(well, text)
 
     def tell(self, now_s: float = math.inf) -> None:
         """`now_s` is on the run's clock. Without it, all that has gathered is told."""
@@ -98,15 +99,21 @@ def on_wells(texts: dict[str, str]) -> str:
     """One note for the warnings of one cause, by well. They may differ in their figures."""
     (first, text), *others = texts.items()
     if all(own == text for _, own in others):
-        return f"well{'s' * bool(others)} {listed([*texts])}: {text}"
+        return f"{listed_wells(texts)}: {text}"
     return f"well {first}: {text} (and likewise {listed([name for name, _ in others])})"
 
 
-def merged(remarks: Iterable[tuple[str | None, str]], n_wells: int) -> list[str]:
+def _without_figures(text: str) -> str:
+    return _FIGURES.sub("", text)
+
+
+def merged(
+    remarks: Iterable[tuple[str | None, str]], n_wells: int, cause_of: Callable[[str], str] = _without_figures
+) -> list[str]:
     """From pairs of a well and a remark. One that holds for all `n_wells` names none."""
     by_cause: dict[str, dict[str, str]] = {}
     for well, text in remarks:
-        by_cause.setdefault(_FIGURES.sub("", text) if well else text, {}).setdefault(well or "", text)
+        by_cause.setdefault(cause_of(text) if well else text, {}).setdefault(well or "", text)
     return [
         next(iter(own.values()))
         if "" in own or [len(own), len({*own.values()})] == [n_wells, 1]

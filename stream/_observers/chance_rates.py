@@ -13,8 +13,7 @@ from synchroscope.stream._rules.evidence import Evidence
 from synchroscope.stream._rules.kind import RuleSettings
 from synchroscope.stream._rules.rule_set import Decision, Failure, RuleSet
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import NoticeHeader
-from synchroscope.stream._wire.news import News
+from synchroscope.stream._wire.news import News, notice_on
 
 _MEMORY_S = 300
 RATE_TAKES_S = 10
@@ -42,7 +41,7 @@ class ChanceWarnings:
         for name, causes in list(self.failed.items()):
             if None in causes or self._pauses[name, False].may_warn(clock_s) or is_last:
                 wells, cause = list(filter(None, self.failed.pop(name))), next(iter(causes.values()))
-                yield _notice(
+                yield notice_on(
                     f"trigger {name!r} has no rate by chance{in_wells(wells)}: {cause}", "observer", wells
                 )
         for name, rates in list(self.over.items()):
@@ -53,11 +52,7 @@ class ChanceWarnings:
                     f"times a minute by chance{in_wells(wells)}, over its max_chance_per_minute of "
                     f"{self._budgets[name]:g}; calibrate its level again"
                 )
-                yield _notice(text, "chance", wells)
-
-
-def _notice(text: str, kind: str, wells: list[str]) -> Message:
-    return NoticeHeader(text, kind, well=wells[0] if len(wells) == 1 else None).message()
+                yield notice_on(text, "chance", wells)
 
 
 class ChanceRates:

@@ -12,8 +12,8 @@ from synchroscope.stream._observers.health.trains import are_units, train_keys
 from synchroscope.stream._observers.health.wording import in_wells
 from synchroscope.stream._observers.pause import Pause
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import EpochHeader, NoticeHeader, WellFacts
-from synchroscope.stream._wire.news import News, WellIndex
+from synchroscope.stream._wire.messages import EpochHeader, WellFacts
+from synchroscope.stream._wire.news import News, WellIndex, notice_on
 
 _N_SECONDS, _N_FAST = 10, 7  # A train must be fast in so many of the last seconds.
 _LEAST_HZ = 100.0
@@ -102,7 +102,7 @@ class RunawayTrains:
             f"up to {rate_hz:.0f} Hz against a median of {usual_hz:.0f} Hz, which pulls "
             f"SPIKE-Synchronization down; if that is noise, exclude {_as_excluded(self._epoch, [*untold])}"
         )
-        return NoticeHeader(text, "runaway", well=wells[0] if len(wells) == 1 else None).message()
+        return notice_on(text, "runaway", wells)
 
 
 def _lower_median(rates_hz: NDArray[np.float64]) -> float:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from synchroscope._intervals import contain
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import Header, SelectionHeader, Table, WellFacts
+from synchroscope.stream._wire.messages import Header, NoticeHeader, SelectionHeader, Table, WellFacts
 
 _H = TypeVar("_H", bound=Header)
 
@@ -131,6 +131,11 @@ class WellIndex:
     def named(self, places: Iterable[int]) -> list[str]:
         """In the plate's order, and each once. With no plate there are none."""
         return [name for place in sorted(set(places)) if place >= 0 and (name := self.names[place])]
+
+
+def notice_on(text: str, kind: str, wells: Sequence[str]) -> Message:
+    """One that concerns several wells is the whole plate's."""
+    return NoticeHeader(text, kind, well=wells[0] if len(wells) == 1 else None).message()
 
 
 class Observer(Protocol):

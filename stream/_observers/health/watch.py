@@ -19,12 +19,11 @@ from synchroscope.stream._wire.messages import (
     EpochHeader,
     GapHeader,
     HealthHeader,
-    NoticeHeader,
     SelectionHeader,
     Table,
     WellFacts,
 )
-from synchroscope.stream._wire.news import News, WellIndex
+from synchroscope.stream._wire.news import News, WellIndex, notice_on
 
 _STEP_S = 5.0
 _STEP_SPIKES = 50
@@ -193,9 +192,6 @@ class HealthWatch:
             told[fresh] = True
             return fresh
 
-        def notice(text: str, kind: str, wells: list[str]) -> Message:
-            return NoticeHeader(text, kind, well=wells[0] if len(wells) == 1 else None).message()
-
         for kind, is_so, word in (
             (wording.FADED, table["is_quiet"] | table["is_shrunk"], wording.faded),
             (wording.CONTAMINATED, table["is_contaminated"], wording.contaminated),
@@ -203,15 +199,15 @@ class HealthWatch:
             if fresh := due(kind, is_so > 0, memory.trains.state["told"][kind]):
                 wells = self._wells.named(self._wells.of_train[fresh].tolist())
                 text = word([labels[i] for i in fresh], table[fresh])
-                yield notice(text.replace(":", f"{wording.in_wells(wells)}:", 1), kind, wells)
+                yield notice_on(text.replace(":", f"{wording.in_wells(wells)}:", 1), kind, wells)
         state = memory.wells.state
         is_ready = state["told"] | memory.wells.are_gathered | is_last
         if fresh := due(wording.QUIET_WELL, state["is_quiet"] & is_ready, state["told"]):
             wells = self._wells.named(fresh)
             rates_hz = rate_of(state["baseline"][fresh]), rate_of(state["spell"][fresh])
-            yield notice(wording.quiet_wells(wells, *rates_hz), wording.QUIET_WELL, wells)
+            yield notice_on(wording.quiet_wells(wells, *rates_hz), wording.QUIET_WELL, wells)
         unsorted = memory.unsorted
         if unsorted and (channels := due(wording.NEW_CELL, unsorted.has_new_cell, unsorted.told)):
             rates = unsorted.rate_hz, unsorted.baseline_hz
             places = [wording.place(self._epoch, own, *(hz[own] for hz in rates)) for own in channels]
-            yield notice(wording.new_cell(places), wording.NEW_CELL, [])
+            yield notice_on(wording.new_cell(places), wording.NEW_CELL, [])

@@ -7,6 +7,7 @@ import numpy as np
 
 from synchroscope.stream._core.contamination import REFRACTORY_S
 from synchroscope.stream._core.errors import listed
+from synchroscope.stream._core.plate import listed_wells
 from synchroscope.stream._core.spike_queue import Floats
 from synchroscope.stream._wire.messages import EpochHeader, Table
 
@@ -51,7 +52,7 @@ def quiet_wells(names: Sequence[str], baselines_hz: Floats, rates_hz: Floats) ->
 
 
 def in_wells(names: Sequence[str]) -> str:
-    return f" in well{'s' * (len(names) > 1)} {listed(names)}" if names else ""
+    return f" in {listed_wells(names)}" if names else ""
 
 
 def new_cell(places: Sequence[str]) -> str:

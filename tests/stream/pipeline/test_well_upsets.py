@@ -1,5 +1,6 @@
 """A plate goes on when wells come and go, and when commands meet decisions that are under way."""
 
+import logging
 import time
 from types import SimpleNamespace
 
@@ -8,6 +9,7 @@ import pytest
 
 from synchroscope.stream import Pipeline, SpikeBlock, UserError, Voltage, load_config
 from synchroscope.stream._core.items import Artifact, Break
+from synchroscope.stream._engine.log import MessageLog, Throttle
 from synchroscope.stream._loop.loop import Loop
 from synchroscope.stream._loop.pipeline import Operator
 from synchroscope.stream._outputs import gate
@@ -74,6 +76,16 @@ def test_a_callback_cannot_take_trains_from_wells_that_are_deciding():
         pipeline.exclude([8])
         list(map(pipeline.update, items))
     assert fired(heard) == ["A1", "A1", "A2", "B1"]
+
+
+def test_the_log_has_one_line_for_wells_that_trip_together(caplog):
+    caplog.set_level(logging.INFO, "synchroscope")
+    log = MessageLog(Throttle())
+    for message in piped({"plate": LISTED, "trigger": [VOLLEY], "safety": {"trip_per_minute": 1}}, volleys()):
+        log.take(message)
+    log.flush()
+    (line,) = (own for own in caplog.messages if "disarm" in own.lower())
+    assert line.startswith("wells A1, A2, B1: TRIPPED")
 
 
 class Held:
