@@ -11,8 +11,8 @@ import pyspike
 from benchmarks._report import Report
 from benchmarks.measures import RETINA, Trains, best_s, blocks, poisson
 from synchroscope import measures
+from synchroscope.measures._sync.group_volleys import GroupVolleyWatch
 from synchroscope.measures._sync.leaders import order_score
-from synchroscope.measures._sync.volleys import GroupVolleyWatch
 
 N_TRAINS, DURATION_S, MRTS_S = 100, 30, 0.05
 HALVES = range(N_TRAINS // 2), range(N_TRAINS // 2, N_TRAINS)

@@ -1,5 +1,6 @@
 """What 96 wells of 8 electrodes cost beside one population, and whether wells share anything."""
 
+import itertools
 import time
 from collections.abc import Callable, Iterator
 
@@ -19,6 +20,18 @@ RULES = {
         {"name": "burst", "kind": "rate", "above": 10, "armed": True, "lockout_s": 0.5, "blank_s": 0.005}
     ],
 }
+STEPPED_RULES = {
+    "an average rule": {"name": "mean", "above": 0.5, "window_s": 1.0},
+    "a clamp of the rate": {
+        "name": "hold",
+        "kind": "clamp",
+        "measure": "rate",
+        "target": 10,
+        "effect": "raises",
+        "max_rate_hz": 5,
+    },
+}
+"""These take Python work for each well and step."""
 _RATE_HZ, _LOOP_S = 12_500, 5
 _WARM_UP_S, _TIMED_S = 42, 20
 """The chance level's own work begins after 30 s, and its first window ends after 40 s."""
@@ -81,20 +94,25 @@ def cores(second: Second, *configs: dict) -> np.ndarray:
     return used_s / _TIMED_S
 
 
+def cases() -> Iterator[tuple[str, Second, dict]]:
+    for has_bursts, firing in enumerate(("steady firing", "network bursts")):
+        spikes = cultures(bool(has_bursts))
+        forms = {"spikes every 10 ms": as_spikes(*spikes, 125), "voltage every 1 ms": as_voltage(*spikes, 12)}
+        for (form, second), (title, rules) in itertools.product(forms.items(), RULES.items()):
+            yield f"{firing}, {form}, {title}", second, {"trigger": rules}
+    for reference in ("average", "median", "regression"):
+        tables = {"trigger": RULES["a volley rule"], "detector": {"reference": reference}}
+        yield f"{firing}, {form}, a volley rule, {reference} reference", second, tables
+    for title, rule in STEPPED_RULES.items():
+        yield f"{firing}, spikes every 10 ms, {title}", as_spikes(*spikes, 125), {"trigger": [rule]}
+
+
 def costs() -> None:
     report = Report(f"{N_WELLS} wells of {PER_WELL} trains at 10 Hz, with all defaults")
-    for has_bursts, firing in enumerate(("steady firing", "network bursts")):
-        for source, form, size in ((as_spikes, "spikes", 125), (as_voltage, "voltage", 12)):
-            second = source(*cultures(bool(has_bursts)), size)
-            for title, rules in RULES.items():
-                ours, peer = cores(second, PLATE | {"trigger": rules}, {"trigger": rules})
-                report.row(
-                    f"{firing}, as {form} in {1000 * size / _RATE_HZ:.0f} ms chunks, {title}",
-                    f"{ours:.3f} cores, {ours / peer:.2f} times",
-                    f"one population {peer:.3f} cores",
-                    "1.5",
-                    ours <= 1.5 * peer,
-                )
+    for title, second, tables in cases():
+        ours, peer = cores(second, PLATE | tables, tables)
+        measured = f"{ours:.3f} cores, {ours / peer:.2f} times"
+        report.row(title, measured, f"one population {peer:.3f} cores", "1.5", ours <= 1.5 * peer)
 
 
 def independence() -> None:

@@ -15,7 +15,8 @@ from multiprocessing.process import BaseProcess
 
 from msgspec import Struct, to_builtins
 
-from synchroscope._cli.calibrate import Aim, Baseline, Found, Levels, RuleLevels, find_levels, say_heading
+from synchroscope._cli.calibrate import Aim, Found, Levels, RuleLevels, find_levels, say_heading
+from synchroscope._cli.calibrate_baseline import Baseline
 from synchroscope._cli.terminal import counted, number, progress, say, say_long_table
 from synchroscope._limits import n_cores
 from synchroscope.stream._analysis.well_notes import joined_notes

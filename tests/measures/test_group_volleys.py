@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from synchroscope.measures import CoincidenceWatch
-from synchroscope.measures._sync.volleys import GroupVolleyWatch, VolleyWatch
+from synchroscope.measures._sync.group_volleys import GroupVolleyWatch
+from synchroscope.measures._sync.volleys import VolleyWatch
 from tests.measures.coincidence_reference import confirmed_at, n_compared, partners, random_case
 from tests.measures.distance_reference import random_groups
 from tests.measures.sync_reference import calls, merge, poisson_trains, random_watermarks

@@ -69,10 +69,9 @@ def calibrate(
     from synchroscope._cli.calibrate import (
         Aim,
         apply_levels,
-        baseline_of_engine,
-        baseline_of_file,
         calibrate_rules,
     )
+    from synchroscope._cli.calibrate_baseline import baseline_of_engine, baseline_of_file
     from synchroscope._cli.calibrate_plate import calibrate_plate
     from synchroscope.stream.client import Control
 

@@ -8,7 +8,8 @@ from msgspec.structs import replace
 
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.measures._sync.crossing import partners_needed
-from synchroscope.measures._sync.volleys import GroupVolleyWatch, VolleyWatch, volley_step
+from synchroscope.measures._sync.group_volleys import GroupVolleyWatch
+from synchroscope.measures._sync.volleys import VolleyWatch, volley_step
 from synchroscope.stream._core.errors import nearest
 from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._core.spike_queue import Floats, Ints
