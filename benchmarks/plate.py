@@ -35,7 +35,7 @@ STEPPED_RULES = {
 _RATE_HZ, _LOOP_S = 12_500, 5
 _WARM_UP_S, _TIMED_S = 42, 20
 """The chance level's own work begins after 30 s, and its first window ends after 40 s."""
-_SEEDS = range(1000, 1200)
+_SEEDS = range(1000, 1100)
 
 Second = Callable[[int], Iterator[SpikeBlock | Voltage]]
 

@@ -205,8 +205,9 @@ class Loop:
         is_first, self._has_ended = self.plate.latest is None, False
         self._open(opening)
         self.plate.publish_gap(found.missed)
-        for text in self.plate.arming_warnings() if is_first and self._is_live else ():
-            self.outbox.warn(text)
+        if is_first and self._is_live:
+            for text in self.plate.arming_warnings() + self.plate.wells.load_warnings():
+                self.outbox.warn(text)
 
     def _open(self, opening: Opening) -> None:
         if self._follows_source:

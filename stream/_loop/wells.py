@@ -15,6 +15,8 @@ from synchroscope.stream._rules.bank import RuleBank
 from synchroscope.stream._rules.evidence import Evidence
 from synchroscope.stream._wire.messages import ControlHeader
 
+_FEW_STEPPED = 24
+
 MakeWell = Callable[[str | None, Config, Evidence], Well]
 
 
@@ -144,6 +146,17 @@ class Wells(Mapping[str | None, Well]):
         """After a change to the schedule, on which it can depend when a rule is due."""
         for _ in self.each():
             pass
+
+    def load_warnings(self) -> list[str]:
+        """A rule that takes readings costs Python work for each well and step."""
+        rules = (watch.rule.settings for well in self._wells.values() for watch in well.rule_set.watches)
+        stepped = [own.name for own in rules if own.level_key and not own.is_instant]
+        names = listed([repr(name) for name in dict.fromkeys(stepped)])
+        text = (
+            f"trigger {names} works on each well in turn, {len(stepped)} times over, so the engine may fall "
+            "behind; watch its load, and name fewer in the rule's wells"
+        )
+        return [text] * (self._bank is not None and len(stepped) > _FEW_STEPPED)
 
     def suspect_from(self, since_s: Mapping[str | None, float]) -> None:
         """The start of each well's open artifact, for those that have one."""

@@ -138,6 +138,13 @@ def test_the_python_work_of_a_chunk_does_not_grow_with_the_wells():
     assert n_calls(96) < n_calls(12) + 84 * 20  # A call for each well and chunk would add 84 * 100.
 
 
+@pytest.mark.parametrize(("rule", "n_notes"), [(VOLLEY, 0), (VOLLEY | {"window_s": 1.0}, 1)])
+def test_a_rule_that_works_on_each_of_many_wells_in_turn_is_warned_of(rule, n_notes):
+    config = {"plate": {"channels_per_well": 2, "columns": 8}, "trigger": [rule]}
+    heard = piped(config, [SpikeBlock(np.empty(0), np.empty(0, int), 64, 0.01)], lambda: 0.0)
+    assert len(warnings(heard, "each well in turn, 32 times over")) == n_notes
+
+
 @pytest.mark.parametrize(
     ("tables", "words"),
     [
