@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from synchroscope._cli.analyze import AnalysisPlan
 from synchroscope._cli.result_text import sampling
 from synchroscope.measures._catalog import STANDARD
+from synchroscope.measures._chance.enough import FEWEST_ACTIVE
 from synchroscope.measures._events import WELL_EVENT_WIDTH_S
 from synchroscope.stream import files
 from synchroscope.stream._analysis.analyze import Hooks
@@ -113,8 +114,10 @@ def _row_of_well(plan: AnalysisPlan, source: AnalysisInput | SpikeFile, hooks: H
         source,
         hooks._replace(on_result=lambda result, log, _: found.append(activity_of(result, log, plan.request))),
     )
-    excess = {f"{name}_excess": result.all_trains.excess(name) for name in STANDARD}
-    return _blank_well() | {"events_per_minute": 0.0} | _row_of(result) | found[0]._asdict() | excess
+    row = _blank_well() | {"events_per_minute": 0.0} | _row_of(result) | found[0]._asdict()
+    if found[0].active_trains < FEWEST_ACTIVE:
+        return row | {_TOO_FEW: True}
+    return row | {f"{name}_excess": result.all_trains.excess(name) for name in STANDARD}
 
 
 def _blank_well() -> Row:

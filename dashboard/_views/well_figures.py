@@ -13,7 +13,7 @@ from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.plate import ALL_WELLS, TRIP, WELL_CHANCE, WELL_MARKS, PlateHistory
 from synchroscope.dashboard._data.row_store import SPIKES, Rows
 from synchroscope.dashboard._views.chance import Comparison, pooled
-from synchroscope.measures._chance.enough import has_enough_spikes, is_active
+from synchroscope.measures._chance.enough import is_active, well_has_enough_spikes
 from synchroscope.measures._events import WELL_EVENT_WIDTH_S
 from synchroscope.measures._observed_events import JoinedSpikes, ObservedEvents, ObservedPart
 from synchroscope.stream._wire.messages import ChanceBand
@@ -104,7 +104,7 @@ class PlateStretch:
             seen_s = np.concatenate(self._seen_s(own_marks, since_s))
             observed_s = length_s(seen_s)
             active = counts[trains][is_active(counts[trains], observed_s)]
-            if span_s and not has_enough_spikes(judged[trains], length_s(within(seen_s, *span_s))):
+            if span_s and not well_has_enough_spikes(judged[trains], length_s(within(seen_s, *span_s))):
                 synchrony = None
             wells[name] = WellFigures(
                 n_trains=len(trains),
@@ -112,7 +112,7 @@ class PlateStretch:
                 n_spikes=int(counts[trains].sum()),
                 observed_s=observed_s,
                 rate_hz=float(active.mean()) / observed_s if len(active) and observed_s else math.nan,
-                has_enough_spikes=has_enough_spikes(counts[trains], observed_s),
+                has_enough_spikes=well_has_enough_spikes(counts[trains], observed_s),
                 synchrony=synchrony,
                 has_windows=span_s is not None,
                 artifact_share=self._share(own_marks, Mark.GAP),

@@ -13,6 +13,8 @@ TOO_FEW = "too few spikes"
 ACTIVE_PER_MINUTE = 5
 FEWEST_SPIKES = 60
 """Besides those of the busiest train, which has only these to be compared with."""
+FEWEST_ACTIVE = 2
+"""Of a well's trains."""
 WHAT_IS_ENOUGH = f"{FEWEST_SPIKES} spikes besides those of the busiest train"
 SILENCED_SHARE = 0.25
 """Short windows often have too few spikes each, and can still be compared with others like them. They cannot
@@ -42,6 +44,11 @@ def has_enough_spikes(counts: ArrayLike, duration_s: float, sides: Sequence[Arra
     if sides is not None:
         counted = np.array([counted[np.asarray(side, np.intp)].sum() for side in sides])
     return bool(counted.sum() - counted.max(initial=0) >= FEWEST_SPIKES)
+
+
+def well_has_enough_spikes(counts: ArrayLike, duration_s: float) -> bool:
+    """Wells are compared with each other, and in a long recording even a silenced one gathers enough."""
+    return has_enough_spikes(counts, duration_s) and int(is_active(counts, duration_s).sum()) >= FEWEST_ACTIVE
 
 
 def pairs_have_enough_spikes(counts: ArrayLike, duration_s: float) -> NDArray[np.bool_]:

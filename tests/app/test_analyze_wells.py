@@ -88,6 +88,14 @@ def test_a_study_has_a_row_for_each_file_and_well_and_silence_is_no_synchrony(tm
     assert "--start" not in text  # B1 begins late, and its plate does not.
 
 
+def test_a_silenced_well_gets_no_excess_however_long_it_is_recorded(tmp_path):
+    rare = [np.arange(10, 1800, 30) + lag_s for lag_s in (0, 0.002, 0.004)]
+    path = spike_list(tmp_path, {"A1": rare, "A2": [own[:1] for own in rare]})
+    row, _ = analyzed(path, "--by", "well", "--surrogates", 2)
+    assert (row["n_spikes"], row["active_trains"], row["too_few_spikes"]) == (180, 0, True)
+    assert [row[key] for key in EXCESSES] == [None] * 3
+
+
 def test_a_plate_that_begins_late_gets_one_note(tmp_path):
     path = spike_list(
         tmp_path, {"A1": culture(0, 3, 15.0), "A2": culture(1, 3, 20.0), "A3": culture(2, 3, 24.0)}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from synchroscope._intervals import length_s, union
-from synchroscope.measures._chance.enough import has_enough_spikes, is_active
+from synchroscope.measures._chance.enough import is_active, well_has_enough_spikes
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.record import config_of
 from synchroscope.stream._analysis.report.effects import Effect
@@ -124,7 +124,7 @@ def _row(well: str, log: PassLog, fates: Sequence[str]) -> WellRow:
     counts, observed_s = np.transpose(list(totals.values()))
     active = is_active(counts, observed_s)
     rate_hz = float(np.mean(counts[active] / observed_s[active])) if active.any() else math.nan
-    is_few = not has_enough_spikes(counts, observed_s.max())
+    is_few = not well_has_enough_spikes(counts, observed_s.max())
     return WellRow(
         well,
         len(counts),
