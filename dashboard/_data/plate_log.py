@@ -3,7 +3,6 @@
 Reading them costs by the message, and an engine sends hundreds a second. So tables are joined first.
 """
 
-import pickle
 from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import chain
@@ -13,6 +12,7 @@ import numpy as np
 from synchroscope.dashboard._data.row_store import Rows, Spill
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream.client import Message
+from synchroscope.stream.client._batch import joined, pack, unpack
 
 _BATCH_BYTES = 4 * 2**20
 _HEADER_BYTES = 1000  # About what a message takes without its table.
@@ -54,18 +54,18 @@ class PlateLog:
 
     def messages(self) -> Iterator[Message]:
         """Those held now, and last the latest status, unless a change has outdated it."""
-        sealed = (pickle.loads(read().data) for _, read in list(self._batches))
-        return chain(chain.from_iterable(sealed), _joined([*self._open]), filter(None, [self._status]))
+        sealed = (unpack(read().data) for _, read in list(self._batches))
+        return chain(chain.from_iterable(sealed), _merged([*self._open]), filter(None, [self._status]))
 
     def _seal(self) -> None:
-        batch = np.frombuffer(pickle.dumps(list(_joined(self._open)), pickle.HIGHEST_PROTOCOL), "V1")
+        batch = np.frombuffer(pack(_merged(self._open)), "V1")
         self._batches.append((batch.nbytes, self._spill.store(batch) if self._spill else lambda: batch))
         self._open, self._open_bytes = [], 0
         while self._spill is None and self.n_bytes > self._max_bytes:
             self._batches.popleft()
 
 
-def _joined(messages: list[Message]) -> Iterator[Message]:
+def _merged(messages: list[Message]) -> Iterator[Message]:
     """Rows are put off until the next barrier. They never come earlier, and so never before their gaps."""
     runs: dict[object, list[Message]] = {}
     for message in messages:
@@ -94,7 +94,6 @@ def _shortened(run: list[Message]) -> list[Message]:
     """The first and the last stay, since their `seq` shows where messages were missed."""
     if len(run) < 4:
         return [*run]
-    tables = [own.table for own in run[1:-1] if own.table is not None]
-    rows = np.frombuffer(b"".join(table.tobytes() for table in tables), tables[0].dtype)
+    rows = joined([own.table for own in run[1:-1] if own.table is not None])
     header = {key: value for key, value in run[-2].header.items() if key != "seq"}
     return [run[0], Message(run[0].topic, header, rows), run[-1]]

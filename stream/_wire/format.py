@@ -1,6 +1,6 @@
 """Wire format, version 1: topic, JSON header, little-endian payload."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, Final
 
@@ -103,6 +103,17 @@ def decode(frames: Sequence[bytes]) -> Message:
             f"not a whole number of {dtype.itemsize}-byte rows; check its fields"
         )
     return Message(topic, header, np.frombuffer(frames[2], dtype))
+
+
+def pack(messages: Iterable[Message]) -> bytes:
+    """For putting messages aside. Each header lies in another, and so comes back without the wire's keys."""
+    wrapped = (Message(own.topic, {"header": own.header}, own.table) for own in messages)
+    return msgspec.msgpack.encode(list(map(encode, wrapped)))
+
+
+def unpack(batch: bytes | memoryview) -> list[Message]:
+    wrapped = map(decode, msgspec.msgpack.decode(batch, type=list[tuple[bytes, bytes, bytes]]))
+    return [Message(own.topic, own.header["header"], own.table) for own in wrapped]
 
 
 def _table_dtype(fields: object) -> np.dtype[np.void]:

@@ -1,7 +1,6 @@
 """A plate's record, sorted by well. Each topic is read once, however many wells and steps then ask for it."""
 
 import itertools
-import pickle
 import tempfile
 import threading
 import weakref
@@ -9,10 +8,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope.stream._wire.format import Message
+from synchroscope.stream._wire.format import Message, joined, pack, unpack
 from synchroscope.stream._wire.messages import Table
 from synchroscope.stream._wire.well_view import WELL
 from synchroscope.stream.recording._folder import BARRIERS, Record, in_order
@@ -34,7 +34,7 @@ class Shelf:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self._lock = threading.RLock()
-        self._offsets: dict[str, dict[str | None, list[int]]] = {}
+        self._extents: dict[str, dict[str | None, list[tuple[int, int]]]] = {}
 
     def records(self, topic: str, well: str) -> Iterator[Record]:
         """Those of the well and those of the whole plate, in order."""
@@ -44,21 +44,21 @@ class Shelf:
 
     def _taken(self, topic: str, well: str | None) -> Iterator[Record]:
         with self._lock:
-            if topic not in self._offsets:
-                self._offsets[topic] = self._shelve(topic)
-        for offset in self._offsets[topic].get(well, ()):
+            if topic not in self._extents:
+                self._extents[topic] = self._shelve(topic)
+        for offset, size in self._extents[topic].get(well, ()):
             with self._lock:
                 self._file.seek(offset)
-                records: list[Record] = pickle.load(self._file)  # Only this process has the file.
-            yield from records
+                stored = self._file.read(size)
+            yield from _unpacked(stored)
 
-    def _shelve(self, topic: str) -> dict[str | None, list[int]]:
-        offsets = defaultdict(list)
+    def _shelve(self, topic: str) -> dict[str | None, list[tuple[int, int]]]:
+        """Returns the offset and size in the file of each batch, by well."""
+        extents = defaultdict(list)
         for batch in _batches(self._read(topic)):
             for well, records in self._spikes_by_well(batch) if topic == "spikes" else _by_well(batch):
-                offsets[well].append(self._file.seek(0, 2))
-                pickle.dump(records, self._file, pickle.HIGHEST_PROTOCOL)
-        return offsets
+                extents[well].append((self._file.seek(0, 2), self._file.write(_packed(records))))
+        return extents
 
     def _spikes_by_well(self, batch: list[Record]) -> Iterator[tuple[str, list[Record]]]:
         """A well gets one message for each stretch between two barriers that concern it."""
@@ -67,7 +67,7 @@ class Shelf:
             tables = [own.message.table for own in records if own.message.table is not None]
             if not (wells := self._maps.get(epoch)) or len(tables) < len(records):
                 continue
-            spikes: Table = np.frombuffer(b"".join(map(np.ndarray.tobytes, tables)), tables[0].dtype)
+            spikes = joined(tables)
             first_rows = np.cumsum([0, *map(len, tables)])
             orders = np.array([own.order for own in records])
             places = wells.places[spikes["train"]]
@@ -83,7 +83,7 @@ class Shelf:
                 yield (
                     well,
                     [
-                        _joined(records[a], records[b - 1], own)
+                        _merged(records[a], records[b - 1], own)
                         for (a, b), own in zip(spans, parts, strict=True)
                     ],
                 )
@@ -123,6 +123,16 @@ def _batches(records: Iterable[Record]) -> Iterator[list[Record]]:
         yield batch
 
 
+def _packed(records: list[Record]) -> bytes:
+    orders, numbers = [own.order for own in records], [own.number for own in records]
+    return msgspec.msgpack.encode((orders, pack(own.message for own in records), numbers))
+
+
+def _unpacked(stored: bytes) -> Iterator[Record]:
+    orders, batch, numbers = msgspec.msgpack.decode(stored)
+    return map(Record, orders, unpack(batch), numbers)
+
+
 def _by_well(batch: list[Record]) -> Iterable[tuple[str | None, list[Record]]]:
     found: defaultdict[str | None, list[Record]] = defaultdict(list)
     for record in batch:
@@ -130,6 +140,6 @@ def _by_well(batch: list[Record]) -> Iterable[tuple[str | None, list[Record]]]:
     return found.items()
 
 
-def _joined(first: Record, last: Record, spikes: Table) -> Record:
+def _merged(first: Record, last: Record, spikes: Table) -> Record:
     header = last.message.header | {"from_s": first.message.header["from_s"]}
     return Record(first.order, Message("spikes", header, spikes))
