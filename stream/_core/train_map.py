@@ -1,7 +1,7 @@
 """Which trains an epoch measures, and how they fall into subsets."""
 
 import itertools
-from collections.abc import Collection, Iterable, Mapping, Set
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 
 import numpy as np
 from msgspec.structs import replace
@@ -139,6 +139,11 @@ class TrainMap:
                 )
         for name, (first, second) in (settings.between or {}).items():
             self._add_between(name, set(found[first]), set(found[second]))
+
+    def among(self, trains: Sequence[int]) -> "TrainMap | None":
+        """The map of a stream that has only these of the epoch's trains, if there are any."""
+        own = Trains([self.channels[i] for i in trains], [self.labels[i] for i in trains])
+        return TrainMap(own, MeasureSettings()) if trains else None
 
     def members_of(self, well: str, named: Members) -> Members:
         """Those of these channels and units that belong to one well."""

@@ -7,8 +7,8 @@ from msgspec import UNSET
 
 from synchroscope.stream._config import Config
 from synchroscope.stream._core.errors import UserError, listed
-from synchroscope.stream._core.items import Artifact, Events, Signal, Trains
-from synchroscope.stream._core.settings import MeasureSettings, Members
+from synchroscope.stream._core.items import Artifact, Events, Signal
+from synchroscope.stream._core.settings import Members
 from synchroscope.stream._core.spike_queue import Floats
 from synchroscope.stream._core.train_map import TrainMap
 from synchroscope.stream._loop.epoch import NO_SPIKES, Batch, Epoch, FeatureGrid, Opening
@@ -103,8 +103,7 @@ class Plate(Timeline):
             return [], self._selected(whole)
         trains = whole.wells.get(well.name, [])
         trains = [i for i in trains if not self.excluded.has(whole.labels[i], whole.channels[i])]
-        own = Trains([whole.channels[i] for i in trains], [whole.labels[i] for i in trains])
-        return trains, TrainMap(own, MeasureSettings()) if trains else None
+        return trains, whole.among(trains)
 
     def trains_to_come(self, well: Well) -> TrainMap | None:
         """Those that it would have in a new epoch of the latest stream."""

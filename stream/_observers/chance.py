@@ -8,8 +8,6 @@ import numpy as np
 
 from synchroscope._intervals import IntervalSet
 from synchroscope.stream._config import Config
-from synchroscope.stream._core.items import Trains
-from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._core.spike_queue import DelayedCopy, Floats, Ints
 from synchroscope.stream._core.train_map import TrainMap
 from synchroscope.stream._observers.bands import N_BAND_COLUMNS, NEVER, BySecond
@@ -101,10 +99,7 @@ class _Cohort:
         train_maps: dict[str | None, TrainMap | None] = {} if wells else {None: train_map}
         for name, facts in wells.items():
             self._numbers[facts.trains] = np.arange(len(facts.trains))
-            own = Trains(
-                [train_map.channels[i] for i in facts.trains], [train_map.labels[i] for i in facts.trains]
-            )
-            train_maps[name] = TrainMap(own, MeasureSettings()) if facts.trains else None
+            train_maps[name] = train_map.among(facts.trains)
         self._copy = DelayedCopy(self._numbers, start_s, config.chance.timescale_s)
         self._start_s = start_s = self._copy.start_s
         self.rates = {
