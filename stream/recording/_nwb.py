@@ -19,14 +19,13 @@ from synchroscope.stream.recording._deliveries import decisions_with_fates
 from synchroscope.stream.recording._folder import epoch_of
 from synchroscope.stream.recording._reader import (
     UNOBSERVED,
-    RecordedEpoch,
     Recording,
     epochs_of,
     is_plate,
     named_messages,
-    spans_of,
     trains_of,
     well_spans_of,
+    wells_and_spans_of,
 )
 from synchroscope.stream.recording._tables import TopicColumns, columns_of, header_cells
 
@@ -146,7 +145,7 @@ def _units(pynwb: Any, recording: Recording, offsets_s: _Offsets) -> Any:
     for epoch, trains in trains_of(recording):
         offset_s = offsets_s[epoch.epoch]
         ragged["spike_times"] += [train + offset_s for train in trains]
-        wells, spans_s = _wells_and_spans(recording, epoch)
+        wells, spans_s = wells_and_spans_of(recording, epoch)
         ragged["obs_intervals"] += [np.array(own, float).reshape(-1, 2) + offset_s for own in spans_s]
         plain.get("well", []).extend(_storable(np.array(wells, object)))
         plain["epoch"] += [epoch.epoch] * len(trains)
@@ -169,21 +168,6 @@ def _units(pynwb: Any, recording: Recording, offsets_s: _Offsets) -> Any:
     rates_hz = [epoch.sample_rate_hz for epoch in epochs_of(recording)]
     resolution_s = 1 / min(filter(None, rates_hz)) if any(rates_hz) else None  # Spike input states no rate.
     return pynwb.misc.Units(name="units", description=description, columns=columns, resolution=resolution_s)
-
-
-def _wells_and_spans(
-    recording: Recording, epoch: RecordedEpoch
-) -> tuple[list[str], list[list[tuple[float, float]]]]:
-    """Each train's well, and when it was observed."""
-    wells = [""] * epoch.n_trains
-    if not epoch.wells:
-        return wells, [spans_of(recording, epoch)] * epoch.n_trains
-    spans_s: list[list[tuple[float, float]]] = [[] for _ in wells]
-    for own in well_spans_of(recording, epoch):
-        for train in own.trains:
-            wells[train] = own.well
-            spans_s[train] += own.spans_s
-    return wells, spans_s
 
 
 def _session_fields(pynwb: Any, recording: Recording) -> dict[str, Any]:

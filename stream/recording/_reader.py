@@ -287,6 +287,21 @@ def well_spans_of(recording: Recording, epoch: RecordedEpoch) -> Iterator[WellSp
                 yield WellSpans(well, own.trains, _spans_s(recording, epoch.epoch, well, own.start_s, end_s))
 
 
+def wells_and_spans_of(
+    recording: Recording, epoch: RecordedEpoch
+) -> tuple[list[str], list[list[tuple[float, float]]]]:
+    """Each train's well, which is empty if it has none, and when it was observed."""
+    wells = [""] * epoch.n_trains
+    if not epoch.wells:
+        return wells, [spans_of(recording, epoch)] * epoch.n_trains
+    spans_s: list[list[tuple[float, float]]] = [[] for _ in wells]
+    for own in well_spans_of(recording, epoch):
+        for train in own.trains:
+            wells[train] = own.well
+            spans_s[train] += own.spans_s
+    return wells, spans_s
+
+
 def _spans_s(
     recording: Recording, epoch: int, well: str | None, start_s: float, end_s: float
 ) -> list[tuple[float, float]]:

@@ -36,7 +36,7 @@ from synchroscope.stream.recording._reader import (
     no_data,
     spans_of,
     trains_of,
-    well_spans_of,
+    wells_and_spans_of,
 )
 
 _CHANGES_OF_TRAINS = ("sorted", "selection")
@@ -68,13 +68,8 @@ def open_run(path: Path, options: FileOptions) -> VoltageFile | SpikeFile | Trai
 
 def _with_wells(table: TrainTable, recording: Recording, epoch: RecordedEpoch) -> TrainTable:
     """Each train was observed while its own well was, and had it."""
-    wells = {train: name for name, own in epoch.wells.items() for train in own.trains}
-    seen_s: list[list[tuple[float, float]]] = [[] for _ in table.labels]
-    for well, trains, spans_s in well_spans_of(recording, epoch):
-        for train in trains:
-            wells[train] = well
-            seen_s[train] += spans_s
-    rows = sorted(wells)
+    wells, seen_s = wells_and_spans_of(recording, epoch)
+    rows = [row for row, well in enumerate(wells) if well]
     return replace(
         table,
         times=[table.times[row] for row in rows],
