@@ -146,11 +146,8 @@ class Commands:
     def _preview_level(
         self, name: str, level: float, wells: list[str | None]
     ) -> Generator[None, None, Reply]:
-        return {
-            "warning": (
-                yield from self._warning_of(preview_level(self._loop, self._past, name, level, wells))
-            )
-        }
+        preview = preview_level(self._loop, self._past, name, level, wells)
+        return {"warning": (yield from self._warning_of(preview))}
 
     def _warning_of(self, preview: Callable[[], str | None] | None) -> Generator[None, None, str | None]:
         """A preview can take a tenth of a second, so it has a thread of its own."""

@@ -101,11 +101,8 @@ class Operator:
 
     def _unknowns(self, name: str | None, well: str | None) -> Iterator[str]:
         """What cannot be seen in the status of the rules that were just armed."""
-        config, wells, now_s = (
-            self._loop.config,
-            self._plate.wells.meant(name, well),
-            self._plate.clock.elapsed_s(),
-        )
+        config, wells = self._loop.config, self._plate.wells.meant(name, well)
+        now_s = self._plate.clock.elapsed_s()
         for settings in (own for own in config.trigger if name in (None, own.name) and own.serves(well)):
             yield from settings.caveats(config.safety)
             eased = [
