@@ -4,6 +4,7 @@ import re
 import secrets
 import tomllib
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -67,6 +68,13 @@ class SorterSettings(Struct, frozen=True):
     learn_s: Span | None = None
 
 
+@dataclass(frozen=True)
+class Named:
+    """The tables and keys that a config wrote out, such as "measures.order". No comparison heeds them."""
+
+    keys: frozenset[str] = field(default=frozenset(), compare=False)
+
+
 class Config(Struct, frozen=True):
     """A checked configuration with every default filled in. Make one with `load_config`."""
 
@@ -90,6 +98,11 @@ class Config(Struct, frozen=True):
     outputs: dict[str, dict[str, Any]]
     """The table of each output that is on, by its name."""
     plate: PlateSettings | None = None
+    _named: Named = Named()
+
+    def names(self, key: str) -> bool:
+        """Whether a table, or a key of `[measures]` as in "measures.order", was written out."""
+        return key in self._named.keys
 
     @property
     def ttl(self) -> dict[str, Any] | None:
@@ -112,13 +125,13 @@ class Config(Struct, frozen=True):
 
     def to_toml(self) -> str:
         tables = _without_none(msgspec.to_builtins(self))
-        outputs = tables.pop("outputs")
+        outputs, _ = tables.pop("outputs"), tables.pop("_named")
         for rule in tables["trigger"]:
             rule |= {key: value for key, value in rule.pop("unused") if value is not None}
         return msgspec.toml.encode({"version": _VERSION, **tables, **outputs}).decode()
 
 
-_OWN_TABLES = ("version", *(name for name in Config.__struct_fields__ if name != "outputs"))
+_OWN_TABLES = ("version", *(name for name in Config.__struct_fields__ if name not in ("outputs", "_named")))
 
 
 def load_config(config: str | PathLike[str] | Mapping[str, Any] | None = None) -> Config:
@@ -208,7 +221,9 @@ def _build(tables: Mapping[str, Any], for_replay: bool = False) -> Config:
         },
     )
     _check_references(config)
-    return config
+    return replace(
+        config, _named=Named(frozenset([*tables, *(f"measures.{key}" for key in tables.get("measures", ()))]))
+    )
 
 
 def _detector(table: object, for_replay: bool) -> dict[str, Any]:

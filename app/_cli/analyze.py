@@ -25,7 +25,7 @@ from synchroscope.stream._analysis.message_file import MessageFile
 from synchroscope.stream._analysis.passes import AnalysisInput, as_text
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import AnalysisResult, DecisionsResult
-from synchroscope.stream._config import Config, load_config, parse_config
+from synchroscope.stream._config import Config, parse_config
 from synchroscope.stream._core.errors import UserError, require
 from synchroscope.stream._core.text import read_text
 from synchroscope.stream._loop.warm_up import warm_up_profiles
@@ -49,12 +49,15 @@ class AnalysisPlan(Struct, frozen=True):
             "around": _events(arguments.get("around")),
             "mrts_s": _time_scale(arguments.get("mrts_s")),
         }
-        config_toml = load_config(config).to_toml() if config else None
+        config_toml = None
+        if config:  # As it was written, which tells what it names.
+            parse_config(config_toml := read_text(config), str(config))
         return cls(config_toml, FileOptions(**file_options), Request.of(arguments))
 
     @property
     def config(self) -> Config | None:
-        return parse_config(self.config_toml, "the config", for_replay=True) if self.config_toml else None
+        text = self.config_toml
+        return None if text is None else parse_config(text, "the config", for_replay=True)
 
     def run(self, source: str | Path | SpikeFile | AnalysisInput, hooks: Hooks) -> AnalysisResult:
         return carry_out(self.request, source, self.config, self.options, hooks)
@@ -85,7 +88,7 @@ def analyze_one(path: Path, plan: AnalysisPlan, as_json: bool, save: Path | None
 
             if result.decisions.shown and not result.decisions.are_recorded:
                 title += " (decisions recomputed)"
-            messages = _with_decisions(stored, result.decisions)
+            messages = with_decisions(stored, result.decisions)
             with writing(page) as made:
                 save_report(made, messages, title, result.all_trains.poisson, summary=result.as_dict())
     if as_json:
@@ -108,7 +111,7 @@ def print_json(result: object) -> None:
     print(json.dumps(msgspec.json.decode(msgspec.json.encode(result))))
 
 
-def _with_decisions(stored: MessageFile, decisions: DecisionsResult) -> Iterator[Message]:
+def with_decisions(stored: MessageFile, decisions: DecisionsResult) -> Iterator[Message]:
     """The pipeline's messages, with a run's recorded decisions and deliveries in place of those computed."""
     waiting = decisions.shown[::-1] if decisions.are_recorded else []
     left_out = (KEPT_SPIKES, "trigger", "decision") if decisions.are_recorded else (KEPT_SPIKES,)

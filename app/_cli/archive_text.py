@@ -12,6 +12,7 @@ from synchroscope._cli.terminal import complain, counted, number, say, say_table
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.enough import TOO_FEW
 from synchroscope.measures._chance.epochs import MeasureOptions
+from synchroscope.stream._analysis.notes import is_on_defaults
 from synchroscope.stream._core.errors import listed
 from synchroscope.stream.files._options import natural
 
@@ -47,6 +48,7 @@ _PARTICULARS = re.compile(r"('[^' ]*')|(?:\S*\d\S*\s*(?:and |more)*)+|s\b")
 
 def print_rows(rows: list[Row]) -> None:
     is_one_file = len({row["file"] for row in rows}) == 1
+    _print_notes(rows, is_one_file, on_defaults=True)
     if others := [row for row in rows if not is_of_a_well(row)]:
         _print_table(others, is_one_file)
     for file, wells in groupby(filter(is_of_a_well, rows), lambda row: row["file"]):
@@ -58,7 +60,12 @@ def print_rows(rows: list[Row]) -> None:
     measured = [row for row in others if row.get("read")]
     for line in _by_cause(measured, [[f"read {row['read']}"] for row in measured], is_one_file):
         say(line)
-    notes: list[list[str]] = [row["notes"].split(BETWEEN_NOTES) if row["notes"] else [] for row in rows]
+    _print_notes(rows, is_one_file, on_defaults=False)
+
+
+def _print_notes(rows: list[Row], is_one_file: bool, on_defaults: bool) -> None:
+    texts: list[list[str]] = [row["notes"].split(BETWEEN_NOTES) if row["notes"] else [] for row in rows]
+    notes = [[note for note in own if is_on_defaults(note) == on_defaults] for own in texts]
     of_measured = [own for row, own in zip(rows, notes, strict=True) if row.get("read")] or notes
     shared = [note for note in of_measured[0] if all(note in own for own in of_measured)]
     own_notes = [[note for note in own if note not in shared] for own in notes]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from synchroscope._cli.children import stop_event
 from synchroscope._cli.terminal import say
@@ -18,15 +18,25 @@ from synchroscope.stream._wire.messages import NoticeHeader
 from synchroscope.stream.recording import open_recording
 from synchroscope.stream.recording._folder import is_recording
 
-Edges = tuple[float | None, float | None]
 _SINGLE_NOTES = 10  # The page keeps few texts, so the rest of a record's notes come as one.
+
+
+class Asked(NamedTuple):
+    """The flags that were given. Those of `measures` and `chance` go by the names of a `Request`."""
+
+    config: Path | None
+    file_options: dict[str, Any]
+    measures: dict[str, Any]
+    chance: dict[str, Any]
+
+    @property
+    def changes_results(self) -> bool:
+        return bool(self.config or self.file_options or self.measures)
 
 
 def serve_page(
     source: str,
-    config: Path | None,
-    file_options: dict[str, Any],
-    edges_s: Edges,
+    asked: Asked,
     host: str,
     port: int,
     token: str | None,
@@ -37,18 +47,25 @@ def serve_page(
         _give_way()
     with ExitStack() as stack:
         shown: str | Iterator[Message]
-        if "://" not in source and not is_recording(source):
-            from synchroscope._cli.page_file import analyzed  # Only a file needs the pipeline.
-
-            file = stack.enter_context(tempfile.TemporaryFile())
-            shown = analyzed(source, config, file_options, edges_s, file)
-        elif config or file_options or edges_s != (None, None):
-            raise UserError(
-                "--config, --start, --end and the flags that describe a file apply to files only; "
-                "an engine or a recorded run is shown as it is, and `analyze --plot` computes a run again"
-            )
+        if "://" in source:
+            if any(asked):
+                raise UserError(
+                    "an engine measures by its own config, so --config and the flags for files, measures and "
+                    "chance apply only to a file or a recorded run; change the engine's config, or give the "
+                    "folder of its run"
+                )
+            shown = source
+        elif is_recording(source) and not any(asked):
+            shown = _recorded(source)
         else:
-            shown = source if "://" in source else _recorded(source)
+            from synchroscope._cli.analyze import AnalysisPlan  # Only these need the pipeline.
+            from synchroscope._cli.page_file import analyzed
+
+            plan = AnalysisPlan.of(asked.config, asked.file_options, asked.measures | asked.chance)
+            if is_recording(source) and not asked.changes_results:
+                shown = _recorded(source)
+            else:
+                shown = analyzed(source, plan, stack.enter_context(tempfile.TemporaryFile()))
         serve(
             shown,
             host=host,

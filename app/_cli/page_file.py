@@ -1,18 +1,21 @@
-"""A file as the page shows it: what an engine would have published for it."""
+"""A file, or a run that is computed again, as the page shows it: what an engine would have published."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from msgspec.structs import replace
 
+from synchroscope._cli.analyze import AnalysisPlan, with_decisions
+from synchroscope._cli.result_text import settings
 from synchroscope._cli.terminal import progress, say
+from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.stream._analysis.analyze import Hooks, carry_out
 from synchroscope.stream._analysis.message_file import MessageFile
+from synchroscope.stream._analysis.notes import flags_for, is_on_defaults
 from synchroscope.stream._analysis.passes import AnalysisInput
 from synchroscope.stream._analysis.request import Request
-from synchroscope.stream._analysis.wells import one_input
+from synchroscope.stream._analysis.wells import SeveralWells, one_input
 from synchroscope.stream._config import Config, load_config
 from synchroscope.stream._core.errors import UserError
 from synchroscope.stream._core.plate import PlateSettings
@@ -20,34 +23,59 @@ from synchroscope.stream._core.settings import UNIT
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import EpochHeader, NoticeHeader, SpikesHeader, WellFacts
 from synchroscope.stream.files import FileOptions, SpikeFile
+from synchroscope.stream.recording._folder import is_recording
 from synchroscope.stream.recording._reader import no_data
 
 
-def analyzed(
-    path: str,
-    config: Path | None,
-    file_options: dict[str, Any],
-    edges_s: tuple[float | None, float | None],
-    file: IO[bytes],
-) -> Iterator[Message]:
-    """By default with the live limits, and with SPIKE-Order."""
-    stored, options, request = (
-        MessageFile(file),
-        FileOptions(**file_options),
-        Request(*edges_s, n_surrogates=0),
-    )
+def analyzed(path: str, plan: AnalysisPlan, file: IO[bytes]) -> Iterator[Message]:
+    """The page judges chance by itself, so no surrogates are made here."""
+    stored, request = MessageFile(file), replace(plan.request, n_surrogates=0)
     with ExitStack() as closing, progress() as report:
-        settings = load_config(config or {"measures": {"order": True}})
-        data = _opened(path, settings, request, options, closing)
-        if data.is_plate:
-            read, notes = data.description, [f"note: {note}" for note in _run_plate(data, stored, report)]
+        if is_recording(path):
+            data = _opened_run(path, plan.config, request, plan.options, closing)
         else:
-            result = carry_out(request, data, settings, options, Hooks(stored.add, report))
-            read = result.read
-            notes = [f"{'WARNING' if note in result.warnings else 'note'}: {note}" for note in result.notes]
-    for line in (f"read {read}", *notes):
-        say(line)
-    return stored.messages()
+            config = plan.config or load_config()
+            if not config.names("measures.order"):
+                request = replace(request, order=True)
+            data = _opened(path, config, request, plan.options, closing)
+        if data.is_plate:
+            read, notes, warnings = data.description, _run_plate(data, stored, report), []
+            messages = stored.messages()
+        else:
+            result = carry_out(request, data, data.given, plan.options, Hooks(stored.add, report))
+            read, notes, warnings = result.read, result.notes, result.warnings
+            messages = with_decisions(stored, result.decisions)
+    say(_limits(data, plan.config is not None))
+    say(f"read {read}")
+    for note in notes:
+        if data.recording or not is_on_defaults(note):  # For a file, a config does not change the limits.
+            say(f"{'WARNING' if note in warnings else 'note'}: {note}")
+    return messages
+
+
+def _limits(data: AnalysisInput, has_config: bool) -> str:
+    """What the measures went by, and how `analyze` gives the same numbers."""
+    used = data.config.measures
+    options = settings(MeasureOptions(**used.options))
+    if data.recording or has_config:
+        return f"{options}; `synchroscope analyze` gives the same numbers with the same flags"
+    flags = flags_for(used, used.options) + " --by well" * data.is_plate
+    others = ", and your other flags" * bool(
+        data.request.has_edges or data.request.between or data.options != FileOptions()
+    )
+    return f"{options}; for the same numbers, give `synchroscope analyze` {flags}{others}"
+
+
+def _opened_run(
+    path: str, config: Config | None, request: Request, options: FileOptions, closing: ExitStack
+) -> AnalysisInput:
+    try:
+        return one_input(path, config, request, options, closing)
+    except SeveralWells:
+        raise UserError(
+            f"{path} is the run of a plate, which is computed again one well at a time; "
+            "add --select well=NAME, or give no flags to see the plate as it was recorded"
+        ) from None
 
 
 def _opened(
@@ -63,10 +91,15 @@ def _opened(
         if not (wells := _wells_of(data)):
             raise
         data.config = replace(data.config, plate=PlateSettings(wells))
-        return data
-    if len(data.chosen_wells) > 1:
-        raise UserError("the page shows the whole [plate] or one well of it; select one well, or none")
-    return one_input(path, config, request, options, closing) if data.chosen_wells else data
+    else:
+        if len(data.chosen_wells) > 1:
+            raise UserError("the page shows the whole [plate] or one well of it; select one well, or none")
+        if data.chosen_wells:
+            return one_input(path, config, request, options, closing)
+    if data.is_plate and (request.between or request.mrts_s == "auto"):
+        flag = "--between" if request.between else "--mrts auto"
+        raise UserError(f"{data.name} is a plate, and {flag} is for one well of it; add --select well=NAME")
+    return data
 
 
 def _wells_of(data: AnalysisInput) -> dict[str, tuple[int | str, ...]]:

@@ -13,6 +13,7 @@ from synchroscope.measures._chance.enough import FEWEST_SPIKES, TOO_FEW, WHAT_IS
 from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._events import FEWEST_FOR_ORDER
 from synchroscope.stream._analysis.chance import FALSE_DISCOVERY_RATE
+from synchroscope.stream._analysis.notes import is_on_defaults
 from synchroscope.stream._analysis.result import (
     AnalysisResult,
     AssemblyResult,
@@ -48,6 +49,8 @@ def print_result(result: AnalysisResult) -> None:
     say(f"read {result.read}")
     say(f"{counted(coverage.n_trains, 'train')}, {counted(coverage.n_spikes, 'spike')}, {span}")
     say(settings(result.options))
+    for note in filter(is_on_defaults, result.notes):
+        say(f"note: {note}")
     print_averaging(result.window_s, result.around is not None, len(windows))
     sets = {"": result.all_trains, **{f"{name}: ": own for name, own in result.subsets.items()}}
     for warning in result.warnings:
@@ -68,7 +71,7 @@ def print_result(result: AnalysisResult) -> None:
         if cause not in ("break", "blanked"):
             say(f"note: {counted(count, 'gap')} of the kind {cause!r}; --json lists them")
     for note in result.notes:
-        if note not in result.warnings:
+        if note not in result.warnings and not is_on_defaults(note):
             say(f"note: {note}")
 
 

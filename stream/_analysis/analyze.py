@@ -24,7 +24,7 @@ from synchroscope.stream._analysis.chance import budgets_s, pair_chance, reporti
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.idle_rules import fitted_to_a_file, notes_on_idle_rules
 from synchroscope.stream._analysis.leaders import auto_mrts_s, describe_leaders
-from synchroscope.stream._analysis.notes import notes_on_decisions
+from synchroscope.stream._analysis.notes import notes_on_decisions, notes_on_defaults
 from synchroscope.stream._analysis.passes import AnalysisInput
 from synchroscope.stream._analysis.population import FoundEvents, notes_on_order
 from synchroscope.stream._analysis.record import describe_decisions
@@ -195,7 +195,7 @@ def _summarize(
     notes += notes_on_order(results[None].order, events) if events else []
     notes += ["population events take two trains or more"] * (request.wants_events and not events)
     notes += event_notes + [_CIRCULAR] * is_around_events
-    notices = log.notes
+    notices = notes_on_defaults(data.given, request, data.recording) + log.notes
     if not data.is_as_run:
         notices = fitted_to_a_file(notices, data.config, log)
         notes += notes_on_idle_rules(data.config, log, decisions.shown)

@@ -2,17 +2,19 @@
 
 import re
 import tomllib
+from collections.abc import Iterable
 from typing import Any
 
 from msgspec.structs import replace
 
 from synchroscope.detectors.sorting._edits import unknown_unit
 from synchroscope.stream._analysis.record import blanking_of, config_of, n_unlike
+from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import DecisionsResult
 from synchroscope.stream._config import Config, notes_on_spike_input
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.plate import place_of
-from synchroscope.stream._core.settings import UNIT
+from synchroscope.stream._core.settings import UNIT, MeasureSettings
 from synchroscope.stream._core.train_map import numbering_notes, unmatched_exclusions
 from synchroscope.stream.files import SpikeFile, VoltageFile
 from synchroscope.stream.files._spike_file import InPlate
@@ -28,6 +30,61 @@ _NOT_BLANKED = (
     "the run blanked its stimuli, but its voltage is blanked only where the config does so again here; "
     "so stimulus artifacts may count as spikes, which they do not without --stream voltage"
 )
+_UNNAMED = "the config does not name "
+_FLAGS = {
+    "max_silence_s": "--max-silence",
+    "max_tau_s": "--max-tau",
+    "mrts_s": "--mrts",
+    "rate_independent": "--rate-independent",
+    "order": "--order",
+}
+
+
+def flags_for(wanted: MeasureSettings, keys: Iterable[str] = _FLAGS) -> str:
+    """The flags of `analyze` that give these keys their values."""
+    values = ((_FLAGS[key], getattr(wanted, key)) for key in keys)
+    return " ".join(flag if value is True else f"{flag} {value:.15g}" for flag, value in values if value)
+
+
+def notes_on_defaults(given: Config | None, request: Request, recording: Recording | None) -> list[str]:
+    """What a config changes without naming it, since its defaults are those of a live run."""
+    if given is None:
+        return []
+    try:
+        own, plain, default = given.measures, Request().config(None, recording), MeasureSettings()
+    except UserError:  # The run's config cannot be read, so there is no plain analysis to differ from.
+        return []
+    keys = [
+        key
+        for key in _FLAGS
+        if getattr(request, key) is None
+        and not given.names(f"measures.{key}")
+        and getattr(own, key) == getattr(default, key) != getattr(plain.measures, key)
+    ]
+    notes = []
+    if keys:
+        values = " and ".join(f"{key} = {str(getattr(own, key)).lower().removesuffix('.0')}" for key in keys)
+        aim = "the run's own values" if recording else "a plain analysis"
+        notes.append(
+            f"{_UNNAMED}{' or '.join(keys)}, so a live run's defaults hold: {values}; "
+            f"for {aim}, add {flags_for(plain.measures, keys)}"
+        )
+    parts = {
+        "measures.subsets": plain.measures.subsets and not own.subsets,
+        "measures.between": plain.measures.between and not own.between,
+        "trigger": plain.trigger and not given.trigger,
+    }
+    if lost := [name for name, is_lost in parts.items() if is_lost and not given.names(name)]:
+        notes.append(
+            f"{_UNNAMED}{' or '.join(lost)}, so those of the run are left out; to keep them, "
+            "begin with a copy of the run's config.toml"
+        )
+    return notes
+
+
+def is_on_defaults(note: str) -> bool:
+    """Such a note is shown before the values."""
+    return note.startswith(_UNNAMED)
 
 
 def notes_on_recorded_spikes(config: Config, recording: Recording) -> list[str]:

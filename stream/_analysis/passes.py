@@ -168,7 +168,8 @@ class AnalysisInput:
             source.run(config, notes, with_recorded_health(self.recording, emit))
             return
         notes += notes_on_config(self.given, self.recording, source)
-        if isinstance(source, VoltageFile) and self.given is None and self.recording is None:
+        names_detector = self.given is not None and self.given.names("detector")
+        if isinstance(source, VoltageFile) and not names_detector and self.recording is None:
             notes += _check_extracellular(self.name, source)
         if isinstance(source, SpikeFile) and source.plate and config.measures.exclude:
             config, on_exclusions = with_own_exclusions(config, source.labels, source.plate)
@@ -267,7 +268,7 @@ def _named(epoch: EpochHeader, file: VoltageFile) -> list[str]:
 
 
 def _check_extracellular(name: str, file: VoltageFile) -> list[str]:
-    """With no config the detector is for extracellular spikes, and would miscount anything else."""
+    """The default detector is for extracellular spikes, and would miscount anything else."""
     if file.sample_rate_hz < _SPIKE_RATE_HZ:
         raise UserError(
             f"{name}: {file.sample_rate_hz:g} Hz is too slow for spikes; for EEG or field potentials, "

@@ -101,7 +101,7 @@ def test_units_keep_their_numbers_in_labels_and_subsets(tmp_path):
 def test_a_config_selects_the_units_it_names_or_says_otherwise(tmp_path, tables, labels, note):
     path = saved(tmp_path, "time,unit\n1,-1\n1.1,3\n1.2,1\n2,7\n", "units.csv")
     result = analyze(path, load_config(tables))
-    added = [text for text in result["notes"] if text not in analyze(path)["notes"]]
+    added = [text for text in result["notes"] if text not in analyze(path, load_config())["notes"]]
     assert result["labels"] == labels
     assert [note in text for text in added] == ([True] if note else [])
 
@@ -402,10 +402,10 @@ def test_an_archive_on_a_dask_cluster(tmp_path, archive):
 
 
 def test_every_file_option_has_a_flag():
-    from synchroscope._cli.arguments.common import _FLAGS
+    from synchroscope._cli.arguments.common import _FILE_FLAGS
     from synchroscope.stream.files._options import flag
 
-    assert {name: own[1].split()[0] for name, own in _FLAGS.items()} == {
+    assert {name: own[1].split()[0] for name, own in _FILE_FLAGS.items()} == {
         name: flag(name) for name in FileOptions.__struct_fields__
     }
 

@@ -11,6 +11,7 @@ import pytest
 import zmq
 from playwright.sync_api import expect
 
+from synchroscope._cli.analyze import AnalysisPlan
 from synchroscope._cli.page_file import analyzed
 from synchroscope.dashboard._data import plate_log
 from synchroscope.dashboard._data.control import ControlQueue
@@ -173,7 +174,7 @@ def test_a_file_with_wells_opens_on_its_plate(tmp_path, select, wells):
     rows = (f"{i / 7:.3f},{names[i % 3]},{i % 2}\n" for i in range(1, 31))
     (path := tmp_path / "plate.csv").write_text("time_s,well,unit\n" + "".join(rows), encoding="utf-8")
     with tempfile.TemporaryFile() as file:
-        plate = plate_of(analyzed(str(path), None, {"select": select}, (None, None), file))
+        plate = plate_of(analyzed(str(path), AnalysisPlan.of(None, {"select": select}, {}), file))
     assert list(plate.wells) == wells
     assert [opened(plate, name).table("spikes").n_rows for name in wells] == [10] * len(wells)
     assert plate.history.table("spikes").n_rows == 10 * (len(wells) or 1)

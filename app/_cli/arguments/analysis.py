@@ -1,14 +1,18 @@
 """Working on files and recorded runs."""
 
 import gc
-import math
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from synchroscope._cli.arguments.common import with_file_flags
+from synchroscope._cli.arguments.common import (
+    CHANCE_PANEL,
+    with_chance_flags,
+    with_file_flags,
+    with_measure_flags,
+)
 
 commands = typer.Typer()
 
@@ -17,15 +21,15 @@ def _measures(text: str, *flags: str) -> Any:
     return Option(*flags, help=text, rich_help_panel="Further measures")
 
 
-def _chance(text: str, *flags: str) -> Any:
-    return Option(*flags, help=text, rich_help_panel="The chance level")
-
-
 @commands.command()
 @with_file_flags
+@with_chance_flags
+@with_measure_flags
 def analyze(
     files: Annotated[list[Path], Argument(help="Voltage, spike times or recorded runs.")],
     file_options: dict[str, Any],
+    measure_options: dict[str, Any],
+    chance_options: dict[str, Any],
     config: Annotated[Path | None, Option(help="Use this config's detector, limits and rules.")] = None,
     # From here to `pairs`, each has the name of its field of `Request`.
     start_s: Annotated[
@@ -44,24 +48,6 @@ def analyze(
         str | None,
         Option(help="Put --window around: events, ttl, ttl:LINE, fired, sham, or these times."),
     ] = None,
-    max_silence_s: Annotated[
-        float | None,
-        Option("--max-silence", help="Leave a train out of intervals longer than this, in seconds; or inf."),
-    ] = None,
-    max_tau_s: Annotated[
-        float | None,
-        Option("--max-tau", help="Spikes further apart than this, in seconds, never coincide; or inf."),
-    ] = None,
-    mrts_s: Annotated[
-        str | None, _measures("The minimum relevant time scale in seconds, or auto.", "--mrts")
-    ] = None,
-    rate_independent: Annotated[
-        bool | None, _measures("Use the rate-independent SPIKE-distance.", "--rate-independent")
-    ] = None,
-    between: Annotated[
-        tuple[str, str] | None, _measures("Also compare two subsets, or lists of channels such as 0-7.")
-    ] = None,
-    order: Annotated[bool | None, _measures("Find leaders, followers and their delays.", "--order")] = None,
     events: Annotated[
         bool, _measures("Find population bursts, waves or volleys, and who leads them.", "--events")
     ] = False,
@@ -76,15 +62,12 @@ def analyze(
         float | None,
         _measures("Keep only spikes above this SPIKE-Synchronization, for --order and --save.", "--filter"),
     ] = None,
-    n_surrogates: Annotated[
-        int | None,
-        _chance("How many, of all the data; 0 for none. By default about 5 s' worth.", "--surrogates"),
-    ] = None,
-    timescale_s: Annotated[
-        float, _chance("Test only for synchrony finer than this, in seconds.", "--timescale")
-    ] = math.inf,
-    seed: Annotated[int, _chance("Of the surrogates' random lags.")] = 0,
-    pairs: Annotated[bool, _chance("Give the values and the chance level of each pair.", "--pairs")] = False,
+    pairs: Annotated[
+        bool,
+        Option(
+            "--pairs", help="Give the values and the chance level of each pair.", rich_help_panel=CHANCE_PANEL
+        ),
+    ] = False,
     as_json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False,
     save: Annotated[Path | None, Option(help="A new folder for the results as CSV tables.")] = None,
     plot: Annotated[
@@ -105,7 +88,7 @@ def analyze(
     from synchroscope._cli.archive import analyze_many
     from synchroscope.stream._analysis.wells import SeveralWells
 
-    plan = AnalysisPlan.of(config, file_options, locals())
+    plan = AnalysisPlan.of(config, file_options, locals() | measure_options | chance_options)
     if len(files) == 1 and table is None and scheduler is None and by is None:
         try:
             analyze_one(files[0], plan, as_json, save, plot)

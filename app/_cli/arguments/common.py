@@ -2,9 +2,10 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
@@ -16,8 +17,19 @@ Port = Annotated[int, Option(min=0, max=65_535, help="The page's port; 0 picks a
 NoBrowser = Annotated[bool, Option("--no-browser", help="Do not open the page.")]
 Child = Annotated[bool, Option("--child", hidden=True)]
 
+MEASURES_PANEL, CHANCE_PANEL = "The measures", "The chance level"
 
-_FLAGS: dict[str, tuple[Any, str, str]] = {
+Command = Callable[..., None]
+
+
+class _Flag(NamedTuple):
+    kind: Any
+    names: str
+    help: str
+    default: Any = None
+
+
+_FILE_FLAGS: dict[str, tuple[Any, ...]] = {
     "stream": (str, "--stream", "Which signal or table, in a file that has several."),
     "sample_rate_hz": (float, "--sample-rate --rate", "Sampling rate in Hz, where the file does not say."),
     "n_channels": (int, "--channels", "Channel count of flat binary."),
@@ -36,25 +48,52 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "bin_width_s": (float, "--bin-width", "Seconds in each bin of a matrix of zeros and ones."),
     "header": (str, "--header", "What holds names, not times: the first row or column, both or none."),
 }
+# In these two, each key is a field of an analysis's `Request`.
+_MEASURE_FLAGS: dict[str, tuple[Any, ...]] = {
+    "max_silence_s": (
+        float,
+        "--max-silence",
+        "Leave a train out of intervals longer than this, in seconds; or inf.",
+    ),
+    "max_tau_s": (float, "--max-tau", "Spikes further apart than this, in seconds, never coincide; or inf."),
+    "mrts_s": (str, "--mrts", "The minimum relevant time scale in seconds, or auto."),
+    "rate_independent": (bool, "--rate-independent", "Use the rate-independent SPIKE-distance."),
+    "between": (tuple[str, str], "--between", "Also compare two subsets, or lists of channels such as 0-7."),
+    "order": (bool, "--order", "Find leaders, followers and their delays."),
+}
+_CHANCE_FLAGS: dict[str, tuple[Any, ...]] = {
+    "n_surrogates": (
+        int,
+        "--surrogates",
+        "How many, of all the data; 0 for none. By default about 5 s' worth.",
+    ),
+    "timescale_s": (float, "--timescale", "Test only for synchrony finer than this, in seconds.", math.inf),
+    "seed": (int, "--seed", "Of the surrogates' random lags.", 0),
+}
 
 
-def with_file_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's `file_options` argument by one flag for each."""
+def _with_flags(argument: str, table: dict[str, tuple[Any, ...]], panel: str, command: Command) -> Command:
+    """Replace one of a command's arguments by these flags. It becomes a dict of those that were given."""
+    flags = {name: _Flag(*own) for name, own in table.items()}
 
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
-        given = {name: arguments.pop(name) for name in _FLAGS}
-        given = {
-            name: tuple(value) or None if isinstance(value, list) else value for name, value in given.items()
-        }
-        command(file_options={name: value for name, value in given.items() if value is not None}, **arguments)
+        values = {name: arguments.pop(name) for name in flags}
+        values = {name: tuple(own) or None if isinstance(own, list) else own for name, own in values.items()}
+        given = {name: value for name, value in values.items() if value != flags[name].default}
+        command(**{argument: given}, **arguments)
 
-    parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "file_options"]
-    for name, (kind, flag, text) in _FLAGS.items():
-        hint = Annotated[kind | None, Option(*flag.split(), help=text, rich_help_panel="Reading the file")]  # type: ignore[valid-type]
+    parameters = [p for p in inspect.signature(command).parameters.values() if p.name != argument]
+    for name, (kind, names, text, default) in flags.items():
+        hint = Annotated[kind | None, Option(*names.split(), help=text, rich_help_panel=panel)]  # type: ignore[valid-type]
         parameters.append(
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=hint)
         )
     wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper
+
+
+with_file_flags = functools.partial(_with_flags, "file_options", _FILE_FLAGS, "Reading the file")
+with_measure_flags = functools.partial(_with_flags, "measure_options", _MEASURE_FLAGS, MEASURES_PANEL)
+with_chance_flags = functools.partial(_with_flags, "chance_options", _CHANCE_FLAGS, CHANCE_PANEL)

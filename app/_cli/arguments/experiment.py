@@ -8,7 +8,16 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from synchroscope._cli.arguments.common import Child, ConfigFile, Duration, NoBrowser, Port, with_file_flags
+from synchroscope._cli.arguments.common import (
+    Child,
+    ConfigFile,
+    Duration,
+    NoBrowser,
+    Port,
+    with_chance_flags,
+    with_file_flags,
+    with_measure_flags,
+)
 from synchroscope._cli.terminal import say
 from synchroscope.stream._core.errors import UserError, nearest
 from synchroscope.stream._core.limits import ENGINE_ADDRESS
@@ -62,13 +71,17 @@ def config(name: Annotated[str | None, Argument(help="Which one; by default list
 
 @commands.command()
 @with_file_flags
+@with_chance_flags
+@with_measure_flags
 def dashboard(
     file_options: dict[str, Any],
+    measure_options: dict[str, Any],
+    chance_options: dict[str, Any],
     source: Annotated[
         str, Argument(help="An engine's publish address, a recorded run, or a file of spikes or voltage.")
     ] = ENGINE_ADDRESS,
     config: Annotated[
-        Path | None, Option(help="For a file: its detector, limits, subsets and rules.")
+        Path | None, Option(help="For a file or a run: the detector, limits, subsets and rules.")
     ] = None,
     start: Annotated[float | None, Option(help="For a file: its first edge, in seconds.")] = None,
     end: Annotated[float | None, Option(help="For a file: its last edge.")] = None,
@@ -81,8 +94,8 @@ def dashboard(
     child: Child = False,
 ) -> None:
     """Show a running engine, a recorded run or a file in a browser."""
-    from synchroscope._cli.page import serve_page
+    from synchroscope._cli.page import Asked, serve_page
 
-    serve_page(
-        source, config, file_options, (start, end), host, port, token, browser=not no_browser, child=child
-    )
+    edges = {name: time_s for name, time_s in (("start_s", start), ("end_s", end)) if time_s is not None}
+    asked = Asked(config, file_options, edges | measure_options, chance_options)
+    serve_page(source, asked, host, port, token, browser=not no_browser, child=child)
