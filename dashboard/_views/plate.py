@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 from bokeh.palettes import Viridis256
@@ -23,14 +23,13 @@ from synchroscope.dashboard._views.well_figures import Bursts, PlateFigures, Pla
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.enough import TOO_FEW
 from synchroscope.measures._events import WELL_EVENT_WIDTH_S
-from synchroscope.stream._core.plate import place_of
+from synchroscope.stream._core.plate import layout
 from synchroscope.stream._wire.messages import WellState
 
 T = TypeVar("T")
 _LASTING_SHARE = 0.05  # Of the time, for artifacts or shared noise to be a fault of the well.
 _JUST_FIRED_S = 2.0
 _LEAST_REST_S, _REST_A_SECOND = 1.0, 9.0  # Before figures are worked out again.
-_COLUMNS_A_ROW = 1.5  # As on a plate.
 _SYNCHRONY = "spike_sync"  # In a well's details, unless another measure colours the plate.
 _LEAST_EXCESS_TOP = 0.2  # Or a plate with hardly any synchrony would look as bright as any other.
 _DARK_TEXT_FROM = 0.55  # Of the scale.
@@ -124,7 +123,7 @@ class PlateView:
         highest = max((own.number for own in readings.values() if own.number > 0), default=0)
         top = max(round_up(highest), _LEAST_EXCESS_TOP * (choice in STANDARD))
         faults = {name: self._faults(name, epoch, wells.get(name)) for name in readings}
-        places = layout(readings)
+        places, shape = layout(readings)
         cells = [
             self._cell(name, places[name], readings[name], top, faults[name], figures) for name in readings
         ]
@@ -137,6 +136,7 @@ class PlateView:
         )
         return {
             "cells": sorted(cells, key=lambda cell: (cell.row, cell.column)),
+            "shape": shape,
             "top": f"{top:g}",
             "unit": PLATE_COLOURINGS[choice][1],
             "caption": _caption(choice, figures, bursts) if figures and is_ready else "Computing…",
@@ -200,17 +200,6 @@ def channels_of(plate: PlateHistory, name: str, epoch: AxisEpoch) -> list[int]:
     """Those that the well measures at the epoch's end."""
     channels = epoch.facts.train_channels
     return [own for train in plate.trains_at(name, epoch.end_s).trains if channels for own in channels[train]]
-
-
-def layout(names: Iterable[str]) -> dict[str, tuple[int, int]]:
-    """Each well's row and column. Those whose names give none follow in rows of their own."""
-    places = {name: place_of(name) for name in names}
-    found = {name: place for name, place in places.items() if place}
-    others = [name for name in places if name not in found]
-    n_rows = 1 + max((row for row, _ in found.values()), default=-1)
-    n_columns = 1 + max((column for _, column in found.values()), default=0)
-    n_columns = max(n_columns, math.ceil(math.sqrt(_COLUMNS_A_ROW * len(others))))
-    return found | {name: (n_rows + i // n_columns, i % n_columns) for i, name in enumerate(others)}
 
 
 def _reading(

@@ -1,5 +1,6 @@
 """`[plate]`: the wells, and which trains belong to each."""
 
+import math
 import re
 import string
 from collections.abc import Collection, Iterable
@@ -14,6 +15,7 @@ from synchroscope.stream._core.settings import Channels, Members, check_name
 
 _ROWS = string.ascii_uppercase
 _PLACE = re.compile(r"([A-Z])([1-9]\d?)")
+_STANDARD_SHAPES = ((2, 3), (3, 4), (4, 6), (6, 8), (8, 12), (16, 24))
 _IN_A_LABEL = re.compile(r"([A-Z]\d\d?)[_\-. ].+")
 
 
@@ -125,6 +127,29 @@ def place_of(name: str) -> tuple[int, int] | None:
     """The row and the column, from 0, of a well with a name such as B3."""
     found = _PLACE.fullmatch(name)
     return (_ROWS.index(found[1]), int(found[2]) - 1) if found else None
+
+
+def written_place(name: str) -> tuple[int, int] | None:
+    """As `place_of`, but many tables write B3 as B03."""
+    return place_of(name[:1] + name[1:].removeprefix("0"))
+
+
+def layout(names: Collection[str]) -> tuple[dict[str, tuple[int, int]], tuple[int, int]]:
+    """Each well's row and column in a drawing, and the numbers of rows and columns.
+
+    Wells that fill several whole rows and columns are the plate. Any others lie on the smallest standard
+    plate that holds them. Those whose names give no place of their own follow, in rows below it.
+    """
+    named = {place: name for name in names if (place := written_place(name))}
+    shape = (1 + max((own[0] for own in named), default=-1), 1 + max((own[1] for own in named), default=-1))
+    if named and (len(named) < math.prod(shape) or min(shape) == 1):
+        shape = next((own for own in _STANDARD_SHAPES if own[0] >= shape[0] and own[1] >= shape[1]), shape)
+    places = {name: place for place, name in named.items()}
+    others = [name for name in names if name not in places]
+    n_columns = max(1, shape[1], math.ceil(math.sqrt(1.5 * len(others))))
+    places |= {name: divmod(shape[0] * n_columns + i, n_columns) for i, name in enumerate(others)}
+    n_rows = shape[0] + math.ceil(len(others) / n_columns)
+    return {name: places[name] for name in names}, (n_rows, n_columns)
 
 
 def wells_by_label(labels: list[str]) -> dict[str, list[int]]:

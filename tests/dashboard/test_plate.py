@@ -18,12 +18,13 @@ from synchroscope.dashboard._data.control import ControlQueue
 from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.plate import PlateHistory
 from synchroscope.dashboard._data.row_store import Spill
-from synchroscope.dashboard._views.plate import PlateView, layout
+from synchroscope.dashboard._views.plate import PlateView
 from synchroscope.dashboard._views.protocol import TabSettings
 from synchroscope.dashboard._views.well_figures import PlateStretch
 from synchroscope.measures import population_events
 from synchroscope.stream import Pipeline, SpikeBlock, load_config
 from synchroscope.stream._core.items import Artifact
+from synchroscope.stream._core.plate import layout
 from synchroscope.stream._wire.format import encode
 from synchroscope.stream._wire.well_view import WellView
 from synchroscope.stream.client import Message, UserError
@@ -151,13 +152,12 @@ def test_only_a_well_with_enough_spikes_is_coloured_as_synchronous(messages):
 
 
 def test_wells_lie_as_on_the_plate_and_others_follow():
-    assert layout(["B3", "left", "A1", "right"]) == {
-        "A1": (0, 0),
-        "B3": (1, 2),
-        "left": (2, 0),
-        "right": (2, 1),
-    }
-    assert list(layout("uvwxyz").values()) == [(0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (1, 2)]
+    places = {"B3": (1, 2), "left": (2, 0), "A01": (0, 0), "right": (2, 1)}
+    assert layout(list(places)) == (places, (3, 3))
+    assert list(layout("uvwxyz")[0].values()) == [(0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (1, 2)]
+    shapes = {"B2 E7": (6, 8), "A1 A2": (2, 3), "A1 A2 B1 B2": (2, 2), "G1": (8, 12), "Z30": (26, 30)}
+    assert {names: layout(names.split())[1] for names in shapes} == shapes
+    assert len({*layout(["B3", "B03"])[0].values()}) == 2
 
 
 def test_a_well_refuses_the_channels_of_others(messages):

@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 
 from synchroscope.stream._analysis.averages import QUANTITIES
 from synchroscope.stream._analysis.report.effects import Effect
-from synchroscope.stream._analysis.report.plates import are_placed, layout, name_places
+from synchroscope.stream._analysis.report.plates import are_placed, name_places
 from synchroscope.stream._analysis.report.style import COLOURS, figure, short
+from synchroscope.stream._core.plate import layout
 
 _ROW_IN = 0.11
 

@@ -17,7 +17,7 @@ from matplotlib.patches import Circle
 
 from synchroscope.measures._chance.enough import TOO_FEW
 from synchroscope.stream._analysis.report.style import WIDTH_IN, short, styled
-from synchroscope.stream._core.plate import place_of
+from synchroscope.stream._core.plate import layout, written_place
 
 Row = Mapping[str, Any]
 
@@ -28,7 +28,6 @@ _QUANTITIES = {
     "sttc": ("Spike time tiling coefficient", 0.1),
     "spike_sync_excess": ("SPIKE-Sync above chance", 0.1),
 }
-_PLATES = ((2, 3), (3, 4), (4, 6), (6, 8), (8, 12), (16, 24))
 _MARKS = {TOO_FEW: "x", "no active train": "_", "not measured": "$?$"}
 _GREY, _MARK = "#BBBBBB", "#D55E00"
 _MOST_PIXELS = 30_000
@@ -82,25 +81,9 @@ def _short_names(files: list[str]) -> list[str]:
     return names if len({*names}) == len(names) else [file[-80:] for file in files]
 
 
-def layout(names: list[str]) -> tuple[dict[str, tuple[int, int]], tuple[int, int]]:
-    """Each well's row and column, on the smallest usual plate. Names that state no place are set in lines."""
-    places = {name: place for name in names if (place := _place(name))}
-    if len({*places.values()}) < len(names):
-        n_columns = math.ceil(math.sqrt(1.5 * len(names)))
-        places = {name: divmod(i, n_columns) for i, name in enumerate(names)}
-    n_rows, n_columns = (np.max(list(places.values()), axis=0) + 1).tolist()
-    fitting = (own for own in _PLATES if own[0] >= n_rows and own[1] >= n_columns)
-    return places, next(fitting, (n_rows, n_columns))
-
-
-def _place(name: str) -> tuple[int, int] | None:
-    """Many tables write B3 as B03."""
-    return place_of(name[:1] + name[1:].removeprefix("0"))
-
-
 def are_placed(places: Mapping[str, tuple[int, int]]) -> bool:
     """If not, each well must carry its name."""
-    return all(_place(name) == place for name, place in places.items())
+    return all(written_place(name) == place for name, place in places.items())
 
 
 def name_places(axes: Axes, shape: tuple[int, int], has_places: bool) -> None:
