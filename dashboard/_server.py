@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import math
 import os
 import socket
 import sys
@@ -43,12 +44,16 @@ def serve(
     open_browser: bool = False,
     on_ready: Callable[[str], None] | None = None,
     stop: threading.Event | None = None,
+    timescale_s: float = math.inf,
+    n_surrogates: int | None = None,
+    seed: int = 0,
 ) -> None:
     """Serve the dashboard until `stop` is set or Ctrl-C is pressed.
 
     `source` is an engine's publish address, or the messages of a recording. Port 0 picks a free one, and
     `on_ready` gets the page's URL. With a `token`, only pages opened with it can control the engine;
-    without one, only a dashboard bound to loopback can.
+    without one, only a dashboard bound to loopback can. The last three set a recording's test against
+    chance, as they do for `analyze`.
     """
 
     def announce(url: str) -> None:

@@ -9,8 +9,10 @@ import numpy as np
 
 from synchroscope._cli.terminal import counted, limits, number, say, say_table
 from synchroscope.measures._catalog import STANDARD
+from synchroscope.measures._chance.effort import sample_in_words
 from synchroscope.measures._chance.enough import FEWEST_SPIKES, TOO_FEW, WHAT_IS_ENOUGH
 from synchroscope.measures._chance.epochs import MeasureOptions
+from synchroscope.measures._chance.verdict import MEANINGS, SIGNIFICANT, in_full, p_value
 from synchroscope.measures._events import FEWEST_FOR_ORDER
 from synchroscope.stream._analysis.chance import FALSE_DISCOVERY_RATE
 from synchroscope.stream._analysis.notes import is_on_defaults
@@ -37,8 +39,7 @@ from synchroscope.stream._wire.stimuli import STIMULATED
 
 _MOST_ROWS = 20
 _FEW_STRETCHES = 8
-_NO_CHANCE = ChanceResult(*[math.nan] * 5)
-_SIGNIFICANT = 0.05
+_NO_CHANCE = ChanceResult(math.nan, math.nan, math.nan, math.nan, math.nan)
 
 
 def print_result(result: AnalysisResult) -> None:
@@ -100,7 +101,8 @@ def _print_values(sets: dict[str, SetResult]) -> None:
             spread = "-" if math.isnan(level.low) else f"{level.low:.4f} to {level.high:.4f}"
             values = number(own.values[name], 6), number(own.poisson[name]), number(level.value, 4)
             rows.append([prefix + measure.title, *values, number(level.mean, 4), spread])
-            judged = verdict(level, measure.direction) if own.chance else ""
+            numbers = level.value, level.mean, level.p, measure.direction
+            judged = in_full(level.verdict, *numbers) if level.verdict else ""
             verdicts.append(TOO_FEW if own.too_few_spikes else judged)
     shown = [0, 1, 2, *[3] * any(map(sampling, efforts.values())), *[4, 5] * bool(efforts)]
     width = max(map(len, verdicts))
@@ -109,6 +111,10 @@ def _print_values(sets: dict[str, SetResult]) -> None:
     )
     if any(own.too_few_spikes for own in sets.values()):
         say(f"{TOO_FEW}: such a value says nothing about synchrony; a verdict takes {WHAT_IS_ENOUGH}")
+    given = {level.verdict for own in sets.values() for level in (own.chance or {}).values()}
+    for verdict, meaning in MEANINGS.items():
+        if verdict in given:
+            say(meaning)
     for prefix, effort in efforts.items():
         if not prefix:
             say(f"chance: {counted(effort.n, 'surrogate')}, {_shifting(effort.timescale_s)}")
@@ -150,7 +156,7 @@ def _print_leaders(prefix: str, own: SetResult, sides: list[str]) -> None:
         say(f"{prefix}{TOO_FEW} to tell an order from chance")
     elif order.chance and order.surrogates and not math.isnan(order.chance.p):
         say(prefix + _order_verdict(order.chance, order.surrogates, len(order.labels), is_sorted=not sides))
-        is_doubtful = order.chance.p > _SIGNIFICANT
+        is_doubtful = order.chance.p > SIGNIFICANT
     if isinstance(found, Ranking):
         delays = (number(1000 * found.delays_s[train], 1) for train in found.leader_order)
         trains = [f"{label} ({delay})" for label, delay in zip(found.leaders, delays, strict=True)]
@@ -161,13 +167,13 @@ def _print_leaders(prefix: str, own: SetResult, sides: list[str]) -> None:
 
 
 def _order_verdict(level: ChanceResult, effort: OrderSurrogates, n_trains: int, is_sorted: bool) -> str:
-    if effort.n_stretches < _FEW_STRETCHES and level.p > _SIGNIFICANT:
+    if effort.n_stretches < _FEW_STRETCHES and level.p > SIGNIFICANT:
         return f"{counted(effort.n_stretches, 'separate event')} cannot tell that from chance"
-    finding = f"{'no ' * (level.p > _SIGNIFICANT)}more consistent than chance"
+    finding = f"{'no ' * (level.p > SIGNIFICANT)}more consistent than chance"
     if effort.n_trains < n_trains:
         finding += f" ({level.value:.3f} on {effort.n_trains} of the trains)"
     band = f"{level.low:.3f} to {level.high:.3f}{' after sorting' * is_sorted}"
-    return f"{finding}, which gives {band}; {_p_value(level.p)}"
+    return f"{finding}, which gives {band}; {p_value(level.p)}"
 
 
 def _print_events(events: EventsResult) -> None:
@@ -187,7 +193,7 @@ def _print_events(events: EventsResult) -> None:
         finding = "too few to tell an order from chance" if is_few else "in no shared order beyond chance"
         say(f"the events are {finding}, so no leaders are named; --json has each train's lag")
         return
-    say(f"the events share an order, {_p_value(events.order_p)}; from leader to follower:")
+    say(f"the events share an order, {p_value(events.order_p)}; from leader to follower:")
     scale, unit = (1, "s") if events.width_s >= 1 else (1000, "ms")
     rows = [[label, f"{scale * events.lag_s[label]:+.2f}"] for label in events.leaders]
     if (n_more := len(rows) - _MOST_ROWS) > 1:
@@ -324,28 +330,6 @@ def _tally(decisions: list[DecisionHeader]) -> str:
     return ", ".join(f"{name}: {count} {outcome}" for (name, outcome), count in totals.items())
 
 
-def _p_value(p: float) -> str:
-    return next((f"p < {bound:g}" for bound in (0.001, 0.01) if p < bound), f"p = {p:.2g}")
-
-
-def verdict(level: ChanceResult, direction: int) -> str:
-    """Such as "11 times chance, p < 0.01". `direction` is 1 for a measure that rises with synchrony."""
-    value, mean, p = level.value, level.mean, level.p
-    if math.isnan(p):
-        return "nothing to compare"
-    if p > _SIGNIFICANT:
-        size = "no more synchronous than chance"
-    elif not mean or direction * (value - mean) <= 0:
-        size = "more synchronous than chance"
-    elif (ratio := value / mean) >= 2:
-        size = f"{ratio:,.{int(ratio < 10)}f} times chance"
-    else:
-        percent = 100 * abs(ratio - 1)
-        amount = f"{percent:.0f}" if percent >= 10 else f"{percent:.2g}"
-        size = f"{amount} % {'above chance' if direction > 0 else 'below chance (more synchronous)'}"
-    return f"{size}, {_p_value(p)}"
-
-
 def _shifting(timescale_s: float) -> str:
     if math.isinf(timescale_s):
         return "with each train shifted by any lag, so that shared slow changes of rate count as synchrony"
@@ -353,10 +337,4 @@ def _shifting(timescale_s: float) -> str:
 
 
 def sampling(effort: SetSurrogates) -> str:
-    """What part of the data the surrogates were made of; empty for all of it."""
-    parts = []
-    if effort.n_trains < effort.of_trains:
-        parts.append(f"{effort.n_trains:,} of the {effort.of_trains:,} trains, drawn at random")
-    if effort.time_share < 1:
-        parts.append(f"{100 * effort.time_share:.2g} % of the time, in excerpts that the lags stay within")
-    return ", and ".join(parts)
+    return sample_in_words(effort.n_trains, effort.of_trains, effort.time_share)

@@ -47,6 +47,24 @@ class TimeFrame:
         blanked_s, windows_s = (within(own, start_s, end_s) for own in (self.blanked_s, self.windows_s))
         return replace(self, start_s=start_s, end_s=end_s, blanked_s=blanked_s, windows_s=windows_s)
 
+    def within_reach(self, options: MeasureOptions) -> "TimeFrame":
+        """Without the time that is too far from every window to change a value in it.
+
+        A value looks one interval ahead and back, and from there for the nearest spike of another train.
+        """
+        reach_s = 3 * max(options.max_silence_s, options.max_tau_s, options.mrts_s)
+        clock = SplicedClock(complement(self.blanked_s, self.start_s, self.end_s))
+        first_s, last_s = clock.read(self.windows_s.ravel()[[0, -1]]) + np.array([-reach_s, reach_s])
+        return self.cropped(
+            float(clock.times_s(first_s)) if first_s > 0 else self.start_s,
+            float(clock.times_s(last_s)) if last_s < clock.length_s else self.end_s,
+        )
+
+    @property
+    def spanned_s(self) -> Floats:
+        """From the first window's start to the last one's end, without the blanked time."""
+        return complement(self.blanked_s, self.windows_s[0, 0], self.windows_s[-1, 1])
+
     @property
     def is_whole(self) -> bool:
         return bool(self.windows_s.tolist() == [[self.start_s, self.end_s]])

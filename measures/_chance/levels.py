@@ -6,7 +6,7 @@ The surrogates are made in batches that give the same numbers wherever they are 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from numbers import Integral
 from typing import Any
@@ -18,13 +18,17 @@ from synchroscope._limits import MAX_SURROGATES, n_cores
 from synchroscope.measures._catalog import STANDARD, Measure
 from synchroscope.measures._chance.epochs import Averages, EpochSpikes, MeasureOptions, TimeFrame, ratio
 from synchroscope.measures._chance.shifts import Shifts
+from synchroscope.measures._chance.states import changes_of_state
 from synchroscope.measures._checks import Floats, positive
 from synchroscope.measures._groups import Between, Groups
 from synchroscope.measures._merged_trains import MergedTrains, TimeScale, Trains, in_seconds, merge, resolved
 from synchroscope.measures._offline import runs
 from synchroscope.measures._offline.runs import Events, Window, windows_of
 
+SIGNIFICANT = 0.05
 TIE = 1e-12  # Values this close are equal but for rounding.
+_NEARLY_PERFECT = 0.02  # So near to the end of a measure's range, a surrogate leaves no room for synchrony.
+_SURROGATES_WITHIN_STATES = 59
 _SPIKES_A_CALL = 8192
 _SURROGATES_A_BATCH = 5
 _DIRECTIONS = np.array([measure.direction for measure in STANDARD.values()])[:, None, None]
@@ -51,6 +55,8 @@ class Level:
     """The data's `value`, the surrogates' `mean`, and their middle 95 % from `low` to `high`.
 
     `p` is one-sided, for more synchrony than chance. All but `value` are NaN where it has nothing to average.
+    `p_within_states` is that of surrogates which keep lasting changes of rate. It is NaN without such
+    changes, or if no `p` is 0.05 or less. `p_if_perfect` is what near-perfect synchrony would give.
     """
 
     value: float
@@ -59,6 +65,8 @@ class Level:
     high: float
     p: float
     pairs: PairLevels | None = None
+    p_within_states: float = math.nan
+    p_if_perfect: float = math.nan
 
 
 def level(value: float, surrogates: Floats, direction: int, pairs: PairLevels | None = None) -> Level:
@@ -66,11 +74,13 @@ def level(value: float, surrogates: Floats, direction: int, pairs: PairLevels | 
     surrogates = surrogates[~np.isnan(surrogates)]
     if math.isnan(value) or not len(surrogates):
         return Level(value, math.nan, math.nan, math.nan, math.nan, pairs)
-    n_as_synchronous = int((direction * (surrogates - value) >= -TIE).sum())
+
+    def p_of(own: float) -> float:
+        return (int((direction * (surrogates - own) >= -TIE).sum()) + 1) / (len(surrogates) + 1)
+
     low, high = np.quantile(surrogates, [0.025, 0.975]).tolist()
-    return Level(
-        value, float(surrogates.mean()), low, high, (n_as_synchronous + 1) / (len(surrogates) + 1), pairs
-    )
+    perfect = 1 - _NEARLY_PERFECT if direction > 0 else _NEARLY_PERFECT
+    return Level(value, float(surrogates.mean()), low, high, p_of(value), pairs, math.nan, p_of(perfect))
 
 
 def _pair_levels(values: Floats, sums: Floats, n_valid: Floats, n_as_synchronous: Floats) -> PairLevels:
@@ -113,6 +123,8 @@ class Study:
     timescale_s: float
     seed: int
     pairs: bool = False
+    cuts_s: list[Floats] | None = None
+    """For each part, the times that no spike is moved across."""
 
     def run(self, indices: Iterable[int]) -> SurrogateValues:
         """The surrogates of these numbers. Each has its own stream of random numbers."""
@@ -144,7 +156,8 @@ class Study:
 
     @cached_property
     def _shifts(self) -> list[Shifts]:
-        return [Shifts(part) for part in self.parts]
+        cuts_s = self.cuts_s or [np.empty(0)] * len(self.parts)
+        return [Shifts(part, cuts_s=own) for part, own in zip(self.parts, cuts_s, strict=True)]
 
     def _matrices(self, parts: list[EpochSpikes]) -> Floats:
         groups = Groups(parts[0].frame.n_trains, parts[0].frame.between)
@@ -170,8 +183,20 @@ def on_all_cores(study: Study, batches: list[range]) -> Iterator[SurrogateValues
 
 
 def levels(study: Study, n_surrogates: int, spread: Spread = on_all_cores) -> dict[str, Level]:
-    """Each standard measure's chance level."""
+    """Each standard measure's chance level. Synchrony is tested once more if the rates change for long."""
     own = study.values(study.parts).tolist()
+    found = _levels(study, own, n_surrogates, spread)
+    if not any(each.p <= SIGNIFICANT for each in found.values()):
+        return found
+    cuts_s = [changes_of_state(part) for part in study.parts]
+    if not any(map(len, cuts_s)):
+        return found
+    within_states = replace(study, pairs=False, cuts_s=cuts_s)
+    again = _levels(within_states, own, min(n_surrogates, _SURROGATES_WITHIN_STATES), spread)
+    return {name: replace(each, p_within_states=again[name].p) for name, each in found.items()}
+
+
+def _levels(study: Study, own: list[float], n_surrogates: int, spread: Spread) -> dict[str, Level]:
     numbers = range(n_surrogates)
     values, pairs = [], np.zeros((3, *study.own_matrices.shape))
     for batch in spread(
@@ -246,7 +271,7 @@ def chance(
             "gaps_s and blanked_s"
         )
     options = MeasureOptions(max_silence_s, max_tau_s, resolved(mrts_s, recording), rate_independent)
-    parts = [_spikes_in(recording, own) for own in frames]
+    parts = [_spikes_in(recording, own.within_reach(options)) for own in frames]
     study = Study(parts, options, positive("timescale_s", in_seconds(timescale_s)), seed, bool(pairs))
     return Chance(**levels(study, n_surrogates))
 

@@ -20,7 +20,7 @@ from synchroscope.stream._analysis.averages import (
     triggers_left_out,
     whole_segments,
 )
-from synchroscope.stream._analysis.chance import budgets_s, pair_chance, reporting, set_chance
+from synchroscope.stream._analysis.chance import pair_chance, reporting, set_chance, with_budgets
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.idle_rules import fitted_to_a_file, notes_on_idle_rules
 from synchroscope.stream._analysis.leaders import auto_mrts_s, describe_leaders
@@ -177,12 +177,13 @@ def _summarize(
     def spread_for(step: int) -> Spread:
         return reporting(spread, lambda done: report((step + done) / n_studies))
 
-    for step, (name, segments, budget_s) in enumerate(zip(names, sets, budgets_s(sets), strict=True)):
+    tested = with_budgets(sets, request, options)
+    for step, (name, segments) in enumerate(zip(names, sets, strict=True)):
         values, is_few, poisson, singly = averages_of(name, segments, windows, options)
         if segments and math.isnan(values["spike_sync"]):
             values["spike_sync"] = 1.0
             notes += _notes_on_no_spikes(name, coverage.n_spikes)
-        chance = set_chance(segments, request, options, budget_s, spread_for(step))
+        chance = set_chance(*tested[step], is_few, request, options, spread_for(step))
         leaders = describe_leaders(segments, request, options, settings.order, None if name else on_message)
         results[name] = SetResult(values, is_few, poisson, singly, *chance, *leaders)
     pairs = (

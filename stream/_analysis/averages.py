@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from synchroscope.measures._chance.epochs import (
     half_open,
     ratio,
 )
+from synchroscope.measures._chance.stored import StoredSpikes
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.stream._analysis.epochs import Rise, StoredEpoch, TrainSet
 from synchroscope.stream._analysis.request import Request
@@ -145,6 +147,9 @@ class SetSegment(NamedTuple):
 
     def part(self) -> EpochSpikes:
         return self.epoch.part(self.trains, self.frame)
+
+    def stored(self, options: MeasureOptions) -> StoredSpikes:
+        return StoredSpikes.of(self.frame, partial(self.epoch.blocks, self.trains), options)
 
 
 def segments_of(

@@ -7,16 +7,18 @@ import numpy as np
 
 from synchroscope._intervals import contain
 from synchroscope.measures._catalog import MEASURES
+from synchroscope.measures._chance.effort import USUAL_SURROGATES
 from synchroscope.measures._chance.enough import has_enough_spikes
 from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions, half_open
 from synchroscope.measures._chance.levels import pair_totals
 from synchroscope.measures._chance.order import ORDER, order_level, score, set_weight
+from synchroscope.measures._chance.stored import StoredSpikes
 from synchroscope.measures._merged_trains import rms_interval
 from synchroscope.measures._offline.coincidences import fit_delays
 from synchroscope.measures._sync.leaders import OrderTotals
 from synchroscope.measures._sync.sync_filter import SyncFilter
 from synchroscope.stream._analysis.averages import SetSegment, with_same_trains
-from synchroscope.stream._analysis.chance import USUAL_SURROGATES, draw_trains, spikes_and_time
+from synchroscope.stream._analysis.chance import spikes_and_time
 from synchroscope.stream._analysis.epochs import StoredEpoch
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import (
@@ -27,7 +29,6 @@ from synchroscope.stream._analysis.result import (
     OrderSurrogates,
     Ranking,
 )
-from synchroscope.stream._core.train_map import Selection
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import Header
 
@@ -71,7 +72,7 @@ def describe_leaders(
     if not with_order:
         return filtered, None
     finding = _order(parts, labels, options)
-    chance = _chance(segments, parts, request, options)
+    chance = _chance(parts, request, options)
     is_few = not has_enough_spikes(*spikes_and_time(parts), parts[0].frame.between)
     return filtered, OrderResult(labels, epochs, finding, *chance, _timescale_s(parts, options), is_few)
 
@@ -138,19 +139,12 @@ def _order(parts: list[EpochSpikes], labels: list[str], options: MeasureOptions)
 
 
 def _chance(
-    segments: list[SetSegment], parts: list[EpochSpikes], request: Request, options: MeasureOptions
+    parts: list[EpochSpikes], request: Request, options: MeasureOptions
 ) -> tuple[ChanceResult | None, OrderSurrogates | None]:
     if request.n_surrogates == 0:
         return None, None
     if request.n_surrogates is None:
-        parts = [_fewer_trains(*both, request.seed) for both in zip(segments, parts, strict=True)]
+        parts = [StoredSpikes.held(own).sample(_MOST_SORTED_TRAINS, request.seed).part() for own in parts]
     n_surrogates = request.n_surrogates or USUAL_SURROGATES
     level, n_stretches = order_level(parts, options, n_surrogates, request.seed)
     return ChanceResult.of(level), OrderSurrogates(n_surrogates, parts[0].frame.n_trains, n_stretches)
-
-
-def _fewer_trains(segment: SetSegment, part: EpochSpikes, seed: int) -> EpochSpikes:
-    drawn = draw_trains(segment, _MOST_SORTED_TRAINS, seed)
-    places = np.searchsorted(segment.trains.members, drawn.trains.members).tolist()
-    times_s, trains = Selection(places, part.frame.n_trains).pick(part.times_s, part.trains)
-    return EpochSpikes(drawn.frame, times_s, np.asarray(trains, np.int64))

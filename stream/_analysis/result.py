@@ -5,11 +5,12 @@ from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 import numpy as np
 from msgspec import Struct, field
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 from numpy.typing import NDArray
 
 from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._chance.levels import Level
+from synchroscope.measures._chance.verdict import Verdict, verdict_of
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._wire.format import Message
 from synchroscope.stream._wire.messages import DecisionHeader, DeliveryHeader, GapHeader, Header
@@ -55,6 +56,8 @@ def _plain(value: object) -> Any:
             return value.as_dict()
         case HeaderList():
             return value.written
+        case Verdict():
+            return value.value
         case MeasureOptions():
             return vars(value)
         case np.ndarray():
@@ -69,15 +72,23 @@ def _plain(value: object) -> Any:
 class ChanceResult(_Result, frozen=True):
     """The data's `value` against the surrogates' `mean`, and their middle 95 % from `low` to `high`."""
 
+    optional = ("p_within_states", "verdict")
     value: float
     mean: float
     low: float
     high: float
     p: float
+    p_within_states: float | None = None
+    verdict: Verdict | None = None
 
     @classmethod
     def of(cls, level: Level) -> Self:
         return cls(level.value, level.mean, level.low, level.high, level.p)
+
+    @classmethod
+    def judged(cls, level: Level, too_few_spikes: bool) -> Self:
+        again = None if math.isnan(level.p_within_states) else level.p_within_states
+        return replace(cls.of(level), p_within_states=again, verdict=verdict_of(level, too_few_spikes))
 
 
 class SetSurrogates(_Result, frozen=True):

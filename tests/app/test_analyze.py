@@ -30,7 +30,7 @@ VOLTAGE_FILES = [
 
 @pytest.fixture(autouse=True)
 def few_surrogates(monkeypatch):
-    monkeypatch.setattr("synchroscope.stream._analysis.chance.USUAL_SURROGATES", 2)
+    monkeypatch.setattr("synchroscope.measures._chance.effort.USUAL_SURROGATES", 2)
 
 
 def invoke(*arguments):

@@ -41,7 +41,9 @@ def test_the_levels_are_those_that_pyspike_gives_on_the_same_surrogates(drawn):
             getattr(pyspike, name)([pyspike.SpikeTrain(train, (0, 20)) for train in own])
             for own in (trains, *drawn)
         )
+        others, within_states = others[:19], np.array(others[19:])
         level, k = getattr(result, name), sum(direction * (other - value) >= 0 for other in others)
+        assert level.p_within_states == (np.sum(direction * (within_states - value) >= 0) + 1) / 20
         expected = value, np.mean(others), *np.quantile(others, [0.025, 0.975]), (k + 1) / 20
         assert (level.value, level.mean, level.low, level.high, level.p) == pytest.approx(expected, abs=1e-12)
 

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 from benchmarks._bursting import bursting
-from synchroscope._cli.result_text import sampling, verdict
+from synchroscope._cli.result_text import sampling
 from synchroscope.measures import chance
+from synchroscope.measures._chance.levels import Level
+from synchroscope.measures._chance.verdict import in_full, verdict_of
 from synchroscope.stream import UserError, analyze, load_config
-from synchroscope.stream._analysis.result import ChanceResult, SetSurrogates
+from synchroscope.stream._analysis.result import SetSurrogates
 from tests.stream.piped import NO_LIMITS
 from tests.support import data
 
@@ -35,6 +37,7 @@ def test_each_set_has_the_level_that_the_library_gives(trains):
     ):
         expected = chance(members, 0, 20, 2, 39, 3, between=between)
         for name, level in own["chance"].items():
+            assert (level.pop("verdict") in ("synchronous", "shared_rate")) == (level["p"] <= 0.05)
             assert level == pytest.approx({key: getattr(getattr(expected, name), key) for key in level})
             assert level["value"] == pytest.approx(own[name], abs=1e-12)
     assert [sets[name]["chance"]["spike_sync"]["p"] <= 0.05 for name in sets] == [True, False, False]
@@ -50,8 +53,8 @@ def test_no_surrogates_give_no_level(trains):
     [(0.39, "36 of the 40 trains, drawn at random"), (0.1, "drawn at random, and 30 % of the time")],
 )
 def test_a_small_budget_gives_up_trains_and_then_time_and_says_so(trains, monkeypatch, budget_s, words):
-    monkeypatch.setattr("synchroscope.stream._analysis.chance._BUDGET_S", budget_s)
-    monkeypatch.setattr("synchroscope.stream._analysis.chance._SMALLEST_BUDGET_S", 0)
+    monkeypatch.setattr("synchroscope.measures._chance.effort.BUDGET_S", budget_s)
+    monkeypatch.setattr("synchroscope.measures._chance.effort._SMALLEST_BUDGET_S", 0)
     result = analyze(trains, **EDGES)
     assert words in sampling(SetSurrogates(**result["surrogates"]))
     assert result["surrogates"]["n"] == 119
@@ -79,7 +82,8 @@ def test_retinal_waves_are_above_chance_and_below_the_poisson_reference():
     ],
 )
 def test_a_level_in_words(value, mean, p, direction, words):
-    assert verdict(ChanceResult(value, mean, mean, mean, p), direction) == words
+    verdict = verdict_of(Level(value, mean, mean, mean, p), too_few_spikes=False)
+    assert in_full(verdict, value, mean, p, direction) == words
 
 
 def test_a_count_of_surrogates_that_would_exhaust_the_memory_is_refused_at_once():

@@ -15,7 +15,7 @@ TABLES = {
 
 @pytest.fixture(autouse=True)
 def few_surrogates(monkeypatch):
-    monkeypatch.setattr("synchroscope.stream._analysis.chance.USUAL_SURROGATES", 2)
+    monkeypatch.setattr("synchroscope.measures._chance.effort.USUAL_SURROGATES", 2)
 
 
 def record(folder, steps):

@@ -235,7 +235,7 @@ def test_its_decisions_do_not_depend_on_the_chunks_or_the_wall_clock(keys, blank
 
 
 def test_a_replay_repeats_its_decisions(tmp_path, monkeypatch):
-    monkeypatch.setattr("synchroscope.stream._analysis.chance.USUAL_SURROGATES", 2)
+    monkeypatch.setattr("synchroscope.measures._chance.effort.USUAL_SURROGATES", 2)
     result = analyze(recorded(tmp_path, *disturbed({"target": 30.0}, 0.25)))
     made, again = (
         [(own["name"], own["decided_s"], own["outcome"]) for own in result[key]]

@@ -21,7 +21,7 @@ LEARNED = {"labelling": "template", "baseline_s": 0.5, "start_delay_s": 0.2}
 
 @pytest.fixture(autouse=True)
 def few_surrogates(monkeypatch):
-    monkeypatch.setattr("synchroscope.stream._analysis.chance.USUAL_SURROGATES", 2)
+    monkeypatch.setattr("synchroscope.measures._chance.effort.USUAL_SURROGATES", 2)
 
 
 @pytest.fixture
