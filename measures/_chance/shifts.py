@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from synchroscope._intervals import SplicedClock, contain, within
 from synchroscope.measures._chance.epochs import EpochSpikes, half_open, ratio
 from synchroscope.measures._checks import Floats, Ints
+from synchroscope.measures._grid import FULL_GRID, Grid, coarse_grid
 
 _OFF_GRID = 1e-3  # Of a step.
-_FULL_GRID = 0.9
 _REGULAR_CV = 0.6
 _REGULAR_BY_CHANCE = 1e-3  # The chance that n Poisson intervals vary so little is about CV ** (n - 1).
 _NO_CUTS_S: Floats = np.empty(0)
@@ -36,8 +36,9 @@ class Shifts:
         order = np.argsort(part.trains, kind="stable")
         times_s, trains = part.times_s[order], part.trains[order]
         self._frame = frame
-        self._step_s = step_s if (step_s := _grid_step_s(part)) >= finest_s else 0.0
-        self._origin_s = float(part.times_s[0]) if self._step_s else 0.0
+        grid = _grid_of(part)
+        origin_s, step_s = grid if grid and grid.step_s >= finest_s else (0.0, 0.0)
+        self._origin_s, self._step_s = origin_s, step_s
         span_s = _span_s(part)
         moves = contain(half_open(span_s, frame.end_s), times_s)
         if self._step_s and moves.any():  # Halfway between grid points, so that all lengths are whole steps.
@@ -154,8 +155,14 @@ def _span_s(part: EpochSpikes) -> Floats:
     return trimmed_s if len(trimmed_s) else span_s
 
 
+def _grid_of(part: EpochSpikes) -> Grid | None:
+    if step_s := _grid_step_s(part):
+        return Grid(float(part.times_s[0]), step_s)
+    return coarse_grid(part.times_s, len(np.unique(part.trains)))
+
+
 def _grid_step_s(part: EpochSpikes) -> float:
-    """The step of the samples or bins on which the spikes lie, or 0.
+    """The step of the samples or bins on which the spikes lie exactly, or 0.
 
     Spikes in one bin are simultaneous, which the measures take for synchrony, so surrogates must share the
     bins. Trains that fire at nearly every step are a rhythm, and no grid.
@@ -166,7 +173,7 @@ def _grid_step_s(part: EpochSpikes) -> float:
         return 0.0
     steps = steps_s / steps_s.min()
     n_steps = float(np.rint(steps).sum())
-    is_rhythm = len(part.times_s) > _FULL_GRID * (n_steps + 1) * len(np.unique(part.trains))
+    is_rhythm = len(part.times_s) > FULL_GRID * (n_steps + 1) * len(np.unique(part.trains))
     if is_rhythm or np.abs(steps - np.rint(steps)).max() > _OFF_GRID:
         return 0.0
     return math.fsum(steps_s) / n_steps

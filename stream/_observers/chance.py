@@ -100,7 +100,7 @@ class _Cohort:
         for name, facts in wells.items():
             self._numbers[facts.trains] = np.arange(len(facts.trains))
             train_maps[name] = train_map.among(facts.trains)
-        self._copy = DelayedCopy(self._numbers, start_s, config.chance.timescale_s)
+        self._copy = DelayedCopy(self._numbers, start_s, config.chance.timescale_s, self._wells.of_train)
         self._start_s = start_s = self._copy.start_s
         self.rates = {
             name: ChanceRates(config, name, own, start_s, warnings) for name, own in train_maps.items()
