@@ -49,8 +49,9 @@ def _report_one(recording: Recording, folder: Path, window_s: float) -> list[str
 
 
 def _report_plate(recording: Recording, folder: Path, window_s: float) -> list[str]:
+    from synchroscope.measures._chance.verdict import SIGNIFICANT
     from synchroscope.stream._analysis.averages import QUANTITIES
-    from synchroscope.stream._analysis.report.plate_report import SIGNIFICANT, write_plate_report
+    from synchroscope.stream._analysis.report.plate_report import write_plate_report
 
     with writing(folder) as made, progress() as report:
         wells, shown, holds, caveats, onset = write_plate_report(recording, made, window_s, report)

@@ -10,13 +10,13 @@ from scipy.special import stdtr, stdtrit
 
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.enough import SILENCED_SHARE, TOO_FEW
+from synchroscope.measures._chance.verdict import SIGNIFICANT
 from synchroscope.measures._checks import Floats
 from synchroscope.stream._analysis.averages import QUANTITIES
 from synchroscope.stream._analysis.report.trials import Trials
 
 RATE = list(QUANTITIES).index("rate_hz")
 _MINUS = " minus "
-_SIGNIFICANT = 0.05
 
 
 class Effect(NamedTuple):
@@ -61,7 +61,7 @@ class Mean(NamedTuple):
     @property
     def reach(self) -> Floats:
         """Half of the 95 % confidence interval."""
-        reach: Floats = stdtrit(self.freedom, 0.975) * np.sqrt(self.variance)
+        reach: Floats = stdtrit(self.freedom, 1 - SIGNIFICANT / 2) * np.sqrt(self.variance)
         return reach
 
     @property
@@ -120,7 +120,7 @@ def caveats_of_effects(effects: Sequence[Effect]) -> Iterator[str]:
                 f"For {rule!r}, there are {TOO_FEW} to judge synchrony in {', '.join(map(repr, few))}. "
                 "A silence moves all three measures by itself, so read the rate instead."
             )
-        rated = [own for own in rows if own.measure not in STANDARD and own.p <= _SIGNIFICANT]
+        rated = [own for own in rows if own.measure not in STANDARD and own.p <= SIGNIFICANT]
         if moved := [own.group for own in rated if _MINUS in own.group and own.group not in few]:
             yield (
                 f"For {rule!r}, the rate differs in {', '.join(map(repr, moved))}. All three measures "

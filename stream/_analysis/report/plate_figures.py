@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
+from synchroscope.measures._chance.verdict import SIGNIFICANT
 from synchroscope.stream._analysis.averages import QUANTITIES
 from synchroscope.stream._analysis.report.effects import Effect
 from synchroscope.stream._analysis.report.plates import are_placed, name_places
@@ -47,7 +48,6 @@ def save_effects_figure(
     folder: Path,
     wells: Sequence[str],
     shown: Mapping[tuple[str, str], Sequence[tuple[str, Effect, float]]],
-    significant: float,
 ) -> None:
     """For each rule and group, a row for each well that has an effect. `shown` has corrected p-values."""
     names = [[well for well in wells if well in {own[0] for own in each}] for each in shown.values()]
@@ -57,7 +57,7 @@ def save_effects_figure(
         for part, ((rule, group), effects), rows in zip(parts, shown.items(), names, strict=True):
             panels = dict(zip(QUANTITIES, part.subplots(1, len(QUANTITIES), sharey=True), strict=True))
             for well, effect, p in effects:
-                colour = COLOURS["stimulated" if p < significant else "observed"]
+                colour = COLOURS["stimulated" if p < SIGNIFICANT else "observed"]
                 row, axes = rows.index(well), panels[effect.measure]
                 axes.plot(
                     [effect.low, effect.high],
@@ -75,7 +75,7 @@ def save_effects_figure(
                 axes.locator_params(axis="x", nbins=4)
             part.suptitle(f"Rule {short(rule, 40)}: {short(group, 60)}")
             part.supxlabel(
-                f"After minus before, with 95 % confidence. Orange: p < {significant:g} after Holm's "
+                f"After minus before, with 95 % confidence. Orange: p < {SIGNIFICANT:g} after Holm's "
                 "correction for the wells.",
                 fontsize=7,
             )

@@ -11,6 +11,7 @@ import numpy as np
 
 from synchroscope._intervals import length_s, union
 from synchroscope.measures._chance.enough import is_active, well_has_enough_spikes
+from synchroscope.measures._chance.verdict import SIGNIFICANT
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.record import config_of
 from synchroscope.stream._analysis.report.effects import Effect
@@ -27,7 +28,6 @@ from synchroscope.stream._wire.stimuli import STIMULATED
 from synchroscope.stream.recording import Recording
 from synchroscope.stream.recording._reader import no_data
 
-SIGNIFICANT = 0.05
 _Group = tuple[str, str]
 """A rule, and a group of its trials or a difference between two."""
 
@@ -106,7 +106,7 @@ def write_plate_report(
     (folder / "methods.txt").write_text(methods, "utf-8")
     save_grids_figure(folder, _grids(wells))
     if shown:
-        save_effects_figure(folder, recording.wells, shown, SIGNIFICANT)
+        save_effects_figure(folder, recording.wells, shown)
     holds = [(well, own) for well, study in found.items() for own in study.holds]
     return PlateFindings(wells, shown, holds, caveats, onset_of(config, (own.effect for own in effects)))
 
