@@ -14,7 +14,7 @@ FINEST_STEP_S = 5e-4  # No rig samples spikes this slowly.
 FULL_GRID = 0.9
 """Trains that fire at more than this share of the steps are a rhythm, and no grid."""
 _ROUNDING = 0.2  # Of a step: enough for 30 frames a second at two decimals.
-_FEWEST_TIMES = 20  # Fewer could fit by luck.
+FEWEST_TIMES = 20  # Fewer could fit by luck.
 _SAME_S = 1e-9
 
 
@@ -37,7 +37,7 @@ def is_too_fine(gaps_s: Floats) -> bool:
 def coarse_grid(times_s: Floats, n_firing: int) -> Grid | None:
     """Of the sorted spikes of `n_firing` trains. If no two share a time, a grid would make no difference."""
     gaps_s = gaps_between(times_s)
-    if is_too_fine(gaps_s) or not _FEWEST_TIMES <= np.count_nonzero(gaps_s) < len(gaps_s):
+    if is_too_fine(gaps_s) or not FEWEST_TIMES <= np.count_nonzero(gaps_s) < len(gaps_s):
         return None
     distinct_s, gaps_s = times_s[np.append(True, gaps_s > 0)], gaps_s[gaps_s > 0]
     step_s = _step_s(gaps_s)

@@ -74,6 +74,7 @@ def serve_page(
             open_browser=browser,
             on_ready=lambda url: say(f"dashboard: {url}"),
             stop=stop_event(child),
+            **asked.chance,
         )
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from synchroscope.measures._grid import coarse_grid, gaps_between, is_too_fine
+from synchroscope.measures._grid import FEWEST_TIMES, coarse_grid, gaps_between, is_too_fine
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer]
@@ -102,9 +102,9 @@ class _WellGrids:
         kept = self._is_open[self._wells[trains]] & (times_s >= now_s - _GRID_MEMORY_S)
         self._times_s, self._trains = times_s, trains = times_s[kept], trains[kept]
         order = (wells := self._wells[trains]).argsort(kind="stable")
-        for well, own in enumerate(np.split(order, np.bincount(wells).cumsum())):
-            if len(own) < 2:
-                continue
+        ends = (counts := np.bincount(wells)).cumsum()
+        for well in np.flatnonzero(counts > FEWEST_TIMES):  # A quiet well keeps the grid that it had.
+            own = order[ends[well] - counts[well] : ends[well]]
             if is_too_fine(gaps_between(times_s[own])):
                 self._is_open[well], self._grids[well] = False, 0.0
             else:

@@ -95,8 +95,8 @@ def test_a_run_is_computed_again_with_what_it_recorded(page, tmp_path):
     assert [own.header["outcome"] for own in topics["decision"]] == ["fired", "stale", "fired"]
     assert [own.header["result"] for own in topics["delivery"]] == ["failed"]
     assert "drug in" in [own.header.get("text") for own in topics["control"]]
-    text, as_recorded, _ = page(run, "--seed", 3)
-    assert not text
+    text, as_recorded, given = page(run, "--seed=3", "--timescale=0.5", "--surrogates=9")
+    assert (text, given["seed"], given["timescale_s"], given["n_surrogates"]) == ("", 3, 0.5, 9)
     assert sync(as_recorded) > sync(topics)
     assert "add --mrts 0.01" in analyze(run, load_config(), n_surrogates=0)["notes"][0]
 
