@@ -128,6 +128,11 @@ class Raster(_Layer):
         self._row_of[trains] = np.arange(len(trains)) * len(self.cells) // len(trains)
 
     def add(self, rows: Rows) -> None:
+        row, levels = self.placed(rows)
+        self._apply(np.maximum, row, rows["time_s"], levels)
+
+    def placed(self, rows: Rows) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
+        """Each spike's row, or -1 if it has none, and its level."""
         levels = np.full(len(rows), PENDING, np.uint8)
         if "value" in (rows.dtype.names or ()):
             size = np.abs(rows["value"]).clip(max=1)
@@ -135,7 +140,7 @@ class Raster(_Layer):
                 levels[:] = FIRST_LEVEL + 2 * np.rint(size * SIGNED_STEPS) + (rows["value"] < 0)
             else:
                 levels[:] = _level_of(size)
-        self._apply(np.maximum, self._row_of.take(rows["train"], mode="clip"), rows["time_s"], levels)
+        return self._row_of.take(rows["train"], mode="clip"), levels
 
     def above(self, value: float) -> NDArray[np.bool_]:
         """The cells that hold a higher value, where values have no sign."""

@@ -1,7 +1,15 @@
 """The Bokeh plots off the time axis."""
 
 import numpy as np
-from bokeh.models import BasicTicker, CustomJS, CustomJSHover, HoverTool, LinearColorMapper, Range1d
+from bokeh.models import (
+    BasicTicker,
+    CustomJS,
+    CustomJSHover,
+    HoverTool,
+    LinearColorMapper,
+    NoOverlap,
+    Range1d,
+)
 from bokeh.plotting import figure
 from bokeh.transform import linear_cmap
 
@@ -19,6 +27,10 @@ const {x, y} = sites.data, {x_range, y_range} = cb_obj.origin
 const distance = (_, i) => Math.hypot((x[i] - cb_obj.x) / x_range.span, (y[i] - cb_obj.y) / y_range.span)
 const distances = [...x].map(distance)
 const nearest = sites.data.channel[distances.indexOf(Math.min(...distances))]
+"""
+_PAIR = """
+<div style="max-width: min(360px, 35vw); overflow-wrap: anywhere">
+$y{name} and $x{name}<br><b>@image{0.000}</b></div>
 """
 _TRAINS_AT = "return names.data.text[Math.max(0, names.data.at.findLastIndex((at) => at - 0.5 <= value))]"
 
@@ -102,8 +114,10 @@ def pairs_plot(sources: Sources, name: str) -> figure:
     """A pair matrix, with the subsets as bars along its upper and left edges."""
     plot = dark_figure(name, x_range=named_range(f"{name}_columns"), y_range=named_range(f"{name}_rows"))
     plot.outline_line_color = None
-    for axis in plot.axis:
+    for axis, apart_px in zip(plot.axis, (8, 0), strict=True):
         sources.label_axis(axis, f"{name}_ticks")
+        axis.update(major_label_policy=NoOverlap(min_distance=apart_px), major_label_text_font_size="10px")
+        axis.update(major_tick_line_color=None, major_tick_out=0)
     cells = plot.image(**sources.image(name, np.float32("nan")))
     cells.glyph.color_mapper = LinearColorMapper(
         palette=MATRIX_PALETTES[1], low=0, high=1, nan_color=COLOURS["page"], name=f"{name}_colours"
@@ -112,8 +126,7 @@ def pairs_plot(sources: Sources, name: str) -> figure:
     for edges in (("from", "to", "outer", "inner"), ("outer", "inner", "from", "to")):
         plot.quad(*edges, source=bars, fill_color="colour", line_color=None)
     trains = CustomJSHover(args={"names": sources.of(f"{name}_names", "at", "text")}, code=_TRAINS_AT)
-    tooltips = [("trains", "$y{name} and $x{name}"), ("value", "@image{0.000}")]
-    plot.add_tools(HoverTool(tooltips=tooltips, formatters={"$x": trains, "$y": trains}, renderers=[cells]))
+    plot.add_tools(HoverTool(tooltips=_PAIR, formatters={"$x": trains, "$y": trains}, renderers=[cells]))
     return plot
 
 

@@ -149,7 +149,8 @@ def _lanes(sources: Sources, time: Range1d) -> figure:
 
 def _raster(sources: Sources, time: Range1d) -> figure:
     plot = _figure("raster", time, named_range("trains", *raster_range(1)))
-    sources.label_axis(plot.yaxis[0], "trains")
+    plot.yaxis.visible = False
+    plot.tags = [sources.of("trains", "name", "short")]  # rows.js writes them beside the plot.
     plot.image_rgba(**sources.image("raster", np.uint32(0)))
     stripes = sources.of("stripes", "y0", "y1")
     plot.hstrip(y0="y0", y1="y1", source=stripes, fill_color=COLOURS["panel"], line_color=None)

@@ -1,4 +1,4 @@
-"""What is drawn over the raster and the profiles, the lanes of marks above them, and the trains' labels."""
+"""What is drawn over the raster and the profiles, and the lanes of marks above them."""
 
 import numpy as np
 
@@ -12,22 +12,23 @@ _TTL_LANE = "TTL rises"
 _MAX_LINES = 60  # More marks than this would hide the data, so only their symbols are drawn.
 _MAX_LANES = 12
 _MAX_LABELS, _MAX_LABEL_LENGTH = 12, 48
+MAX_SAVED_LABELS = 300
 _MAX_STRETCHES = 200
 _LETTER_PX, _SYMBOL_PX = 6, 14
 _BANDS = {
     "gaps": [Mark.GAP],
     "missed": [Mark.MISSED, Mark.MISSED_PROFILE],
 }
-_MAX_STRIPED_TRAINS = 64
-_TICK_PX = 51  # A wider label would push its plot out of line with those below it.
-_WIDTHS_PX = dict.fromkeys(".,:;-/il ", 4) | dict.fromkeys("+MWmw…", 11)  # In the widest common font.
 
 
-def annotations(history: PageHistory, grid: Grid, subset: str) -> dict[str, Columns]:
+def annotations(history: PageHistory, grid: Grid, subset: str, is_whole: bool = False) -> dict[str, Columns]:
+    """`is_whole` keeps more than one screen has room for, for a page that zooms by itself."""
+    n_labels, n_lines = (MAX_SAVED_LABELS,) * 2 if is_whole else (_MAX_LABELS, _MAX_LINES)
     epochs = [e for e in history.epochs if e.end_s >= grid.start_s and e.start_s <= grid.end_s]
     epochs = epochs or [history.epoch_at(grid.end_s)]
     marks = history.marks.gather(grid.start_s, grid.end_s)
-    sources = {"unheld": _unheld(history, epochs, grid), "clock": _clock(epochs)}
+    timed = epochs if is_whole else epochs[:: len(epochs) // _MAX_STRETCHES + 1]
+    sources = {"unheld": _unheld(history, epochs, grid), "clock": _clock(timed)}
     for name, kinds in _BANDS.items():
         spans = marks[np.isin(marks["kind"], kinds)]
         sources[name] = _bands(grid, spans["time_s"], spans["end_s"])
@@ -40,11 +41,11 @@ def annotations(history: PageHistory, grid: Grid, subset: str) -> dict[str, Colu
     opened = [e for e in epochs if e.start_s >= grid.start_s and e is not history.epochs[0]]
     remarks = [remark for remark in history.marks.remarks if grid.start_s <= remark[0] <= grid.end_s]
     sources["epochs"] = {"x": _distinct(grid, np.array([epoch.start_s for epoch in opened]))}
-    sources["remarks"] = {"x": _distinct(grid, np.array([time_s for time_s, _ in remarks[-_MAX_LINES:]]))}
-    labels = [(e.start_s, f"new epoch: {e.facts.cause}") for e in opened[-_MAX_LABELS:]]
+    sources["remarks"] = {"x": _distinct(grid, np.array([time_s for time_s, _ in remarks[-n_lines:]]))}
+    labels = [(e.start_s, f"new epoch: {e.facts.cause}") for e in opened[-n_labels:]]
     missed_s = marks["time_s"][marks["kind"] == Mark.MISSED]
-    labels += [(float(time_s), "messages missed") for time_s in missed_s[-_MAX_LABELS:]]
-    sources["labels"] = _labels(grid, remarks[-_MAX_LABELS:] + labels)
+    labels += [(float(time_s), "messages missed") for time_s in missed_s[-n_labels:]]
+    sources["labels"] = _labels(grid, remarks[-n_labels:] + labels)
     return sources
 
 
@@ -119,9 +120,11 @@ def _bands(grid: Grid, starts_s: Floats, ends_s: Floats) -> Columns:
     first, last = (
         grid.columns(np.clip(s, grid.start_s, grid.end_s)).clip(0, grid.n - 1) for s in (starts_s, ends_s)
     )
-    depth = np.cumsum(np.bincount(first, minlength=grid.n + 1) - np.bincount(last + 1, minlength=grid.n + 1))
-    changes_s = grid.edges_s()[np.flatnonzero(np.diff(depth > 0, prepend=False))]
-    return {"x0": changes_s[::2], "x1": changes_s[1::2]}
+    # Sorted apart, a start that lies beyond the end before it is where no span is open.
+    first, stop = np.sort(first), np.sort(last) + 1
+    is_apart = first[1:] > stop[:-1]
+    x0, x1 = np.append(first[:1], first[1:][is_apart]), np.append(stop[:-1][is_apart], stop[-1:])
+    return {"x0": (grid.first + x0) * grid.step_s, "x1": (grid.first + x1) * grid.step_s}
 
 
 def _unheld(history: PageHistory, epochs: list[AxisEpoch], grid: Grid) -> Columns:
@@ -135,8 +138,7 @@ def _unheld(history: PageHistory, epochs: list[AxisEpoch], grid: Grid) -> Column
 
 def _clock(epochs: list[AxisEpoch]) -> Columns:
     """Where the offset between the axis and the rig's time changes."""
-    some = epochs[:: len(epochs) // _MAX_STRETCHES + 1]
-    changes = [b for a, b in zip([None, *some], some, strict=False) if not a or a.offset_s != b.offset_s]
+    changes = [b for a, b in zip([None, *epochs], epochs, strict=False) if not a or a.offset_s != b.offset_s]
     return {"x": [e.start_s for e in changes], "offset": [e.offset_s for e in changes]}
 
 
@@ -151,26 +153,3 @@ def _labels(grid: Grid, labels: list[tuple[float, str]]) -> Columns:
         if all(start_s + length_s < from_s or to_s < start_s for from_s, to_s, _ in placed):
             placed.append((start_s, start_s + length_s, line))
     return {"x": [time_s for time_s, _, _ in placed], "text": [line for _, _, line in placed]}
-
-
-def train_ticks(epoch: AxisEpoch, trains: list[int], at_most: int) -> Columns:
-    stride = next(s for s in (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 10_000) if len(trains) <= s * at_most)
-    rows = list(range(0, len(trains), stride))
-    return {"at": rows, "text": [_fitted(epoch.label(trains[row])) for row in rows]}
-
-
-def _fitted(label: str) -> str:
-    ends_px = np.cumsum([0, *(_WIDTHS_PX.get(letter, 8 if letter.isupper() else 7) for letter in label)])
-    if ends_px[-1] <= _TICK_PX:
-        return label
-    return f"{label[: np.searchsorted(ends_px, _TICK_PX - _WIDTHS_PX['…'], 'right') - 1]}…"
-
-
-def train_sources(epoch: AxisEpoch, trains: list[int], raster_px: int) -> dict[str, Columns]:
-    """The raster's row labels, and the blank stripes that set few rows apart."""
-    n = len(trains)
-    borders = np.arange(n + 1 if n <= min(_MAX_STRIPED_TRAINS, raster_px // 10) else 0) - 0.5
-    return {
-        "trains": train_ticks(epoch, trains, max(2, raster_px // 18)),
-        "stripes": {"y0": borders - 0.12, "y1": borders + 0.12},
-    }

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from synchroscope.dashboard._data.epoch import AxisEpoch
 from synchroscope.dashboard._data.pixel_columns import Columns
 from synchroscope.dashboard._plots.theme import UNIT_COLOURS
-from synchroscope.dashboard._views.annotations import train_ticks
 from synchroscope.dashboard._views.pairs import MatrixResult
+from synchroscope.dashboard._views.train_names import train_ticks
 
 _BAR = 0.03  # The thickness of a subset's bar, as a share of the matrix's side.
 
@@ -46,7 +46,7 @@ def picture(
     subsets, bars = _subset_bars(epoch, trains)
     sources = {
         plot: {"image": cells, "x": [-0.5], "y": [-0.5], "dw": [side], "dh": [side]},
-        f"{plot}_ticks": train_ticks(epoch, trains, 5 if max(map(len, names)) < 5 or side_px > 280 else 4),
+        f"{plot}_ticks": train_ticks(epoch, trains),
         f"{plot}_names": {"at": list(range(0, n, per_cell)), "text": names},
         f"{plot}_subsets": bars,
     }

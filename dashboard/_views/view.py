@@ -15,7 +15,6 @@ from synchroscope.dashboard._views.annotations import (
     lane_names,
     lane_range,
     lane_sources,
-    train_sources,
 )
 from synchroscope.dashboard._views.captions import CurveChoice, choices, curves, reading
 from synchroscope.dashboard._views.health import health_table
@@ -26,6 +25,7 @@ from synchroscope.dashboard._views.protocol import Parts, TabSettings, as_parts
 from synchroscope.dashboard._views.rules import rule_rows
 from synchroscope.dashboard._views.status_strip import strip
 from synchroscope.dashboard._views.time_view import COLOURINGS, TimeView, ViewShape
+from synchroscope.dashboard._views.train_names import train_sources
 from synchroscope.dashboard._views.wording import ranges_of
 from synchroscope.measures._catalog import STANDARD
 

@@ -5,6 +5,7 @@ import {isLive} from "./dom.js"
 import {EnginePanel} from "./engine.js"
 import {PlatePanel} from "./plate.js"
 import {Plots, unpack} from "./plots.js"
+import {RowNames} from "./rows.js"
 import {RulesPanel} from "./rules.js"
 import {SidePanels} from "./side.js"
 import {Strip} from "./strip.js"
@@ -34,6 +35,7 @@ const engine = new EnginePanel(sendHere)
 const view = new ViewPanel(send)
 const plate = new PlatePanel(view)
 const strip = new Strip()
+new RowNames(plots.models)
 const panels = [plate, strip, engine, new RulesPanel(sendHere), view, new Captions(plots, view), new SidePanels(plots, view)]
 
 /** A part is a Bokeh model's new content, or the argument of the panels' methods of its name. */

@@ -181,6 +181,10 @@ def test_subset_and_matrix_with_hover(page):
     page.mouse.move(box["x"] + 0.8 * box["width"], box["y"] + 0.1 * box["height"], steps=2)
     expect(page.locator(".bk-tooltip-content")).to_contain_text("0 and 2")
     page.mouse.move(0, 0)
+    expect(page.locator(".row-names span")).to_have_text(["0", "1", "2"])
+    for key in ("End", "ArrowUp"):
+        page.press("#raster-plot", key)
+    expect(page.locator(".row-cursor p")).to_contain_text("row 2 of 3")
     page.select_option("#subset", "")
 
 

@@ -1,5 +1,8 @@
 """The saved page, seen through Chromium."""
 
+from pathlib import Path
+
+import numpy as np
 import pytest
 from bokeh.palettes import Viridis256
 from playwright.sync_api import expect
@@ -11,9 +14,23 @@ from synchroscope.stream import analyze, load_config
 from synchroscope.stream.client import UserError
 from tests.dashboard import rig
 from tests.dashboard.rig import lit_pixels, until
-from tests.dashboard.streams import bursting_epoch, poisson_epoch, published
+from tests.dashboard.streams import bursting_epoch, poisson_epoch, published, rows_of, with_facts
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("report")]
+CLIPPED = Path(__file__).with_name("clipped.js").read_text()
+
+
+def zoomed(page, start_s, end_s, *lines):
+    """The points of these lines, once that time is drawn."""
+    page.evaluate(f"model('range:time').setv({{start: {start_s}, end: {end_s}}})")
+    until(page, f"parts.view.start == {start_s}")
+    return [np.array(page.evaluate(f"['x', 'y'].map(c => model('source:{own}').data[c])")) for own in lines]
+
+
+def heights(segments, at_s):
+    own = segments[np.searchsorted(segments["start_s"], at_s) - 1]
+    share = (at_s - own["start_s"]) / (own["end_s"] - own["start_s"])
+    return np.where(share <= 1, own["y_start"] + share * (own["y_end"] - own["y_start"]), np.nan)
 
 
 def test_the_report_has_the_analysis_values_its_subsets_and_the_pair_matrices(browser, tmp_path):
@@ -24,7 +41,7 @@ def test_the_report_has_the_analysis_values_its_subsets_and_the_pair_matrices(br
     result = analyze(spikes, config, n_surrogates=19, on_message=messages.append)
     save_report(path, messages, "bursts", result["poisson"], summary=result)
     with rig.tab(browser, path.as_uri()) as page:
-        until(page, "Bokeh.documents[0].is_idle")
+        until(page, "parts.view")
         expect(page.locator(".subset > h2")).to_have_text(["<i>a: 3 trains", "b: 3 trains"])
         parts = [result, *result["subsets"].values()]
         values = [f"{part[name]:.3f}" for part in parts for name in STANDARD]
@@ -38,23 +55,61 @@ def test_the_report_has_the_analysis_values_its_subsets_and_the_pair_matrices(br
         brightest = Viridis256[int(255 * (pairs[pairs < 1].max() - low) / (high - low))]
         assert lit_pixels(page, "spike_sync_pairs", list(bytes.fromhex(brightest[1:]))) > 1000
 
+        line, mean, sync = zoomed(
+            page, 30.5, 32.5, "subset2_spike_distance", "spike_distance_mean", "spike_sync_mean"
+        )
+        at_s = np.linspace(30.51, 32.49, 200)
+        expected = heights(rows_of(messages, "subset/b/spike_distance"), at_s)
+        np.testing.assert_allclose(np.interp(at_s, *line, np.nan, np.nan), expected, atol=3e-4)
+        assert 20 < np.isfinite(expected).sum() < 180  # The rest is a silence, which has no line.
+        assert not mean.size
+        assert np.nanmax(sync[1]) > 0.7 > 0.2 > np.nanmin(sync[1])  # A volley, and cells on their own.
+        cells = np.reshape(page.evaluate("[...model('source:raster').data.image[0]]"), (6, -1))
+        is_shown = (times_s > 30.5) & (times_s < 32.5)
+        columns = ((times_s[is_shown] - 30.5) / 2 * cells.shape[1]).astype(int)
+        assert {*zip(*cells.nonzero(), strict=True)} == {*zip(trains[is_shown], columns, strict=True)}
+        page.keyboard.press("0")
+        expect(page.locator("#in-view")).to_have_text(f"0.00 s to {times_s[-1]:.2f} s")
+        page.set_viewport_size({"width": 400, "height": 5000})
+        assert page.evaluate(CLIPPED) == []
+
 
 @pytest.mark.parametrize("rate_hz", [5, 400])
 def test_the_report_works_offline_and_its_size_is_bounded(browser, tmp_path, rate_hz):
     path, title = tmp_path / "report.html", "</title><b>$$run$$ 1"
     messages = published(poisson_epoch(8, rate_hz, 50, 70), poisson_epoch(6, rate_hz, 0, 20), block_s=1)
-    save_report(path, messages, title, {"isi_distance": 0.5, "spike_sync": float("nan")})
+    names = [f"<b>hippocampus_left_unit{train}" for train in range(8)]
+    save_report(
+        path,
+        with_facts(messages, train_labels=names),
+        title,
+        {"isi_distance": 0.5, "spike_sync": float("nan")},
+    )
     assert path.stat().st_size < 4e6
     with rig.tab(browser, path.as_uri()) as page:
-        until(page, "Bokeh.documents[0].is_idle")
+        until(page, "parts.view")
         expect(page.locator("h1")).to_have_text(title)
         expect(page.locator("header")).to_contain_text("40 s in 2 epochs")
         assert page.evaluate("[...model('source:isi_distance_poisson').data.y]") == [0.5]
         assert lit_pixels(page, "raster", (63, 124, 180)) > 500
         assert lit_pixels(page, "spike_distance", (47, 195, 154)) > 200
+        expect(page.locator(".row-names span")).to_have_text([f"unit{train}" for train in range(8)])
         page.mouse.move(800, 200)
         page.mouse.wheel(0, -500)
         until(page, "model('range:time').span < 39")
+
+        [(x, y)] = zoomed(page, 55, 55.3, "isi_distance")
+        words = "Steps: means over 1.5 ms" if rate_hz == 400 else "Line: the profile itself"
+        expect(page.locator(".drawn").first).to_have_text(words)
+        at_s = np.linspace(x[2:-2:2], x[3:-2:2], 1002)[1:-1]
+        expected = heights(rows_of(messages[: len(messages) // 2], "isi_distance"), at_s).mean(axis=0)
+        np.testing.assert_allclose(y[2:-2:2], expected, atol=2e-3)
+        page.locator(".rows").hover(force=True, position={"x": 0, "y": 10})
+        expect(page.locator(".row-cursor p")).to_contain_text(f"{names[0]}55.000")
+        page.locator("#raster-plot").press("End")
+        expect(page.locator(".row-cursor strong")).to_have_text(names[7])
+        page.click("#whole")
+        until(page, "model('range:time').span > 40")
 
 
 def test_a_report_of_nothing_or_to_nowhere_is_refused(tmp_path):
