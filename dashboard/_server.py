@@ -22,7 +22,7 @@ from synchroscope.dashboard._plots.figures import STATIC, Sources, render
 from synchroscope.dashboard._plots.side_plots import side_plots
 from synchroscope.dashboard._plots.theme import MATRIX_PALETTES, PIXELS, UNIT_COLOURS
 from synchroscope.dashboard._plots.time_plots import LEFT_PX, RIGHT_PX, time_plots
-from synchroscope.dashboard._tab import Access, Site, Tab
+from synchroscope.dashboard._tab import Access, Site, Tab, take_leave
 from synchroscope.dashboard._views.captions import DIRECTIONS
 from synchroscope.dashboard._views.order import Leaders
 from synchroscope.dashboard._views.pairs import MATRICES, SharedPollers
@@ -169,6 +169,5 @@ async def _run(
             await asyncio.sleep(0.1)
     finally:
         server.stop()
-        for tab in list(site.tabs):
-            tab.abort()
+        await take_leave(site)
         await server.close_all_connections()

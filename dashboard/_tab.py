@@ -26,14 +26,17 @@ from synchroscope.dashboard._views.protocol import (
     Drawn,
     Exclude,
     Include,
+    Parts,
     Request,
     TabSettings,
 )
 from synchroscope.dashboard._views.screen import Screen
+from synchroscope.dashboard._views.status_strip import strip
 from synchroscope.stream.client import UserError
 
 _MAX_TABS = 64
 _MOVING_FRAME_S, _STILL_FRAME_S = 1 / 13, 1 / 4
+_LAST_FRAME_S = 0.3
 _log = logging.getLogger("synchroscope.dashboard")
 _decode = msgspec.json.Decoder(Request).decode
 _ALIGNMENT = 8  # A browser reads an array in place only at a multiple of its item size.
@@ -136,7 +139,7 @@ class Tab(WebSocketHandler):
         if self._refusal:
             raise UserError(self._refusal)
         if isinstance(command, Calibrate):
-            feed.calibration.start(command.chance_per_minute, command.well)
+            feed.calibration.start(feed.history.status, command.chance_per_minute, command.well)
             return
         method, arguments = str(command.__struct_config__.tag), msgspec.structs.asdict(command)
         # An engine of the first release knows no previews. It states no threshold's unit and no rule's kind.
@@ -198,10 +201,30 @@ class Tab(WebSocketHandler):
             _log.exception("a frame could not be made")
             self.close()
 
+    def say_last(self, parts: Parts) -> None:
+        """Even to a page that is hidden or stalled, which finds them when it resumes."""
+        with suppress(WebSocketClosedError):
+            sent = self.write_message(_pack(parts | {"clock_s": time.monotonic()}), binary=True)
+            sent.add_done_callback(lambda own: own.cancelled() or own.exception())
+
     def abort(self) -> None:
         """Close at once, without waiting for a page that may be stalled."""
         if self.ws_connection is not None and self.ws_connection.stream is not None:
             self.ws_connection.stream.close()
+
+
+async def take_leave(site: Site) -> None:
+    """Close all tabs. If the engine has gone, they are told how, lest they take it for being cut off."""
+    try:
+        if site.tabs and isinstance(feed := site.feed, LiveFeed):
+            await feed.settle()
+            if feed.life in ("stopped", "lost"):
+                for tab in site.tabs:
+                    tab.say_last({"strip": strip(feed, None), "is_last": True})
+                await asyncio.sleep(_LAST_FRAME_S)
+    finally:
+        for tab in list(site.tabs):
+            tab.abort()
 
 
 class _Changes:

@@ -107,6 +107,10 @@ def _engine_lines(status: LoopStatus) -> Iterator[str]:
     if block := status.block:
         place = f"{block.index + 1} of {block.n_blocks}"
         yield f"block {block.name} ({block.mode}), {place}, {number(block.left_s, 1)} s left"
+    elif status.schedule == "waiting":
+        yield "the schedule has not started, and nothing fires until it does"
+    elif status.schedule == "finished":
+        yield "the schedule is over, and nothing fires any more"
     if excluded := status.excluded:
         yield f"excluded channels: {listed(excluded)}"
     if units := status.excluded_units:

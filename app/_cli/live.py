@@ -133,6 +133,8 @@ def _status_line(status: Status) -> str:
         parts.append(f"lag {1000 * status.lag_s:.0f} ms")
     if block := status.block:
         parts.insert(1, f"{block.name}, {block.left_s:.0f} s left")
+    elif status.schedule in ("waiting", "finished"):
+        parts.insert(1, f"schedule {status.schedule}")
     if rules := status.rules:
         armed = "ARMED" if any(rule.armed for rule in rules) else "disarmed"
         wells = status.well_states.values()

@@ -11,6 +11,7 @@ from typing import Any
 
 import msgspec
 
+from synchroscope.stream._wire.messages import Status
 from synchroscope.stream.client import Control, UserError
 from synchroscope.stream.client._control import ExpiredError, disarm_engine
 
@@ -90,6 +91,21 @@ class _FoundLevels(msgspec.Struct):
     notes: list[str] = []
 
 
+def basis_of(status: Status, well: str | None) -> dict[str, object]:
+    """What a level's rate of triggers rests on, by the words for a change of it."""
+    own = status.well_states.get(well or "") or status
+    labels = status.train_labels
+    if facts := status.wells.get(well or ""):
+        labels = [label for train in facts.trains for label in labels[train : train + 1]]
+    return {
+        "the engine has restarted": status.run,
+        "the engine has stopped": status.ended,
+        "channels or units were excluded or included": (own.excluded, own.excluded_units or []),
+        "the trains have changed": labels,
+        "the detector's threshold has changed": status.threshold,
+    }
+
+
 class CalibrationProcess:
     """`synchroscope calibrate` on the running engine, in a process of its own so that the page stays live.
 
@@ -100,8 +116,9 @@ class CalibrationProcess:
         self.state: dict[str, Any] | None = None
         self._address = address
         self._process: subprocess.Popen[bytes] | None = None
+        self._basis: dict[str, object] = {}
 
-    def start(self, chance_per_minute: float, well: str | None = None) -> None:
+    def start(self, status: Status, chance_per_minute: float, well: str | None = None) -> None:
         if self._process is not None and self._process.poll() is None:
             raise UserError("a calibration is running already; wait for its result")
         flags = [f"--engine={self._address}", f"--chance-per-minute={chance_per_minute}", "--json"]
@@ -113,6 +130,7 @@ class CalibrationProcess:
             stderr=subprocess.PIPE,
         )
         self.state = {"budget": chance_per_minute, "well": well}
+        self._basis = basis_of(status, well)
         threading.Thread(target=self._collect, args=(self._process, self.state), daemon=True).start()
 
     def _collect(self, process: subprocess.Popen[bytes], asked: dict[str, Any]) -> None:
@@ -125,8 +143,17 @@ class CalibrationProcess:
         if self.state is asked:
             self.state = asked | found
 
+    def follow(self, status: Status) -> None:
+        """Drop levels, or the search for them, once they no longer hold."""
+        if (state := self.state) is None or "problem" in state:
+            return
+        now = basis_of(status, state["well"])
+        if cause := next((words for words in now if now[words] != self._basis[words]), None):
+            self.stop()
+            problem = f"The levels were cleared, because {cause}. Find them again."
+            self.state = {"well": state["well"], "problem": problem}
+
     def stop(self) -> None:
-        """End the process, and drop levels that were found for another run."""
         self.state = None
         if self._process is not None:
             self._process.kill()

@@ -5,18 +5,27 @@ import time
 from collections import Counter
 from collections.abc import Iterable
 from itertools import chain
+from typing import Literal
+
+from msgspec.structs import replace
 
 from synchroscope.dashboard._data.control import CalibrationProcess, ControlQueue
-from synchroscope.dashboard._data.history import TOPICS
+from synchroscope.dashboard._data.history import NO_STATUS, TOPICS
+from synchroscope.dashboard._data.marks import Notices
 from synchroscope.dashboard._data.plate import PlateHistory
 from synchroscope.dashboard._data.row_store import Spill
 from synchroscope.dashboard._data.trace import ChannelTrace
-from synchroscope.stream._wire.messages import SpikesHeader, TraceHeader
+from synchroscope.stream._wire.messages import ControlHeader, Header, SpikesHeader, Status, TraceHeader
 from synchroscope.stream.client import Message, Subscriber, UserError
 
 MAX_TRACES = 8
 _TURN_S = 0.02  # How long the feed may keep the loop to itself.
 _POLL_S = 0.02
+_LOST_AFTER_S = 2.5  # Five status messages in a row.
+_IN_FLIGHT_S = 0.1  # For which messages can still come from an engine that has died.
+
+Life = Literal["absent", "idle", "live", "stopped", "lost", "saved"]
+"""What is known of the engine. It is `idle` while it has no data, and `stopped` only if it said so."""
 
 
 class LiveFeed:
@@ -30,15 +39,37 @@ class LiveFeed:
         self._subscriber = Subscriber(address, TOPICS)
         self._heard_s: float | None = None
         self._watchers: Counter[int] = Counter()
+        self._drained_s = 0.0
+        self._lost_in_earlier_runs = 0
 
     @property
     def lost(self) -> int:
-        return self._subscriber.lost + self.history.n_unreadable
+        return self._subscriber.lost + self.history.n_unreadable - self._lost_in_earlier_runs
 
     @property
     def quiet_s(self) -> float | None:
         """How long ago the engine was last heard; None if never."""
         return None if self._heard_s is None else time.monotonic() - self._heard_s
+
+    @property
+    def life(self) -> Life:
+        status, quiet_s = self.history.status, self.quiet_s
+        if quiet_s is None or status is NO_STATUS:
+            return "absent"
+        if status.ended:
+            return "stopped"
+        return (
+            "lost" if quiet_s > _LOST_AFTER_S else "live" if status.state in ("running", "behind") else "idle"
+        )
+
+    async def settle(self) -> None:
+        """Wait until `life` can be trusted, for a dashboard that may be ending because its engine has."""
+        begun_s = time.monotonic()
+        while self._drained_s < begun_s and time.monotonic() < begun_s + _LOST_AFTER_S:
+            await asyncio.sleep(_POLL_S)
+        since_s = time.monotonic() + _IN_FLIGHT_S
+        while self.life in ("idle", "live") and (self._heard_s or 0) < since_s:
+            await asyncio.sleep(_POLL_S)
 
     async def run(self) -> None:
         while True:
@@ -49,14 +80,22 @@ class LiveFeed:
                     self._add(message)
                 except (KeyError, TypeError, ValueError):  # Its table is wrong.
                     self.history.n_unreadable += 1
-            await asyncio.sleep(_POLL_S if time.monotonic() < deadline_s else 0)
+            if is_drained := time.monotonic() < deadline_s:
+                self._drained_s = time.monotonic()
+            await asyncio.sleep(_POLL_S if is_drained else 0)
 
     def _add(self, message: Message) -> None:
         run = self.history.status.run
-        header = self.plate.add(message)
+        if message.topic == "status" and message.header.get("ended"):
+            message = _at_rest(Status.of(message)).message()
+        header = _take(self.plate, message)
         if self.history.status.run != run:
             self.commands.reconnect()
-            self.calibration.stop()
+            if run:
+                self.history.notices = Notices()
+                self._lost_in_earlier_runs += self.lost
+        if isinstance(header, Status):
+            self.calibration.follow(header)
         if self.history.epochs and isinstance(header, SpikesHeader | TraceHeader):
             for trace in self.traces.values():
                 trace.add(message.topic, header, message.table, self.history.epochs[-1])
@@ -101,7 +140,7 @@ class RecordedFeed:
         deadline_s = 0.0
         try:
             for message in self._messages:
-                self.plate.add(message)
+                _take(self.plate, message)
                 if time.monotonic() > deadline_s:
                     await asyncio.sleep(0)
                     deadline_s = time.monotonic() + _TURN_S
@@ -114,3 +153,20 @@ class RecordedFeed:
 
 
 Feed = LiveFeed | RecordedFeed
+
+
+def _take(plate: PlateHistory, message: Message) -> Header | None:
+    """A note from before the data has no place on the time axis, but is listed."""
+    header = plate.add(message)
+    if isinstance(header, ControlHeader) and header.command == "note" and not plate.history.epochs:
+        plate.history.marks.add_note(header, None)
+    return header
+
+
+def _at_rest(last: Status) -> Status:
+    """An engine's last status has the rules as they were when it ended. None is armed any more."""
+    wells = {
+        name: replace(well, rules={key: replace(own, armed=False) for key, own in well.rules.items()})
+        for name, well in last.well_states.items()
+    }
+    return replace(last, rules=[replace(rule, armed=False) for rule in last.rules], well_states=wells)

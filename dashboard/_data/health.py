@@ -1,5 +1,6 @@
 """The `health` messages, for a page that can be scrolled back."""
 
+import math
 from bisect import bisect_right
 from typing import NamedTuple
 
@@ -30,7 +31,8 @@ class HealthReviews:
             del self._reviews[1::2]
         self._reviews.append(Review(header.end_s + epoch.offset_s, epoch, header, rows))
 
-    def at(self, time_s: float, epoch: AxisEpoch) -> Review | None:
-        """The latest by that time, unless it is of other trains than the epoch's."""
+    def at(self, time_s: float, epoch: AxisEpoch, since_s: float = -math.inf) -> Review | None:
+        """The latest by that time, unless it is from before `since_s` or of other trains than the epoch's."""
         n = bisect_right(self._reviews, time_s, key=lambda review: review.end_s)
-        return self._reviews[n - 1] if n and self._reviews[n - 1].epoch.labels == epoch.labels else None
+        review = self._reviews[n - 1] if n else None
+        return review if review and review.end_s > since_s and review.epoch.labels == epoch.labels else None

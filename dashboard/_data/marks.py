@@ -70,6 +70,15 @@ class MarkName(NamedTuple):
     treatment: str = ""
 
 
+class KeptNote(NamedTuple):
+    """The operator's. `run` counts the engine's restarts before it. One before any data has no times."""
+
+    run: int
+    text: str
+    rig_time_s: float | None = None
+    time_s: float | None = None
+
+
 class _MarkedDecision(NamedTuple):
     decision: DecisionHeader
     time_s: float
@@ -89,6 +98,9 @@ class Marks(RowStore):
         self.details: list[str] = [""]
         self.remarks: deque[tuple[float, str]] = deque(maxlen=_MAX_REMARKS)
         """Blocks, notes and automatic disarms, as a time and words."""
+        self.notes: deque[KeptNote] = deque(maxlen=_MAX_REMARKS)
+        self.run = 0
+        self.names_in_run: set[int] = set()
         self.fates: defaultdict[str, Counter[str]] = defaultdict(Counter)
         """Counted by rule, since the engine started or this process joined it."""
         self.treatments: defaultdict[str, Counter[str]] = defaultdict(Counter)
@@ -116,6 +128,8 @@ class Marks(RowStore):
         """Another run has begun, which numbers its triggers from 0 again."""
         for seq in list(self._recent):
             self._store(seq)
+        self.run += 1
+        self.names_in_run.clear()
         self.fates.clear()
         self.treatments.clear()
         self.last_deliveries.clear()
@@ -125,9 +139,14 @@ class Marks(RowStore):
         """The times are numbers, or arrays for several marks."""
         rows = np.empty(np.size(start_s), MARKS)
         rows["time_s"], rows["end_s"], rows["kind"] = start_s, end_s, kind
-        rows["name"] = -1 if name is None else _index(self.names, MarkName(kind, name))
+        rows["name"] = -1 if name is None else self._number(MarkName(kind, name))
         rows["detail"] = max(0, _index(self.details, detail))
         self.append(rows)
+
+    def _number(self, name: MarkName) -> int:
+        if (number := _index(self.names, name)) >= 0:
+            self.names_in_run.add(number)
+        return number
 
     def add_decision(self, decision: DecisionHeader, epoch: AxisEpoch) -> None:
         """The mark of a late treatment lies at the end of its wait, where its stimulus does."""
@@ -170,7 +189,7 @@ class Marks(RowStore):
         kind = _OF_FATE.get(fate, Mark.WITHHELD)
         is_trial = kind in (Mark.FIRED, Mark.SHAM)
         treatment = (decision.treatment or "") * is_trial
-        name = _index(self.names, MarkName(kind, decision.name, treatment))
+        name = self._number(MarkName(kind, decision.name, treatment))
         detail = max(0, _index(self.details, treatment if is_trial else fate))
         return _MarkedDecision(decision, time_s, fate, (time_s, time_s, kind, name, detail))
 
@@ -197,6 +216,7 @@ class Marks(RowStore):
         command, time_s = control.command, control.time_s
         if command == "note":
             words = f"note: {control.text or ''}"
+            self.add_note(control, epoch)
         elif command in ("exclude", "include"):
             words = f"{command} {control.selection}"
         elif command == "disarm" and control.cause != "operator":
@@ -204,6 +224,10 @@ class Marks(RowStore):
         else:
             return
         self.remarks.append((epoch.end_s if time_s is None else time_s + epoch.offset_s, words))
+
+    def add_note(self, note: ControlHeader, epoch: AxisEpoch | None) -> None:
+        time_s = None if epoch is None or note.time_s is None else note.time_s + epoch.offset_s
+        self.notes.append(KeptNote(self.run, note.text or "", note.time_s, time_s))
 
     def spans(self, start_s: float, end_s: float, *kinds: Mark) -> Floats:
         """The set of intervals that marks of these kinds cover, between two times."""

@@ -104,6 +104,7 @@ class ChannelTrace:
             }
         heights = np.concatenate([uv, 1.3 * levels[-1], *(self._waveforms[t].ravel() for t in units), [0]])
         return sources, {
+            "end_s": end_s,
             "shown_s": shown_s,
             "lags_ms": [float(lags_ms[0]), float(lags_ms[-1])],
             "range": [-round_up(-np.nanmin(heights)), round_up(np.nanmax(heights))],

@@ -18,13 +18,14 @@ from synchroscope.measures._catalog import STANDARD
 
 _RATE_WINDOW_S = 30.0
 CHANNEL_STATES = ("ok", "flat", "saturated", "non-finite", "excluded")
+_PAST_S = 3.0  # Rates that are older are not those of the present.
 _SITE_PX = 2, 16  # The least and the greatest side of a site's square.
 
 
 class FiringRates(NamedTuple):
     """`channel_hz` is by train for a spike source. `n_active` trains spiked in `quiet_s` of observed time.
 
-    `poisson` has only the measures for which that reference holds.
+    `poisson` has only the measures for which that reference holds. `span_s` is on the rig's clock.
     """
 
     channel_hz: Floats
@@ -32,6 +33,7 @@ class FiringRates(NamedTuple):
     n_trains: int
     n_active: int
     quiet_s: float
+    span_s: tuple[float, float] = 0.0, 0.0
 
 
 class SpikeCounter:
@@ -44,6 +46,7 @@ class SpikeCounter:
         self._duration_s = (
             end_s - start_s - length_s(history.marks.spans(start_s, end_s, Mark.MISSED, Mark.BLANKED))
         )
+        self._span_s = start_s - self._epoch.offset_s, end_s - self._epoch.offset_s
         self._spikes: Iterator[Rows] = history.table("spikes").select(start_s, end_s)
         present = history.epoch_at(now_s)
         self._n_present = present.n_trains
@@ -65,7 +68,8 @@ class SpikeCounter:
         duration_s = max(self._duration_s, 1e-3)
         n_active = len({train for rows in self._recent for train in np.unique(rows["train"]).tolist()})
         poisson = self._poisson(by_train / duration_s)
-        return FiringRates(by_channel / duration_s, poisson, self._n_present, n_active, self._quiet_s)
+        channel_hz = by_channel / duration_s
+        return FiringRates(channel_hz, poisson, self._n_present, n_active, self._quiet_s, self._span_s)
 
     def _poisson(self, train_hz: Floats) -> dict[str, float]:
         epoch = self._epoch
@@ -96,7 +100,9 @@ class Channels:
 
     def __init__(self, history: PageHistory, epoch: AxisEpoch, rates: FiringRates, chosen: int) -> None:
         self._epoch, self._rates_hz = epoch, rates.channel_hz
+        self._span_s = rates.span_s
         n, status = len(rates.channel_hz), history.status
+        self._is_past = epoch is not history.epochs[-1] or rates.span_s[1] < (status.until_s or 0) - _PAST_S
         own = history.channels if epoch.facts.n_channels else None
         self._shown = np.intersect1d(np.arange(n), own) if own else np.arange(n)
         noise, states = np.array(status.noise_uv, float), np.array(status.channel_states, float)
@@ -105,14 +111,17 @@ class Channels:
         self._chosen = [chosen] if chosen < n and epoch.facts.n_channels else []
 
     def summary(self) -> Parts:
-        """Of the chosen channel."""
+        """Of the chosen channel, and the time of all. Noise and faults are known only as they were last."""
         words, names = [], self._epoch.facts.channel_names or ()
+        span = "Rates of {:.0f}\N{EN DASH}{:.0f} s".format(*self._span_s)
+        span += "; latest noise and faults" * (self._is_past and bool(self._epoch.facts.n_channels))
         for chosen in self._chosen:
             noise, state = self._noise[chosen], int(self._states[chosen])
             words += [*names[chosen : chosen + 1], f"{self._rates_hz[chosen]:.1f} Hz"]
             words += [f"noise {noise:.3g} {_unit_of(self._epoch)}"] if np.isfinite(noise) else []
             words += [CHANNEL_STATES[state]] if state else []
-        return {"channel": {"summary": " · ".join(words), "unit": _unit_of(self._epoch)}}
+        summary = {"summary": " · ".join(words), "chosen": self._chosen, "span": span}
+        return {"channel": summary | {"unit": _unit_of(self._epoch)}}
 
     def bars(self) -> Parts:
         """Mirrored, each on its own scale: rate upwards to 1, noise downwards to -1."""

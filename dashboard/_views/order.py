@@ -1,5 +1,6 @@
 """The order of the raster's rows: by number, by depth, or by the trains' lags within population events."""
 
+import math
 import time
 from bisect import bisect_right
 from collections import deque
@@ -12,6 +13,7 @@ from synchroscope.dashboard._data.epoch import AxisEpoch, as_positions
 from synchroscope.dashboard._data.history import PageHistory, Renumbering
 from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.row_store import SPIKES, Rows
+from synchroscope.dashboard._data.runs import run_span_s
 from synchroscope.dashboard._views.pairs import Background
 from synchroscope.dashboard._views.protocol import TabSettings
 from synchroscope.dashboard._views.wording import count, duration
@@ -52,10 +54,11 @@ def order_caption(
 
 
 class _Question(NamedTuple):
-    """`trains` are numbers among `labels`."""
+    """`trains` are numbers among `labels`. Another run's trains can have the same labels."""
 
     labels: tuple[str, ...]
     trains: list[int]
+    run_s: tuple[float, float]
 
 
 class _Answer(NamedTuple):
@@ -77,6 +80,7 @@ class _Search:
         first = max(0, min(bisect_right(starts_s, end_s) - _MOST_BLOCKS // 2, len(starts_s) - _MOST_BLOCKS))
         from_s, to_s = starts_s[first], [*starts_s, history.end_s][: first + _MOST_BLOCKS + 1][-1]
         self._question, self._span_s = question, (min(from_s, end_s), max(to_s, end_s))
+        from_s, to_s = max(from_s, question.run_s[0]), min(to_s, math.nextafter(question.run_s[1], -math.inf))
         known = set(labels)  # Sorted units have nothing in common with the channels before them.
         epochs = [own for own in history.epochs_between(from_s, to_s) if not known.isdisjoint(own.labels)]
         self._epochs_s = np.clip([(own.start_s, own.frontier_s("spikes")) for own in epochs], from_s, to_s)
@@ -91,7 +95,7 @@ class _Search:
         return _Answer(self._question, self._span_s, stale_s, ordered, caption)
 
     def _leaders(self, rows: Rows) -> tuple[list[int], str]:
-        (labels, trains), seen_s = self._question, complement(union(self._unseen_s))
+        (labels, trains, _), seen_s = self._question, complement(union(self._unseen_s))
         place_of = np.full(len(labels) + 1, -1)
         place_of[trains] = np.arange(len(trains))
         places = place_of.take(rows["train"], mode="clip")
@@ -116,7 +120,7 @@ class Leaders:
     """Finds orders for all tabs, one at a time, and keeps the latest few."""
 
     def __init__(self, history: PageHistory) -> None:
-        self._history = history
+        self.history = history
         self._background = Background[_Answer]()
         self._answers: deque[_Answer] = deque(maxlen=_MOST_KEPT)
 
@@ -130,7 +134,7 @@ class Leaders:
             if own.question == question and (is_fresh or own.span_s[0] <= end_s <= own.span_s[1]):
                 return own
         if is_idle:
-            self._background.start(_Search(self._history, question, end_s))
+            self._background.start(_Search(self.history, question, end_s))
         return None
 
 
@@ -148,7 +152,8 @@ class TrainOrder:
         if self._shown is None or self._shown[0] is not epoch or self._shown[1:] != (subset, settings.order):
             self._shown = epoch, subset, settings.order
             trains = by_depth(epoch, subset) if settings.order == "depth" else epoch.trains(subset)
-            question = _Question(epoch.labels, trains) if settings.order == "leaders" else None
+            run_s = run_span_s(self._leaders.history, epoch.start_s)
+            question = _Question(epoch.labels, trains, run_s) if settings.order == "leaders" else None
             if question is None or question != self._question:
                 self._question, self._trains, self.note = question, trains, "Computing…" if question else ""
         return self._trains

@@ -11,6 +11,7 @@ from synchroscope.dashboard._data.feed import MAX_TRACES, Feed, LiveFeed
 from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._data.marks import Mark, MarkName
 from synchroscope.dashboard._data.pixel_columns import Columns, integrate, mean_of
+from synchroscope.dashboard._data.runs import run_span_s
 from synchroscope.dashboard._data.trace import blank_sources
 from synchroscope.dashboard._views.chance import pooled, windows_in
 from synchroscope.dashboard._views.channels import Channels, FiringRates, SpikeCounter
@@ -83,6 +84,7 @@ class Panels:
             return {}
         sources, facts = feed.traces[self._watched].draw(settings.trace_px)
         absent = "Waiting for the trace…" if settings.end_s is None else "Go live to see this channel"
+        absent = absent if feed.life == "live" else "No trace: no voltage is coming"
         return as_parts(sources) | {"trace": facts or {"absent": absent}}
 
     def pairs(
@@ -114,14 +116,15 @@ class Panels:
         }
 
     def average(self, settings: TabSettings, subset: str) -> Parts:
-        if not (names := self._history.marks.names):
+        """Of the latest run only, since the one before may have been of other cells."""
+        names, offered = self._history.marks.names, sorted(self._history.marks.names_in_run)
+        if not offered:
             return {"average": {"choices": [], "absent": "No trigger or TTL event yet"}}
         name = settings.average_around
-        if name is None or name >= len(names):
-            name = min(range(len(names)), key=lambda i: list(_ALIGNMENTS).index(names[i].kind))
-        alignment = Alignment(
-            name, settings.average_measure, subset, settings.average_half_s, settings.average_since_s
-        )
+        if name is None or name not in offered:
+            name = min(offered, key=lambda i: list(_ALIGNMENTS).index(names[i].kind))
+        since_s = max(settings.average_since_s, run_span_s(self._history)[0])
+        alignment = Alignment(name, settings.average_measure, subset, settings.average_half_s, since_s)
         if self._average is None or self._average.alignment != alignment:
             self._average = Average(self._history, alignment)
         self._average.catch_up(_AVERAGE_BUDGET_S)
@@ -138,10 +141,11 @@ class Panels:
         }
         return as_parts(sources, ranges) | {
             "average": {
-                "choices": list(map(_alignment_title, names)),
+                "choices": [(number, _alignment_title(names[number])) for number in offered],
                 "chosen": alignment.name,
                 "measure": alignment.measure,
                 "n_trials": self._average.n_trials,
+                "last_s": self._average.last_s,
                 "lines": ["grey line: chance"] * len(chance) + ["dashed: Poisson"] * len(poisson),
                 "absent": "" if self._average.n_trials else "Waiting for a whole trial…",
             },
@@ -185,6 +189,8 @@ class Average:
     def __init__(self, history: PageHistory, alignment: Alignment) -> None:
         self.alignment = alignment
         self.n_trials = 0
+        self.last_s = math.nan
+        """The rig's time of the trial that was counted last."""
         self._history = history
         self._lags_s = np.linspace(-alignment.half_s, alignment.half_s, N_BINS + 1)
         # Of the trials' values in each bin: count, sum, sum of squares.
@@ -208,6 +214,7 @@ class Average:
                 trial = mean_of(sum(parts, np.zeros((2, N_BINS))))
                 self._moments += np.nan_to_num([np.isfinite(trial), trial, trial**2])
                 self.n_trials += 1
+                self.last_s = time_s - history.epoch_at(time_s).offset_s
             if time.monotonic() > deadline_s:
                 final_s = time_s
                 break

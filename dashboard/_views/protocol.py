@@ -98,12 +98,12 @@ class Disarm(_InWell, tag="disarm"):
 
 class SetLevel(_InWell, tag="set_level"):
     name: str
-    level: Number
+    level: float
     is_confirmed: bool = False
 
 
 class SetThreshold(_Asked, tag="set_threshold"):
-    threshold: Number
+    threshold: float
     is_confirmed: bool = False
 
 

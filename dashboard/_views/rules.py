@@ -15,7 +15,8 @@ from synchroscope.stream._wire.stimuli import FATES, STIMULATED, UNREPORTED
 class RuleRow(NamedTuple):
     """`condition` precedes the level and its `unit`. Each of `tallies` and `gates` is words and a tone.
 
-    `wells` says in how many a rule is armed, where that is only in some.
+    `wells` says in how many a rule is armed, where that is only in some. The first `n_paces` of the
+    tallies are rates, which hold only while the engine runs.
     """
 
     name: str
@@ -28,6 +29,7 @@ class RuleRow(NamedTuple):
     gate_fault: str = ""
     unit: str = ""
     wells: str = ""
+    n_paces: int = 0
 
 
 def rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
@@ -44,10 +46,12 @@ def rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
                 condition=_condition(rule), level=rule.level, unit=rule.unit or "", gates=gates
             )
         if rule and is_live:
+            pace = _pace(rule, history)
             row = row._replace(
                 is_armed=rule.armed,
                 state=state_of(rule),
-                tallies=_pace(rule, history) + tallies,
+                tallies=pace + tallies,
+                n_paces=len(pace),
                 gate_fault=rule.gate_fault or "",
             )
         rows.append(row)
@@ -57,7 +61,6 @@ def rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
 def plate_rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
     """Each rule over all wells. Its levels are only shown, since one number would replace each well's own."""
     rows, wells = [], history.status.well_states.values()
-    paces = {rule.name: _pace(rule, history) for rule in history.status.rules}
     for row in rule_rows(history, is_live):
         states = [well.rules[row.name] for well in wells if row.name in well.rules]
         stated = [own.level for own in states] or [row.level]
@@ -69,7 +72,8 @@ def plate_rule_rows(history: PageHistory, is_live: bool) -> list[RuleRow]:
                 condition=f"{row.condition} {span} {row.unit}".strip(),
                 level=None,
                 unit="",
-                tallies=[own for own in row.tallies if own not in paces.get(row.name, ())],
+                tallies=row.tallies[row.n_paces :],
+                n_paces=0,
                 wells=f"in {n_armed} of {len(states)} wells" * (is_live and 0 < n_armed < len(states)),
             )
         )

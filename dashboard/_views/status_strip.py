@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import PureWindowsPath  # Splits the paths of either kind of engine.
 from typing import Literal, NamedTuple
 
-from synchroscope.dashboard._data.feed import Feed, LiveFeed, RecordedFeed
+from synchroscope.dashboard._data.feed import Feed, Life, LiveFeed, RecordedFeed
 from synchroscope.dashboard._data.history import NO_STATUS, PageHistory
 from synchroscope.dashboard._data.marks import Marks
 from synchroscope.dashboard._views.channels import CHANNEL_STATES, FiringRates
@@ -23,10 +23,15 @@ _DISARM_CAUSES = {
     "condition": "A rule's own condition failed",
     "detector": "The detector failed",
 }
-_LOST_AFTER_S = 2.5  # Five status messages in a row.
+_ENDINGS = {
+    "stopped": "The engine was told to stop.",
+    "finished": "The engine's source has ended.",
+    "failed": "The engine ended on an error, which its terminal names.",
+}
+_ARM_AGAIN = " Check the set-up, then arm again."
 _SLOW_LAG_S = 0.1
 _HIGH_LOAD = 0.8
-Tone = Literal["good", "plain", "warning", "trouble", "armed"]
+Tone = Literal["good", "plain", "warning", "trouble", "armed", "ended"]
 
 
 class Banner(NamedTuple):
@@ -55,6 +60,7 @@ class Strip(NamedTuple):
     alarm: str = ""
     notes: tuple[str, ...] = ()
     banners: tuple[Banner, ...] = ()
+    life: Life = "saved"
 
 
 def strip(
@@ -63,26 +69,32 @@ def strip(
     """Of one well's `history`, or else the feed's. A whole plate has `wells` in place of its trains."""
     history = history or feed.history
     if isinstance(feed, LiveFeed):
-        return _live(feed, history, wells or _trains(history, rates))
+        return _live(feed, history, wells or _trains(history, rates))._replace(life=feed.life)
     return _recorded(feed, history, wells or Tile("Trains", f"{history.most_trains:,}"))
 
 
 def _live(feed: LiveFeed, history: PageHistory, trains: Tile) -> Strip:
     """The banners are always those of the whole plate."""
-    whole, quiet_s = feed.history.status, feed.quiet_s
+    whole, life = feed.history.status, feed.life
     status = whole if history.status is NO_STATUS else history.status
     titles = (trains.title, "Lag behind the rig", "Gaps and drops", "Recording", "Triggers")
     unknown = [Tile(title, UNKNOWN) for title in titles]
-    if quiet_s is None or status is NO_STATUS:
+    if life == "absent":
         alarm = f"No engine at {feed.address} yet.\nStart one with: synchroscope run CONFIG"
         return Strip(Tile("Engine", "NO ENGINE", feed.address, "warning"), unknown, alarm)
-    if quiet_s > _LOST_AFTER_S:
-        alarm = f"Nothing from the engine for {quiet_s:.0f} s.\nThe plots are frozen; this is not silence."
+    if life == "lost":
+        alarm = (
+            "The engine has crashed. Or it is stalled or out of reach, and may still be armed.\n"
+            "It did not say that it stopped. The plots are frozen; this is not silence."
+        )
         unknown[-1] = Tile("Triggers", "Unknown", f"last seen: {_triggers(whole).value.lower()}", "warning")
-        return Strip(Tile("Engine", "ENGINE LOST", feed.address, "trouble"), unknown, alarm)
-    is_flowing = status.state in ("running", "behind")
+        detail = feed.address + ("" if whole.until_s is None else f"\nlast heard at {whole.until_s:.0f} s")
+        return Strip(Tile("Engine", "ENGINE LOST", detail, "trouble"), unknown, alarm)
+    loud = _banners(whole, feed.history.marks)
+    if life == "stopped":
+        return _stopped(feed, status, loud)
     tiles = [
-        *((trains, _lag(status)) if is_flowing else unknown[:2]),
+        *((trains, _lag(status)) if life == "live" else unknown[:2]),
         _losses(status, feed.lost),
         _recorder(status),
         *_block(status),
@@ -100,15 +112,25 @@ def _live(feed: LiveFeed, history: PageHistory, trains: Tile) -> Strip:
     headline, tone, alarm = states.get(status.state, waiting)
     if history.well and not history.epochs and not alarm:
         alarm = f"The data has no train of well {history.well}."
-    loud = _banners(whole, feed.history.marks)
-    notes = [text for text in status.warnings if not any(b.repeats(text) for b in loud)]
-    return Strip(
-        Tile("Engine", headline, source, tone),
-        tiles,
-        alarm,
-        tuple(map(feed.history.notices.dated, notes[::-1])),
-        loud,
-    )
+    return Strip(Tile("Engine", headline, source, tone), tiles, alarm, _warnings(feed, status, loud), loud)
+
+
+def _warnings(feed: LiveFeed, status: Status, loud: tuple[Banner, ...]) -> tuple[str, ...]:
+    texts = [text for text in status.warnings if not any(banner.repeats(text) for banner in loud)]
+    return tuple(map(feed.history.notices.dated, texts[::-1]))
+
+
+def _stopped(feed: LiveFeed, status: Status, loud: tuple[Banner, ...]) -> Strip:
+    """The tiles sum up the whole run. What the banners said is no longer a call to act, so it is listed."""
+    whole, has_failed = feed.history.status, status.ended == "failed"
+    end = "before any data" if whole.until_s is None else f"at {whole.until_s:.1f} s"
+    state = Tile("Engine", "STOPPED", f"on an error, {end}" if has_failed else end, "ended")
+    fired = f"{sum(rule.fired for rule in whole.rules):,} fired in all"
+    tiles = [_losses(whole, feed.lost), _recorder(whole), Tile("Triggers", "Nothing is armed", fired)]
+    alarm = f"Stopped; nothing is armed.\n{_ENDINGS.get(status.ended or '', '')}"
+    last = tuple(f"At the end, {own.headline}: {own.text.removesuffix(_ARM_AGAIN)}" for own in loud)
+    notes = last + _warnings(feed, status, loud)
+    return Strip(state._replace(tone="warning") if has_failed else state, tiles, alarm, notes)
 
 
 def _recorded(feed: RecordedFeed, history: PageHistory, trains: Tile) -> Strip:
@@ -139,11 +161,7 @@ def _banners(status: Status, marks: Marks) -> tuple[Banner, ...]:
         reason = _DISARM_CAUSES.get(cause, f"The engine disarmed itself ({cause})")
         if 0 < len(names := [name for name in causes if causes[name] == cause]) < len(causes):
             reason = f"In {wells(names)}: {reason[0].lower()}{reason[1:]} there"
-        found.append(
-            Banner(
-                "TRIPPED" if cause == "trip" else "DISARMED", f"{reason}. Check the set-up, then arm again."
-            )
-        )
+        found.append(Banner("TRIPPED" if cause == "trip" else "DISARMED", f"{reason}.{_ARM_AGAIN}"))
     problems = {name: sink.problem for name, sink in status.sinks.items() if sink.problem}
     if RECORD_SINK in problems:
         found.append(Banner("RECORDING FAILS", problems.pop(RECORD_SINK)))
@@ -197,6 +215,10 @@ def _losses(status: Status, n_missed: int) -> Tile:
 def _recorder(status: Status) -> Tile:
     if (sink := status.sinks.get(RECORD_SINK)) is None:
         return Tile("Recording", "Off", "nothing is saved")
+    if status.ended and (sink.problem or sink.dropped):
+        return Tile("Recording", "Incomplete", PureWindowsPath(sink.target).name, "trouble")
+    if status.ended:
+        return Tile("Recording", "Saved", PureWindowsPath(sink.target).name)
     if sink.problem:
         return Tile("Recording", "FAILING", "results are being lost", "trouble")
     if sink.dropped:

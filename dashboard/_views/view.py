@@ -5,10 +5,12 @@ import math
 import time
 from collections.abc import Callable, Iterator
 
+from synchroscope.dashboard._data.control import basis_of
 from synchroscope.dashboard._data.epoch import AxisEpoch, topic_of
 from synchroscope.dashboard._data.feed import Feed, LiveFeed, RecordedFeed
 from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._data.pixel_columns import Columns
+from synchroscope.dashboard._data.runs import run_span_s
 from synchroscope.dashboard._plots.time_plots import CHOSEN, raster_range
 from synchroscope.dashboard._views.annotations import (
     annotations,
@@ -18,6 +20,7 @@ from synchroscope.dashboard._views.annotations import (
 )
 from synchroscope.dashboard._views.captions import CurveChoice, choices, curves, reading
 from synchroscope.dashboard._views.health import health_table
+from synchroscope.dashboard._views.notes import note_rows
 from synchroscope.dashboard._views.order import Leaders, TrainOrder
 from synchroscope.dashboard._views.pairs import SharedPollers
 from synchroscope.dashboard._views.panels import Panels
@@ -174,7 +177,8 @@ class TabView:
             "trace": lambda: panels.trace(settings, epoch),
             "channels": lambda: panels.channels(settings, epoch),
             "health": lambda: health_table(
-                self._history.health.at(end_s, epoch), "health" in settings.panels
+                self._history.health.at(end_s, epoch, run_span_s(self._history, end_s)[0]),
+                "health" in settings.panels,
             ),
             "pairs": lambda: panels.pairs(settings, epoch, subset, trains, still_at_s),
             "average": lambda: panels.average(settings, subset),
@@ -192,11 +196,15 @@ class TabView:
 
 
 def engine_parts(feed: Feed, history: PageHistory) -> Parts:
+    notes = note_rows(feed.history, history)
     if not isinstance(feed, LiveFeed):
-        return {"has_missed": history.marks.has_missed}
+        return {"has_missed": history.marks.has_missed, "note_list": notes}
     status, calibration = history.status, feed.calibration.state
     units = (f"unit:{name}" for name in status.excluded_units or ())
     return {
+        "note_list": notes,
+        "run": status.run,
+        "basis": hash(repr(basis_of(feed.history.status, history.well))),
         "engine": {
             "threshold": status.threshold,
             "threshold_unit": status.threshold_unit,

@@ -1,13 +1,16 @@
 // The controls that change the engine as a whole, and the engine's answers.
 
-import {byId, isLive, setText} from "./dom.js"
+import {Dialog} from "./dialog.js"
+import {byId, isLive, main, setText} from "./dom.js"
 import {Field} from "./field.js"
 
 const REPLY_FOR_MS = {accepted: 3000, warned: 16000, refused: 16000}
+const LONGEST_TEXT = 8000 // A far longer request would make the dashboard close the connection.
 
 export class EnginePanel {
   constructor(send) {
     this.send = send
+    this.question = new Dialog(byId("question"), byId("question-cancel"))
     if (!isLive) return
     this.threshold = new Field(byId("threshold-form"), (threshold) => send({type: "set_threshold", threshold}))
     byId("disarm-all").onclick = () => send({type: "disarm", well: null})
@@ -18,30 +21,72 @@ export class EnginePanel {
       event.preventDefault()
       this.sendTyped("note", (text) => ({type: "note", text}))
     }
-    byId("question-cancel").onclick = () => (byId("question").hidden = true)
+    // A double click asks once. But no click on Disarm is ever passed over, and Arm's second is its Cancel.
+    main.addEventListener("click", (event) => {
+      if (event.detail < 2 || !event.target.matches(".engine button:not(.arm, .disarm, #disarm-all)")) return
+      event.preventDefault()
+      event.stopPropagation()
+    }, {capture: true})
   }
 
   /** The field keeps its text until the engine has accepted it, so that a refused note is not lost. */
   sendTyped(id, request) {
-    if (!byId(id).reportValidity()) return
-    this.typed = {input: byId(id), text: byId(id).value, type: request("").type}
-    this.send(request(byId(id).value))
+    const [input, text, {type}] = [byId(id), byId(id).value, request("")]
+    if (!input.reportValidity() || (this.isWaiting && this.typed.text === text && this.typed.type === type)) return
+    if (text.length > LONGEST_TEXT) return this.reply({ok: false, text: "Not sent: the text is too long"})
+    this.typed = {input, text, type}
+    this.isWaiting = true
+    this.send(request(text))
   }
 
   /** A question was about the place that has been left. */
   place() {
-    byId("question").hidden = true
+    this.question.close()
+  }
+
+  /** It was also about these trains, at this threshold. */
+  basis() {
+    if (this.question.isOpen) this.reply({ok: false, text: "Not set: the trains or the threshold changed meanwhile"})
+    this.question.close()
+  }
+
+  run() {
+    this.question.close()
+    this.threshold.reset()
+    setText(byId("reply"), "")
+  }
+
+  life(life) {
+    this.state = life
+    this.isWaiting = false
+    if (!life.hasEngine) {
+      this.question.close()
+      this.threshold?.reset()
+      if (byId("reply").className === "accepted") setText(byId("reply"), "")
+    }
+    this.offer()
   }
 
   refusal(reason) {
+    this.isRefused = !isLive || Boolean(reason)
     byId("refusal").hidden = !(isLive && reason)
     setText(byId("refusal"), reason)
-    for (const controls of document.querySelectorAll("fieldset.engine")) controls.disabled = !isLive || Boolean(reason)
+    this.offer()
+  }
+
+  /** Disarm all stays on offer while it may yet arrive, as it does at an engine that has only stalled. */
+  offer() {
+    const {name, isConnected, hasEngine} = this.state ?? {}
+    for (const controls of document.querySelectorAll("fieldset.engine")) {
+      const mayArrive = controls.id === "last-resort" && isConnected && ["lost", "cut-off"].includes(name)
+      controls.disabled = (this.isRefused ?? true) || !(hasEngine || mayArrive)
+    }
   }
 
   reply(reply) {
     if (!reply) return
-    if (reply.unconfirmed) return this.ask(reply.text, reply.unconfirmed)
+    this.isWaiting = false
+    if (reply.unconfirmed) return this.state?.hasEngine && this.ask(reply.text, reply.unconfirmed)
     if (reply.ok && reply.to === this.typed?.type && this.typed.input.value === this.typed.text) this.typed.input.value = ""
     const line = byId("reply")
     setText(line, reply.text)
@@ -50,13 +95,12 @@ export class EnginePanel {
     this.replyTimer = setTimeout(() => setText(line, ""), REPLY_FOR_MS[line.className])
   }
 
-  /** Not a modal dialog, which would stand between the user and Disarm. */
   ask(warning, request) {
     setText(byId("question-text"), warning)
     setText(byId("question-confirm"), `Set ${request.level ?? `${request.threshold} ${byId("threshold-unit").textContent}`} anyway`)
-    byId("question").hidden = false
+    this.question.open()
     byId("question-confirm").onclick = () => {
-      byId("question").hidden = true
+      this.question.close()
       this.send({...request, is_confirmed: true})
     }
   }

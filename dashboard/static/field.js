@@ -16,7 +16,7 @@ export class Field {
     }
     form.onsubmit = (event) => {
       event.preventDefault()
-      send(this.input.valueAsNumber)
+      if (this.isTyped) send(this.input.valueAsNumber) // A second press would send the old value back.
       this.reset()
     }
   }

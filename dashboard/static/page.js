@@ -3,6 +3,8 @@
 import {Captions} from "./captions.js"
 import {isLive} from "./dom.js"
 import {EnginePanel} from "./engine.js"
+import {Life} from "./life.js"
+import {NoteList} from "./notes.js"
 import {PlatePanel} from "./plate.js"
 import {Plots, unpack} from "./plots.js"
 import {RowNames} from "./rows.js"
@@ -17,8 +19,7 @@ const DRIFT_S = 0.01 // How far each frame may set the clock back.
 const SILENCE_MS = 5000 // The server sends something every second.
 
 const plots = await Plots.whenReady()
-let socket, watchdog, lastStrip
-let isCutOff = false
+let socket, watchdog
 let clockOffset = LONG_AGO_S // From this page's clock to the process's, at least. A command expires by it.
 
 const seconds = () => performance.now() / 1000
@@ -34,26 +35,22 @@ const sendHere = (request) => send({well: plate.well, ...request})
 const engine = new EnginePanel(sendHere)
 const view = new ViewPanel(send)
 const plate = new PlatePanel(view)
-const strip = new Strip()
 new RowNames(plots.models)
-const panels = [plate, strip, engine, new RulesPanel(sendHere), view, new Captions(plots, view), new SidePanels(plots, view)]
+const panels = [plate, new Strip(), engine, new RulesPanel(sendHere), view, new NoteList(view), new Captions(plots, view), new SidePanels(plots, view)]
+const tell = (name, part) => panels.forEach((panel) => panel[name]?.(part))
+const life = new Life(tell)
 
 /** A part is a Bokeh model's new content, or the argument of the panels' methods of its name. */
 async function draw(parts) {
   for (const [name, part] of Object.entries(parts)) {
     if (name.startsWith("source:")) plots.setSource(name, part)
     else if (name.startsWith("range:")) plots.setRange(name, part)
-    else for (const panel of panels) panel[name]?.(part)
+    else if (name !== "strip") tell(name, part)
   }
+  life.heard(parts)
   await plots.painted()
   document.dispatchEvent(new CustomEvent("drawn", {detail: parts}))
   for (const name of Object.keys(parts)) delete parts[name] // Only a full collection frees what an event holds.
-}
-
-function showCutOff() {
-  isCutOff = true
-  const alarm = "This page has lost the dashboard's process. The plots are frozen; the engine may still be armed."
-  strip.strip([["Dashboard", "PAGE CUT OFF", location.host, "trouble"], [], alarm, [], []])
 }
 
 function connect() {
@@ -63,10 +60,12 @@ function connect() {
   socket.binaryType = "arraybuffer"
   socket.onopen = () => {
     clockOffset = LONG_AGO_S
+    life.opened()
     view.rejoin()
   }
   socket.onclose = () => {
-    showCutOff()
+    clearTimeout(watchdog)
+    life.unheard(false)
     setTimeout(connect, RETRY_MS)
   }
   socket.onmessage = async ({data}) => {
@@ -74,12 +73,10 @@ function connect() {
     const parts = unpack(data.transfer?.() ?? data) // Out of the event, for the same reason.
     clockOffset = Math.max(clockOffset - DRIFT_S, parts.clock_s - seconds())
     if (parts.is_live === !isLive) return location.reload() // Another dashboard has taken the port.
-    if (isCutOff && !parts.strip) strip.strip(lastStrip)
-    isCutOff = false
-    lastStrip = parts.strip ?? lastStrip
     await draw(parts)
     send({type: "drawn"})
-    if (isLive) watchdog = setTimeout(showCutOff, SILENCE_MS)
+    clearTimeout(watchdog)
+    if (isLive && socket.readyState === WebSocket.OPEN) watchdog = setTimeout(() => life.unheard(true), SILENCE_MS)
   }
 }
 

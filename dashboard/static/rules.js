@@ -1,5 +1,6 @@
 // The trigger rules, and finding their levels from the run so far.
 
+import {closeOnEscape, Dialog} from "./dialog.js"
 import {byId, fill, fillMarked, fillText, fromTemplate, isLive, setText} from "./dom.js"
 import {Field} from "./field.js"
 
@@ -11,40 +12,68 @@ export class RulesPanel {
   constructor(send) {
     this.send = send
     if (!isLive) return
-    byId("calibrate").onclick = () => (byId("calibration").hidden = !byId("calibration").hidden)
-    byId("calibration-close").onclick = () => (byId("calibration").hidden = true)
+    this.dialog = new Dialog(byId("calibration"), byId("calibration-close"))
+    byId("calibrate").onclick = () => this.dialog.toggle()
     byId("calibration-form").onsubmit = (event) => {
       event.preventDefault()
-      send({type: "calibrate", chance_per_minute: byId("budget").valueAsNumber})
+      if (byId("find-levels").ariaDisabled !== "true") send({type: "calibrate", chance_per_minute: byId("budget").valueAsNumber})
     }
   }
 
   /** Nothing that was typed or offered for one well may be sent to another. */
   place({is_plate, well}) {
     const scope = well !== null ? ` in well ${well}` : is_plate ? " in all wells" : ""
-    if (scope !== this.scope) byId("rules").replaceChildren()
+    if (scope !== this.scope) {
+      this.rows = null
+      byId("rules").replaceChildren()
+      this.dialog?.close()
+    }
     setText(byId("rules-title"), `Triggers${(this.scope = scope)}`)
     this.armLabel = is_plate && well === null ? "Arm all…" : "Arm…"
   }
 
+  /** Nor may it be sent to another run. */
+  run() {
+    for (const row of byId("rules").children) {
+      row.offer(false)
+      row.level.reset()
+    }
+  }
+
+  life({name, hasEngine}) {
+    this.isOver = isLive && !hasEngine
+    this.isStopped = name === "stopped"
+    if (this.isOver) {
+      this.run()
+      this.dialog.close()
+    }
+    if (this.rows) this.rules(this.rows)
+  }
+
+  /** With no engine, a rule has only what it was last seen as, and no rate. */
   rules(rules) {
-    fill(byId("rules"), rules, () => this.newRule(), (row, [name, isArmed, state, condition, level, tallies, gates, gateFault, unit, wells]) => {
+    this.rows = rules
+    const {isOver, isStopped} = this
+    fill(byId("rules"), rules, () => this.newRule(), (row, [name, isArmed, state, condition, level, tallies, gates, gateFault, unit, wells, nPaces]) => {
+      const hadFocus = row.querySelector(".switch").contains(document.activeElement)
       if (row.dataset.name !== name) row.level.reset()
       const canArm = !isArmed || Boolean(wells)
       if (row.dataset.name !== name || !canArm) row.offer(false)
       row.dataset.name = name
-      row.className = `rule ${state}`
+      row.className = `rule ${isOver ? "" : state}`
       setText(row.querySelector("strong"), name)
-      setText(row.querySelector(".state"), [STATES[state] ?? state, wells].filter(Boolean).join(" "))
+      const words = [isOver && "last seen", STATES[state] ?? state, wells].filter(Boolean).join(" ")
+      setText(row.querySelector(".state"), isStopped ? "stopped" : words)
       setText(row.querySelector("label span"), condition)
       setText(row.querySelector(".unit"), unit)
       row.level.follow(level)
       row.querySelector("form").classList.toggle("no-level", level === null)
-      fillMarked(row.querySelector(".gates"), "span", gates)
-      setText(row.querySelector(".gate-fault"), gateFault && `Cannot fire: ${gateFault}`)
-      fillMarked(row.querySelector(".tallies"), "span", tallies)
-      row.querySelector(".arm").hidden = !canArm
-      row.querySelector(".disarm").hidden = !isArmed
+      fillMarked(row.querySelector(".gates"), "span", isOver ? gates.map(([gate]) => [gate, ""]) : gates)
+      setText(row.querySelector(".gate-fault"), gateFault && !isOver ? `Cannot fire: ${gateFault}` : "")
+      fillMarked(row.querySelector(".tallies"), "span", tallies.slice(isOver ? nPaces : 0))
+      row.querySelector(".arm").hidden = !canArm || Boolean(isOver)
+      row.querySelector(".disarm").hidden = !isArmed || Boolean(isOver)
+      if (hadFocus && document.activeElement.hidden) row.querySelector(".switch button:not([hidden])")?.focus()
     })
     byId("no-rules").hidden = rules.length > 0
     // Disarming never waits for the page to learn that a rule is armed.
@@ -54,13 +83,16 @@ export class RulesPanel {
   /** Arming takes two clicks in two places, so that a double click cannot do it. */
   newRule() {
     const row = fromTemplate("rule")
-    const [confirm, arm, disarm] = row.querySelectorAll(".switch button")
+    const [arm, confirm, disarm] = row.querySelectorAll(".switch button")
     let timer
+    const cancel = () => row.offer(false)
     row.offer = (isOffered) => {
+      if (!isOffered && document.activeElement === confirm) arm.focus()
+      closeOnEscape(cancel, isOffered)
       confirm.hidden = !isOffered
       setText(arm, isOffered ? "Cancel" : this.armLabel)
       clearTimeout(timer)
-      if (isOffered) timer = setTimeout(() => row.offer(false), CONFIRM_FOR_MS)
+      if (isOffered) timer = setTimeout(cancel, CONFIRM_FOR_MS)
     }
     arm.onclick = () => row.offer(confirm.hidden)
     confirm.onclick = () => {
@@ -75,7 +107,7 @@ export class RulesPanel {
   calibration(state) {
     const {budget, rules, problem, notes = []} = state ?? {}
     const isRunning = Boolean(state && !rules && !problem)
-    byId("find-levels").disabled = isRunning
+    byId("find-levels").ariaDisabled = isRunning // So that it keeps the focus.
     byId("levels").hidden = !rules
     const progress = isRunning ? "Going through the run so far…" : rules ? `For at most ${budget} a minute by chance:` : ""
     setText(byId("calibration-state"), progress)

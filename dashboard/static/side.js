@@ -2,6 +2,9 @@
 
 import {byId, constants, fill, fillMarked, fillOptions, fixed, main, setAbsent, setText} from "./dom.js"
 
+const ELSEWHERE_S = 1
+const PLOTS = ["channels", "probe", "health", "trace", "waveforms", "pairs", "average"]
+
 /** Names, each in the colour of its place. */
 function fillKey(parent, names) {
   fill(parent, names, () => document.createElement("span"), (span, name, i) => {
@@ -16,6 +19,14 @@ export class SidePanels {
     this.view = view
   }
 
+  /** With no dashboard, a panel that was out of sight has nothing, or something from long ago. */
+  life({isConnected}) {
+    this.labelTrace()
+    if (isConnected) return
+    const shown = this.view.settings.panels.flatMap((name) => (name === "trace" ? [name, "waveforms"] : name))
+    this.cover("Not in sight when the dashboard ended", PLOTS.filter((name) => !shown.includes(name)))
+  }
+
   /** Until their parts come, the panels would show another well. */
   place() {
     this.cover("Computing…")
@@ -25,13 +36,15 @@ export class SidePanels {
     if (!this.view.extent) this.cover("No data yet")
   }
 
-  cover(reason) {
-    for (const plot of ["channels", "probe", "health", "trace", "waveforms", "pairs", "average"]) setAbsent(plot, reason)
+  cover(reason, plots = PLOTS) {
+    for (const plot of plots) setAbsent(plot, reason)
   }
 
-  channel({summary, unit}) {
+  channel({summary, chosen, span, unit}) {
     this.plots.models.get("trace").left[0].axis_label = unit
     setText(byId("channel-summary"), summary)
+    for (const line of document.querySelectorAll(".chosen-channel")) setText(line, summary && `Channel ${chosen}: ${summary}`)
+    for (const line of document.querySelectorAll(".rates-span")) setText(line, span)
   }
 
   channels({has_noise}) {
@@ -53,14 +66,30 @@ export class SidePanels {
     fill(byId("health-rows"), rows, () => document.createElement("tr"), (row, cells) => fillMarked(row, "td", cells))
   }
 
-  trace({absent, shown_s, lags_ms, range, units = []}) {
+  trace({absent, end_s, shown_s, lags_ms, range, units = []}) {
     setAbsent("trace", absent)
     setAbsent("waveforms", absent ? " " : units.length ? "" : "No spike yet")
     fillKey(byId("units"), units)
+    this.traceEnd_s = end_s
+    this.labelTrace()
     if (absent) return
     this.plots.setRange("range:trace", [-shown_s, 0])
     this.plots.setRange("range:waveforms", lags_ms)
     this.plots.setRange("range:voltage", range)
+  }
+
+  /** The page keeps no past voltage, so a trace stays where it was while the view scrolls. */
+  labelTrace() {
+    const isNow = main.dataset.life === "live" && this.view.settings.end_s === null
+    const label = isNow ? "seconds before now" : this.traceEnd_s === undefined ? "seconds" : `seconds before ${fixed(this.traceEnd_s, 1)} s`
+    const axis = this.plots.models.get("trace").below[0]
+    if (axis.axis_label !== label) axis.axis_label = label
+    const isElsewhere = !isNow && Math.abs(this.traceEnd_s - this.view.extent?.rig_end_s) > ELSEWHERE_S
+    setText(byId("trace-time"), isElsewhere ? `From ${fixed(this.traceEnd_s, 1)} s, not the time in view` : "")
+  }
+
+  position() {
+    this.labelTrace()
   }
 
   pairs({absent, span_s, scale, direction, subsets = []}) {
@@ -78,11 +107,11 @@ export class SidePanels {
     setText(byId("pairs-span"), `${span_s.map((time_s) => fixed(time_s, span_s[1] - span_s[0] < 4 ? 1 : 0)).join("–")} s`)
   }
 
-  average({absent, choices, chosen, measure, n_trials, lines}) {
+  average({absent, choices, chosen, measure, n_trials, last_s, lines}) {
     setAbsent("average", absent)
-    fillOptions(byId("average-around"), choices.length ? [...choices.entries()] : [[0, "no event"]], chosen ?? 0)
+    fillOptions(byId("average-around"), choices.length ? choices : [[0, "no event"]], chosen ?? 0)
     byId("average-around").disabled = !choices.length
-    const trials = `${n_trials} trial${n_trials > 1 ? "s" : ""}`
+    const trials = `${n_trials} trial${n_trials > 1 ? "s" : ""} to ${fixed(last_s, 0)} s`
     setText(byId("trials"), n_trials ? [trials, "mean ± s.e.", ...lines].join(" · ") : "")
     if (!measure) return
     const colour = getComputedStyle(main).getPropertyValue(`--${measure}`).trim()

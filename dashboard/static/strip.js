@@ -33,10 +33,9 @@ export class Strip {
       banner.className = `banner ${tone}`
     })
     byId("alarm").hidden = !alarm
-    byId("alarm").classList.toggle("trouble", state[3] === "trouble")
-    setText(byId("alarm"), alarm)
+    byId("alarm").className = state[3]
+    fillText(byId("alarm"), "span", alarm.split("\n").map((line) => `${line} `))
     main.classList.toggle("stale", Boolean(alarm))
-    main.classList.toggle("lost", Boolean(alarm) && state[3] === "trouble")
     this.notes = notes
     this.showNotes()
     const trouble = banners.find(([, , tone]) => tone === "trouble")

@@ -3,6 +3,10 @@
 import {byId, constants, fillOptions, isLive, main, setText} from "./dom.js"
 
 const [LEFT_PX, RIGHT_PX] = constants.borders_px
+const ROOM_TO_GROW = 1.2 // Each new window is drawn afresh, so All grows in steps.
+const STEPS = {ArrowLeft: -0.25, ArrowDown: -0.25, ArrowRight: 0.25, ArrowUp: 0.25, PageDown: -1, PageUp: 1} // Of the window.
+const ALONG = {ArrowLeft: -1, ArrowRight: 1}
+const LAST_WORDS = {"stopped": "Stopped at", "lost": "Last heard at", "cut-off": "Last seen at", "idle": "No data since"}
 const clamp = (value, low, high) => Math.min(high, Math.max(low, value))
 const pixels = (length) => clamp(Math.floor(length), 16, 4096)
 
@@ -31,12 +35,27 @@ export class ViewPanel {
     byId("average-clear").onclick = () => this.extent && this.choose({average_since_s: this.extent.last_s})
     byId("pause").onclick = () => this.choose({end_s: this.settings.end_s === null ? this.extent?.end_s ?? null : null})
     byId("scroll").oninput = () => this.scrollTo(byId("scroll").valueAsNumber)
+    byId("scroll").onkeydown = (event) => {
+      if (!STEPS[event.key] || !this.extent || event.altKey) return
+      event.preventDefault()
+      this.scrollBy(STEPS[event.key])
+    }
+    for (const plot of ["channels", "probe"]) {
+      const keys = {tabIndex: 0, ariaLabel: "Choose a channel with the left and right arrow keys", onkeydown: (event) => this.stepChannel(event)}
+      Object.assign(byId(`${plot}-plot`), keys)
+    }
     document.querySelector(".timeline").addEventListener("wheel", (event) => this.onWheel(event), {passive: false})
     for (const plot of document.querySelectorAll(".timeline .plot")) plot.ondblclick = (event) => this.zoomIn(event)
     document.addEventListener("channel", (event) => this.choose(this.channelNear(event.detail)))
     const resizes = new ResizeObserver(() => this.choose({}))
     for (const plot of ["raster", "pairs"]) resizes.observe(byId(`${plot}-plot`))
     for (const tab of byId("tabs").children) tab.onclick = () => this.show(tab.value)
+    byId("tabs").onkeydown = ({key, target}) => {
+      const tabs = [...byId("tabs").children].filter((tab) => tab.offsetParent)
+      const next = ALONG[key] && tabs.at((tabs.indexOf(target) + ALONG[key]) % tabs.length)
+      next?.focus()
+      next?.click()
+    }
   }
 
   /** On a small screen the side panels share one place. On a large one, most have their own and no tab. */
@@ -61,10 +80,40 @@ export class ViewPanel {
       trace_px: pixels(box("trace").clientWidth - 70),
       pairs_px: pixels(Math.min(box("pairs").clientWidth - 70, box("pairs").clientHeight - 28) / 1.06),
     })
+    this.showPlace()
+    this.send(this.settings)
+  }
+
+  /** Only the dashboard can draw another view. Pause still uncovers the last one. */
+  life({isConnected}) {
+    main.classList.toggle("detached", !isConnected)
+    for (const control of this.withheld ?? []) control.disabled = false
+    const controls = main.querySelectorAll(":is(select, input, #average-clear):enabled:not(.engine *)")
+    this.withheld = isConnected ? [] : [...controls]
+    for (const control of this.withheld) control.disabled = true
+    this.showPlace()
+  }
+
+  showPlace() {
+    const {life} = main.dataset
     const isPaused = isLive && this.settings.end_s !== null
     main.classList.toggle("paused", isPaused)
-    setText(byId("pause"), isPaused ? "Go live" : "Pause")
-    this.send(this.settings)
+    setText(byId("pause"), !isPaused ? "Pause" : life === "live" ? "Go live" : "Resume")
+    if (!this.extent) return setText(byId("place"), "")
+    const {rig_end_s, end_s, last_s} = this.extent
+    const time = `${rig_end_s.toFixed(life === "live" && !isPaused ? 0 : 1)} s`
+    const paused = `Paused at ${time}${life === "live" ? `, ${(last_s - end_s).toFixed(0)} s behind` : ""}`
+    const moving = `${life === "live" ? "Live at" : LAST_WORDS[life] ?? "Up to"} ${time}`
+    setText(byId("place"), !isLive ? `up to ${time}` : isPaused ? paused : moving)
+    if (isPaused || !isLive) byId("scroll").ariaValueText = `up to ${time}`
+    else byId("scroll").ariaValueText &&= null
+  }
+
+  /** Pause with this time in the middle. */
+  goTo(time_s) {
+    if (!this.extent) return
+    if (byId("window").value === "all") byId("window").value = "10"
+    this.choose(this.windowAround(byId("window").value, time_s))
   }
 
   /** After the dashboard's process restarts, its time axis is another. */
@@ -83,6 +132,7 @@ export class ViewPanel {
   /** What was drawn belongs to another well. */
   place() {
     this.extent = null
+    this.showPlace()
   }
 
   wholeLength() {
@@ -101,7 +151,7 @@ export class ViewPanel {
 
   /** About tenfold, on the moment under the pointer. */
   zoomIn({clientX, currentTarget}) {
-    if (!this.extent) return
+    if (!this.extent || main.matches(".detached")) return
     const {left, width} = currentTarget.getBoundingClientRect()
     const centre_s = this.timeAt(clamp((clientX - left - LEFT_PX) / (width - LEFT_PX - RIGHT_PX), 0, 1))
     const options = [...byId("window").options]
@@ -115,6 +165,13 @@ export class ViewPanel {
     position = this.ownChannels?.toSorted((a, b) => distance(a) - distance(b))[0] ?? position
     byId("channel").value = clamp(Math.round(position), 0, Number(byId("channel").max))
     return {channel: byId("channel").valueAsNumber}
+  }
+
+  stepChannel(event) {
+    if (!ALONG[event.key] || !byId("channel").matches(":enabled")) return
+    event.preventDefault()
+    const [step, {channel}, own] = [ALONG[event.key], this.settings, this.ownChannels]
+    this.choose(this.channelNear(own ? own[own.indexOf(channel) + step] ?? channel : channel + step))
   }
 
   /** The earliest and the latest time that the right edge can show. */
@@ -134,8 +191,12 @@ export class ViewPanel {
     const isStill = !isLive || this.settings.end_s !== null
     if (!this.extent || !isStill || !(isSideways || event.shiftKey)) return
     event.preventDefault()
-    const step_s = ((isSideways ? event.deltaX : event.deltaY) / 1000) * this.settings.window_s
-    this.choose({end_s: clamp((this.settings.end_s ?? this.extent.end_s) + step_s, ...this.travel())})
+    this.scrollBy((isSideways ? event.deltaX : event.deltaY) / 1000)
+  }
+
+  scrollBy(nWindows) {
+    const from_s = clamp(this.settings.end_s ?? this.extent.end_s, ...this.travel())
+    this.choose({end_s: clamp(from_s + nWindows * this.settings.window_s, ...this.travel())})
   }
 
   position(place) {
@@ -144,13 +205,15 @@ export class ViewPanel {
     // A recording opens whole, unless the user has gone somewhere while it was being read.
     if (hasLoaded && this.settings.end_s === null && byId("window").selectedOptions[0].defaultSelected) byId("window").value = "all"
     if (hasLoaded && byId("window").value === "all") byId("window").onchange()
+    if (isLive && this.settings.end_s === null && byId("window").value === "all") {
+      const room = this.settings.window_s / this.wholeLength()
+      if (room < 0.999 || room > ROOM_TO_GROW ** 2) this.choose({window_s: Math.min(ROOM_TO_GROW * this.wholeLength(), 1e7)})
+    }
     const [from, to] = this.travel()
     const share = to > from ? (place.end_s - from) / (to - from) : 1
     const slider = byId("scroll")
     if (!slider.matches(":active") && Math.abs(slider.valueAsNumber - share) > 1e-4) slider.value = share
-    const time = `${place.rig_end_s.toFixed(isLive && this.settings.end_s === null ? 0 : 1)} s`
-    const behind = `Paused, ${(place.last_s - place.end_s).toFixed(0)} s behind`
-    setText(byId("place"), !isLive ? `up to ${time}` : this.settings.end_s === null ? `Live at ${time}` : behind)
+    this.showPlace()
   }
 
   choices({subsets, colourings, n_channels, own_channels, has_depths, has_probe}) {

@@ -34,6 +34,7 @@ _REPLY_KEYS = (
     "disarmed_by",
     "excluded",
     "excluded_units",
+    "schedule",
     "block",
     "well_states",
 )
@@ -140,7 +141,7 @@ class Commands:
             self._operator.set_level(name, level, well)
         position = self._loop.outbox.position()
         if warning := (yield from self._warning_of(preview)):
-            self._loop.outbox.warn(warning)
+            self._loop.outbox.warn(warning, wells=list(filter(None, wells)))
         return self._changed([warning] if warning else []) | position._asdict()
 
     def _preview_level(

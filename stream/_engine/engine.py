@@ -72,6 +72,7 @@ class Engine:
             run = self._run = stack.enter_context(
                 closing(Run(config, server, outputs, lambda: self._stopping))
             )
+            stack.push(run.announce_end)
             run.compile()
             if self._stopping:
                 return

@@ -25,7 +25,7 @@ from synchroscope.stream._observers.thread import ObserverThread
 from synchroscope.stream._outputs.gate import Gate
 from synchroscope.stream._rules.rule import long_block_warning
 from synchroscope.stream._wire.format import Message
-from synchroscope.stream._wire.messages import Status
+from synchroscope.stream._wire.messages import Ending, Status
 from synchroscope.stream.sources._kinds import is_rig
 
 STALL_S = 3.0  # `synchroscope disarm` waits longer, so an engine that never heard it disarms all the same.
@@ -49,7 +49,7 @@ class _GivenUpError(Exception):
 
 
 class Run:
-    """Call `compile`, `announce_ready`, `follow`, `finish` and `close` in turn, on one thread."""
+    """On one thread, call `compile`, `announce_ready`, `follow`, `finish`, `announce_end` and `close`."""
 
     def __init__(
         self, config: Config, server: ControlServer, outputs: Outputs, is_stopping: Callable[[], bool]
@@ -69,6 +69,7 @@ class Run:
         self._id = uuid.uuid4().hex
         self._state: Literal["compiling", "waiting", "running", "behind"] = "compiling"
         self._compiled: float | None = None
+        self._ended: Ending | None = None
         self._once = self._has_ended = False
         self._lag, self._load, self._throttle = LagMeter(self._is_rig), LoadMeter(), Throttle()
         self._worst_lag_s = 0.0  # Since the last status.
@@ -158,7 +159,15 @@ class Run:
         self._send_status()
         self._outputs.close_outputs()
         self._send_deliveries()
+
+    def announce_end(self, error_type: type[BaseException] | None, *_: object) -> None:
+        """The last status, as an exit callback. It comes only once no output can be written to any more."""
+        self._outputs.close_outputs()
         self._outputs.close_record()
+        if error_type and not issubclass(error_type, KeyboardInterrupt):
+            self._ended = "failed"
+        else:
+            self._ended = "stopped" if error_type or self._is_stopping() else "finished"
         self._send_status()
 
     def close(self) -> None:
@@ -349,6 +358,7 @@ class Run:
         return Status(
             **asdict(self.loop.status()),
             state=self._state,
+            ended=self._ended,
             compiled=self._compiled,
             run=self._id,
             source=self.source_description,

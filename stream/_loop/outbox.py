@@ -1,7 +1,7 @@
 """Where every message leaves the loop: numbered, counted, in order, and passed to the observers."""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -23,6 +23,7 @@ Observe = Callable[[Message], Iterable[Message]]
 """Gives the observers a message, and returns those of theirs that are ready. They return each of CLOSING."""
 
 _OF_THE_ENGINE = ("status", "delivery", "subscribers")
+_MOST_WARNINGS = 8
 
 
 class Position(NamedTuple):
@@ -47,7 +48,8 @@ class Outbox:
         """By cause."""
         self.n_gaps_by_well: Counter[tuple[str | None, str]] = Counter()
         self.lost_samples = 0
-        self.warnings: deque[str] = deque(maxlen=8)
+        self.warnings: dict[str, list[str]] = {}
+        """The latest few, each with the wells that it concerns. One with none is the whole plate's."""
         self.shared_spikes: str | None = None
         self.for_status: dict[str, Message] = {}
         """The latest of each unpublished topic of the observers, in this epoch."""
@@ -76,8 +78,8 @@ class Outbox:
             self.send_observed(self._observe(message))
         return message
 
-    def warn(self, text: str, kind: str | None = None, well: str | None = None) -> None:
-        self.send(self._kept(NoticeHeader(text, kind, well=well)))
+    def warn(self, text: str, kind: str | None = None, wells: Sequence[str] = ()) -> None:
+        self.send(self._kept(NoticeHeader.on(text, kind, wells)))
 
     def send_observed(self, messages: Iterable[Message]) -> None:
         """The observers' own. They belong before all that is held, and `closed` lets that go."""
@@ -113,7 +115,8 @@ class Outbox:
         outdated = notice.text
         if notice.kind == "shared_spikes":
             outdated, self.shared_spikes = self.shared_spikes or notice.text, notice.text
-        if outdated in self.warnings:
-            self.warnings.remove(outdated)
-        self.warnings.append(notice.text)
+        wells, before = notice.concerned, self.warnings.pop(outdated, None)
+        if before is not None:
+            wells = list(dict.fromkeys(before + wells)) if before and wells else []
+        self.warnings = dict([*self.warnings.items(), (notice.text, wells)][-_MOST_WARNINGS:])
         return replace(notice, time_s=self.position().time_s)

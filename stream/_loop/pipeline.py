@@ -1,7 +1,7 @@
 """The changes that an operator can make to a loop, and the loop as other programs embed it."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import msgspec
@@ -14,7 +14,7 @@ from synchroscope.stream._core.train_map import TrainMap
 from synchroscope.stream._loop.detector_setup import make_detector
 from synchroscope.stream._loop.exclusion import as_typed
 from synchroscope.stream._loop.loop import Loop
-from synchroscope.stream._loop.timeline import merged
+from synchroscope.stream._loop.timeline import merged, merged_with_wells
 from synchroscope.stream._loop.well import Well
 from synchroscope.stream._observers.chance_rates import RATE_TAKES_S
 from synchroscope.stream._observers.observers import Observers
@@ -46,7 +46,7 @@ class Operator:
         remarks = [*self._plate.arming_warnings(name, well), *self._unknowns(name, well)]
         if well is None and any(tripped):
             remarks.append(f"this also arms the wells that had tripped: {listed(tripped)}")
-        return self._told(remarks)
+        return self._told(remarks, [well] if well else [])
 
     def disarm(self, name: str | None = None, well: str | None = None) -> list[str]:
         """Disarm one rule, or all. On a plate that is in one `well`, or else in all."""
@@ -117,10 +117,10 @@ class Operator:
             ]
             yield from merged(eased, len(wells))
 
-    def _told(self, remarks: Iterable[str | None]) -> list[str]:
+    def _told(self, remarks: Iterable[str | None], wells: Sequence[str] = ()) -> list[str]:
         told = list(filter(None, remarks))
         for text in told:
-            self._loop.outbox.warn(text)
+            self._loop.outbox.warn(text, wells=wells)
         return told
 
     def _select(self, command: str, channels: Iterable[int | str]) -> list[str]:
@@ -134,7 +134,9 @@ class Operator:
         warnings = self._plate.select(command, named)
         changes = zip(wells, before, map(self._plate.trains_to_come, wells), strict=True)
         effects = [(well.name, text) for well, old, new in changes for text in _effects(well, old, new)]
-        return self._told(merged(effects, len(wells))) + warnings
+        for text, named_wells in (told := merged_with_wells(effects, len(wells))).items():
+            self._told([text], named_wells)
+        return [*told, *warnings]
 
 
 def _effects(well: Well, before: TrainMap | None, after: TrainMap | None) -> Iterator[str]:

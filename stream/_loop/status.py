@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
+from msgspec import UNSET
 from msgspec.structs import asdict, replace
 
 from synchroscope.measures._chance.enough import have_enough_spikes
@@ -44,6 +45,7 @@ def status_of(plate: Plate, config: Config) -> LoopStatus:
         artifacts=outbox.n_gaps["artifact"],
         shared_noise=outbox.n_gaps["shared_noise"],
         warnings=list(outbox.warnings),
+        warning_wells=list(outbox.warnings.values()) if config.plate else UNSET,
         shared_spikes=outbox.shared_spikes,
         time_s=time_s,
         sample=sample,

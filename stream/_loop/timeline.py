@@ -92,7 +92,7 @@ class Timeline:
         for cause in [own for own in self._untold if now_s >= self._rests_until_s.get(own, now_s)]:
             texts = self._untold.pop(cause)
             self._rests_until_s[cause] = now_s + _REST_S if now_s < math.inf else -math.inf
-            self.outbox.warn(on_wells(texts), cause[0], next(iter(texts)) if len(texts) == 1 else None)
+            self.outbox.warn(on_wells(texts), cause[0], list(texts))
 
 
 def on_wells(texts: dict[str, str]) -> str:
@@ -111,12 +111,19 @@ def merged(
     remarks: Iterable[tuple[str | None, str]], n_wells: int, cause_of: Callable[[str], str] = _without_figures
 ) -> list[str]:
     """From pairs of a well and a remark. One that holds for all `n_wells` names none."""
+    return list(merged_with_wells(remarks, n_wells, cause_of))
+
+
+def merged_with_wells(
+    remarks: Iterable[tuple[str | None, str]], n_wells: int, cause_of: Callable[[str], str] = _without_figures
+) -> dict[str, list[str]]:
+    """As `merged`, each with the wells that it names."""
     by_cause: dict[str, dict[str, str]] = {}
     for well, text in remarks:
         by_cause.setdefault(cause_of(text) if well else text, {}).setdefault(well or "", text)
-    return [
-        next(iter(own.values()))
+    return dict(
+        (next(iter(own.values())), [])
         if "" in own or [len(own), len({*own.values()})] == [n_wells, 1]
-        else on_wells(own)
+        else (on_wells(own), list(own))
         for own in by_cause.values()
-    ]
+    )

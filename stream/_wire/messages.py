@@ -5,6 +5,7 @@ A key that is UNSET is left out. A key that the first release did not send has a
 infinity, so a number that can be either is None once it has been on the wire or in a record.
 """
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import msgspec
@@ -19,6 +20,7 @@ from synchroscope.stream._wire.format import Message, WireError
 
 Table = NDArray[np.void]
 DeliveryResult = Literal["confirmed", "unconfirmed", "late", "failed"]
+Ending = Literal["stopped", "finished", "failed"]
 
 
 class Header(Struct, frozen=True, kw_only=True):
@@ -333,6 +335,18 @@ class NoticeHeader(Header, frozen=True):
     kind: str | None = None
     time_s: float | None = None
     well: str | None = None
+    wells: list[str] | UnsetType = UNSET
+
+    @classmethod
+    def on(cls, text: str, kind: str | None, wells: Sequence[str]) -> Self:
+        """One that names no well is the whole plate's."""
+        if len(wells) == 1:
+            return cls(text, kind, well=wells[0])
+        return cls(text, kind, wells=list(wells) or UNSET)
+
+    @property
+    def concerned(self) -> list[str]:
+        return [self.well] if self.well else self.wells or []
 
 
 class SubscribersHeader(Header, frozen=True):
@@ -453,6 +467,7 @@ class LoopStatus(EpochFacts, frozen=True, kw_only=True):
     shared_noise: int = 0
     unsorted_spikes: int = 0
     warnings: list[str] = field(default_factory=list)
+    warning_wells: list[list[str]] | UnsetType = UNSET
     shared_spikes: str | None = None
     time_s: float | None = None
     sample: int | None = None
@@ -479,6 +494,7 @@ class LoopStatus(EpochFacts, frozen=True, kw_only=True):
 
 class Status(LoopStatus, frozen=True, kw_only=True):
     state: Literal["compiling", "waiting", "running", "behind"]
+    ended: Ending | None = None
     compiled: float | None = None
     run: str = ""
     source: str = ""

@@ -134,8 +134,7 @@ class WellIndex:
 
 
 def notice_on(text: str, kind: str, wells: Sequence[str]) -> Message:
-    """One that concerns several wells is the whole plate's."""
-    return NoticeHeader(text, kind, well=wells[0] if len(wells) == 1 else None).message()
+    return NoticeHeader.on(text, kind, wells).message()
 
 
 class Observer(Protocol):

@@ -55,6 +55,8 @@ class WellView:
         header, topic = message.header, message.topic
         if header.get(WELL) not in (None, self.well):
             return []
+        if topic == "notice" and self.well not in (header.get("wells") or [self.well]):
+            return []
         if topic == "status":  # A record keeps most without the wells, and those tell nothing of this one.
             return [self._status(Status.of(message))] if "well_states" in header else []
         if topic == "epoch":
@@ -101,6 +103,10 @@ class WellView:
         facts = status.wells.get(self.well)
         if facts and (self._plate is None or (facts.epoch, facts.trains) != self._key):
             self._begin(status, facts)
+        if status.warning_wells:
+            pairs = zip(status.warnings, status.warning_wells, strict=False)
+            warnings = [text for text, wells in pairs if not wells or self.well in wells]
+            status = replace(status, warnings=warnings, warning_wells=UNSET)
         if (own := status.well_states.get(self.well)) is None:
             return replace(status, wells={}, well_states={}).message()
         rules = [

@@ -150,9 +150,9 @@ def test_level_and_threshold_reach_the_engine(page, engine):
     assert rig.status(engine.address)["threshold"] == 7.5
     expect(page.locator("#threshold-unit")).to_have_text("noise levels")
     until(page, f"model('source:levels').data.low.at(-1) < {1.3 * level_uv}")
-    page.fill(".rule input", "3")
+    page.fill(".rule input", "1e16")
     page.click(".rule form button")
-    expect(page.locator("#reply.refused")).to_be_visible()
+    expect(page.locator("#reply.refused")).to_contain_text(rig.RULE)  # The engine's words, not a parser's.
     expect(page.locator(".rule input")).to_have_value("0.65")
 
 
@@ -164,8 +164,14 @@ def test_window_pause_and_scroll(page):
     page.fill("#scroll", "0")
     until(page, "Math.abs(model('range:time').start - parts.position.first_s) < 0.01")
     expect(page.locator("#place")).to_contain_text("Paused")
+    until(page, "model('trace').below[0].axis_label == `seconds before ${parts.trace.end_s.toFixed(1)} s`")
+    expect(page.locator("#trace-time")).to_contain_text("not the time in view")
+    page.press("#scroll", "ArrowRight")
+    until(page, "Math.abs(model('range:time').start - parts.position.first_s - 0.25) < 0.01")
     page.click("#pause")
     until(page, "model('range:time').end >= parts.position.last_s")
+    page.select_option("#window", "all")
+    until(page, "model('range:time').start < parts.position.first_s - 0.2")  # It has made room to grow.
     page.select_option("#window", "10")
 
 

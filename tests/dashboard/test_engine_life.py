@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect
 
-from synchroscope.stream.client import Sender
+from synchroscope.stream.client import Control, Sender
 from tests.dashboard import rig
 from tests.dashboard.rig import state, until
 from tests.dashboard.streams import poisson
@@ -38,14 +38,24 @@ def test_one_page_through_an_engines_life_and_then_its_recording(browser, tmp_pa
             first.process.kill()
             state(page).to_have_text("ENGINE LOST")
             expect(page.locator("#alarm.trouble")).to_contain_text("not silence")
+            expect(page.locator("#place")).to_have_text("Last heard at 6.0 s")
+            expect(page.locator(".rule .state")).to_have_text("last seen disarmed")
         with rig.engine(tmp_path, address, tables, is_recorded=True), Sender(rig_address) as sender:
             state(page).to_have_text("NO DATA")
+            expect(page.locator("#average-around")).to_have_text("no event")
+            with Control.of_engine(address, timeout_s=30) as control:
+                control.note("slice 2")
             send(sender, 5, 30)
             until(page, "parts.position.rig_end_s == 30 && parts.position.last_s > 36")
             assert page.evaluate("model('source:raster').data.image[0].shape[0]") == 5
+            until(page, "parts.average.n_trials == 1 && parts.average.last_s == 15")  # Not the first run's.
         served.process.terminate()
         assert served.process.wait(30) == 0
-        state(page).to_have_text("PAGE CUT OFF")
+        expect(page.locator("#alarm")).to_contain_text("The dashboard has ended too")
+        state(page).to_have_text("STOPPED")
+        expect(page.locator("#alarm")).to_contain_text("Stopped; nothing is armed")
+        page.click("#pause")
+        assert "live" not in page.inner_text("main").lower()
         [recording] = (path for path in (tmp_path / "recordings").iterdir() if path.is_dir())
         with rig.dashboard(tmp_path, recording, port=urlsplit(page.url).port):
             state(page).to_have_text("SAVED RECORDING")
@@ -57,6 +67,10 @@ def test_one_page_through_an_engines_life_and_then_its_recording(browser, tmp_pa
             page.fill("#scroll", "1")
             until(page, "model('source:isi_distance').data.x.at(-1) > 29.9")
             expect(page.locator("#average-around")).to_have_text("TTL line 1")
-            page.goto("about:blank")
+            page.click("#show-notes")
+            expect(page.locator("#note-list li")).to_have_text("before the dataslice 2")
+        state(page).to_have_text("PAGE CUT OFF")
+        expect(page.locator("#scroll")).to_be_disabled()
+        page.goto("about:blank")
         # The page's attempts to reconnect while no dashboard ran.
         page.faults[:] = [fault for fault in page.faults if "WebSocket connection to" not in fault]

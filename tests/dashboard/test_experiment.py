@@ -54,9 +54,11 @@ class Experiment:
         return self.page.locator(".rule").nth(index)
 
     def arm(self, index):
-        self.rule(index).locator(".arm").click()
-        self.rule(index).locator(".confirm").click()
+        self.rule(index).locator(".arm").focus()
+        for key in ("Enter", "Tab", "Enter"):
+            self.page.keyboard.press(key)
         expect(self.rule(index).locator(".state")).to_have_text("armed")
+        expect(self.rule(index).locator(".disarm")).to_be_focused()
 
     def status(self):
         with Control.of_engine(self.address, timeout_s=30) as control:
@@ -102,12 +104,14 @@ def test_an_unsent_level_is_marked_and_a_rash_one_asks_first_even_while_disarmed
     field.clear()
     field.press_sequentially("0.09")
     expect(run.rule(0).locator(".unsent")).to_contain_text("not sent; still 0.9")
-    for answer, level in (("#question-cancel", 0.9), ("#question-confirm", 0.09)):
+    for keys, level in ((["Escape"], 0.9), (["Shift+Tab", "Enter"], 0.09)):
         field.fill("0.09")
         field.press("Enter")
         expect(page.locator("#question")).to_contain_text("Set 0.09 anyway")
         assert run.status()["rules"][0]["level"] == 0.9
-        page.click(answer)
+        for key in keys:
+            page.keyboard.press(key)
+        expect(field).to_be_focused()
         expect(field).to_have_value(str(level))
         assert run.status()["rules"][0]["level"] == level
     expect(page.locator(".unsent")).to_have_count(0)
@@ -128,9 +132,10 @@ def test_a_calibrated_level_can_be_applied(run):
     assert by_chance <= 2
     found.locator("button").click()
     wait_for(lambda: run.status()["rules"][0]["level"] == level)
-    page.click("#calibration-close")
+    page.keyboard.press("Escape")
+    expect(page.locator("#calibration")).to_be_hidden()
     run.rule(0).locator("input").fill("0.9")
-    run.rule(0).locator("input").press("Enter")
+    run.rule(0).get_by_text("Set").dblclick()
     wait_for(lambda: run.status()["rules"][0]["level"] == 0.9)
 
 
@@ -142,10 +147,13 @@ def test_the_schedule_starts_and_a_note_is_drawn(run):
     run.play(5)
     expect(page.locator("#tiles")).to_contain_text("Block 1 of 19:55 leftstimulation · stimulate")
     page.fill("#note", "<i>bath changed")
-    page.press("#note", "Enter")
+    page.dblclick("#note-form button")
     expect(page.locator("#note")).to_have_value("")
     run.play(1)
     until(page, "model('source:labels').data.text.includes('note: <i>bath changed')")
+    page.click("#show-notes")
+    expect(page.locator("#note-list li")).to_have_text(["95.0 s<i>bath changed"])
+    page.keyboard.press("Escape")
 
 
 def test_a_spent_rule_a_failed_delivery_and_a_trip_show_and_nothing_is_clipped(run):
@@ -178,9 +186,12 @@ def test_a_spent_rule_a_failed_delivery_and_a_trip_show_and_nothing_is_clipped(r
 
 def test_channels_are_left_out_and_taken_back(run):
     page = run.page
+    expect(page.locator("#levels tbody tr")).to_have_count(4)
     page.fill("#channel-list", "3, 8-10")
     page.click("#exclude")
     expect(page.locator("#excluded")).to_have_text("left out: 3, 8-10")
+    expect(page.locator("#calibration-notes")).to_contain_text("cleared, because channels or units")
+    expect(page.locator("#levels tbody tr")).to_have_count(0)
     run.play(2)
     until(page, "model('source:raster').data.image[0].shape[0] == 8")
     page.fill("#channel-list", "nine")

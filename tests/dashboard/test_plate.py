@@ -26,6 +26,7 @@ from synchroscope.stream import Pipeline, SpikeBlock, load_config
 from synchroscope.stream._core.items import Artifact
 from synchroscope.stream._core.plate import layout
 from synchroscope.stream._wire.format import encode
+from synchroscope.stream._wire.messages import NoticeHeader
 from synchroscope.stream._wire.well_view import WellView
 from synchroscope.stream.client import Message, UserError
 from tests.dashboard import rig
@@ -149,6 +150,17 @@ def test_only_a_well_with_enough_spikes_is_coloured_as_synchronous(messages):
     ]
     assert {name: own.fault for name, own in cells.items() if own.fault} == {"A1": "tripped", ODD: "fault"}
     assert cells["A1"].triggers == "3"
+
+
+def test_a_well_has_its_own_warnings_and_the_plates(messages):
+    plate = plate_of(messages)
+    everyones = [text for text in plate.history.status.warnings if "well" not in text]
+    for name, words in (("A1", ["trip_per_minute"]), ("A2", ["3 trains are measured"]), ("B2", [])):
+        own = [text for text in opened(plate, name).status.warnings if text not in everyones]
+        assert all(text.startswith(f"well {name}") for text in own)
+        assert all(any(word in text for text in own) for word in words)
+    notice = NoticeHeader.on("gone quiet", None, ["A1", "B2"]).message()
+    assert [len(WellView(name).take(notice)) for name in ("A1", "A2", "B2")] == [1, 0, 1]
 
 
 def test_wells_lie_as_on_the_plate_and_others_follow():

@@ -1,6 +1,7 @@
 """What the page says loudly, and what it says of each rule."""
 
 from contextlib import closing
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,9 +11,10 @@ from synchroscope.dashboard._views.annotations import annotations, lane_sources
 from synchroscope.dashboard._views.rules import rule_rows
 from synchroscope.dashboard._views.status_strip import strip
 from synchroscope.dashboard._views.time_view import Curve
+from synchroscope.stream._wire.messages import Status
 from synchroscope.stream.client import Message
 from tests.dashboard.streams import drawn, history_of, published, waves
-from tests.support import free_address
+from tests.support import free_address, wait_for
 
 
 @pytest.fixture
@@ -42,6 +44,45 @@ def test_shared_spikes_get_a_banner_and_other_warnings_their_time(feed):
     shown = strip(feed, None)
     assert shown.banners == (("SHARED SPIKES", "80% at zero lag", "warning"),)
     assert shown.notes == ("At 12 s: late", "old")
+
+
+def test_only_an_engine_that_says_so_has_stopped_and_then_no_well_is_armed(feed, monkeypatch):
+    rule = {"level": 0.5, "armed": True, "fired": 3}
+    status = {
+        "state": "running",
+        "rules": [rule | {"name": "r", "direction": "above"}],
+        "well_states": {"A1": {"rules": {"r": rule}}},
+        "sinks": {"record": {"target": "runs/a", "problem": "the disk is full"}},
+    }
+    monkeypatch.setattr(LiveFeed, "quiet_s", 60.0)
+    feed._add(Message("status", status))
+    assert (strip(feed, None).life, strip(feed, None).tiles[-1].detail) == ("lost", "last seen: armed")
+    feed._add(Message("status", status | {"ended": "failed"}))
+    shown = strip(feed, None)
+    assert (shown.life, shown.state.detail) == ("stopped", "on an error, before any data")
+    assert shown.notes == ("At the end, RECORDING FAILS: the disk is full",)
+    assert not feed.history.status.well_states["A1"].rules["r"].armed
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"threshold": 4.0}, "threshold has changed"),
+        ({"run": "two"}, "has restarted"),
+        ({"train_labels": ["u1", "b"]}, "trains have changed"),
+        ({"train_labels": ["a", "u1"], "excluded": [1]}, None),  # In the other well.
+    ],
+)
+def test_calibrated_levels_are_cleared_once_they_no_longer_hold(feed, monkeypatch, change, cause):
+    process = Mock(communicate=lambda: (b'{"rules": {"r": {"level": 0.5}}}', b""))
+    monkeypatch.setattr("subprocess.Popen", lambda *_, **__: process)
+    wells = {name: {"trains": [train], "epoch": 0, "start_s": 0} for train, name in enumerate(["A1", "A2"])}
+    status = {"run": "one", "threshold": 5.0, "train_labels": ["a", "b"], "wells": wells}
+    status |= {"state": "running", "well_states": {"A1": {}, "A2": {}}}
+    feed.calibration.start(Status.parse(status), 1.0, "A1")
+    wait_for(lambda: "rules" in feed.calibration.state)
+    feed.calibration.follow(Status.parse(status | change))
+    assert cause in feed.calibration.state["problem"] if cause else "rules" in feed.calibration.state
 
 
 def test_withheld_decisions_are_counted_and_worded_by_their_reason():
