@@ -17,6 +17,7 @@ from synchroscope.stream.client._control import ExpiredError, disarm_engine
 
 _MAX_WAITING = 4
 _TIMEOUT_S = 2.0
+_RESTARTED = "the engine has restarted"
 
 
 class ControlQueue:
@@ -98,7 +99,7 @@ def basis_of(status: Status, well: str | None) -> dict[str, object]:
     if facts := status.wells.get(well or ""):
         labels = [label for train in facts.trains for label in labels[train : train + 1]]
     return {
-        "the engine has restarted": status.run,
+        _RESTARTED: status.run,
         "the engine has stopped": status.ended,
         "channels or units were excluded or included": (own.excluded, own.excluded_units or []),
         "the trains have changed": labels,
@@ -145,10 +146,12 @@ class CalibrationProcess:
 
     def follow(self, status: Status) -> None:
         """Drop levels, or the search for them, once they no longer hold."""
-        if (state := self.state) is None or "problem" in state:
+        if (state := self.state) is None:
             return
-        now = basis_of(status, state["well"])
-        if cause := next((words for words in now if now[words] != self._basis[words]), None):
+        before, now = self._basis, basis_of(status, state["well"])
+        cause = next((words for words in now if now[words] != before[words]), None)
+        if cause and (cause == _RESTARTED or "problem" not in state):
+            self._basis = now
             self.stop()
             problem = f"The levels were cleared, because {cause}. Find them again."
             self.state = {"well": state["well"], "problem": problem}

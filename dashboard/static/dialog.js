@@ -15,7 +15,7 @@ document.addEventListener("keydown", (event) => {
   closers.at(-1)()
 }, {capture: true})
 
-/** It takes the focus to its element with `data-first`, and gives it back. */
+/** It takes the focus to its element with `data-first`, and gives it back. It leaves Disarm and typed text theirs. */
 export class Dialog {
   constructor(element, closeButton) {
     this.element = element
@@ -35,7 +35,7 @@ export class Dialog {
     if (!this.element.contains(document.activeElement)) this.opener = document.activeElement
     this.element.hidden = false
     closeOnEscape(this.close, true)
-    if (!this.opener?.matches(".disarm, #disarm-all")) this.element.querySelector("[data-first]").focus()
+    if (!this.opener?.matches(".disarm, #disarm-all, [type=text]")) this.element.querySelector("[data-first]").focus()
   }
 
   toggle() {

@@ -1,6 +1,6 @@
 // The controls that change the engine as a whole, and the engine's answers.
 
-import {Dialog} from "./dialog.js"
+import {closeOnEscape, Dialog} from "./dialog.js"
 import {byId, isLive, main, setText} from "./dom.js"
 import {Field} from "./field.js"
 
@@ -11,12 +11,17 @@ export class EnginePanel {
   constructor(send) {
     this.send = send
     this.question = new Dialog(byId("question"), byId("question-cancel"))
+    this.dismiss = () => {
+      setText(byId("reply"), "")
+      closeOnEscape(this.dismiss, false)
+    }
     if (!isLive) return
     this.threshold = new Field(byId("threshold-form"), (threshold) => send({type: "set_threshold", threshold}))
     byId("disarm-all").onclick = () => send({type: "disarm", well: null})
     byId("start-blocks").onclick = () => send({type: "start_blocks"})
     byId("exclude").onclick = () => this.sendTyped("channel-list", (channels) => ({type: "exclude", channels}))
     byId("include").onclick = () => this.sendTyped("channel-list", (channels) => ({type: "include", channels}))
+    byId("channel-list").onkeyup = ({key}) => key === "Enter" && byId("exclude").focus() // It could mean either.
     byId("note-form").onsubmit = (event) => {
       event.preventDefault()
       this.sendTyped("note", (text) => ({type: "note", text}))
@@ -53,7 +58,7 @@ export class EnginePanel {
   run() {
     this.question.close()
     this.threshold.reset()
-    setText(byId("reply"), "")
+    this.dismiss()
   }
 
   life(life) {
@@ -62,7 +67,7 @@ export class EnginePanel {
     if (!life.hasEngine) {
       this.question.close()
       this.threshold?.reset()
-      if (byId("reply").className === "accepted") setText(byId("reply"), "")
+      if (byId("reply").className !== "refused" || life.name === "stopped") this.dismiss()
     }
     this.offer()
   }
@@ -88,14 +93,18 @@ export class EnginePanel {
     this.isWaiting = false
     if (reply.unconfirmed) return this.state?.hasEngine && this.ask(reply.text, reply.unconfirmed)
     if (reply.ok && reply.to === this.typed?.type && this.typed.input.value === this.typed.text) this.typed.input.value = ""
+    if (reply.ok && reply.to === this.asked) this.question.close() // Another value has been set since.
     const line = byId("reply")
     setText(line, reply.text)
     line.className = !reply.ok ? "refused" : reply.is_warning ? "warned" : "accepted"
     clearTimeout(this.replyTimer)
-    this.replyTimer = setTimeout(() => setText(line, ""), REPLY_FOR_MS[line.className])
+    closeOnEscape(this.dismiss, line.className !== "accepted")
+    this.replyTimer = setTimeout(this.dismiss, REPLY_FOR_MS[line.className])
   }
 
   ask(warning, request) {
+    this.asked = request.type
+    this.dismiss()
     setText(byId("question-text"), warning)
     setText(byId("question-confirm"), `Set ${request.level ?? `${request.threshold} ${byId("threshold-unit").textContent}`} anyway`)
     this.question.open()

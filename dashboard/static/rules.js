@@ -55,7 +55,7 @@ export class RulesPanel {
     this.rows = rules
     const {isOver, isStopped} = this
     fill(byId("rules"), rules, () => this.newRule(), (row, [name, isArmed, state, condition, level, tallies, gates, gateFault, unit, wells, nPaces]) => {
-      const hadFocus = row.querySelector(".switch").contains(document.activeElement)
+      const focused = row.querySelector(".switch :focus")
       if (row.dataset.name !== name) row.level.reset()
       const canArm = !isArmed || Boolean(wells)
       if (row.dataset.name !== name || !canArm) row.offer(false)
@@ -73,7 +73,7 @@ export class RulesPanel {
       fillMarked(row.querySelector(".tallies"), "span", tallies.slice(isOver ? nPaces : 0))
       row.querySelector(".arm").hidden = !canArm || Boolean(isOver)
       row.querySelector(".disarm").hidden = !isArmed || Boolean(isOver)
-      if (hadFocus && document.activeElement.hidden) row.querySelector(".switch button:not([hidden])")?.focus()
+      if (focused?.hidden) row.querySelector(".switch button:not([hidden])")?.focus()
     })
     byId("no-rules").hidden = rules.length > 0
     // Disarming never waits for the page to learn that a rule is armed.

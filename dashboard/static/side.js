@@ -2,6 +2,7 @@
 
 import {byId, constants, fill, fillMarked, fillOptions, fixed, main, setAbsent, setText} from "./dom.js"
 
+const STEPS = {ArrowLeft: [0, -1], ArrowRight: [0, 1], ArrowUp: [-1, 0], ArrowDown: [1, 0]}
 const ELSEWHERE_S = 1
 const PLOTS = ["channels", "probe", "health", "trace", "waveforms", "pairs", "average"]
 
@@ -17,6 +18,27 @@ export class SidePanels {
   constructor(plots, view) {
     this.plots = plots
     this.view = view
+    // Bokeh makes each canvas a stop of the Tab key, though none has keys of its own.
+    for (const plot of plots.views) plot.canvas_view.events_el.tabIndex = -1
+    Object.assign(byId("pairs-plot"), {
+      tabIndex: 0,
+      ariaLabel: "Read the pairs with the arrow keys",
+      onkeydown: (event) => {
+        if (!STEPS[event.key]) return
+        event.preventDefault()
+        this.readPair(this.pair ? this.pair.map((at, i) => at + STEPS[event.key][i]) : [0, 1])
+      },
+      onblur: () => this.readPair(null),
+    })
+  }
+
+  /** What hovering gives, for a row and a column. */
+  readPair(pair) {
+    const names = this.plots.models.get("source:pairs_names").data.text
+    this.pair = names.length ? pair?.map((at) => Math.min(names.length - 1, Math.max(0, at))) : null
+    const [row, column] = this.pair ?? []
+    const value = this.plots.models.get("source:pairs").data.image[0][row * names.length + column]
+    setText(byId("pair"), this.pair ? `${names[row]} and ${names[column]}: ${fixed(Number.isFinite(value) ? value : null, 3)}` : "")
   }
 
   /** With no dashboard, a panel that was out of sight has nothing, or something from long ago. */
@@ -38,6 +60,11 @@ export class SidePanels {
 
   cover(reason, plots = PLOTS) {
     for (const plot of plots) setAbsent(plot, reason)
+  }
+
+  /** Any frame can bring new values for the pair that is being read. */
+  clock_s() {
+    if (this.pair) this.readPair(this.pair)
   }
 
   channel({summary, chosen, span, unit}) {
@@ -96,7 +123,7 @@ export class SidePanels {
     setAbsent("pairs", absent)
     byId("pairs-key").classList.toggle("unseen", Boolean(absent))
     fillKey(byId("pairs-subsets"), subsets)
-    if (absent) return
+    if (absent) return this.readPair(null)
     const [low, high] = scale
     const [from, bar, to] = byId("pairs-scale").children
     const [left, right] = direction < 0 ? [high, low] : scale

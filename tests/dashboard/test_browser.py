@@ -1,5 +1,6 @@
 """The real commands, seen through Chromium. One tab stalls from the first test to the last."""
 
+import re
 import sys
 
 import numpy as np
@@ -191,6 +192,9 @@ def test_subset_and_matrix_with_hover(page):
     for key in ("End", "ArrowUp"):
         page.press("#raster-plot", key)
     expect(page.locator(".row-cursor p")).to_contain_text("row 2 of 3")
+    for key in ("ArrowRight", "ArrowRight"):
+        page.press("#pairs-plot", key)
+    expect(page.locator("#pair")).to_contain_text(re.compile(r"0 and 2: [01]\.\d{3}"))
     page.select_option("#subset", "")
 
 

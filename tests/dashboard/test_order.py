@@ -58,6 +58,16 @@ def sorted_rows(history, end_s, subset="", leaders=None):
     return order.trains(settings, epoch, subset), order.note
 
 
+def test_an_order_rests_only_on_the_run_in_view():
+    def run(name, delays_s, end_s):
+        status = Message("status", {"state": "waiting", "run": name})
+        return [status, *spikes_of(waves(delays_s, 0, end_s), labels=[list("abcd")])]
+
+    history = history_of(run("one", 0.01 * np.arange(4), 20) + run("two", 0.01 * np.arange(4)[::-1], 6))
+    assert sorted_rows(history, 10)[0] == [0, 1, 2, 3]
+    assert sorted_rows(history, history.end_s)[0] == [3, 2, 1, 0]
+
+
 def test_a_sorted_wave_is_a_diagonal_from_the_leaders_colour_to_the_followers(wave):
     caption = "Sorted by lag in 12 events of 40 ms in 6.0 s; lags span 40 ms, p = 0.00"
     rows, note = sorted_rows(wave, 0.4)
