@@ -125,7 +125,7 @@ def _stopped(feed: LiveFeed, status: Status, loud: tuple[Banner, ...]) -> Strip:
     whole, has_failed = feed.history.status, status.ended == "failed"
     end = "before any data" if whole.until_s is None else f"at {whole.until_s:.1f} s"
     state = Tile("Engine", "STOPPED", f"on an error, {end}" if has_failed else end, "ended")
-    fired = f"{sum(rule.fired for rule in whole.rules):,} fired in all"
+    fired = f"{sum(rule.fired for rule in whole.rules):,} fired" + " in all wells" * bool(whole.well_states)
     tiles = [_losses(whole, feed.lost), _recorder(whole), Tile("Triggers", "Nothing is armed", fired)]
     alarm = f"Stopped; nothing is armed.\n{_ENDINGS.get(status.ended or '', '')}"
     last = tuple(f"At the end, {own.headline}: {own.text.removesuffix(_ARM_AGAIN)}" for own in loud)

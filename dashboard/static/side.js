@@ -19,7 +19,7 @@ export class SidePanels {
     this.plots = plots
     this.view = view
     // Bokeh makes each canvas a stop of the Tab key, though none has keys of its own.
-    for (const plot of plots.views) plot.canvas_view.events_el.tabIndex = -1
+    for (const plot of plots.views) if (plot.canvas_view) plot.canvas_view.events_el.tabIndex = -1
     Object.assign(byId("pairs-plot"), {
       tabIndex: 0,
       ariaLabel: "Read the pairs with the arrow keys",

@@ -78,7 +78,8 @@ def test_an_experiment_is_run_from_the_terminal_and_recorded(tmp_path, patient):
         schedule={"start": "command"},
     )
     with engine_thread(config) as heard, rig_for(config) as rig:
-        assert "waiting: zmq" in typed(config, "status")
+        assert "waiting: zmq" in (shown := typed(config, "status"))
+        assert "the schedule has not started" in shown
         send(rig, volley_at(0.5))
         heard.until("spikes")
         assert "warning: " in typed(config, "arm")  # It has no cap.

@@ -167,6 +167,7 @@ def test_a_simulated_response_to_each_stimulus_trips_the_engine_which_says_so(ca
     engine = Engine(load_config(tables(source=source, trigger=[PATIENT], safety={"trip_per_minute": 12})))
     engine.run(once=True)
     assert engine.status["tripped"]
+    assert engine.status["ended"] == "finished"
     assert [(rule["fired"], rule["armed"]) for rule in engine.status["rules"]] == [(12, False)]
     assert [record for record in caplog.records if record.levelname == "ERROR" and "trip" in record.message]
 
