@@ -102,7 +102,7 @@ class Channels:
         self._epoch, self._rates_hz = epoch, rates.channel_hz
         self._span_s = rates.span_s
         n, status = len(rates.channel_hz), history.status
-        self._is_past = epoch is not history.epochs[-1] or rates.span_s[1] < (status.until_s or 0) - _PAST_S
+        self._is_past = epoch.number != status.epoch or rates.span_s[1] < (status.until_s or 0) - _PAST_S
         own = history.channels if epoch.facts.n_channels else None
         self._shown = np.intersect1d(np.arange(n), own) if own else np.arange(n)
         noise, states = np.array(status.noise_uv, float), np.array(status.channel_states, float)

@@ -141,7 +141,8 @@ class Panels:
         }
         return as_parts(sources, ranges) | {
             "average": {
-                "choices": [(number, _alignment_title(names[number])) for number in offered],
+                "choices": [_alignment_title(names[number]) for number in offered],
+                "numbers": offered,
                 "chosen": alignment.name,
                 "measure": alignment.measure,
                 "n_trials": self._average.n_trials,

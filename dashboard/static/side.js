@@ -134,9 +134,9 @@ export class SidePanels {
     setText(byId("pairs-span"), `${span_s.map((time_s) => fixed(time_s, span_s[1] - span_s[0] < 4 ? 1 : 0)).join("–")} s`)
   }
 
-  average({absent, choices, chosen, measure, n_trials, last_s, lines}) {
+  average({absent, choices, numbers, chosen, measure, n_trials, last_s, lines}) {
     setAbsent("average", absent)
-    fillOptions(byId("average-around"), choices.length ? choices : [[0, "no event"]], chosen ?? 0)
+    fillOptions(byId("average-around"), choices.length ? choices.map((title, i) => [numbers[i], title]) : [[0, "no event"]], chosen ?? 0)
     byId("average-around").disabled = !choices.length
     const trials = `${n_trials} trial${n_trials > 1 ? "s" : ""} to ${fixed(last_s, 0)} s`
     setText(byId("trials"), n_trials ? [trials, "mean ± s.e.", ...lines].join(" · ") : "")

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Literal
 
+from msgspec import UNSET, UnsetType
 from msgspec.structs import asdict
 
 from synchroscope.stream._config import Config
@@ -69,7 +70,7 @@ class Run:
         self._id = uuid.uuid4().hex
         self._state: Literal["compiling", "waiting", "running", "behind"] = "compiling"
         self._compiled: float | None = None
-        self._ended: Ending | None = None
+        self._ended: Ending | UnsetType = UNSET
         self._once = self._has_ended = False
         self._lag, self._load, self._throttle = LagMeter(self._is_rig), LoadMeter(), Throttle()
         self._worst_lag_s = 0.0  # Since the last status.

@@ -494,7 +494,7 @@ class LoopStatus(EpochFacts, frozen=True, kw_only=True):
 
 class Status(LoopStatus, frozen=True, kw_only=True):
     state: Literal["compiling", "waiting", "running", "behind"]
-    ended: Ending | None = None
+    ended: Ending | UnsetType = UNSET
     compiled: float | None = None
     run: str = ""
     source: str = ""

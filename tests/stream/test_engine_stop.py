@@ -44,7 +44,7 @@ def test_a_stop_takes_in_what_is_queued_and_fires_nothing(stopped, monkeypatch):
     assert heard.headers("end")[0]["end_s"] == 4
     assert [made["outcome"] for made in heard.headers("decision")] == 3 * ["stale"]
     assert not heard.headers("trigger")
-    assert [status["ended"] for status in heard.headers("status")][-2:] == [None, "stopped"]
+    assert [status.get("ended") for status in heard.headers("status")][-2:] == [None, "stopped"]
     assert not [notice for notice in heard.headers("notice") if "queued" in notice["text"]]
 
 
