@@ -15,17 +15,18 @@ from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.row_store import Spill
 from synchroscope.dashboard._plots.figures import render
 from synchroscope.dashboard._views.annotations import MAX_SAVED_LABELS
-from synchroscope.dashboard._views.captions import DIRECTIONS, ProfileCaption, verdict
+from synchroscope.dashboard._views.captions import DIRECTIONS, ProfileCaption, VerdictLine, three_digits
 from synchroscope.dashboard._views.saved_drawing import Drawing
-from synchroscope.dashboard._views.wording import UNKNOWN, count, duration
+from synchroscope.dashboard._views.wording import count, duration
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.enough import TOO_FEW
+from synchroscope.measures._chance.levels import Level
+from synchroscope.measures._chance.verdict import Verdict, in_brief, verdict_of
 from synchroscope.stream.client import Message, UserError
 
 _MAX_SUBSETS = 12
 _MAX_MATRIX_TRAINS = 2048
 _MOST_LEADERS = 32
-_SIGNIFICANT_P = 0.05
 
 
 def save_report(
@@ -134,17 +135,19 @@ def _section(drawing: Drawing, subset: str, summary: Mapping[str, Any]) -> _Repo
         marked = mean if math.isfinite(mean + p) else poisson
         drawing.fit(prefix + name, view.profiles[name].y_range(marked if math.isfinite(marked) else 0.0))
         if math.isfinite(mean + p):
-            drawing.chance_band(prefix + name, mean, chance["low"], chance["high"])
-            words = verdict(value, mean, measure.direction, p <= _SIGNIFICANT_P)
-            lines = [(f"{words}, p = {p:.2g}", p <= _SIGNIFICANT_P)]
-            lines += [(f"Poisson trains give {poisson:.3f}", False)] * math.isfinite(poisson)
-            readings[name] = ProfileCaption(_worded(value), f"chance {mean:.3f}", lines)
+            level = Level(chance.get("value", value), mean, chance["low"], chance["high"], p)
+            drawing.chance_band(prefix + name, level)
+            verdict = Verdict(chance.get("verdict") or verdict_of(level, is_few))  # An old summary has none.
+            words = in_brief(verdict, level.value, mean, measure.direction)
+            lines = [VerdictLine(f"{words}, p = {p:.2g}", verdict is Verdict.SYNCHRONOUS)]
+            lines += [VerdictLine(f"Poisson trains give {poisson:.3f}")] * math.isfinite(poisson)
+            readings[name] = ProfileCaption(three_digits(value), f"chance {mean:.3f}", lines)
         else:
             drawing.poisson_line(prefix + name, poisson)
-            lines = [(f"╌ Poisson {poisson:.3f}", False)] * math.isfinite(poisson)
-            readings[name] = ProfileCaption(_worded(value), "mean", lines)
+            lines = [VerdictLine(f"╌ Poisson {poisson:.3f}")] * math.isfinite(poisson)
+            readings[name] = ProfileCaption(three_digits(value), "mean", lines)
         if is_few:
-            readings[name] = readings[name]._replace(verdicts=[(TOO_FEW, False)])
+            readings[name] = readings[name]._replace(verdicts=[VerdictLine(TOO_FEW)])
     sides, trains = drawing.epoch.sides(subset), count(len(drawing.epoch.trains(subset)), "train")
     title = f"{subset}: between {' and '.join(sides)}" if sides else f"{subset}: {trains}"
     return _ReportSection(title, prefix, readings, _order(summary["order"]) if summary.get("order") else "")
@@ -157,14 +160,12 @@ def _order(order: Mapping[str, Any]) -> str:
     if order.get("too_few_spikes"):
         tested = f" ({TOO_FEW}, so this may be noise)"
     if "lead" in order:
-        lead, lag_ms = _worded(_number(order["lead"])), 1000 * _number(order["latency_s"])
-        return (
-            f"Lead of the first side {lead}{tested}. The second follows by {_worded(lag_ms)} ms on average."
-        )
+        lead, lag_ms = three_digits(order["lead"]), three_digits(1000 * _number(order["latency_s"]))
+        return f"Lead of the first side {lead}{tested}. The second follows by {lag_ms} ms on average."
     delays_ms = (1000 * _number(order["delays_s"][train]) for train in order["leader_order"])
     trains = [f"{label} ({ms:.1f})" for label, ms in zip(order["leaders"], delays_ms, strict=True)]
     shown = ", ".join(trains[:_MOST_LEADERS]) + ", …" * (len(trains) > _MOST_LEADERS)
-    value = _worded(_number(order["sorted_synfire_indicator"]))
+    value = three_digits(_number(order["sorted_synfire_indicator"]))
     scale = (
         f", among single spikes within about {duration(own_s)}" if (own_s := order.get("timescale_s")) else ""
     )
@@ -173,7 +174,3 @@ def _order(order: Mapping[str, Any]) -> str:
 
 def _number(value: float | None) -> float:
     return math.nan if value is None else value
-
-
-def _worded(value: float) -> str:
-    return f"{value:.3f}" if math.isfinite(value) else UNKNOWN

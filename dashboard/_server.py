@@ -24,6 +24,7 @@ from synchroscope.dashboard._plots.theme import MATRIX_PALETTES, PIXELS, UNIT_CO
 from synchroscope.dashboard._plots.time_plots import LEFT_PX, RIGHT_PX, time_plots
 from synchroscope.dashboard._tab import Access, Site, Tab, take_leave
 from synchroscope.dashboard._views.captions import DIRECTIONS
+from synchroscope.dashboard._views.chance import SharedAnswers, SurrogateTest
 from synchroscope.dashboard._views.order import Leaders
 from synchroscope.dashboard._views.pairs import MATRICES, SharedPollers
 from synchroscope.dashboard._views.protocol import PLATE_COLOURINGS
@@ -67,7 +68,10 @@ def serve(
         closing(_listen(host, port)) as listener,
         closing(LiveFeed(source) if isinstance(source, str) else RecordedFeed(source)) as feed,
     ):
-        site = Site(feed, Access(host, token), set(), SharedPollers(), Leaders(feed.history))
+        test = SurrogateTest(isinstance(feed, LiveFeed), timescale_s, n_surrogates, seed)
+        site = Site(
+            feed, Access(host, token), set(), SharedPollers(), Leaders(feed.history), test, SharedAnswers()
+        )
         url = _url(host, listener.getsockname()[1], token)
         asyncio.run(_run(site, listener, lambda: announce(url), stop or threading.Event()))
 

@@ -18,6 +18,7 @@ from tornado.websocket import WebSocketClosedError, WebSocketHandler
 
 from synchroscope.dashboard._data.feed import Feed, LiveFeed
 from synchroscope.dashboard._data.pixel_columns import Columns
+from synchroscope.dashboard._views.chance import SharedAnswers, SurrogateTest
 from synchroscope.dashboard._views.order import Leaders
 from synchroscope.dashboard._views.pairs import SharedPollers
 from synchroscope.dashboard._views.protocol import (
@@ -87,6 +88,8 @@ class Site(NamedTuple):
     tabs: set["Tab"]
     pairs: SharedPollers
     leaders: Leaders
+    test: SurrogateTest
+    answers: SharedAnswers
 
 
 class Tab(WebSocketHandler):
@@ -97,7 +100,7 @@ class Tab(WebSocketHandler):
 
     def initialize(self, site: Site) -> None:
         self._site = site
-        self._view = Screen(site.feed, site.pairs, site.leaders)
+        self._view = Screen(site.feed, site.pairs, site.leaders, site.test, site.answers)
         self._drawn, self._chosen = asyncio.Event(), asyncio.Event()
         self._last_reply: dict[str, object] | None = None
         self._sending: asyncio.Task[None] | None = None

@@ -7,7 +7,6 @@ import pytest
 
 from synchroscope._cli.report import report_run
 from synchroscope._cli.result_text import print_result
-from synchroscope.dashboard._views.captions import reading
 from synchroscope.measures._chance.enough import (
     has_enough_spikes,
     have_enough_spikes,
@@ -19,7 +18,7 @@ from synchroscope.stream._analysis.analyze import Hooks, carry_out
 from synchroscope.stream._analysis.report import run_report
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream.files import FileOptions
-from tests.dashboard.streams import drawn, history_of, published
+from tests.dashboard.streams import captions_of, history_of, published
 from tests.live import Heard
 from tests.stream.analysis.recorded import recorded
 from tests.stream.culture import CLAMP, QUICK, Unobserved
@@ -86,12 +85,11 @@ def silenced(n_trains, share, at_s, end_s):
     return times_s[kept], trains[kept]
 
 
-@pytest.mark.parametrize("chance", [{"timescale_s": 1, "window_s": 2}, {"enabled": False}])
-def test_the_page_says_so_with_or_without_a_chance_level(chance):
-    history = history_of(published((*silenced(4, 0.2, 8, 12), 4, 0, 12), block_s=4, chance=chance))
-    busy, quiet = (reading(history, drawn(history, end_s, 4, 4), "isi_distance") for end_s in (8, 12))
+def test_the_page_says_so():
+    history = history_of(published((*silenced(4, 0.2, 8, 12), 4, 0, 12), block_s=4))
+    busy, quiet = (captions_of(history, end_s, 4, is_live=False)["isi_distance"] for end_s in (8, 12))
     assert "too few" not in str(busy)
-    assert ["too few spikes" in words for words, _ in quiet.verdicts] in ([True], [True, False])
+    assert ["too few spikes" in line.words for line in quiet.verdicts] == [True, False]
 
 
 def test_a_silencing_drug_fires_no_average_and_moves_no_clamp():

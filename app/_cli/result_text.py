@@ -10,9 +10,9 @@ import numpy as np
 from synchroscope._cli.terminal import counted, limits, number, say, say_table
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.effort import sample_in_words
-from synchroscope.measures._chance.enough import FEWEST_SPIKES, TOO_FEW, WHAT_IS_ENOUGH
+from synchroscope.measures._chance.enough import FEWEST_SPIKES, TOO_FEW
 from synchroscope.measures._chance.epochs import MeasureOptions
-from synchroscope.measures._chance.verdict import MEANINGS, SIGNIFICANT, in_full, p_value
+from synchroscope.measures._chance.verdict import MEANINGS, SIGNIFICANT, Verdict, in_full, p_value
 from synchroscope.measures._events import FEWEST_FOR_ORDER
 from synchroscope.stream._analysis.chance import FALSE_DISCOVERY_RATE
 from synchroscope.stream._analysis.notes import is_on_defaults
@@ -109,9 +109,8 @@ def _print_values(sets: dict[str, SetResult]) -> None:
     say_table(
         [[*(row[i] for i in shown), words.ljust(width)] for row, words in zip(rows, verdicts, strict=True)]
     )
-    if any(own.too_few_spikes for own in sets.values()):
-        say(f"{TOO_FEW}: such a value says nothing about synchrony; a verdict takes {WHAT_IS_ENOUGH}")
     given = {level.verdict for own in sets.values() for level in (own.chance or {}).values()}
+    given |= {Verdict.TOO_FEW_SPIKES for own in sets.values() if own.too_few_spikes}
     for verdict, meaning in MEANINGS.items():
         if verdict in given:
             say(meaning)

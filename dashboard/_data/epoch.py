@@ -7,28 +7,27 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from msgspec.structs import astuple
 
 from synchroscope.dashboard._data.pixel_columns import Floats
 from synchroscope.dashboard._data.row_store import POINTS, SEGMENTS, SPIKES, Rows
-from synchroscope.measures._catalog import MEASURES, STANDARD
-from synchroscope.stream._wire.messages import ChanceBand, ChanceHeader, EpochFacts, RuleValueHeader
-
-_EMPTY_BAND = ChanceBand(math.nan, math.nan, math.nan, math.nan, weight=1, chance_weight=1)
-CHANCE = np.dtype(
-    [("time_s", "f8"), ("end_s", "f8"), *((name, "f4") for name in ChanceBand.__struct_fields__)]
-)
+from synchroscope.measures._catalog import MEASURES
+from synchroscope.stream._wire.messages import EpochFacts, RuleValueHeader
 
 
 @dataclass
 class AxisEpoch:
-    """`start_s` to `end_s` is what was received, which starts late for a subscriber that joined late."""
+    """`start_s` to `end_s` is what was received, which starts late for a subscriber that joined late.
+
+    Its spikes are the history's rows from `first_row`, and up to `end_row` once another epoch has begun.
+    """
 
     number: int
     facts: EpochFacts
     offset_s: float
     start_s: float
     end_s: float
+    first_row: int = 0
+    end_row: int | None = None
     is_open: bool = True
     frontiers_s: dict[str, float] = field(default_factory=dict)
 
@@ -88,10 +87,6 @@ def topic_of(measure: str, subset: str) -> str:
     return f"subset/{subset}/{measure}" if subset else measure
 
 
-def chance_table(measure: str, subset: str) -> str:
-    return f"{topic_of(measure, subset)}/chance"
-
-
 def colour_table(measure: str, subset: str) -> str:
     """Each spike's own value, where the measure's profile is of another field."""
     return topic_of(measure, subset) + ("" if MEASURES[measure].averaged == "value" else "/own")
@@ -106,7 +101,7 @@ def dtype_of(table: str) -> np.dtype[np.void]:
     kind = table.rpartition("/")[2]
     if kind in MEASURES and MEASURES[kind].weighting == "time":
         return SEGMENTS
-    return {"spikes": SPIKES, "chance": CHANCE}.get(kind, POINTS)
+    return SPIKES if kind == "spikes" else POINTS
 
 
 def measured_rows(epoch: AxisEpoch, topic: str, rows: Rows) -> Iterator[tuple[str, Rows]]:
@@ -134,14 +129,6 @@ def rule_rows(epoch: AxisEpoch, rule: RuleValueHeader, rows: Rows) -> Iterator[t
     yield values, points
     if rule.level is not None:
         yield levels, _filled(POINTS, points, value=rule.level)
-
-
-def chance_rows(epoch: AxisEpoch, window: ChanceHeader) -> Iterator[tuple[str, Rows]]:
-    """A window with nothing in it is kept too, as NaN, so that the band does not reach across it."""
-    span_s = window.start_s + epoch.offset_s, window.end_s + epoch.offset_s
-    for name in STANDARD:
-        values = astuple(window.band(name) or _EMPTY_BAND)
-        yield chance_table(name, window.subset or ""), np.array([(*span_s, *values)], CHANCE)
 
 
 def _points(epoch: AxisEpoch, rows: Rows, field: str) -> Rows:

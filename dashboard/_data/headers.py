@@ -23,9 +23,8 @@ _STAND_INS: dict[type, dict[str, Any]] = {
     messages.BlockHeader: {"name": None, "mode": "", "index": 0, "duration_s": None},
     messages.HealthHeader: {"start_s": math.nan, "end_s": math.nan},
     messages.TraceHeader: {"low_uv": None, "high_uv": None},
-    messages.ChanceHeader: {"subset": None, "timescale_s": 0.0, "ready_in_s": 0.0, "chance_per_minute": None},
-    messages.ChanceBand: dict.fromkeys(("value", "mean", "low", "high"), math.nan)
-    | {"weight": 1.0, "chance_weight": 1.0},
+    messages.ChanceHeader: dict.fromkeys(("start_s", "end_s", "timescale_s", "ready_in_s"), 0.0)
+    | {"subset": None, "chance_per_minute": None},
     messages.Status: {"state": "waiting"},
     messages.RuleStatus: {"direction": "below", "level": None, "armed": False, "fired": 0},
     messages.BlockStatus: {"duration_s": 0.0, "n_blocks": 0},

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from synchroscope.dashboard._data.blanking import cut_from
-from synchroscope.dashboard._data.epoch import AxisEpoch, chance_rows, dtype_of, measured_rows, rule_rows
+from synchroscope.dashboard._data.epoch import AxisEpoch, dtype_of, measured_rows, rule_rows
 from synchroscope.dashboard._data.headers import header_of
 from synchroscope.dashboard._data.health import HealthReviews
 from synchroscope.dashboard._data.marks import Mark, Marks, Notices
@@ -69,7 +69,7 @@ class PageHistory:
         self.n_gaps = self.n_unreadable = 0
         self.whole_since_s = -math.inf
         """No spike after this time was missed."""
-        self.chance_ready_in_s: float | None = None
+        self.chance_timescale_s: float | None = None
         """As the latest `chance` message has it; None if there has been none."""
         self._tables: dict[str, RowStore] = {}
         self._spill = spill
@@ -77,7 +77,7 @@ class PageHistory:
         self._horizon_s = -math.inf
         self._next_seq: dict[str, int] = {}
         self._opened_since_status = False
-        self._early_events: deque[Rows] = deque(maxlen=64)
+        self._early: deque[Rows | GapHeader] = deque(maxlen=64)
 
     @property
     def channels(self) -> list[int] | None:
@@ -143,9 +143,11 @@ class PageHistory:
             case NoticeHeader():
                 self.notices.add(header)
             case EventsHeader() if rows is not None:
-                self._early_events.append(rows)
+                self._early.append(rows)
                 if epoch and epoch.is_open and header.epoch == epoch.number:
-                    self._add_events()
+                    self._add_early()
+            case GapHeader() if epoch is None or header.epoch > epoch.number:
+                self._early.append(header)
             case GapHeader() if epoch:
                 self.marks.add_gap(header, epoch)
                 if header.cause == "unrecorded":  # Decisions may lie in it, after the last spikes.
@@ -167,9 +169,7 @@ class PageHistory:
                 self._extend(epoch, header.end_s + epoch.offset_s)
                 epoch.is_open = False
             case ChanceHeader():
-                self.chance_ready_in_s = header.ready_in_s
-                if not header.ready_in_s:
-                    self._keep(chance_rows(epoch, header))
+                self.chance_timescale_s = header.timescale_s
             case HealthHeader() if rows is not None and math.isfinite(header.end_s):
                 self.health.add(epoch, header, rows)
             case RuleValueHeader() if rows is not None:
@@ -185,7 +185,7 @@ class PageHistory:
         is_known = bool(self.epochs) and self.epochs[-1].number == status.epoch
         if restarted:
             self.marks.forget_counts()
-            self.chance_ready_in_s = None
+            self.chance_timescale_s = None
         self.marks.add_report(status)
         if restarted and not self._opened_since_status:
             is_known = False
@@ -202,16 +202,22 @@ class PageHistory:
             if not -1e-6 <= rig_start_s + offset_s - self.end_s <= _LONGEST_BREAK_S:
                 offset_s = self.end_s + _SEAM_S - rig_start_s
         start_s = rig_start_s + offset_s
-        self.epochs.append(AxisEpoch(facts.epoch, facts, offset_s, start_s, start_s))
+        first_row = self.table("spikes").n_rows
+        if self.epochs:
+            self.epochs[-1].end_row = first_row
+        self.epochs.append(AxisEpoch(facts.epoch, facts, offset_s, start_s, start_s, first_row))
         self._next_seq.clear()
-        self._add_events()
+        self._add_early()
         if self._spill is None:
             del self.epochs[:-_MAX_EPOCHS]
 
-    def _add_events(self) -> None:
-        """A rig sends an edge before the data that holds it, and so before the epoch that the data opens."""
-        while self._early_events:
-            self.marks.add_rises(self._early_events.popleft(), self.epochs[-1])
+    def _add_early(self) -> None:
+        """A rig sends an edge or a flag before its data, and so before the epoch that the data opens."""
+        while self._early:
+            if isinstance(early := self._early.popleft(), GapHeader):
+                self.marks.add_gap(early, self.epochs[-1])
+            else:
+                self.marks.add_rises(early, self.epochs[-1])
 
     def _add_measured(
         self, epoch: AxisEpoch, topic: str, header: Header, rig_frontier_s: float, rows: Rows

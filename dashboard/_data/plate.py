@@ -4,13 +4,11 @@ import math
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from synchroscope.dashboard._data.epoch import AxisEpoch
-from synchroscope.dashboard._data.headers import header_of
 from synchroscope.dashboard._data.history import MAX_BYTES, TOPICS, PageHistory
 from synchroscope.dashboard._data.marks import GAP_MARKS, Mark
 from synchroscope.dashboard._data.plate_log import PlateLog
@@ -18,7 +16,6 @@ from synchroscope.dashboard._data.row_store import Rows, Spill
 from synchroscope.measures._catalog import MEASURES
 from synchroscope.stream._core.settings import UNIT, Members
 from synchroscope.stream._wire.messages import (
-    ChanceHeader,
     ControlHeader,
     DecisionHeader,
     EpochFacts,
@@ -26,18 +23,15 @@ from synchroscope.stream._wire.messages import (
     Header,
     SelectionHeader,
 )
-from synchroscope.stream._wire.well_view import WELL, WellView, chance_dtype
+from synchroscope.stream._wire.well_view import WELL, WellView
 from synchroscope.stream.client import Message, UserError
 
 WELL_MARKS = np.dtype([("time_s", "f8"), ("end_s", "f8"), ("kind", "i2"), (WELL, "i2"), ("rule", "i2")])
-WELL_CHANCE = np.dtype(
-    [("time_s", "f8"), *(own for own in chance_dtype(0).descr if own[0] not in ("start_s", "ready_in_s"))]
-)
 ALL_WELLS = -1
 TRIP = -1
 """The one `kind` of a well's mark that is no `Mark`."""
 _SHARE_BYTES = MAX_BYTES // 3  # For the plate's spikes, and for each well that is open.
-_ONLY_BY_WELL = frozenset({"chance", "health", "rule_value", *MEASURES})
+_ONLY_BY_WELL = frozenset({"health", "rule_value", *MEASURES})
 
 
 class WellTrains(NamedTuple):
@@ -116,7 +110,6 @@ class PlateHistory:
         self.last_fired_s: dict[str, float] = {}
         self._trains: dict[str, list[WellTrains]] = {}
         self._epoch: AxisEpoch | None = None
-        self._numbers = np.empty(0, np.int32)
         self._followers.clear()
 
     def open(self, name: str) -> WellHistory:
@@ -149,8 +142,6 @@ class PlateHistory:
         for well in self._followers:
             well.follow(message)
         if topic in _ONLY_BY_WELL:
-            if topic == "chance":
-                self._add_chance(message)
             return None
         self._note(header := self.history.add(message))
         return header
@@ -183,7 +174,8 @@ class PlateHistory:
     def _begin_epoch(self, epoch: AxisEpoch) -> None:
         is_same = self._epoch is not None and self._epoch.labels == epoch.labels
         self._epoch, wells = epoch, epoch.facts.wells
-        self._numbers = np.array([self.wells.setdefault(name, len(self.wells)) for name in wells], np.int32)
+        for name in wells:
+            self.wells.setdefault(name, len(self.wells))
         for name in self.wells:
             self._select(name, wells[name].trains if name in wells else [], epoch.start_s, is_same)
 
@@ -199,26 +191,5 @@ class PlateHistory:
         if number is not None and math.isfinite(start_s + end_s):
             self.history.keep("well_marks", np.array([(start_s, end_s, kind, number, rule)], WELL_MARKS))
 
-    def _add_chance(self, message: Message) -> None:
-        header, table, epoch = None, message.table, self._epoch
-        with suppress(TypeError):
-            header = header_of(message)
-        if not isinstance(header, ChanceHeader) or table is None or not len(table):
-            return
-        if epoch is None or header.epoch != epoch.number:
-            return
-        self.history.chance_ready_in_s = float(table["ready_in_s"].min())
-        table = table[(table["ready_in_s"] == 0) & (table[WELL] < len(self._numbers))]
-        rows = np.empty(len(table), WELL_CHANCE)
-        for name in WELL_CHANCE.names or ():
-            rows[name] = table["start_s" if name == "time_s" else name]
-        rows["time_s"] += epoch.offset_s
-        rows["end_s"] += epoch.offset_s
-        rows[WELL] = self._numbers[table[WELL]]
-        self.history.keep("well_chance", rows)
-
     def marks(self, start_s: float, end_s: float) -> Iterator[Rows]:
         return self.history.table("well_marks", WELL_MARKS).select(start_s, end_s)
-
-    def chance(self, start_s: float, end_s: float) -> Iterator[Rows]:
-        return self.history.table("well_chance", WELL_CHANCE).select(start_s, end_s)

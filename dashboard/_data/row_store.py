@@ -4,6 +4,7 @@ import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,21 +91,27 @@ class RowStore:
 
         Rows appended after this call are not included, and any thread may consume the result.
         """
+        return self.snapshot(from_row)(start_s, end_s)
+
+    def snapshot(
+        self, from_row: int = 0, end_row: int | None = None
+    ) -> Callable[[float, float], Iterator[Rows]]:
+        """`select` for these rows as they are now, which can be called again and again."""
         blocks = [block for block in self.sealed if block.end_row > from_row]
         if n_open := min(self.n_rows % BLOCK_ROWS, self.n_rows - from_row):
             filled = self.n_rows % BLOCK_ROWS
             blocks.append(self._newest(self._open[filled - n_open : filled]))
-        return self._read(blocks, start_s, end_s, from_row)
+        return partial(self._read, blocks, range(from_row, self.n_rows if end_row is None else end_row))
 
     def gather(self, start_s: float, end_s: float) -> Rows:
         """What `select` gives, in one array. For tables of few rows."""
         return np.concatenate([self._open[:0], *self.select(start_s, end_s)])
 
-    def _read(self, blocks: list[Block], start_s: float, end_s: float, from_row: int) -> Iterator[Rows]:
+    def _read(self, blocks: list[Block], wanted: range, start_s: float, end_s: float) -> Iterator[Rows]:
         for block in blocks:
-            if block.end_s < start_s or block.start_s > end_s:
+            if block.end_s < start_s or block.start_s > end_s or block.first_row >= wanted.stop:
                 continue
-            rows = block.read()[max(0, from_row - block.first_row) :]
+            rows = block.read()[max(0, wanted.start - block.first_row) : wanted.stop - block.first_row]
             if block.start_s < start_s or block.end_s > end_s:
                 rows = rows[(rows[self.end_field] >= start_s) & (rows["time_s"] <= end_s)]
             if len(rows):

@@ -9,72 +9,80 @@ from synchroscope.dashboard._plots.theme import COLOURS, MEASURE_COLOURS
 from synchroscope.dashboard._plots.time_plots import CHOSEN
 from synchroscope.dashboard._views import wording
 from synchroscope.dashboard._views.annotations import shared_noise
-from synchroscope.dashboard._views.chance import Comparison, has_too_few_spikes, pooled, windows_in
+from synchroscope.dashboard._views.chance import Finding, Findings
 from synchroscope.dashboard._views.channels import site_positions_um
 from synchroscope.dashboard._views.time_view import COLOURINGS, Curve, TimeView
 from synchroscope.measures._catalog import MEASURES, STANDARD, Measure
 from synchroscope.measures._chance.enough import TOO_FEW
+from synchroscope.measures._chance.verdict import MEANINGS, Verdict, in_brief, in_full
 
 DIRECTIONS = {1: "↑ more synchronous", -1: "↓ more synchronous", 0: "↑ low numbers lead"}
 _TITLES = {"train_order": "Spike Train Order"}  # Of profiles that are not a measure's `value`.
 
 
+class VerdictLine(NamedTuple):
+    words: str
+    is_synchronous: bool = False
+    details: str = ""
+
+
 class ProfileCaption(NamedTuple):
-    """`verdicts` has words, and whether they tell of synchrony, for the view and for all that is held."""
+    """`verdicts` are for the view and for all that is held. `sample` is the value of a tested part."""
 
     value: str
     chance: str
-    verdicts: list[tuple[str, bool]]
+    verdicts: list[VerdictLine]
+    sample: str = ""
 
 
-def verdict(value: float, chance: float, direction: int, exceeds_chance: bool) -> str:
-    """One-sided, like the test: it only asks whether there is more synchrony than chance gives."""
-    side = "above" if direction > 0 else "below"
-    if not exceeds_chance:
-        return f"not {side} chance"
-    ratio = value / chance if chance > 0 else math.inf
-    if ratio > 100:
-        return "far above chance"
-    if ratio >= 2:
-        return f"above chance, {ratio:.{1 if ratio < 10 else 0}f}\N{MULTIPLICATION SIGN}"
-    return f"{100 * abs(ratio - 1):.{1 if abs(ratio - 1) < 0.01 else 0}f}% {side} chance"
+def three_digits(value: float | None) -> str:
+    return f"{value:z.3f}" if value is not None and math.isfinite(value) else wording.UNKNOWN
 
 
-def reading(history: PageHistory, view: TimeView, measure: str) -> ProfileCaption:
-    subset, grid = view.shape.subset, view.grid
-    windows = windows_in(history, measure, subset, grid.start_s, grid.end_s)
-    whole = pooled(windows_in(history, measure, subset, history.start_s, history.end_s))
-    overall = []
-    if whole is not None:
-        span = wording.duration(whole.end_s - whole.start_s)
-        overall = [_verdict(history, whole, measure, subset, f"all {span}")]
-    if (shown := pooled(windows)) is not None:
-        span = "in view" if shown.start_s >= grid.start_s else f"last {shown.end_s - shown.start_s:.0f} s"
-        in_view = _verdict(history, shown, measure, subset, span)
-        return ProfileCaption(wording.value(shown.value), wording.value(shown.mean), [in_view, *overall])
-    if len(windows) or has_too_few_spikes(history, subset, grid.start_s, grid.end_s):
-        reason = f"{TOO_FEW} in view"
-    elif history.chance_ready_in_s is None:
-        reason = "no chance level to compare with"
-    elif history.chance_ready_in_s and history.epoch_at(grid.end_s).is_open:
-        reason = f"chance level in {history.chance_ready_in_s:.0f} s"
-    else:
-        reason = "too early for a chance level"
-    return ProfileCaption(wording.value(view.mean(measure)), wording.UNKNOWN, [(reason, False), *overall])
+def reading(history: PageHistory, view: TimeView, found: Findings, measure: str) -> ProfileCaption:
+    value = "…" if found.means is None else three_digits(found.means.get(measure, view.mean(measure)))
+    whole_s = found.whole.span_s[1] - found.whole.span_s[0] if found.whole else math.nan
+    spans = (
+        _span_in_words(history, view, found),
+        "all" + f" {wording.duration(whole_s)}" * (whole_s > 0),
+    )
+    lines = [_verdict_line(history, view.shape.subset, own, measure) for own in (found.in_view, found.whole)]
+    lines = [own._replace(words=f"{span}: {own.words}") for span, own in zip(spans, lines, strict=True)]
+    if found.in_view is None or (level := found.in_view.levels.get(measure)) is None:
+        return ProfileCaption(value, wording.UNKNOWN, lines)
+    return ProfileCaption(
+        value, three_digits(level.mean), lines, three_digits(level.value) * bool(found.in_view.sample)
+    )
 
 
-def _verdict(
-    history: PageHistory, found: Comparison, measure: str, subset: str, span: str
-) -> tuple[str, bool]:
-    if has_too_few_spikes(history, subset, found.start_s, found.end_s):
-        return f"{span}: {TOO_FEW}", False
-    direction = STANDARD[measure].direction
-    is_synchronous = found.exceeds_chance(direction)
-    if is_synchronous and len(
-        shared_noise(history, history.marks.gather(found.start_s, found.end_s), subset)
-    ):
-        return f"{span}: may be shared noise", False
-    return f"{span}: {verdict(found.value, found.mean, direction, is_synchronous)}", is_synchronous
+def _span_in_words(history: PageHistory, view: TimeView, found: Findings) -> str:
+    """A short view can move on faster than it is tested, and one with a restart is tested from there."""
+    start_s, end_s = max(view.grid.start_s, history.start_s), min(view.grid.end_s, history.end_s)
+    if found.in_view and history.epoch_at(end_s).is_open and found.in_view.span_s[1] < (start_s + end_s) / 2:
+        return f"{wording.duration(end_s - found.in_view.span_s[1])} ago"
+    return "this run" if found.since_s > start_s else "in view"
+
+
+def _verdict_line(history: PageHistory, subset: str, found: Finding | None, measure: str) -> VerdictLine:
+    if found is None:
+        return VerdictLine("testing…")
+    verdict, direction = found.verdict(measure), STANDARD[measure].direction
+    if (level := found.levels.get(measure)) is None:
+        words = TOO_FEW if found.too_few_spikes else "not tested"
+        return VerdictLine(words, False, MEANINGS.get(verdict, ""))
+    start_s, end_s = (time_s - history.epoch_at(time_s).offset_s for time_s in found.span_s)
+    against = f"{three_digits(level.mean)} in {wording.count(found.n_surrogates, 'surrogate')}"
+    details = [
+        f"From {start_s:.3f} s to {end_s:.3f} s: {three_digits(level.value)}, against {against}",
+        in_full(verdict, level.value, level.mean, level.p, direction),
+        MEANINGS.get(verdict),
+        found.sample and f"tested on a sample: {found.sample}",
+    ]
+    words = in_brief(verdict, level.value, level.mean, direction)
+    is_synchronous = verdict is Verdict.SYNCHRONOUS
+    if is_synchronous and len(shared_noise(history, history.marks.gather(*found.span_s), subset)):
+        words, is_synchronous = "may be shared noise", False
+    return VerdictLine(words, is_synchronous, "\n".join(filter(None, details)))
 
 
 class CurveChoice(NamedTuple):

@@ -1,110 +1,191 @@
-"""The engine's `chance` windows, pooled over longer times and laid out as a band; and what is judged."""
+"""The test of `analyze` against chance, on the spikes that the page holds."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
-import numpy as np
-from numpy.typing import NDArray
+from synchroscope._intervals import length_s
+from synchroscope.dashboard._data.history import PageHistory
+from synchroscope.dashboard._data.marks import Mark
+from synchroscope.dashboard._data.pixel_columns import Columns
+from synchroscope.dashboard._data.runs import run_span_s
+from synchroscope.dashboard._data.stretch import UNOBSERVED, Stretch
+from synchroscope.dashboard._views.background import GoOn, Repeated
+from synchroscope.measures._chance.effort import budgets_s, sample_in_words, sampled_effort, usual_effort
+from synchroscope.measures._chance.epochs import MeasureOptions
+from synchroscope.measures._chance.levels import Level, Study, SurrogateValues, levels, on_all_cores
+from synchroscope.measures._chance.verdict import Verdict, verdict_of
+from synchroscope.stream._core.settings import ChanceSettings
 
-from synchroscope.dashboard._data.epoch import CHANCE, chance_table, topic_of
-from synchroscope.dashboard._data.history import PageHistory, Renumbering
-from synchroscope.dashboard._data.pixel_columns import Columns, Floats, Grid
-from synchroscope.dashboard._data.row_store import Rows
-from synchroscope.measures._chance.enough import has_enough_spikes
-
-_STANDS_S = 10.0  # For how long after its window a chance level is shown, if no later one has come.
-_BAND_PX = 3
-_MOST_STEPS = 40  # Of a band in a long view. One is then about as long as the running mean that it judges.
+QUICK_SURROGATES = 29
+"""While the data flows. The data must then beat them all, which independent trains do once in 30 times."""
+VIEW_BUDGET_S, WHOLE_BUDGET_S = 0.3, 1.0
+_VIEW_SHARE, _WHOLE_SHARE = 0.08, 0.04  # Of a core.
 
 
-class Comparison(NamedTuple):
-    """A measure's value over some windows, and the mean and range that chance gives there."""
+class Finding(NamedTuple):
+    """`levels` is empty where nothing was tested. `sample` says what was, unless it is everything."""
 
+    span_s: tuple[float, float]
+    too_few_spikes: bool
+    levels: dict[str, Level]
+    n_surrogates: int = 0
+    sample: str = ""
+
+    def verdict(self, measure: str) -> Verdict:
+        untested = Level(math.nan, math.nan, math.nan, math.nan, math.nan)
+        return verdict_of(self.levels.get(measure, untested), self.too_few_spikes)
+
+
+class SurrogateTest(NamedTuple):
+    """The flags of `analyze`. Beside a running engine, a test keeps to one core."""
+
+    is_live: bool
+    timescale_s: float = math.inf
+    n_surrogates: int | None = None
+    seed: int = 0
+
+    def of(self, history: PageHistory) -> "SurrogateTest":
+        """A live page asks at the engine's timescale."""
+        timescale_s = history.chance_timescale_s or ChanceSettings().timescale_s
+        return self._replace(timescale_s=timescale_s) if self.is_live else self
+
+    def run(self, stretch: Stretch, others: Sequence[Stretch], quick_budget_s: float, go_on: GoOn) -> Finding:
+        """Unless it must be quick, it shares its time with the `others` as `analyze` does among its sets."""
+        if not stretch.epochs:
+            return Finding((math.nan, math.nan), True, {})
+        span_s = (
+            float(stretch.epochs[0].frame.windows_s[0, 0]),
+            float(stretch.epochs[-1].frame.windows_s[-1, 1]),
+        )
+        found = Finding(span_s, stretch.has_too_few_spikes(), {})
+        if self.n_surrogates == 0:
+            return found
+        stored = stretch.stored()
+        if quick_budget_s:
+            effort = sampled_effort(stored, QUICK_SURROGATES, quick_budget_s, self.seed)
+        else:
+            sets = [stored if own is stretch else own.stored() for own in others]
+            effort = usual_effort(
+                stored,
+                self.n_surrogates,
+                budgets_s(sets)[[own is stretch for own in others].index(True)],
+                self.seed,
+            )
+
+        def spread(study: Study, batches: list[range]) -> Iterator[SurrogateValues]:
+            for batch in map(study.run, batches) if self.is_live else on_all_cores(study, batches):
+                go_on()
+                yield batch
+
+        study, n_trains = Study(effort.parts, stretch.options, self.timescale_s, self.seed), effort.n_trains
+        sample = sample_in_words(n_trains, max(own.frame.n_trains for own in stored), effort.time_share)
+        return Finding(
+            span_s,
+            found.too_few_spikes,
+            levels(study, effort.n_surrogates, spread),
+            effort.n_surrogates,
+            sample,
+        )
+
+
+class Question(NamedTuple):
+    """A view that follows the present has a `window_s` and no end; with neither, all of the run is meant."""
+
+    history: PageHistory
+    subset: str
     start_s: float
-    end_s: float
-    value: float
-    mean: float
-    low: float
-    high: float
+    end_s: float = math.inf
+    window_s: float = math.inf
 
-    def exceeds_chance(self, direction: int) -> bool:
-        return self.value > self.high if direction > 0 else self.value < self.low
-
-
-def windows_in(history: PageHistory, measure: str, subset: str, start_s: float, end_s: float) -> Rows:
-    """The `chance` windows between two times, or the latest one if none fits."""
-    windows = history.table(chance_table(measure, subset)).gather(min(start_s, end_s - _STANDS_S), end_s)
-    windows = windows[(windows["end_s"] <= end_s) & (windows["end_s"] > history.start_s)]
-    inside = windows[windows["time_s"] >= start_s]
-    return inside if len(inside) else windows[-1:][windows["end_s"][-1:] > history.epoch_at(end_s).start_s]
+    @property
+    def span_s(self) -> tuple[float, float]:
+        end_s = min(self.end_s, self.history.end_s)
+        return min(end_s, max(self.start_s, end_s - self.window_s, self.history.start_s)), end_s
 
 
-def pooled(windows: Rows) -> Comparison | None:
-    """Several windows as one; None if they hold nothing."""
-    if not len(windows):
-        return None
-    found = Comparison(*_pooled_runs(windows, np.array([0]))[0].item()[: len(Comparison._fields)])
-    return found if np.isfinite(found).all() else None
+SharedAnswers = WeakValueDictionary[tuple[str, Question], Repeated[Any]]
+"""Tabs that ask the same get one answer, which is kept for as long as any of them asks."""
 
 
-def has_too_few_spikes(history: PageHistory, subset: str, start_s: float, end_s: float) -> bool:
-    """Whether a set's values between two times cannot be judged. It stops counting once there are enough."""
-    epoch = history.epoch_at(end_s)
-    sides = [epoch.subsets.get(side, []) for side in epoch.sides(subset)] or None
-    return not any(has_enough_spikes(*own, sides) for own in spike_counts(history, subset, start_s, end_s))
+class Findings(NamedTuple):
+    """None is what is still being worked out.
 
-
-def spike_counts(
-    history: PageHistory, subset: str, start_s: float, end_s: float
-) -> Iterator[tuple[NDArray[np.int64], float]]:
-    """Growing counts for the last epoch's trains, each time with the length of all the epochs in that span.
-
-    SPIKE-Synchronization has a row for each spike of the set, so other sets' spikes are never read.
+    `means` are of the time in view. They are empty where the profiles' own means hold. `since_s` is where the run
+    in view began.
     """
-    epochs, start_s = history.epochs_between(start_s, end_s), max(start_s, history.start_s)
-    duration_s = sum(max(0.0, min(end_s, own.end_s) - max(start_s, own.start_s)) for own in epochs)
-    renumbering, counts = Renumbering(history, epochs[-1].labels), np.zeros(epochs[-1].n_trains, np.int64)
-    for rows in history.table(topic_of("spike_sync", subset)).select(start_s, end_s):
-        trains = renumbering.apply(rows)["train"]
-        counts += np.bincount(trains[trains >= 0], minlength=len(counts))[: len(counts)]
-        yield counts, duration_s
+
+    in_view: Finding | None
+    whole: Finding | None
+    means: dict[str, float] | None
+    since_s: float = -math.inf
 
 
-def band(history: PageHistory, table: str, view: Grid) -> tuple[Columns, Columns]:
-    """The range and the mean. Each moment has those of the first window that holds it, or of the latest."""
-    grid, step_s = view.coarser(_BAND_PX), view.n * view.step_s / _MOST_STEPS
-    windows = history.table(table).gather(grid.start_s - _STANDS_S - step_s, grid.end_s)
-    edges_s, centres_s = grid.edges_s(), grid.centres_s()
-    shown = np.full(grid.n, -1)
-    if len(windows):
-        last_s = min(windows["end_s"][-1] + _STANDS_S, history.epoch_at(windows["time_s"][-1]).end_s)
-        windows = _pooled_runs(windows, np.flatnonzero(np.diff(windows["end_s"] // step_s, prepend=-np.inf)))
-        ends_s = np.append(windows["end_s"][:-1], last_s)
-        at = np.searchsorted(ends_s, centres_s).clip(max=len(windows) - 1)
-        holds = (windows["time_s"][at] <= centres_s) & (centres_s <= ends_s[at])
-        shown = np.where(holds & np.isfinite(windows["mean"][at]), at, -1)
-    changes = np.flatnonzero(np.diff(shown, prepend=-2, append=-2))
-    is_drawn = shown[changes[:-1]] >= 0
-    drawn = windows[shown[changes[:-1]][is_drawn]]
-    x0, x1 = edges_s[changes[:-1]][is_drawn], edges_s[changes[1:]][is_drawn]
-    mean = {"x": np.c_[x0, x1, x1].ravel(), "y": np.outer(drawn["mean"], [1, 1, np.nan]).ravel()}
-    return {"x0": x0, "x1": x1, "low": drawn["low"].copy(), "high": drawn["high"].copy()}, mean
+class TabChance:
+    """What one tab asks about one history."""
+
+    def __init__(self, history: PageHistory, test: SurrogateTest, shared: SharedAnswers) -> None:
+        self._history, self._test, self._shared = history, test, shared
+        self._asking: list[Repeated[Any]] = []
+
+    def poll(self, subset: str, span_s: tuple[float, float], is_moving: bool, is_loading: bool) -> Findings:
+        """Nothing from before the engine last started is judged together with what came after."""
+        history, (start_s, end_s) = self._history, span_s
+        _kept_meanwhile, self._asking = self._asking, []
+        epoch = history.epoch_at(end_s)
+        whole = Question(history, subset, run_span_s(history)[0])
+        if is_moving:
+            in_view = whole._replace(window_s=round(end_s - start_s, 6))
+        else:
+            in_view = Question(history, subset, max(start_s, run_span_s(history, end_s)[0]), end_s)
+        if in_view.span_s == whole.span_s and not self._test.is_live:
+            in_view = whole
+        reach_s = MeasureOptions(**epoch.options).reach_s
+        until_s = min(history.end_s, in_view.end_s + reach_s)
+        holes_s = history.marks.spans(start_s - reach_s, end_s + reach_s, *UNOBSERVED, Mark.MISSED_PROFILE)
+        if is_loading and until_s == history.end_s:
+            return Findings(None, None, None if length_s(holes_s) else {})
+        is_live = self._test.is_live
+        return Findings(
+            self._ask("test", in_view, until_s, partial(self._tested, in_view, VIEW_BUDGET_S * is_moving)),
+            None
+            if is_loading
+            else self._ask(
+                "test", whole, history.end_s, partial(self._tested, whole, WHOLE_BUDGET_S * is_live)
+            ),
+            self._ask("means", in_view, until_s, partial(self._averaged, in_view))
+            if length_s(holes_s)
+            else {},
+            run_span_s(history, math.inf if is_moving else end_s)[0],
+        )
+
+    def _ask(self, kind: str, question: Question, end_s: float, make_job: Callable[[], Any]) -> Any:
+        share = _WHOLE_SHARE if question.window_s == question.end_s else _VIEW_SHARE
+        self._asking.append(repeated := self._shared.setdefault((kind, question), Repeated(share)))
+        return repeated.poll(question, end_s, make_job)
+
+    def _tested(self, question: Question, quick_budget_s: float) -> Callable[[GoOn], Finding]:
+        history, span_s = self._history, question.span_s
+        names = [question.subset] if quick_budget_s else ["", *history.epoch_at(span_s[1]).subsets]
+        sets = {name: Stretch.of(history, name, *span_s) for name in (*names, question.subset)}
+        return partial(self._test.of(history).run, sets[question.subset], list(sets.values()), quick_budget_s)
+
+    def _averaged(self, question: Question) -> Callable[[GoOn], dict[str, float]]:
+        return Stretch.of(self._history, question.subset, *question.span_s).means
 
 
-def _pooled_runs(windows: Rows, firsts: NDArray[np.int64]) -> Rows:
-    """Each run of windows as one. Its range narrows with the number that do not overlap."""
-
-    def total(values: Any) -> Floats:
-        return np.add.reduceat(np.where(np.isnan(values), 0, values), firsts, dtype=np.float64)
-
-    runs = np.zeros(len(firsts), CHANCE)
-    runs["time_s"], runs["end_s"] = windows["time_s"][firsts], np.maximum.reduceat(windows["end_s"], firsts)
-    for field, weight in (("value", "weight"), ("mean", "chance_weight")):
-        held = total(windows[weight] * np.isfinite(windows[field]))
-        runs[weight] = np.where(held > 0, held, np.nan)
-        runs[field] = total(windows[weight] * windows[field]) / runs[weight]
-    overlap = (total(windows["end_s"] - windows["time_s"]) / (runs["end_s"] - runs["time_s"])).clip(min=1)
-    for edge, sign in (("low", -1), ("high", 1)):
-        squares = total((windows["chance_weight"] * (windows[edge] - windows["mean"])) ** 2)
-        runs[edge] = runs["mean"] + sign * np.sqrt(overlap * squares) / runs["chance_weight"]
-    return runs
+def band(plot: str, span_s: tuple[float, float], level: Level | None) -> dict[str, Columns]:
+    """The sources of a profile's plot: the range in which its mean over that time falls by chance."""
+    n = int(level is not None and math.isfinite(level.mean))
+    low, mean, high = (level.low, level.mean, level.high) if level else (0, 0, 0)
+    return {
+        f"{plot}_chance": {
+            "x0": [span_s[0]] * n,
+            "x1": [span_s[1]] * n,
+            "low": [low] * n,
+            "high": [high] * n,
+        },
+        f"{plot}_chance_mean": {"x": list(span_s) * n, "y": [mean, mean] * n},
+    }

@@ -14,7 +14,7 @@ from synchroscope.dashboard._data.history import PageHistory, Renumbering
 from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.row_store import SPIKES, Rows
 from synchroscope.dashboard._data.runs import run_span_s
-from synchroscope.dashboard._views.pairs import Background
+from synchroscope.dashboard._views.background import Background
 from synchroscope.dashboard._views.protocol import TabSettings
 from synchroscope.dashboard._views.wording import count, duration
 from synchroscope.measures._events import FEWEST_FOR_ORDER

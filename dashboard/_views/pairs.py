@@ -1,12 +1,10 @@
 """The matrix of a measure's value for each pair of trains, over the window in view."""
 
 import math
-import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from functools import partial
 from itertools import takewhile
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -18,13 +16,13 @@ from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.pixel_columns import Floats
 from synchroscope.dashboard._data.row_store import Rows
+from synchroscope.dashboard._views.background import Background
 from synchroscope.measures import SlidingMatrix
 from synchroscope.measures._catalog import MEASURES
 
 _MAX_PANEL_TRAINS = 1024
 _LEAST_ORDERED_S = 30.0  # A short view holds too few waves to tell who leads.
 _LEAD_IN_S = 5.0  # Spikes before the window give its first intervals their true length.
-T = TypeVar("T")
 
 
 class Quantity(NamedTuple):
@@ -167,37 +165,3 @@ class MatrixPoller:
 
 
 SharedPollers = WeakValueDictionary[MatrixQuery, MatrixPoller]
-
-
-class Background(Generic[T]):
-    """Runs one job at a time, off the loop that serves the pages, and keeps the latest result.
-
-    A job's error is raised by `latest`.
-    """
-
-    def __init__(self) -> None:
-        self._job: Future[T] | None = None
-        self._result: T | None = None
-
-    @property
-    def is_idle(self) -> bool:
-        return self._job is None or self._job.done()
-
-    def latest(self) -> T | None:
-        if self._job is not None and self._job.done():
-            job, self._job = self._job, None
-            self._result = job.result()
-        return self._result
-
-    def start(self, work: Callable[[], T]) -> None:
-        self.latest()
-        self._job = job = Future[T]()
-
-        def run() -> None:
-            try:
-                job.set_result(work())
-            except Exception as error:
-                job.set_exception(error)
-
-        # Not a pool's thread, for which Ctrl-C would wait until a kernel has compiled.
-        threading.Thread(target=run, daemon=True).start()

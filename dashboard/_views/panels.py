@@ -13,10 +13,11 @@ from synchroscope.dashboard._data.marks import Mark, MarkName
 from synchroscope.dashboard._data.pixel_columns import Columns, integrate, mean_of
 from synchroscope.dashboard._data.runs import run_span_s
 from synchroscope.dashboard._data.trace import blank_sources
-from synchroscope.dashboard._views.chance import pooled, windows_in
+from synchroscope.dashboard._views.background import Background
+from synchroscope.dashboard._views.chance import Finding
 from synchroscope.dashboard._views.channels import Channels, FiringRates, SpikeCounter
 from synchroscope.dashboard._views.matrix_picture import picture
-from synchroscope.dashboard._views.pairs import MATRICES, Background, MatrixPoller, MatrixQuery, SharedPollers
+from synchroscope.dashboard._views.pairs import MATRICES, MatrixPoller, MatrixQuery, SharedPollers
 from synchroscope.dashboard._views.protocol import Parts, TabSettings, as_parts
 
 _AVERAGE_BUDGET_S = 0.04
@@ -115,7 +116,7 @@ class Panels:
             }
         }
 
-    def average(self, settings: TabSettings, subset: str) -> Parts:
+    def average(self, settings: TabSettings, subset: str, whole: Finding | None) -> Parts:
         """Of the latest run only, since the one before may have been of other cells."""
         names, offered = self._history.marks.names, sorted(self._history.marks.names_in_run)
         if not offered:
@@ -128,9 +129,8 @@ class Panels:
         if self._average is None or self._average.alignment != alignment:
             self._average = Average(self._history, alignment)
         self._average.catch_up(_AVERAGE_BUDGET_S)
-        columns, history = self._average.columns(), self._history
-        found = pooled(windows_in(history, alignment.measure, subset, alignment.since_s, history.end_s))
-        chance = [round(found.mean, 3)] if found else []
+        columns, level = self._average.columns(), whole.levels.get(alignment.measure) if whole else None
+        chance = [round(level.mean, 3)] if level and np.isfinite(level.mean) else []
         poisson = [y for measure, y in self.poisson(settings).items() if measure == alignment.measure]
         heights = np.concatenate([columns["low"], columns["high"], chance, poisson])
         low, high = np.nanmin(heights, initial=1), np.nanmax(heights, initial=0)

@@ -1,20 +1,23 @@
 """One tab's picture of a whole plate: the grid of wells, its key, and what needs attention."""
 
 import math
-import time
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from functools import partial
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 from bokeh.palettes import Viridis256
 
 from synchroscope.dashboard._data.epoch import AxisEpoch
 from synchroscope.dashboard._data.feed import Feed, LiveFeed
+from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._data.plate import PlateHistory
 from synchroscope.dashboard._data.trace import round_up
 from synchroscope.dashboard._views import wording
-from synchroscope.dashboard._views.captions import verdict
+from synchroscope.dashboard._views.background import GoOn, Repeated
+from synchroscope.dashboard._views.captions import three_digits
+from synchroscope.dashboard._views.chance import Finding, SurrogateTest
 from synchroscope.dashboard._views.channels import CHANNEL_STATES
-from synchroscope.dashboard._views.pairs import Background
 from synchroscope.dashboard._views.protocol import PLATE_COLOURINGS, Parts, TabSettings
 from synchroscope.dashboard._views.rules import plate_rule_rows
 from synchroscope.dashboard._views.status_strip import Tile, strip
@@ -22,6 +25,7 @@ from synchroscope.dashboard._views.view import engine_parts
 from synchroscope.dashboard._views.well_figures import Bursts, PlateFigures, PlateStretch, WellFigures
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.enough import TOO_FEW
+from synchroscope.measures._chance.verdict import Verdict, in_brief
 from synchroscope.measures._events import WELL_EVENT_WIDTH_S
 from synchroscope.stream._core.plate import layout
 from synchroscope.stream._wire.messages import WellState
@@ -29,8 +33,7 @@ from synchroscope.stream._wire.messages import WellState
 T = TypeVar("T")
 _LASTING_SHARE = 0.05  # Of the time, for artifacts or shared noise to be a fault of the well.
 _JUST_FIRED_S = 2.0
-_LEAST_REST_S, _REST_A_SECOND = 1.0, 9.0  # Before figures are worked out again.
-_SYNCHRONY = "spike_sync"  # In a well's details, unless another measure colours the plate.
+_TESTING_SHARE, _WELL_BUDGET_S = 0.25, 0.15  # Of a core, and for one test of a live well.
 _LEAST_EXCESS_TOP = 0.2  # Or a plate with hardly any synchrony would look as bright as any other.
 _DARK_TEXT_FROM = 0.55  # Of the scale.
 
@@ -41,6 +44,15 @@ class Reading(NamedTuple):
     text: str
     kind: str = ""
     number: float = math.nan
+
+
+_NO_SYNCHRONY = {
+    Verdict.CHANCE: Reading("chance", "word", 0.0),
+    Verdict.SHARED_RATE: Reading("rate?", "unknown"),
+    Verdict.NO_POWER: Reading("no power", "unknown"),
+    Verdict.TOO_FEW_SPIKES: Reading("too few", "few"),
+    Verdict.NOTHING_TO_COMPARE: Reading("no level", "unknown"),
+}
 
 
 class Cell(NamedTuple):
@@ -55,33 +67,33 @@ class Cell(NamedTuple):
     details: list[str]
 
 
-class _Repeated(Generic[T]):
-    """A job in the background, which rests for nine times as long as it works."""
+class WellTests:
+    """Tests the wells one after another. Each has its latest finding, from before the others have theirs."""
 
-    def __init__(self) -> None:
-        self._background = Background[tuple[object, T]]()
-        self._asked: object = None
-        self._end_s, self._due_s = math.nan, 0.0
+    def __init__(self, test: SurrogateTest) -> None:
+        self._test, self._repeated = test, Repeated[None](_TESTING_SHARE)
+        self._question: object = None
+        self.found: dict[str, Finding] = {}
 
-    def poll(self, question: object, end_s: float, make_job: Callable[[], Callable[[], T]]) -> T | None:
-        """The latest answer to this question. It is sought again when the data has moved on."""
-        is_stale = end_s != self._end_s and time.monotonic() >= self._due_s
-        if self._background.is_idle and (question != self._asked or is_stale):
-            self._asked, self._end_s, job = question, end_s, make_job()
-            self._background.start(lambda: (question, self._timed(job)))
-        latest = self._background.latest()
-        return latest[1] if latest and latest[0] == question else None
+    def poll(
+        self, question: object, end_s: float, history: PageHistory, stretch: Callable[[], PlateStretch]
+    ) -> None:
+        if question != self._question:
+            self._question, self.found = question, {}
+        test, found = self._test.of(history), self.found
 
-    def _timed(self, job: Callable[[], T]) -> T:
-        begun_s, answer = time.thread_time(), job()
-        self._due_s = time.monotonic() + max(_LEAST_REST_S, _REST_A_SECOND * (time.thread_time() - begun_s))
-        return answer
+        def run(plate: PlateStretch, go_on: GoOn) -> None:
+            for name, own in plate.stretches():
+                go_on()
+                found[name] = test.run(own, [own], _WELL_BUDGET_S * test.is_live, go_on)
+
+        self._repeated.poll(question, end_s, lambda: partial(run, stretch()))
 
 
 class PlateView:
-    def __init__(self, feed: Feed) -> None:
-        self._feed = feed
-        self._figures, self._bursts = _Repeated[PlateFigures](), _Repeated[Bursts]()
+    def __init__(self, feed: Feed, test: SurrogateTest) -> None:
+        self._feed, self._tests = feed, WellTests(test)
+        self._figures, self._bursts = Repeated[PlateFigures](), Repeated[Bursts]()
         self._shown: PlateFigures | None = None
 
     def parts(self, settings: TabSettings) -> Parts:
@@ -108,25 +120,39 @@ class PlateView:
         def stretch() -> PlateStretch:
             return PlateStretch(plate, end_s - window_s, end_s)
 
-        measure, bursts = choice if choice in STANDARD else _SYNCHRONY, None
-        figures = self._figures.poll((question, measure), end_s, lambda: _asking(stretch(), measure))
+        figures = self._figures.poll(question, end_s, lambda: _plainly(stretch().figures))
+        bursts, tests = None, {}
         if choice == "bursts" and not self._is_loading:
-            bursts = self._bursts.poll(question, end_s, lambda: stretch().bursts)
+            bursts = self._bursts.poll(question, end_s, lambda: _plainly(stretch().bursts))
+        elif choice in STANDARD and not self._is_loading:
+            self._tests.poll(question, end_s, history, stretch)
+            tests = dict(self._tests.found)
+        is_ready = figures is not None and (choice != "bursts" or bursts)
         figures = self._shown = figures or self._shown  # So that the wells do not blink at each choice.
         wells = figures.wells if figures else {}
-        is_ready = figures is not None and figures.measure == measure and (choice != "bursts" or bursts)
-        ready_in_s = history.chance_ready_in_s if is_live else None
         readings = {
-            name: _reading(choice if is_ready else "", name, wells.get(name), bursts, ready_in_s)
+            name: _reading(choice if is_ready else "", name, wells.get(name), bursts, tests.get(name))
             for name in epoch.facts.wells
         }
         highest = max((own.number for own in readings.values() if own.number > 0), default=0)
         top = max(round_up(highest), _LEAST_EXCESS_TOP * (choice in STANDARD))
+        details = {name: _details(own, choice, tests.get(name)) for name, own in wells.items()}
         faults = {name: self._faults(name, epoch, wells.get(name)) for name in readings}
         places, shape = layout(readings)
         cells = [
-            self._cell(name, places[name], readings[name], top, faults[name], figures) for name in readings
+            self._cell(
+                name, places[name], readings[name], top, faults[name], wells.get(name), details.get(name, [])
+            )
+            for name in readings
         ]
+        caption = "Computing…"
+        if bursts:
+            caption = _caption(bursts.span_s, f", at a width of {wording.duration(WELL_EVENT_WIDTH_S)}")
+        elif choice in STANDARD and len(tests) < len(readings):
+            caption = f"Testing… {len(tests)} of {len(readings)} wells"
+        elif figures and is_ready:
+            tested_s = [np.subtract(own.span_s, epoch.offset_s) for own in tests.values() if own.levels]
+            caption = _caption((np.min(tested_s), np.max(tested_s)) if tested_s else figures.span_s)
         n_silent, n_faulty = sum(not own.n_active for own in wells.values()), sum(map(bool, faults.values()))
         tile = Tile(
             "Wells",
@@ -139,7 +165,7 @@ class PlateView:
             "shape": shape,
             "top": f"{top:g}",
             "unit": PLATE_COLOURINGS[choice][1],
-            "caption": _caption(choice, figures, bursts) if figures and is_ready else "Computing…",
+            "caption": caption,
             "faults": [(name, ", ".join(own)) for name, own in faults.items() if own],
             "triggers": [(f"{s:.1f} s", *rest) for s, *rest in (figures.triggers if figures else ())],
             "can_scroll": not is_live and window_s < history.end_s - history.start_s,
@@ -171,15 +197,15 @@ class PlateView:
         reading: Reading,
         top: float,
         faults: list[str],
-        figures: PlateFigures | None,
+        own: WellFigures | None,
+        details: list[str],
     ) -> Cell:
         history, is_live = self._feed.history, isinstance(self._feed, LiveFeed)
         rules = history.status.well_states.get(name, WellState()).rules
         armed = [rule for rule, state in rules.items() if state.armed and is_live]
-        share, own = reading.number / top, figures.wells.get(name) if figures else None
+        share = reading.number / top
         has_just_fired = history.end_s - self._feed.plate.last_fired_s.get(name, -math.inf) < _JUST_FIRED_S
         flags = {"bright": share > _DARK_TEXT_FROM, "armed": armed, "fired": is_live and has_just_fired}
-        details = _details(own, figures.measure) if own and figures else []
         return Cell(
             name,
             *place,
@@ -192,8 +218,8 @@ class PlateView:
         )
 
 
-def _asking(stretch: PlateStretch, measure: str) -> Callable[[], PlateFigures]:
-    return lambda: stretch.figures(measure)
+def _plainly(job: Callable[[], T]) -> Callable[[GoOn], T]:
+    return lambda _: job()
 
 
 def channels_of(plate: PlateHistory, name: str, epoch: AxisEpoch) -> list[int]:
@@ -203,7 +229,7 @@ def channels_of(plate: PlateHistory, name: str, epoch: AxisEpoch) -> list[int]:
 
 
 def _reading(
-    choice: str, name: str, own: WellFigures | None, bursts: Bursts | None, ready_in_s: float | None
+    choice: str, name: str, own: WellFigures | None, bursts: Bursts | None, found: Finding | None
 ) -> Reading:
     if own is None:
         return Reading("…", "unknown")
@@ -220,44 +246,40 @@ def _reading(
         return Reading("…", "unknown")
     if not own.has_enough_spikes:
         return Reading("too few", "few")
-    if (found := own.synchrony) is None:
-        if own.has_windows:
-            return Reading("too few", "few")
-        return Reading(f"in {ready_in_s:.0f} s" if ready_in_s else "no level", "unknown")
-    if not found.exceeds_chance(STANDARD[choice].direction):
-        return Reading("chance", "word", 0.0)
-    if own.noise_share:
-        return Reading("noise?", "unknown")
-    sign, excess = "+" if found.value > found.mean else "\N{MINUS SIGN}", abs(found.value - found.mean)
-    return Reading(sign + wording.value(excess), "", excess)
+    if found is None:
+        return Reading("…", "unknown")
+    if (verdict := found.verdict(choice)) is not Verdict.SYNCHRONOUS:
+        return _NO_SYNCHRONY[verdict]
+    level = found.levels[choice]
+    excess, sign = abs(level.value - level.mean), "+" if level.value > level.mean else "\N{MINUS SIGN}"
+    return (
+        Reading("noise?", "unknown") if own.noise_share else Reading(sign + wording.value(excess), "", excess)
+    )
 
 
 def _rounded(number: float) -> str:
     return f"{number:.{0 if number >= 99.95 or not number else 1 if number >= 0.995 else 2}f}"
 
 
-def _details(own: WellFigures, measure: str) -> list[str]:
+def _details(own: WellFigures, choice: str, found: Finding | None) -> list[str]:
     if not own.n_trains:
         return ["The data has no train of this well, or all are excluded"]
-    title, direction, found = STANDARD[measure].title, STANDARD[measure].direction, own.synchrony
     rate = f", at {_rounded(own.rate_hz)} Hz" if math.isfinite(own.rate_hz) else ""
     lines = [
         f"{own.n_active} of {wording.count(own.n_trains, 'train')} active{rate}",
         f"{wording.count(own.n_spikes, 'spike')} in {wording.duration(own.observed_s)}",
     ]
-    if not own.has_enough_spikes or (found is None and own.has_windows):
-        lines.append(f"{title}: {TOO_FEW}")
-    elif found is not None:
-        is_synchronous = found.exceeds_chance(direction)
-        words = verdict(found.value, found.mean, direction, is_synchronous)
-        words = "may be shared noise" if is_synchronous and own.noise_share else words
-        lines.append(f"{title} {wording.value(found.value)}, chance {wording.value(found.mean)}: {words}")
+    if not own.has_enough_spikes:
+        lines.append(f"Synchrony: {TOO_FEW}")
+    elif found and (level := found.levels.get(choice)):
+        verdict, measure = found.verdict(choice), STANDARD[choice]
+        words = in_brief(verdict, level.value, level.mean, measure.direction)
+        words = "may be shared noise" if verdict is Verdict.SYNCHRONOUS and own.noise_share else words
+        lines.append(
+            f"{measure.title} {three_digits(level.value)}, chance {three_digits(level.mean)}: {words}"
+        )
     return lines + [wording.count(own.n_triggers, "trigger")] * bool(own.n_triggers)
 
 
-def _caption(choice: str, figures: PlateFigures, bursts: Bursts | None) -> str:
-    if choice in STANDARD and not any(own.has_windows for own in figures.wells.values()):
-        return "No chance level is known for this time"
-    start_s, end_s = bursts.span_s if bursts else figures.compared_s if choice in STANDARD else figures.span_s
-    rest = f", at a width of {wording.duration(WELL_EVENT_WIDTH_S)}" * bool(bursts)
-    return f"From {start_s:.0f} s to {end_s:.0f} s{rest}"
+def _caption(span_s: tuple[float, float], rest: str = "") -> str:
+    return f"From {span_s[0]:.0f} s to {span_s[1]:.0f} s{rest}"

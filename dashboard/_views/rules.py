@@ -135,7 +135,7 @@ def _pace(rule: RuleStatus, history: PageHistory) -> list[tuple[str, str]]:
         return [(f"{rule.stimuli_hz or 0:.1f} stimuli/s", "")]
     per_minute, most = rule.chance_per_minute, rule.max_chance_per_minute
     if per_minute is None:
-        is_coming = history.chance_ready_in_s is not None and rule.level is not None
+        is_coming = history.chance_timescale_s is not None and rule.level is not None
         return [("by chance: not known yet", "")] * is_coming
     words = f"by chance {per_minute:.{1 if per_minute < 10 else 0}f}/min" + " if open" * bool(rule.only_while)
     return [(f"{words}, over {most:g}", "warning") if most is not None and per_minute > most else (words, "")]

@@ -1,7 +1,6 @@
 """The plots of a saved page, filled from a whole recording."""
 
 import math
-from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,9 +8,11 @@ import numpy as np
 from bokeh.models import LinearColorMapper, NoOverlap, PanTool, Range1d, WheelZoomTool
 from bokeh.plotting import figure
 
+from synchroscope._intervals import length_s
 from synchroscope.dashboard._data.epoch import AxisEpoch
 from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._data.pixel_columns import Columns, Grid
+from synchroscope.dashboard._data.stretch import Stretch
 from synchroscope.dashboard._plots.figures import Sources
 from synchroscope.dashboard._plots.side_plots import pairs_plot
 from synchroscope.dashboard._plots.theme import (
@@ -22,7 +23,7 @@ from synchroscope.dashboard._plots.theme import (
 )
 from synchroscope.dashboard._plots.time_plots import profile_plot, raster_range, show_times, time_plots
 from synchroscope.dashboard._views.annotations import lane_names, lane_range
-from synchroscope.dashboard._views.chance import has_too_few_spikes, spike_counts
+from synchroscope.dashboard._views.chance import band
 from synchroscope.dashboard._views.matrix_picture import picture
 from synchroscope.dashboard._views.order import leaders_first, order_caption
 from synchroscope.dashboard._views.pairs import MATRICES, MatrixQuery, MatrixRun
@@ -32,6 +33,7 @@ from synchroscope.dashboard._views.train_names import train_sources
 from synchroscope.dashboard._views.wording import count
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.enough import TOO_FEW, pairs_have_enough_spikes
+from synchroscope.measures._chance.levels import Level
 
 _VIEW_PX, _PROFILE_PX, _MATRIX_PX = 1000, 80, 256
 _ROW_PX, _LEAST_RASTER_PX, _MOST_RASTER_PX = 11, 270, 440
@@ -95,22 +97,23 @@ class Drawing:
         return prefix, view
 
     def has_too_few_spikes(self, subset: str) -> bool:
-        return has_too_few_spikes(self._history, subset, self._history.start_s, self._history.end_s)
+        history = self._history
+        return Stretch.of(history, subset, history.start_s, history.end_s).has_too_few_spikes()
 
     def note_on_pairs(self) -> str:
         """Two empty trains count as identical, so such pairs can be the brightest of a matrix."""
         epoch, n_pairs = self.epoch, math.comb(self.epoch.n_trains, 2)
-        last = deque(spike_counts(self._history, "", epoch.start_s, math.nextafter(epoch.end_s, 0)), 1)
-        n_few = n_pairs - sum(int(np.triu(pairs_have_enough_spikes(*own), 1).sum()) for own in last)
+        n_few = n_pairs
+        for own in Stretch.of(self._history, "", epoch.start_s, math.nextafter(epoch.end_s, 0)).epochs:
+            counts, observed_s = own.frame.counts(own.blocks), length_s(own.frame.averaged_s)
+            n_few -= int(np.triu(pairs_have_enough_spikes(counts, observed_s), 1).sum())
         return f"{TOO_FEW} in {n_few:,} of {count(n_pairs, 'pair')}, whose colours mean nothing" * (n_few > 0)
 
     def fit(self, plot: str, y_range: tuple[float, float]) -> None:
         self._set_ranges({plot: y_range})
 
-    def chance_band(self, plot: str, mean: float, low: float, high: float) -> None:
-        x = [self._history.start_s, self._history.end_s]
-        band = {"x0": x[:1], "x1": x[1:], "low": [low], "high": [high]}
-        self._fill({f"{plot}_chance": band, f"{plot}_chance_mean": {"x": x, "y": [mean, mean]}})
+    def chance_band(self, plot: str, level: Level) -> None:
+        self._fill(band(plot, (self._history.start_s, self._history.end_s), level))
 
     def poisson_line(self, plot: str, height: float) -> None:
         self._fill({f"{plot}_poisson": {"y": [height] * math.isfinite(height)}})

@@ -4,6 +4,7 @@ import asyncio
 
 from synchroscope.dashboard._data.feed import Feed
 from synchroscope.dashboard._data.plate import WellHistory
+from synchroscope.dashboard._views.chance import SharedAnswers, SurrogateTest, TabChance
 from synchroscope.dashboard._views.order import Leaders
 from synchroscope.dashboard._views.pairs import SharedPollers
 from synchroscope.dashboard._views.plate import PlateView
@@ -15,10 +16,13 @@ from synchroscope.stream.client import UserError
 class Screen:
     """A well is read while the plate stays in sight, and shown once it has caught up."""
 
-    def __init__(self, feed: Feed, pairs: SharedPollers, leaders: Leaders) -> None:
+    def __init__(
+        self, feed: Feed, pairs: SharedPollers, leaders: Leaders, test: SurrogateTest, answers: SharedAnswers
+    ) -> None:
         self._feed, self._shared = feed, (pairs, leaders)
+        self._chance = test, answers
         self._settings = TabSettings()
-        self._plate = PlateView(feed)
+        self._plate = PlateView(feed, test)
         self._view: TabView | None = None
         self._well: WellHistory | None = None
         self._reading: asyncio.Task[None] | None = None
@@ -43,7 +47,8 @@ class Screen:
             return {"place": place} | self._plate.parts(self._settings)
         if self._view is None:
             shared = (SharedPollers(), Leaders(well)) if well else self._shared
-            self._view = TabView(feed, well or feed.history, *shared)
+            history = well or feed.history
+            self._view = TabView(feed, history, *shared, TabChance(history, *self._chance))
             self._view.choose(self._settings)
         return {"place": {"is_plate": is_plate, "well": well and well.well}} | await self._view.parts()
 

@@ -8,12 +8,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from synchroscope.dashboard._data.epoch import chance_table, colour_table, rule_tables, topic_of
+from synchroscope.dashboard._data.epoch import colour_table, rule_tables, topic_of
 from synchroscope.dashboard._data.history import PageHistory, Renumbering
 from synchroscope.dashboard._data.pixel_columns import ZOOMS, Columns, Dots, Envelope, Grid, Raster, Sums
 from synchroscope.dashboard._plots.time_plots import CHOSEN, MARGIN
 from synchroscope.dashboard._views.annotations import annotations
-from synchroscope.dashboard._views.chance import band
 from synchroscope.measures._catalog import MEASURES, STANDARD
 from synchroscope.stream._wire.messages import RuleStatus
 
@@ -29,13 +28,11 @@ class Curve(NamedTuple):
     table: str
     rows: Literal["time", "spikes", "grid", "peaks"]
     range: tuple[float, float] = (0.0, 1.0)
-    chance_table: str | None = None
     level_table: str | None = None
 
     @classmethod
     def of_measure(cls, name: str, subset: str) -> "Curve":
-        chance = chance_table(name, subset) if name in STANDARD else None
-        return cls(topic_of(name, subset), MEASURES[name].weighting, MEASURES[name].range, chance)
+        return cls(topic_of(name, subset), MEASURES[name].weighting, MEASURES[name].range)
 
     @classmethod
     def of_rule(cls, rule: RuleStatus) -> "Curve":
@@ -52,7 +49,8 @@ class _ProfileView:
     def __init__(self, history: PageHistory, curve: Curve, grid: Grid, height_px: int, dot_px: int) -> None:
         self.curve = curve
         self._history = history
-        self._chance = 0.0  # The typical height of the band as last drawn, which must stay in sight.
+        self.chance = 0.0
+        """The top of the band, which must stay in sight."""
         self._sums, self._level = Sums(grid), Envelope(grid)
         is_dotted = curve.rows == "spikes"
         self._shape = Dots(grid, height_px // dot_px, dot_px, curve.range) if is_dotted else Envelope(grid)
@@ -60,9 +58,10 @@ class _ProfileView:
         if curve.level_table:
             self.layers[curve.level_table] = [self._level]
 
-    def mean(self, until_s: float) -> float:
-        """Over what is in view, up to a time."""
-        return self._sums.mean(-math.inf, until_s)
+    @property
+    def mean(self) -> float:
+        """Over all that is in view and final."""
+        return self._sums.mean(-math.inf, math.inf)
 
     @property
     def highest(self) -> float:
@@ -77,17 +76,13 @@ class _ProfileView:
         return low - MARGIN * (high - low), high + MARGIN * (high - low)
 
     def _zoom(self, reaching: float = 0.0) -> int:
-        reach = max(self._shape.highest, -self._shape.lowest, self._level.highest, self._chance, reaching)
+        reach = max(self._shape.highest, -self._shape.lowest, self._level.highest, self.chance, reaching)
         return max((zoom for zoom in ZOOMS if reach * zoom <= self.curve.range[1]), default=1)
 
     def sources(self, name: str, frontier_s: float) -> dict[str, Columns]:
         """For the plot of this name. The profile is final up to `frontier_s`."""
         grid = self._sums.grid
         sources: dict[str, Columns] = {}
-        if self.curve.chance_table:
-            steps, mean = band(self._history, self.curve.chance_table, grid)
-            sources |= {f"{name}_chance": steps, f"{name}_chance_mean": mean}
-            self._chance = float(np.median(steps["high"])) if len(steps["high"]) else 0.0
         if isinstance(self._shape, Dots):
             sources[name] = self._sums.running_mean(frontier_s)
             sources[f"{name}_dots"] = self._shape.columns(self._zoom(), self.curve.table.rpartition("/")[2])
@@ -202,8 +197,7 @@ class TimeView:
         return min(self._frontiers_s[plot], self.grid.end_s)
 
     def mean(self, plot: str) -> float:
-        """Over all that is in view and final."""
-        return self.profiles[plot].mean(self.frontier_s(plot))
+        return self.profiles[plot].mean
 
     def _raster_source(self) -> dict[str, Columns]:
         kept = self._coincidence.above(self.shape.sync_filter or 0.0) if self._coincidence else None

@@ -19,6 +19,7 @@ from synchroscope.dashboard._views.annotations import (
     lane_sources,
 )
 from synchroscope.dashboard._views.captions import CurveChoice, choices, curves, reading
+from synchroscope.dashboard._views.chance import Findings, TabChance, band
 from synchroscope.dashboard._views.health import health_table
 from synchroscope.dashboard._views.notes import note_rows
 from synchroscope.dashboard._views.order import Leaders, TrainOrder
@@ -48,12 +49,15 @@ _PERIODS_S = {
 
 
 class TabView:
-    def __init__(self, feed: Feed, history: PageHistory, pairs: SharedPollers, leaders: Leaders) -> None:
+    def __init__(
+        self, feed: Feed, history: PageHistory, pairs: SharedPollers, leaders: Leaders, chance: TabChance
+    ) -> None:
         """`history` is the feed's own, or that of one well."""
         self._feed, self._history = feed, history
         self._settings = TabSettings()
         self._panels = Panels(feed, history, pairs)
         self._order = TrainOrder(leaders)
+        self._chance, self._findings = chance, Findings(None, None, {})
         self._time_view: TimeView | None = None
         self._due_s = dict.fromkeys(_PERIODS_S, 0.0)
         self._marked: tuple[TimeView, int, list[str]] | None = None
@@ -71,6 +75,10 @@ class TabView:
     @property
     def is_moving(self) -> bool:
         return isinstance(self._feed, LiveFeed) and self._settings.end_s is None
+
+    @property
+    def _is_loading(self) -> bool:
+        return isinstance(self._feed, RecordedFeed) and self._feed.is_loading
 
     def _is_due(self, part: str) -> bool:
         """The parts off the time axis change slowly, and are drawn less often."""
@@ -117,7 +125,10 @@ class TabView:
             view = self._time_view = TimeView(history, shape, end_s)
         await patiently(view.move_to(end_s))
         poisson, lanes = self._panels.poisson(settings), lane_names(history)
-        sources = view.sources(is_annotated=False) | self._mark_sources(view, lanes)
+        if is_read := self._is_due("readings"):
+            span_s, is_loading = (view.grid.start_s, view.grid.end_s), self._is_loading
+            self._findings = self._chance.poll(subset, span_s, self.is_moving, is_loading)
+        sources = self._bands(view) | view.sources(is_annotated=False) | self._mark_sources(view, lanes)
         sources |= train_sources(epoch, trains, settings.raster_px)
         sources |= {f"{name}_poisson": {"y": [poisson[name]] if name in poisson else []} for name in STANDARD}
         for part in ("", "_dots", "_level", "_pending"):
@@ -138,7 +149,17 @@ class TabView:
             "rig_end_s": end_s - epoch.offset_s,
             "frontiers_s": {name: view.frontier_s(name) - epoch.offset_s for name in STANDARD},
         }
-        return parts | (self._captions(view, offered, chosen, poisson) if self._is_due("readings") else {})
+        return parts | (self._captions(view, offered, chosen, poisson) if is_read else {})
+
+    def _bands(self, view: TimeView) -> dict[str, Columns]:
+        found, history, sources = self._findings.in_view, self._history, dict[str, Columns]()
+        start_s = max(view.grid.start_s, history.start_s, self._findings.since_s)
+        for name in STANDARD:
+            level = found.levels.get(name) if found and not found.too_few_spikes else None
+            if found:  # Or the axis would jump at each step of scrolling.
+                view.profiles[name].chance = level.high if level and level.high > 0 else 0.0
+            sources |= band(name, (start_s, min(view.grid.end_s, history.end_s)), level)
+        return sources
 
     def _mark_sources(self, view: TimeView, lanes: list[str]) -> dict[str, Columns]:
         """Hours of a clamp's marks take long to draw. While the picture stands, they are drawn seldom."""
@@ -161,7 +182,9 @@ class TabView:
     ) -> Parts:
         history = self._history
         return {
-            "readings": {name: (*reading(history, view, name), poisson.get(name)) for name in STANDARD},
+            "readings": {
+                name: (*reading(history, view, self._findings, name), poisson.get(name)) for name in STANDARD
+            },
             "curve": {"offered": [(key, choice.title) for key, choice in offered.items()]}
             | (chosen.caption(view) if chosen else {}),
         }
@@ -171,7 +194,7 @@ class TabView:
         trains = self._order.trains(settings, epoch, subset)
         if self._is_due("rates") or panels.rates is None:
             panels.measure_rates(subset, end_s)
-        if self._is_due("leaders") and not (isinstance(self._feed, RecordedFeed) and self._feed.is_loading):
+        if self._is_due("leaders") and not self._is_loading:
             self._order.find_leaders(end_s, self.is_moving)
         makers: dict[str, Callable[[], Parts]] = {
             "trace": lambda: panels.trace(settings, epoch),
@@ -181,7 +204,7 @@ class TabView:
                 "health" in settings.panels,
             ),
             "pairs": lambda: panels.pairs(settings, epoch, subset, trains, still_at_s),
-            "average": lambda: panels.average(settings, subset),
+            "average": lambda: panels.average(settings, subset, self._findings.whole),
         }
         shown = [name for name in makers if name in (*settings.panels, "channels", "health")]
         parts: Parts = {}

@@ -1,4 +1,4 @@
-"""Each well's rate, bursts, synchrony and disturbances over a stretch of time."""
+"""Each well's rate, bursts, spikes and disturbances over a stretch of time."""
 
 import math
 from collections.abc import Iterator
@@ -8,25 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from synchroscope._intervals import Floats, complement, length_s, union, within
-from synchroscope.dashboard._data.epoch import CHANCE
 from synchroscope.dashboard._data.marks import Mark
-from synchroscope.dashboard._data.plate import ALL_WELLS, TRIP, WELL_CHANCE, WELL_MARKS, PlateHistory
+from synchroscope.dashboard._data.plate import ALL_WELLS, TRIP, WELL_MARKS, PlateHistory
 from synchroscope.dashboard._data.row_store import SPIKES, Rows
-from synchroscope.dashboard._views.chance import Comparison, pooled
+from synchroscope.dashboard._data.stretch import HeldEpoch, Stretch
 from synchroscope.measures._chance.enough import is_active, well_has_enough_spikes
+from synchroscope.measures._chance.epochs import MeasureOptions
 from synchroscope.measures._events import WELL_EVENT_WIDTH_S
 from synchroscope.measures._observed_events import JoinedSpikes, ObservedEvents, ObservedPart
-from synchroscope.stream._wire.messages import ChanceBand
 from synchroscope.stream._wire.well_view import WELL
 
 _N_RECENT = 12
 
 
 class WellFigures(NamedTuple):
-    """`rate_hz` is the mean of the active trains. The shares are of the time that the well was watched.
-
-    `synchrony` is None if the well `has_windows` of chance with too few spikes in them, or has none.
-    """
+    """`rate_hz` is the mean of the active trains. The shares are of the time that the well was watched."""
 
     n_trains: int
     n_active: int
@@ -34,8 +30,6 @@ class WellFigures(NamedTuple):
     observed_s: float
     rate_hz: float
     has_enough_spikes: bool
-    synchrony: Comparison | None
-    has_windows: bool
     artifact_share: float
     noise_share: float
     n_triggers: int
@@ -43,14 +37,9 @@ class WellFigures(NamedTuple):
 
 
 class PlateFigures(NamedTuple):
-    """Times are the rig's. `triggers` has the time, the well and the rule of the last few, latest first.
+    """Times are the rig's. `triggers` has the time, the well and the rule of the last few, latest first."""
 
-    `compared_s` is that part of `span_s` which has chance levels.
-    """
-
-    measure: str
     span_s: tuple[float, float]
-    compared_s: tuple[float, float]
     wells: dict[str, WellFigures]
     triggers: list[tuple[float, str, str]]
 
@@ -77,35 +66,22 @@ class PlateStretch:
         self._names, self._rules = list(plate.wells), list(plate.rules)
         self._missed_s = history.marks.spans(start_s, end_s, Mark.MISSED)
         self._spikes = history.table("spikes").select(start_s, end_s)
-        self._marks, self._chance = plate.marks(start_s, end_s), plate.chance(start_s, end_s)
+        self._marks, self._all_marks = plate.marks(start_s, end_s), plate.marks(epochs[0].start_s, last.end_s)
+        self._held = [HeldEpoch.of(history, own) for own in epochs]
 
     @property
-    def _span_s(self) -> tuple[float, float]:
+    def span_s(self) -> tuple[float, float]:
         return self._start_s - self._last.offset_s, self._end_s - self._last.offset_s
 
-    def figures(self, measure: str) -> PlateFigures:
-        marks, chance = _gathered(self._marks, WELL_MARKS), _gathered(self._chance, WELL_CHANCE)
-        chance = chance[(chance["time_s"] >= self._start_s) & (chance["end_s"] <= self._end_s)]
-        judged_s, found = np.zeros((2, self._last.n_trains)), {}
-        for name, (number, (_, trains, since_s)) in self._wells.items():
-            windows = _windows(chance[(chance[WELL] == number) & (chance["time_s"] >= since_s)], measure)
-            span_s = (windows["time_s"][0], windows["end_s"].max()) if len(windows) else None
-            found[name], judged_s[:, trains] = (pooled(windows), span_s), np.array(span_s or (0, 0))[:, None]
-        counts, judged = np.zeros((2, self._last.n_trains))
+    def figures(self) -> PlateFigures:
+        marks, counts = _gathered(self._marks, WELL_MARKS), np.zeros(self._last.n_trains)
         for rows in self._counted_spikes():
-            times_s, own = rows["time_s"], rows["train"].astype(np.intp)
-            counts += np.bincount(own, minlength=len(counts))
-            judged += np.bincount(
-                own, (judged_s[0][own] <= times_s) & (times_s <= judged_s[1][own]), len(counts)
-            )
+            counts += np.bincount(rows["train"].astype(np.intp), minlength=len(counts))
         wells = {}
         for name, (number, (_, trains, since_s)) in self._wells.items():
-            own_marks, (synchrony, span_s) = _marks_of(marks, number), found[name]
-            seen_s = np.concatenate(self._seen_s(own_marks, since_s))
-            observed_s = length_s(seen_s)
+            own_marks = _marks_of(marks, number)
+            observed_s = length_s(np.concatenate(self._seen_s(own_marks, since_s)))
             active = counts[trains][is_active(counts[trains], observed_s)]
-            if span_s and not well_has_enough_spikes(judged[trains], length_s(within(seen_s, *span_s))):
-                synchrony = None
             wells[name] = WellFigures(
                 n_trains=len(trains),
                 n_active=len(active),
@@ -113,8 +89,6 @@ class PlateStretch:
                 observed_s=observed_s,
                 rate_hz=float(active.mean()) / observed_s if len(active) and observed_s else math.nan,
                 has_enough_spikes=well_has_enough_spikes(counts[trains], observed_s),
-                synchrony=synchrony,
-                has_windows=span_s is not None,
                 artifact_share=self._share(own_marks, Mark.GAP),
                 noise_share=self._share(own_marks, Mark.SHARED_NOISE),
                 n_triggers=int(np.count_nonzero(own_marks["kind"] == Mark.FIRED)),
@@ -125,9 +99,16 @@ class PlateStretch:
             (time_s - self._last.offset_s, self._names[well], self._rules[rule])
             for time_s, _, _, well, rule in fired.tolist()
         ]
-        edges_s = [edge_s - self._last.offset_s for _, span_s in found.values() for edge_s in span_s or ()]
-        compared_s = (min(edges_s), max(edges_s)) if edges_s else self._span_s
-        return PlateFigures(measure, self._span_s, compared_s, wells, triggers)
+        return PlateFigures(self.span_s, wells, triggers)
+
+    def stretches(self) -> Iterator[tuple[str, Stretch]]:
+        """Each well's last trains, since it has had them all."""
+        marks = _gathered(self._all_marks, WELL_MARKS)
+        for name, (number, (_, trains, since_s)) in self._wells.items():
+            unseen_s = union(np.concatenate([_spans(_marks_of(marks, number), Mark.BLANKED), self._missed_s]))
+            span_s = np.array([[max(self._start_s, since_s), self._end_s]])
+            found = (epoch.held_set([trains], unseen_s, span_s, since_s) for epoch in self._held)
+            yield name, Stretch(list(filter(None, found)), MeasureOptions(**self._last.options))
 
     def bursts(self) -> Bursts:
         spikes, marks = _gathered(self._counted_spikes(), SPIKES), _gathered(self._marks, WELL_MARKS)
@@ -145,7 +126,7 @@ class PlateStretch:
             if len(joined.times_s):
                 n_events = len(ObservedEvents(joined, WELL_EVENT_WIDTH_S).start_s)
                 per_minute[name] = 60 * n_events / joined.recording.end_s
-        return Bursts(self._span_s, per_minute)
+        return Bursts(self.span_s, per_minute)
 
     def _counted_spikes(self) -> Iterator[Rows]:
         """Those of each well's last trains, since it has had them all."""
@@ -176,11 +157,3 @@ def _marks_of(marks: Rows, well: int) -> Rows:
 def _spans(marks: Rows, kind: Mark) -> Floats:
     own = marks[marks["kind"] == kind]
     return np.column_stack([own["time_s"], own["end_s"]])
-
-
-def _windows(rows: Rows, measure: str) -> Rows:
-    """One measure's, as the well's own history has them."""
-    windows = np.zeros(len(rows), CHANCE)
-    for field in CHANCE.names or ():
-        windows[field] = rows[f"{measure}_{field}" if field in ChanceBand.__struct_fields__ else field]
-    return windows

@@ -4,11 +4,14 @@ Each function takes the trains' counts of spikes in the observed time, and the l
 same time, one more spike never turns enough into too few.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import count
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+Rows = Sequence[int] | NDArray[np.integer]
 TOO_FEW = "too few spikes"
 ACTIVE_PER_MINUTE = 5
 FEWEST_SPIKES = 60
@@ -61,3 +64,38 @@ def _counted(counts: ArrayLike, duration_s: ArrayLike) -> NDArray[np.float64]:
     """Stray spikes do not add up. A slow train counts once it has as many as an active one in a minute."""
     counts = np.asarray(counts, np.float64)
     return np.where(is_active(counts, duration_s) | (counts >= ACTIVE_PER_MINUTE), counts, 0.0)
+
+
+class SpikeTally:
+    """Of one set of trains, with a row for each value. A train is known across epochs by its label."""
+
+    def __init__(self, n_rows: int = 1) -> None:
+        self._counts = np.zeros((n_rows, 0), np.int32)
+        self._observed_s = np.zeros(n_rows)
+        self._columns: dict[tuple[str, int], int] = {}
+        self._sides: dict[int, set[int]] = {}
+
+    def add(
+        self,
+        labels: Sequence[str],
+        between: Sequence[Sequence[int]] | None,
+        rows: Rows,
+        counts: NDArray[np.integer],
+        observed_s: NDArray[np.float64],
+    ) -> None:
+        """One epoch's `counts`, in the shape (rows, trains). `between` has places among the trains."""
+        occurrences: defaultdict[str, Iterator[int]] = defaultdict(count)  # Two trains can have one label.
+        columns = [
+            self._columns.setdefault((own, next(occurrences[own])), len(self._columns)) for own in labels
+        ]
+        for side, places in enumerate(between or ()):
+            self._sides.setdefault(side, set()).update(columns[place] for place in places)
+        if n_new := len(self._columns) - self._counts.shape[1]:
+            self._counts = np.pad(self._counts, ((0, 0), (0, n_new)))
+        self._counts[np.asarray(rows, np.intp)[:, None], columns] += counts
+        self._observed_s[rows] += observed_s
+
+    def has_too_few(self, rows: Rows = (0,)) -> bool:
+        """For a value that is averaged over these rows."""
+        chosen, sides = np.asarray(rows, np.intp), [list(own) for own in self._sides.values()] or None
+        return not has_enough_spikes(self._counts[chosen].sum(axis=0), self._observed_s[chosen].sum(), sides)

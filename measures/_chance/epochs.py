@@ -6,6 +6,7 @@ time, and keeps the true clock: a splice would bring spikes together that were a
 """
 
 import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,9 @@ from synchroscope.measures._catalog import STANDARD, Measure
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.measures._merged_trains import MergedTrains
 
+Blocks = Callable[[float, float], Iterable[tuple[Floats, Ints]]]
+"""The spikes between two times, both included, in order and with the trains numbered from 0."""
+
 
 @dataclass(frozen=True)
 class MeasureOptions:
@@ -25,6 +29,11 @@ class MeasureOptions:
     max_tau_s: float = math.inf
     mrts_s: float = 0.0
     rate_independent: bool = False
+
+    @property
+    def reach_s(self) -> float:
+        """A value looks one interval ahead and back, and from there for another train's nearest spike."""
+        return 3 * max(self.max_silence_s, self.max_tau_s, self.mrts_s)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +57,9 @@ class TimeFrame:
         return replace(self, start_s=start_s, end_s=end_s, blanked_s=blanked_s, windows_s=windows_s)
 
     def within_reach(self, options: MeasureOptions) -> "TimeFrame":
-        """Without the time that is too far from every window to change a value in it.
-
-        A value looks one interval ahead and back, and from there for the nearest spike of another train.
-        """
-        reach_s = 3 * max(options.max_silence_s, options.max_tau_s, options.mrts_s)
+        """Without the time that is too far from every window to change a value in it."""
         clock = SplicedClock(complement(self.blanked_s, self.start_s, self.end_s))
-        first_s, last_s = clock.read(self.windows_s.ravel()[[0, -1]]) + np.array([-reach_s, reach_s])
+        first_s, last_s = clock.read(self.windows_s.ravel()[[0, -1]]) + options.reach_s * np.array([-1, 1])
         return self.cropped(
             float(clock.times_s(first_s)) if first_s > 0 else self.start_s,
             float(clock.times_s(last_s)) if last_s < clock.length_s else self.end_s,
@@ -76,6 +81,13 @@ class TimeFrame:
         pieces_s = np.column_stack([edges_s[:-1], edges_s[1:]])
         starts_s = pieces_s[:, 0]
         return pieces_s[contain(self.windows_s, starts_s) & ~contain(self.blanked_s, starts_s)]
+
+    def counts(self, blocks: Blocks) -> Ints:
+        """Each train's spikes in the time that is averaged."""
+        counted_s, counts = half_open(self.averaged_s, self.end_s), np.zeros(self.n_trains, np.int64)
+        for times_s, trains in blocks(*counted_s.ravel()[[0, -1]]) if len(counted_s) else ():
+            counts += np.bincount(trains[contain(counted_s, times_s)], minlength=self.n_trains)
+        return counts
 
 
 class MeasureClock:
@@ -112,9 +124,11 @@ class EpochSpikes:
 
     @property
     def counts(self) -> Ints:
-        """Each train's spikes in the time that is averaged."""
-        is_averaged = contain(half_open(self.frame.averaged_s, self.frame.end_s), self.times_s)
-        return np.bincount(self.trains[is_averaged], minlength=self.frame.n_trains)
+        return self.frame.counts(self.blocks)
+
+    def blocks(self, start_s: float, end_s: float) -> Iterator[tuple[Floats, Ints]]:
+        inside = slice(self.times_s.searchsorted(start_s), self.times_s.searchsorted(end_s, "right"))
+        yield self.times_s[inside], self.trains[inside]
 
     def seen_by(self, measure: Measure) -> tuple[MergedTrains, Floats]:
         """The spikes and the windows on that measure's clock."""

@@ -14,6 +14,7 @@ from synchroscope.measures._checks import Floats, Ints
 SHORTEST_STATE_S = 10.0
 """What passes sooner, as a burst or a wave does, is no state. The first and the last may be cut short."""
 _SHORTEST_END_S = 0.5
+_SURPRISE = 3.0
 
 
 def changes_of_state(part: EpochSpikes) -> Floats:
@@ -38,19 +39,30 @@ def changes_of_state(part: EpochSpikes) -> Floats:
 def _best_cut_s(
     times_s: Floats, trains: Ints, edges_s: tuple[float, float], allowed_s: tuple[float, float]
 ) -> float | None:
-    """None unless the rise in log-likelihood is beyond what steady trains give."""
+    """None unless the likelihood rises by more than steady trains give.
+
+    The trains may each change their rate in a way of their own, or all by one factor, which shows sooner.
+    """
     n, counts = len(times_s), np.bincount(trains)
     ranks = np.empty(n, np.int64)
     ranks[np.argsort(trains, kind="stable")] = np.arange(n) - np.repeat(counts.cumsum() - counts, counts)
     x_log_x = np.arange(n + 1) * np.log(np.arange(n + 1).clip(1))
-    step = np.diff(x_log_x)
+    steps = np.diff(x_log_x)
     # Each spike that passes from the later side to the earlier one changes only its own train's terms.
-    of_counts = np.append(0.0, np.cumsum(step[ranks] - step[counts[trains] - ranks - 1]))
+    of_each = np.append(0.0, np.cumsum(steps[ranks] - steps[counts[trains] - ranks - 1]))
+    of_all = x_log_x + x_log_x[::-1] - x_log_x[-1]
     # The best cut lies right beside a spike, or as far out as is allowed.
     cuts_s = np.concatenate([times_s, np.nextafter(times_s, math.inf)]).clip(*allowed_s)
-    n_before, shares = times_s.searchsorted(cuts_s), (cuts_s - edges_s[0]) / (edges_s[1] - edges_s[0])
-    gains = of_counts[n_before] - n_before * np.log(shares) - (n - n_before) * np.log1p(-shares)
-    # Twice the gain of one cut is chi-squared. This bounds the best of all cuts at about 1 %.
-    freedom, surprise = np.count_nonzero(counts), 6.0
-    is_beyond = gains.max() > freedom / 2 + math.sqrt(freedom * surprise) + surprise
-    return float(cuts_s[gains.argmax()]) if is_beyond else None
+    n_before = times_s.searchsorted(cuts_s)
+    shares = (cuts_s - edges_s[0]) / (edges_s[1] - edges_s[0])
+    of_time = n_before * np.log(shares) + (n - n_before) * np.log1p(-shares)
+    gains = (
+        np.maximum(of_each - _by_chance(int(np.count_nonzero(counts))), of_all - _by_chance(1))[n_before]
+        - of_time
+    )
+    return float(cuts_s[gains.argmax()]) if gains.max() > 0 else None
+
+
+def _by_chance(n_rates: int) -> float:
+    """A gain in log-likelihood that steady trains seldom give. That of one cut is half a chi-square."""
+    return n_rates / 2 + math.sqrt(n_rates * _SURPRISE) + _SURPRISE

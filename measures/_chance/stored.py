@@ -1,16 +1,13 @@
 """A set of trains in one epoch, whose spikes are read only when they are needed."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions, TimeFrame
+from synchroscope.measures._chance.epochs import Blocks, EpochSpikes, MeasureOptions, TimeFrame
 from synchroscope.measures._checks import Floats, Ints
-
-Blocks = Callable[[float, float], Iterable[tuple[Floats, Ints]]]
-"""The spikes between two times, both included, in order and with the trains numbered from 0."""
 
 
 class StoredSpikes(NamedTuple):
@@ -32,12 +29,7 @@ class StoredSpikes(NamedTuple):
     @classmethod
     def held(cls, part: EpochSpikes) -> "StoredSpikes":
         """Of spikes that are in memory."""
-
-        def blocks(start_s: float, end_s: float) -> Iterator[tuple[Floats, Ints]]:
-            inside = slice(part.times_s.searchsorted(start_s), part.times_s.searchsorted(end_s, "right"))
-            yield part.times_s[inside], part.trains[inside]
-
-        return cls(part.frame, blocks, np.bincount(part.trains, minlength=part.frame.n_trains))
+        return cls(part.frame, part.blocks, np.bincount(part.trains, minlength=part.frame.n_trains))
 
     def part(self, frame: TimeFrame | None = None) -> EpochSpikes:
         """In memory: all of it, or that of a shorter frame."""

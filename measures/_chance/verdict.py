@@ -3,7 +3,7 @@
 import math
 from enum import StrEnum
 
-from synchroscope.measures._chance.enough import TOO_FEW
+from synchroscope.measures._chance.enough import TOO_FEW, WHAT_IS_ENOUGH
 from synchroscope.measures._chance.levels import SIGNIFICANT, Level
 
 __all__ = ["MEANINGS", "SIGNIFICANT", "Verdict", "in_brief", "in_full", "p_value", "verdict_of"]
@@ -19,6 +19,9 @@ class Verdict(StrEnum):
 
 
 MEANINGS = {
+    Verdict.TOO_FEW_SPIKES: (
+        f"{TOO_FEW}: such a value says nothing about synchrony; a verdict takes {WHAT_IS_ENOUGH}"
+    ),
     Verdict.SHARED_RATE: (
         "may be shared rate: the trains change their rates together, for 10 s or longer, and within each "
         "such state they are no more synchronous than chance"
@@ -65,7 +68,7 @@ def in_brief(verdict: Verdict, value: float, mean: float, direction: int) -> str
         return {
             Verdict.SHARED_RATE: "may be shared rate",
             Verdict.CHANCE: f"not {side} chance",
-            Verdict.NO_POWER: "the test has no power",
+            Verdict.NO_POWER: "test has no power",
             Verdict.TOO_FEW_SPIKES: TOO_FEW,
             Verdict.NOTHING_TO_COMPARE: "nothing to compare",
         }[verdict]

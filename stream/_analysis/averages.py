@@ -28,7 +28,7 @@ from synchroscope.measures._checks import Floats, Ints
 from synchroscope.stream._analysis.epochs import Rise, StoredEpoch, TrainSet
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import ByMeasure, DecisionsResult, WindowResult
-from synchroscope.stream._analysis.tally import SpikeTally
+from synchroscope.stream._analysis.tally import WindowTally
 from synchroscope.stream._core.errors import UserError, listed
 from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._wire.stimuli import STIMULATED
@@ -191,7 +191,7 @@ def averages_of(
     name: str | None, segments: list[SetSegment], windows: AveragingWindows, options: MeasureOptions
 ) -> tuple[ByMeasure, bool, ByMeasure, list[WindowResult] | None]:
     """The averages, whether they rest on too few spikes, the Poisson reference, and any listed windows'."""
-    tally, tally_of_each = SpikeTally(), SpikeTally(len(windows.bounds_s))
+    tally, tally_of_each = WindowTally(), WindowTally(len(windows.bounds_s))
     totals, poisson = np.zeros((2, len(STANDARD), 2))
     each = np.zeros((len(STANDARD), 2, len(windows.bounds_s)))
     for segment in segments:
@@ -203,7 +203,7 @@ def averages_of(
             each[:, :, indices] += of_windows
             if windows.are_listed:
                 tally_of_each.count(segment.epoch, segment.trains, indices, windows.bounds_s[indices])
-        tally.add(segment.epoch, segment.trains, [0], counts[None], np.array([segment.observed_s]))
+        tally.add(segment.labels, segment.trains.between, [0], counts[None], np.array([segment.observed_s]))
         totals += own
         poisson += _poisson_totals(segment.frame, counts, own[:, 1], options)
     singly = [

@@ -5,9 +5,13 @@ import math
 import numpy as np
 
 from synchroscope.dashboard._data.history import PageHistory
+from synchroscope.dashboard._views.captions import reading
+from synchroscope.dashboard._views.chance import SharedAnswers, SurrogateTest, TabChance
 from synchroscope.dashboard._views.time_view import TimeView, ViewShape
+from synchroscope.measures._catalog import STANDARD
 from synchroscope.stream import Events, Pipeline, SpikeBlock, load_config
 from synchroscope.stream.client import Message
+from tests.support import wait_for
 
 NO_LIMITS = {"max_silence_s": math.inf, "max_tau_s": math.inf}
 
@@ -94,3 +98,16 @@ def drawn(history, end_s, window_s, n_trains, view=None, subset="", trains=None,
     view = view or TimeView(history, shape, end_s)
     list(view.move_to(end_s))
     return view
+
+
+def captions_of(history, end_s, window_s, is_live=True):
+    """Each standard measure's, once all is worked out."""
+    view = drawn(history, end_s, window_s, history.epochs[-1].n_trains)
+    chance = TabChance(history, SurrogateTest(is_live, n_surrogates=19), SharedAnswers())
+
+    def findings():
+        found = chance.poll("", (view.grid.start_s, view.grid.end_s), is_live, False)
+        return None not in found and found
+
+    found = wait_for(findings, 200)
+    return {name: reading(history, view, found, name) for name in STANDARD}

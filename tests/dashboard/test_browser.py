@@ -58,7 +58,7 @@ def test_data_reaches_the_canvases(page):
     until(page, "model('source:spike_distance').data.x.length > 200")
     page.select_option("#curve", "causal_spike_distance")
     page.check("#poisson")
-    until(page, "parts.readings.spike_sync[3] > 0 && model('source:spike_sync_poisson').data.y.length")
+    until(page, "parts.readings.spike_sync[4] > 0 && model('source:spike_sync_poisson').data.y.length")
     colours = {
         "raster": (63, 124, 180),
         "isi_distance": (86, 180, 233),

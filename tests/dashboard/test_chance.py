@@ -1,113 +1,120 @@
-"""The chance band, and the verdicts beside the profiles."""
+"""The number, the band and the verdicts beside each profile."""
+
+import threading
+from contextlib import closing
 
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from synchroscope.dashboard._views.captions import reading
-from synchroscope.dashboard._views.chance import pooled, windows_in
+from synchroscope.dashboard._data.row_store import Spill
+from synchroscope.dashboard._views.background import Repeated
 from synchroscope.dashboard._views.channels import SpikeCounter
+from synchroscope.stream import analyze
 from synchroscope.stream.client import Message
 from synchroscope.stream.recording import open_recording
 from tests.dashboard.streams import (
     bursting_epoch,
+    captions_of,
     drawn,
     history_of,
     poisson,
     poisson_epoch,
     published,
     rows_of,
+    waves,
     with_facts,
 )
-from tests.support import ROOT
+from tests.support import ROOT, wait_for
+
+QUICK = {"block_s": 2, "chance": {"enabled": False}, "measures": {"causal": False}}
 
 
 @pytest.fixture(scope="module")
 def bursts():
-    return published(bursting_epoch(10, 160, network_every_s=7), block_s=1)
+    return published(bursting_epoch(10, 40, network_every_s=3), **QUICK)
 
 
-def sync_reading(history, end_s, window_s):
-    return reading(history, drawn(history, end_s, window_s, history.epochs[0].n_trains), "spike_sync")
+def words_of(caption):
+    return [line.words for line in caption.verdicts]
 
 
-@pytest.mark.slow
 def test_network_bursts_read_as_above_chance_and_independent_bursts_do_not(bursts):
-    history = history_of(bursts)
-    found = sync_reading(history, 160, 100)
-    assert [is_beyond for _, is_beyond in found.verdicts] == [True, True]
-    assert found.verdicts[0][0].startswith("in view: above chance")
+    found = captions_of(history_of(bursts), 39.99, 20)["spike_sync"]
+    assert [line.is_synchronous for line in found.verdicts] == [True, True]
+    assert found.verdicts[1].words.startswith("all 40 s: above chance")
     rows = rows_of(bursts, "spike_sync")
-    assert float(found.value) == pytest.approx(rows["value"][rows["time_s"] > 60].mean(), abs=0.015)
-    independent = history_of(published(bursting_epoch(10, 160), block_s=1))
-    assert sync_reading(independent, 160, 100).verdicts[0] == ("in view: not above chance", False)
+    rows = rows[rows["time_s"] > 20]
+    assert found.value == f"{rows['value'].mean():.3f}"
+    independent = captions_of(history_of(published(bursting_epoch(10, 20), **QUICK)), 19.99, 20)
+    assert words_of(independent["spike_sync"])[0] == "in view: not above chance"
 
 
-def test_there_is_no_number_and_no_band_until_there_is_enough_data(bursts):
-    early = history_of(bursts[: next(i for i, m in enumerate(bursts) if m.header.get("until_s", 0) > 20)])
-    found = sync_reading(early, 20, 10)
-    assert (found.chance, found.verdicts) == ("\N{EN DASH}", [("chance level in 20 s", False)])
-    assert not len(drawn(early, 20, 10, 10).sources()["spike_sync_chance"]["x0"])
-    assert sync_reading(history_of(bursts), 20, 10).verdicts[0] == ("too early for a chance level", False)
+def test_periodic_cells_in_lockstep_are_synchronous_and_a_measure_that_cannot_tell_says_so():
+    found = captions_of(history_of(published(waves(1e-3 * np.arange(6), 0, 20, 0.3), **QUICK)), 13, 6, False)
+    assert [words_of(own)[0] for own in found.values()] == [
+        "in view: test has no power",
+        "in view: 97% below chance",
+        "in view: test has no power",
+    ]
 
 
-def test_the_band_is_the_engines_and_leaves_out_empty_windows(bursts):
-    def emptied(message):
-        is_empty = message.topic == "chance" and 100 < message.header["end_s"] <= 120
-        return Message("chance", message.header | {"spike_sync": None}) if is_empty else message
-
-    band = drawn(history_of(map(emptied, bursts)), 129.99, 40, 10).sources()["spike_sync_chance"]
-    sent = {m.header["end_s"]: m.header["spike_sync"] for m in bursts if m.topic == "chance"}
-    for time_s in (95.5, 125.5):
-        [at] = np.flatnonzero((band["x0"] <= time_s) & (time_s < band["x1"]))
-        expected = sent[time_s + 0.5]
-        assert (band["low"][at], band["high"][at]) == pytest.approx(
-            (expected["low"], expected["high"]),
-            abs=1e-7,  # The page gets 32 bits.
-        )
-    assert not ((band["x1"] > 100.6) & (band["x0"] < 119.4)).any()
+def test_a_shared_change_of_state_is_named_as_such():
+    times_s, trains = map(
+        np.concatenate, zip(poisson(8, 3, 0, 6), poisson(8, 15, 6, 10, seed=1), strict=True)
+    )
+    found = captions_of(history_of(published((times_s, trains, 8, 0, 10), **QUICK)), 9.99, 10)
+    assert words_of(found["isi_distance"]) == ["in view: may be shared rate", "all 10 s: may be shared rate"]
 
 
-def test_a_long_view_has_a_running_mean_and_a_band_that_narrows_with_its_steps(bursts):
-    history = history_of(bursts)
-    short, long = (drawn(history, 159.99, window_s, 10).sources() for window_s in (40, 1600))
+def test_a_restarted_engine_is_judged_on_its_own_data(bursts):
+    first, second = (Message("status", {"state": "running", "run": run}) for run in ("one", "two"))
+    history = history_of([first, *bursts, first, second, *published(poisson_epoch(10, 8, 0, 4), **QUICK)])
+    found = captions_of(history, history.end_s, 10)["spike_sync"]
+    assert words_of(found) == ["this run: not above chance", "all 4.0 s: not above chance"]
+
+
+def test_a_long_view_has_a_running_mean(bursts):
+    short, long = (drawn(history_of(bursts), 39.99, window_s, 10).sources() for window_s in (40, 1600))
     assert [bool(len(view["spike_distance_mean"]["x"])) for view in (short, long)] == [False, True]
     assert len(long["spike_distance_extremes"]["x"])
-    band = long["spike_sync_chance"]
-    [at] = np.flatnonzero((band["x0"] <= 100) & (band["x1"] > 100))
-    sent = [m.header["spike_sync"] for m in bursts if m.topic == "chance" and 80 <= m.header["end_s"] < 120]
-    means, weights = ([window[key] for window in sent] for key in ("mean", "chance_weight"))
-    assert band["low"][at] < np.average(means, weights=weights) < band["high"][at]
-    assert band["high"][at] - band["low"][at] < 0.6 * np.mean([2 * (w["high"] - w["mean"]) for w in sent])
 
 
 def test_the_axis_closes_in_on_a_low_profile_but_keeps_chance_in_sight():
-    times_s = np.add.outer(poisson(1, 5, 0, 49.9)[0], 1e-5 * np.arange(6)).ravel()
-    history = history_of(published((times_s, np.arange(len(times_s)) % 6, 6, 0, 50), block_s=1))
-    for end_s, top in ((20, 0.25), (50, 0.5)):  # Before and after the chance level, near 0.3, is known.
-        view = drawn(history, end_s, 5, 6)
-        view.sources()
-        assert view.profiles["spike_distance"].y_range()[1] == pytest.approx(1.04 * top)
-
-
-def test_one_window_is_compared_as_the_engine_sent_it(bursts):
-    sent = next(m.header for m in bursts if m.topic == "chance" and m.header["end_s"] == 90)["spike_distance"]
-    found = pooled(windows_in(history_of(bursts), "spike_distance", "", 88.5, 90.5))
-    assert found[2:] == pytest.approx([sent[key] for key in ("value", "mean", "low", "high")], rel=1e-5)
+    times_s = np.add.outer(poisson(1, 5, 0, 9.9)[0], 1e-5 * np.arange(6)).ravel()
+    history = history_of(published((times_s, np.arange(len(times_s)) % 6, 6, 0, 10), **QUICK))
+    profile = drawn(history, 10, 5, 6).profiles["spike_distance"]
+    for profile.chance, top in ((0.0, 0.25), (0.3, 0.5)):
+        assert profile.y_range()[1] == pytest.approx(1.04 * top)
 
 
 def test_shared_noise_is_not_passed_off_as_synchrony(bursts):
-    noise = Message("gap", {"epoch": 0, "start_s": 150.0, "end_s": 151.0, "cause": "shared_noise"})
-    history = history_of([*bursts, noise])
-    assert sync_reading(history, 160, 40).verdicts[0] == ("in view: may be shared noise", False)
-    assert sync_reading(history, 140, 40).verdicts[0][1]
+    noise = Message("gap", {"epoch": 0, "start_s": 35.0, "end_s": 36.0, "cause": "shared_noise"})
+    in_view, whole = captions_of(history_of([*bursts, noise]), 30, 10, False)["spike_sync"].verdicts
+    assert in_view.is_synchronous
+    assert whole[:2] == ("all 40 s: may be shared noise", False)
 
 
-def test_a_recording_of_the_first_release_gets_no_verdict():
-    history = history_of(open_recording(ROOT / "tests/released/d9ce014/run-sorted").messages())
-    found = sync_reading(history, history.end_s, 5)
-    assert 0 < float(found.value) < 1
-    assert found.verdicts == [("no chance level to compare with", False)]
+def test_a_recording_of_the_first_release_is_tested_too():
+    run = ROOT / "tests/released/d9ce014/run-sorted"
+    with closing(Spill()) as spill:
+        found = captions_of(history_of(open_recording(run).messages(), spill=spill), 14, 20, False)[
+            "spike_sync"
+        ]
+    expected = analyze(run, n_surrogates=19)["chance"]["spike_sync"]
+    assert (found.value, found.chance) == (f"{expected['value']:.3f}", f"{expected['mean']:.3f}")
+
+
+def test_a_job_that_nobody_waits_for_is_given_up():
+    repeated, has_begun = Repeated(), threading.Event()
+
+    def endless(go_on):
+        has_begun.set()
+        wait_for(go_on)
+
+    assert repeated.poll("first", 0, lambda: endless) is None
+    assert has_begun.wait(60)
+    assert wait_for(lambda: repeated.poll("second", 0, lambda: lambda _: "done"), 20) == "done"
 
 
 @pytest.mark.parametrize(

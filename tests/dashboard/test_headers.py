@@ -18,7 +18,6 @@ from tests.dashboard.streams import drawn, history_of, poisson_epoch, published
 NEEDED = {
     "epoch": ("start_s", "n_trains"),
     "closed": ("end_s",),
-    "chance": ("ready_in_s", "start_s", "end_s"),
 }
 
 

@@ -18,6 +18,7 @@ from synchroscope.dashboard._data.control import ControlQueue
 from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.plate import PlateHistory
 from synchroscope.dashboard._data.row_store import Spill
+from synchroscope.dashboard._views.chance import SurrogateTest
 from synchroscope.dashboard._views.plate import PlateView
 from synchroscope.dashboard._views.protocol import TabSettings
 from synchroscope.dashboard._views.well_figures import PlateStretch
@@ -89,7 +90,10 @@ def opened(plate, name):
 
 def cells_of(plate, colouring):
     feed = SimpleNamespace(plate=plate, history=plate.history, is_loading=False, problem="")
-    view, settings = PlateView(feed), TabSettings(plate_colouring=colouring)
+    view, settings = (
+        PlateView(feed, SurrogateTest(False, n_surrogates=19)),
+        TabSettings(plate_colouring=colouring),
+    )
     wait_for(lambda: view.parts(settings)["plate"]["caption"].startswith("From"), 200)
     return {cell.name: cell for cell in view.parts(settings)["plate"]["cells"]}
 
@@ -110,7 +114,7 @@ def test_a_well_that_is_opened_late_has_what_it_would_have_had_all_along(message
             plate.add(message)
             if count == 30:
                 list(well.catch_up())
-        for name in ("spikes", "isi_distance", "spike_sync", "spike_sync/chance", "rule/burst/value"):
+        for name in ("spikes", "isi_distance", "spike_sync", "rule/burst/value"):
             assert len(rows := expected.table(name).gather(0, END_S))
             assert well.table(name).gather(0, END_S).tobytes() == rows.tobytes()
         assert [(own.n_trains, own.start_s, own.end_s) for own in well.epochs] == [(4, 0, 10), (3, 10, 16)]
@@ -130,7 +134,7 @@ def test_the_oldest_messages_leave_and_a_well_begins_where_the_rest_do(messages,
 
 def test_rate_and_bursts_count_only_what_was_observed(messages, spikes):
     plate, (times_s, trains) = plate_of(messages), spikes
-    wells = PlateStretch(plate, 0, END_S).figures("spike_sync").wells
+    wells = PlateStretch(plate, 0, END_S).figures().wells
     is_seen = (times_s < BLANKED_S[0]) | (times_s > BLANKED_S[1])
     assert wells["A2"].rate_hz == pytest.approx(np.sum(is_seen & (trains >= 4) & (trains < 7)) / 3 / 14)
     assert wells[ODD].rate_hz == pytest.approx(np.sum(trains >= 16) / 4 / END_S)

@@ -15,7 +15,7 @@ from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_
 from synchroscope.stream._analysis.epochs import PassLog, StoredEpoch
 from synchroscope.stream._analysis.report.caveats import counts
 from synchroscope.stream._analysis.report.trials import Trials, holds_a_target
-from synchroscope.stream._analysis.tally import SpikeTally
+from synchroscope.stream._analysis.tally import WindowTally
 from synchroscope.stream._config import Config
 from synchroscope.stream._rules.behaviour import Behaviour, OnlyWhile
 from synchroscope.stream._rules.kind import RuleSettings
@@ -101,7 +101,7 @@ def bins_of(trials: Trials, log: PassLog, recording: Recording, config: Config) 
                 values = means_of(totals, BIN_S)[list(QUANTITIES).index(measure)]
                 stimuli_s = [own.decided_s for own in stimuli if own.epoch == epoch.number]
                 n_stimuli = np.diff(np.searchsorted(stimuli_s, windows_s))[:, 0]
-                tally = SpikeTally(len(bins))
+                tally = WindowTally(len(bins))
                 tally.count(epoch, trains, range(len(bins)), windows_s)
                 for i, (start_s, state) in enumerate(bins):
                     where = epoch.number, start_s, start_s + BIN_S, state.name, state.target

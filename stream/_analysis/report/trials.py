@@ -15,7 +15,7 @@ from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_
 from synchroscope.stream._analysis.epochs import PassLog
 from synchroscope.stream._analysis.record import key_of, recorded
 from synchroscope.stream._analysis.report.lost_time import LostTime, Onset
-from synchroscope.stream._analysis.tally import SpikeTally
+from synchroscope.stream._analysis.tally import WindowTally
 from synchroscope.stream._config import Config
 from synchroscope.stream._core.settings import MeasureSettings
 from synchroscope.stream._core.text import write_csv
@@ -87,7 +87,7 @@ class Trials:
         self.mean_lost_s: dict[str, dict[str, float]] = {}
         self.with_too_few_trains: set[int] = set()
         self.too_few = np.ones((len(self.decisions), 2), np.bool_)
-        self._tallies: dict[str, SpikeTally] = {}
+        self._tallies: dict[str, WindowTally] = {}
         self._peaks = {key_of(own): own.value for own in recorded(recording, VolleyHeader)}
         self._block_numbers = list(_block_numbers(self.decisions, recorded(recording, BlockHeader)))
         means = self._measure(log, config.measures)
@@ -155,7 +155,7 @@ class Trials:
     def _measure(self, log: PassLog, settings: MeasureSettings) -> Floats:
         means = np.full((len(self.decisions), len(QUANTITIES), len(self.bin_edges_s) + 1), math.nan)
         for name in self.groups:
-            rule, tally = self.rules[name], SpikeTally(2 * len(self.of_rule[name]))
+            rule, tally = self.rules[name], WindowTally(2 * len(self.of_rule[name]))
             self._tallies[name] = tally
             onsets = {group: [self.onsets[i] for i in own] for group, own in self.compared(name).items()}
             # A late stimulus counts even beyond the window, since a measure looks ahead to the next spikes.
