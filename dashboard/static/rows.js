@@ -38,9 +38,9 @@ export class RowNames {
     this.box.addEventListener("pointerleave", () => this.pointAt(null))
     this.box.addEventListener("pointerdown", () => this.box.focus({preventScroll: true, focusVisible: false}), {capture: true})
     this.box.addEventListener("keydown", (event) => this.onKey(event))
-    for (const type of ["focus", "blur"]) {
+    for (const type of ["focusin", "focusout"]) {
       this.box.addEventListener(type, () => {
-        this.hasKeys = type === "focus" && !this.isPointedAt
+        this.hasKeys = type === "focusin" && !this.isPointedAt
         this.showCursor()
       })
     }
@@ -100,7 +100,7 @@ export class RowNames {
     const {start, span} = this.models.get("range:time")
     const hint = n > this.height_px ? ` · ${this.hasKeys ? "" : "click, then "}↑ ↓ for each row` : ""
     if (this.name.textContent !== names[row]) this.name.textContent = names[row]
-    this.facts.textContent = `${rigTime(this.models, start + x * span)} · row ${row + 1} of ${n}${hint}`
+    this.facts.textContent = `${rigTime(this.models, start + x * span)}${hint}`
     this.cursor.style.cssText = `--x: ${100 * x}%; --y: ${100 * y}%; --row: ${100 / 1.01 / n}%`
     this.tip.className = y < 0.5 ? "below" : "above" // Clear of the row.
   }

@@ -1,4 +1,5 @@
 // The saved page draws the time in view anew, at the screen's resolution, from what _views/saved_detail.py stored.
+// It is one script with tuning.js and rows.js, since a file that works offline can import nothing.
 
 const SMOOTHED = 25 // A running mean is over this part of the view.
 const LONG_VIEW_S = 60 // From here on a column holds so much that its extremes hide the trend.
@@ -97,6 +98,15 @@ function corners(pieces, {start, end}) {
   return line
 }
 
+/** A short line for each spike, where there are too few for a running mean. */
+function dashes(pieces, {start, end, step_s}) {
+  const places = touching(pieces, start, end)
+  return {
+    x: pieces.start.slice(...places).flatMap((at_s) => [at_s - DOT_PX * step_s, at_s + DOT_PX * step_s, at_s]),
+    y: pieces.first.slice(...places).flatMap((value) => [value, value, NaN]),
+  }
+}
+
 /** Of items in time order, those that begin after the one before has ended. */
 function withRoom(places, from, to) {
   let free = -Infinity
@@ -110,9 +120,12 @@ function withRoom(places, from, to) {
 const picked = (columns, places) => Object.fromEntries(Object.entries(columns).map(([key, own]) => [key, places.map((i) => own[i])]))
 
 class SavedPage {
-  constructor(models) {
-    this.models = models
+  constructor({all_models}) {
+    const models = (this.models = new Map([...all_models].map((model) => [model.name, model])))
+    this.renderers = new Map()
+    for (const own of all_models) if (own.data_source) this.renderers.set(own.data_source, [...(this.renderers.get(own.data_source) ?? []), own])
     this.time = models.get("range:time")
+    tune(Object.values(Bokeh.index).filter((view) => view.model.x_range === this.time))
     this.held = Object.fromEntries(Object.keys(saved.grids).map((name) => [name, models.get(`source:held_${name}`).data]))
     this.profiles = saved.profiles.map(([name, measure]) => [name, measure, unpacked(this.held[name], saved.grids[name])])
     let ticks = 0
@@ -155,8 +168,11 @@ class SavedPage {
     })
   }
 
+  /** Most marks are absent most of the time, and each is shared by all plots, so those are hidden and left alone. */
   set(name, data) {
-    this.models.get(`source:${name}`).setv({data}, {check_eq: false})
+    const source = this.models.get(`source:${name}`), isEmpty = !Object.values(data)[0].length
+    if (!isEmpty || source.get_length()) source.setv({data}, {check_eq: false})
+    for (const renderer of this.renderers.get(source) ?? []) renderer.visible = !isEmpty
   }
 
   /** `levels` has `width` cells in each row, over the view and from `y` up by `dh`. */
@@ -169,15 +185,17 @@ class SavedPage {
   /** Returns what the line is, in words. */
   drawProfile(name, measure, pieces, view) {
     const [first, stop] = touching(pieces, view.start, view.end), isBinned = Boolean(saved.grids[name])
-    const hasDots = measure in saved.pixels && !isBinned, areFew = stop - first < view.width / (isBinned ? 2 : 1)
-    const isSmoothed = hasDots || (!areFew && (view.span >= LONG_VIEW_S || isBinned))
-    const none = () => ({x: [], y: []})
-    this.set(`${name}_extremes`, !hasDots && (isSmoothed || isBinned) ? extremes(pieces, view) : none())
-    this.set(`${name}_mean`, isSmoothed ? runningMean(pieces, view) : none())
-    this.set(name, isSmoothed ? none() : areFew ? corners(pieces, view) : extremes(pieces, view))
-    if (hasDots) this.drawDots(name, saved.pixels[measure], pieces, first, stop, view)
+    const isSpikes = measure in saved.pixels && !isBinned
+    const areFew = stop - first < (isSpikes ? 4 * SMOOTHED : view.width / (isBinned ? 2 : 1))
+    const isSmoothed = !areFew && (view.span >= LONG_VIEW_S || isBinned || isSpikes)
+    const none = {x: [], y: []}, itself = !areFew ? extremes : isSpikes ? dashes : corners
+    this.set(`${name}_extremes`, !isSpikes && (isSmoothed || isBinned) ? extremes(pieces, view) : none)
+    this.set(`${name}_mean`, isSmoothed ? runningMean(pieces, view) : none)
+    this.set(name, isSmoothed ? none : itself(pieces, view))
+    if (isSpikes) this.drawDots(name, saved.pixels[measure], pieces, first, isSmoothed ? stop : first, view)
     const length = (s) => (s < 1 ? `${+(1000 * s).toPrecision(2)} ms` : `${+s.toPrecision(2)} s`)
     if (isSmoothed) return `Line: mean over ${length(view.span / SMOOTHED)}`
+    if (isSpikes) return "Dashes: each spike's own value"
     return isBinned ? `Steps: means over ${length(saved.grids[name][2])}` : "Line: the profile itself"
   }
 
@@ -220,7 +238,7 @@ class SavedPage {
   }
 
   /** The shortest band is still seen, and words are written where they have room. */
-  drawMarks({start, end, step_s}) {
+  drawMarks({start, end, step_s, width}) {
     const {marks} = this, shown = ({x0, x1, x}) => [...(x ?? x0).keys()].filter((i) => (x ?? x1)[i] >= start && (x ?? x0)[i] <= end)
     const needed_s = (text) => (SYMBOL_PX + LETTER_PX * text.length) * step_s
     const bandsOf = ({x0, x1}, places = shown({x0, x1})) => {
@@ -250,11 +268,13 @@ class SavedPage {
     const isFree = (i) => endOf(i) < end && !taken[words.y[i]]?.some((at_s) => at_s > words.x[i] && at_s < endOf(i))
     const worded = shown(words).filter((i) => taken[words.y[i]]?.includes(words.x[i]) && isFree(i))
     this.set("outcomes", picked(words, worded))
-    const {x, text} = marks.labels, from = (i) => Math.max(start, Math.min(x[i], end - needed_s(text[i])))
+    const n_letters = Math.floor((width - SYMBOL_PX) / LETTER_PX), {x} = marks.labels
+    const text = marks.labels.text.map((own) => (own.length > n_letters ? `${own.slice(0, n_letters - 1)}…` : own))
+    const from = (i) => Math.max(start, Math.min(x[i], end - needed_s(text[i])))
     const placed = withRoom(shown(marks.labels).sort((a, b) => x[a] - x[b]), from, (i) => from(i) + needed_s(text[i]))
     this.set("labels", {x: placed.map(from), text: placed.map((i) => text[i])})
   }
 }
 
-while (!window.Bokeh?.documents[0]?.is_idle) await new Promise(requestAnimationFrame)
-new SavedPage(new Map([...Bokeh.documents[0].all_models].map((model) => [model.name, model])))
+while (!window.Bokeh?.documents[0]?.is_idle) await nextFrame()
+new SavedPage(Bokeh.documents[0])

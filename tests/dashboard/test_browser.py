@@ -191,7 +191,7 @@ def test_subset_and_matrix_with_hover(page):
     expect(page.locator(".row-names span")).to_have_text(["0", "1", "2"])
     for key in ("End", "ArrowUp"):
         page.press("#raster-plot", key)
-    expect(page.locator(".row-cursor p")).to_contain_text("row 2 of 3")
+    expect(page.locator(".row-cursor strong")).to_have_text("1")
     for key in ("ArrowRight", "ArrowRight"):
         page.press("#pairs-plot", key)
     expect(page.locator("#pair")).to_contain_text(re.compile(r"0 and 2: [01]\.\d{3}"))

@@ -8,13 +8,15 @@ from bokeh.palettes import Viridis256
 from playwright.sync_api import expect
 
 from synchroscope.dashboard import save_report
+from synchroscope.dashboard._data.marks import Mark
+from synchroscope.dashboard._views.saved_detail import Detail
 from synchroscope.measures import spike_sync_matrix
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.stream import analyze, load_config
 from synchroscope.stream.client import UserError
 from tests.dashboard import rig
 from tests.dashboard.rig import lit_pixels, until
-from tests.dashboard.streams import bursting_epoch, poisson_epoch, published, rows_of, with_facts
+from tests.dashboard.streams import bursting_epoch, history_of, poisson_epoch, published, rows_of, with_facts
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("report")]
 CLIPPED = Path(__file__).with_name("clipped.js").read_text()
@@ -56,18 +58,25 @@ def test_the_report_has_the_analysis_values_its_subsets_and_the_pair_matrices(br
         assert lit_pixels(page, "spike_sync_pairs", list(bytes.fromhex(brightest[1:]))) > 1000
 
         line, mean, sync = zoomed(
-            page, 30.5, 32.5, "subset2_spike_distance", "spike_distance_mean", "spike_sync_mean"
+            page, 30.5, 32.5, "subset2_spike_distance", "spike_distance_mean", "spike_sync"
         )
         at_s = np.linspace(30.51, 32.49, 200)
         expected = heights(rows_of(messages, "subset/b/spike_distance"), at_s)
         np.testing.assert_allclose(np.interp(at_s, *line, np.nan, np.nan), expected, atol=3e-4)
         assert 20 < np.isfinite(expected).sum() < 180  # The rest is a silence, which has no line.
         assert not mean.size
-        assert np.nanmax(sync[1]) > 0.7 > 0.2 > np.nanmin(sync[1])  # A volley, and cells on their own.
+        spikes = rows_of(messages, "spike_sync")
+        spikes = np.sort(spikes[(spikes["time_s"] > 30.5) & (spikes["time_s"] < 32.5)], order="time_s")
+        np.testing.assert_allclose(sync[1, ::3], spikes["value"], atol=3e-4)
         cells = np.reshape(page.evaluate("[...model('source:raster').data.image[0]]"), (6, -1))
         is_shown = (times_s > 30.5) & (times_s < 32.5)
         columns = ((times_s[is_shown] - 30.5) / 2 * cells.shape[1]).astype(int)
         assert {*zip(*cells.nonzero(), strict=True)} == {*zip(trains[is_shown], columns, strict=True)}
+        zoomed(page, 10, 50)
+        x, y = page.evaluate("['x', 'y'].map(c => model('source:spike_sync_mean').data[c][500])")
+        spikes = rows_of(messages, "spike_sync")
+        window = np.cos(np.pi * ((spikes["time_s"] - x) / (40 / 25)).clip(-0.5, 0.5)) ** 2
+        assert y == pytest.approx(np.average(spikes["value"], weights=window), abs=0.02)
         page.keyboard.press("0")
         expect(page.locator("#in-view")).to_have_text(f"0.00 s to {times_s[-1]:.2f} s")
         page.set_viewport_size({"width": 400, "height": 5000})
@@ -110,6 +119,20 @@ def test_the_report_works_offline_and_its_size_is_bounded(browser, tmp_path, rat
         expect(page.locator(".row-cursor strong")).to_have_text(names[7])
         page.click("#whole")
         until(page, "model('range:time').span > 40")
+
+
+@pytest.mark.parametrize("n_blankings", [100, 50_000])
+def test_blankings_keep_their_length_or_else_are_merged_and_it_is_said(n_blankings):
+    history = history_of(published(poisson_epoch(2, 1, 0, 100), block_s=100))
+    starts_s = np.linspace(1, 99, n_blankings)
+    history.marks.add(Mark.BLANKED, starts_s, starts_s + 5e-4)
+    sources, merged_s = Detail(history, []).marks([])
+    if n_blankings == 100:
+        assert not merged_s
+        np.testing.assert_allclose(sources["blanked"]["x1"], starts_s + 5e-4, atol=2e-5)
+    else:
+        assert merged_s > 5e-4
+        assert 0 < len(sources["blanked"]["x0"]) + len(sources["often_blanked"]["x0"]) <= 20_000
 
 
 def test_a_report_of_nothing_or_to_nowhere_is_refused(tmp_path):
