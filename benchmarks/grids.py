@@ -28,6 +28,7 @@ Source = Callable[[np.random.Generator, float], Spikes]
 
 _BUDGET = 4.0
 _BASELINE_S, _FRESH_S = 600.0, 1830.0
+_LONG_S = 7230.0  # A volley's levels are few, so the chosen one can fire far less often than the budget.
 _N_TRAINS, _RATE_HZ = 12, 4.0
 _MEMORY_S = 300  # Of the engine's rate by chance.
 _MOST_RATIO, _MOST_SD = 1.5, 3
@@ -121,6 +122,7 @@ def _check(
         return
     rule |= {baseline.config.trigger[0].level_key: found.level}
     n_decisions, live = 0, []
+    fresh_s = _LONG_S if rule["kind"] == "volley" and source is _poisson else _FRESH_S
 
     def hear(message: Message) -> None:
         nonlocal n_decisions
@@ -129,9 +131,9 @@ def _check(
             live.append(message.header["chance_per_minute"]["rule"])
 
     with Pipeline(load_config(tables | {"trigger": [rule]}), hear) as pipeline:
-        for item in make(2, _FRESH_S):
+        for item in make(2, fresh_s):
             pipeline.update(item)
-    minutes = _FRESH_S / 60
+    minutes = fresh_s / 60
     stated = found.chance_per_minute, float(np.mean([rate for rate in live if rate is not None]))
     agree = all(_agree(n_decisions, rate * minutes) for rate in stated)
     figures = f"calibrate {stated[0]:.2f}, engine {stated[1]:.2f}"
@@ -148,6 +150,8 @@ def main() -> None:
     for name, rule in _RULES.items():
         for title in _GRIDS if rule["kind"] in ("volley", "rate") else _FOR_SLOW_RULES:
             _check(report, f"{name}; {title}", rule, _poisson, _GRIDS[title])
+    advised = _RULES["volley"] | {"max_tau_s": 0.015}  # The default is one whole step, of which a note warns.
+    _check(report, "volley; 10 ms, with max_tau_s as advised", advised, _poisson, _GRIDS["10 ms"])
     mixed = [_GRIDS[title] for title in ("no grid", "40 ms, centres", "30 frames, 3 decimals")]
     wells = {f"A{i + 1}": [f"{i * _N_TRAINS}-{(i + 1) * _N_TRAINS - 1}"] for i in range(len(mixed))}
     for name in ("volley", "count"):

@@ -182,7 +182,7 @@ def _calibrate(
     calibration = Calibration(rule, config.measures, config.chance, epochs, budget, events_s)
     chosen, curve = calibration.best() if aim.events else calibration.choose(aim.per_minute)
     present = calibration.at(rule.level) if calibration.duration_s else None
-    remarks = [calibration.shortfall()]
+    remarks = [calibration.shortfall(), calibration.tie()]
     if present:
         remarks += _remarks(rule, calibration, chosen, curve, aim)
     if present and aim.events and calibration.n_events:

@@ -9,6 +9,7 @@ import numpy as np
 from msgspec import UNSET, Struct, UnsetType
 
 from synchroscope.measures._chance.enough import FEWEST_SPIKES, has_enough_spikes, is_active
+from synchroscope.measures._grid import coarse_grid
 from synchroscope.stream._core.settings import ChanceSettings, MeasureSettings
 from synchroscope.stream._core.spike_queue import Floats
 from synchroscope.stream._rules.baseline import DecisionCounter, ObservedEpoch
@@ -23,6 +24,7 @@ _FEWEST_SURROGATES, _MOST_SURROGATES = 12, 200  # One pair of like lags can outw
 _MOST_SPIKES, _MOST_PAIRED, _MOST_READ_S = 4e6, 5e9, 3600.0  # Over all surrogates, to bound time and memory.
 _SHORTEST_S = 60.0
 _COARSE_LEVELS, _SCORED_LEVELS = 12, 30
+_FEW_STEPS = 20  # In a wider window, a step more or less hardly counts.
 _AS_OFTEN = 0.9  # Lock-outs shift a few decisions from one level to the next.
 
 
@@ -138,6 +140,23 @@ class Calibration:
                 f"{self.duration_s:.0f} s and {self.n_surrogates} surrogates are too short to resolve "
                 f"{self._budget:g} a minute; give a longer baseline or a larger budget"
             )
+        return None
+
+    def tie(self) -> str | None:
+        """Why the rates need not last, if spikes can lie exactly the rule's width apart."""
+        watched = self._rule.watched
+        key = {"spike_sync": "max_tau_s", None: "window_s"}.get(watched.measure)
+        if not (key and (width_s := getattr(watched, key))):
+            return None
+        for own in self._epochs:
+            grid = coarse_grid(own.times_s, len(np.unique(own.trains)))
+            steps = width_s / grid.step_s if grid else math.inf
+            if grid and 0.5 < steps < _FEW_STEPS and abs(steps - round(steps)) < 0.02:
+                return (
+                    f"the spikes lie on a grid of {1000 * grid.step_s:.3g} ms, and its {key} is a whole "
+                    "number of steps, so rounding decides whether spikes that far apart count, and the rates "
+                    f"can change as the clock runs; set {key} = {width_s + grid.step_s / 2:.4g} instead"
+                )
         return None
 
     def choose(self, per_minute: float | None = None) -> tuple[Rates | None, list[Rates]]:

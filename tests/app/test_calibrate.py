@@ -126,11 +126,11 @@ def test_a_baseline_whose_trains_changed_counts_from_the_change_and_tells_of_its
 @pytest.mark.parametrize("step_s", [0.04, 1 / 30])
 def test_the_rate_by_chance_holds_for_independent_trains_in_bins(tmp_path, step_s):
     bins, trains = np.nonzero(np.random.default_rng(0).random((3000, 10)) < 0.12)
-    own = json.loads(
-        calibrated(*baseline(tmp_path, ((step_s * bins).round(3), trains), VOLLEY | {"above": 0.4}), "--json")
-    )
+    rules = VOLLEY | {"above": 0.4}, VOLLEY | {"name": "one step", "max_tau_s": 0.04}
+    own = json.loads(calibrated(*baseline(tmp_path, ((step_s * bins).round(3), trains), *rules), "--json"))
     present = own["rules"]["volley"]["present"]
     assert present["per_minute"] > 3
+    assert str(own["notes"]).count("set max_tau_s = 0.06") == (step_s == 0.04)
     assert present["chance_per_minute"] == pytest.approx(present["per_minute"], rel=0.5)
 
 
