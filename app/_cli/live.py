@@ -46,7 +46,7 @@ def run_demo(duration_s: float, n_channels: int, dashboard: bool, port: int, bro
         "publish": {"address": "tcp://127.0.0.1:*"},
         "dashboard": {"enabled": dashboard, "port": port},
         "record": {"enabled": False},
-        "chance": {"timescale_s": 5, "window_s": 5},  # So that the band is there after 10 s, and not 40.
+        "chance": {"timescale_s": 10},  # So that the rule's rate by chance is known after 20 s, and not 40.
         "trigger": [{"name": "volley", "above": 0.7, "armed": True}],
         "safety": {"trip_per_minute": 300},
     }

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
-from synchroscope._intervals import length_s
 from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.pixel_columns import Columns
@@ -22,7 +21,8 @@ from synchroscope.stream._core.settings import ChanceSettings
 QUICK_SURROGATES = 29
 """While the data flows. The data must then beat them all, which independent trains do once in 30 times."""
 VIEW_BUDGET_S, WHOLE_BUDGET_S = 0.3, 1.0
-_VIEW_SHARE, _WHOLE_SHARE = 0.08, 0.04  # Of a core.
+_VIEW_SHARE, _WHOLE_SHARE = 0.15, 0.03  # Of a core.
+_HOLES = *UNOBSERVED, Mark.MISSED_PROFILE  # Near these, a profile's own mean is not that of `analyze`.
 
 
 class Finding(NamedTuple):
@@ -113,8 +113,8 @@ SharedAnswers = WeakValueDictionary[tuple[str, Question], Repeated[Any]]
 class Findings(NamedTuple):
     """None is what is still being worked out.
 
-    `means` are of the time in view. They are empty where the profiles' own means hold. `since_s` is where the run
-    in view began.
+    `means` are of the time in view, and are empty where the profiles' own means hold. `since_s` is where the
+    run in view began.
     """
 
     in_view: Finding | None
@@ -132,34 +132,28 @@ class TabChance:
 
     def poll(self, subset: str, span_s: tuple[float, float], is_moving: bool, is_loading: bool) -> Findings:
         """Nothing from before the engine last started is judged together with what came after."""
-        history, (start_s, end_s) = self._history, span_s
+        history, is_live, (start_s, end_s) = self._history, self._test.is_live, span_s
         _kept_meanwhile, self._asking = self._asking, []
-        epoch = history.epoch_at(end_s)
-        whole = Question(history, subset, run_span_s(history)[0])
+        whole, since_s = Question(history, subset, run_span_s(history)[0]), run_span_s(history, end_s)[0]
+        in_view = Question(history, subset, max(start_s, since_s), end_s)
         if is_moving:
-            in_view = whole._replace(window_s=round(end_s - start_s, 6))
-        else:
-            in_view = Question(history, subset, max(start_s, run_span_s(history, end_s)[0]), end_s)
-        if in_view.span_s == whole.span_s and not self._test.is_live:
+            in_view, since_s = whole._replace(window_s=round(end_s - start_s, 6)), whole.start_s
+        elif in_view.span_s == whole.span_s and not is_live:
             in_view = whole
-        reach_s = MeasureOptions(**epoch.options).reach_s
+        reach_s = MeasureOptions(**history.epoch_at(end_s).options).reach_s
         until_s = min(history.end_s, in_view.end_s + reach_s)
-        holes_s = history.marks.spans(start_s - reach_s, end_s + reach_s, *UNOBSERVED, Mark.MISSED_PROFILE)
-        if is_loading and until_s == history.end_s:
-            return Findings(None, None, None if length_s(holes_s) else {})
-        is_live = self._test.is_live
-        return Findings(
-            self._ask("test", in_view, until_s, partial(self._tested, in_view, VIEW_BUDGET_S * is_moving)),
-            None
-            if is_loading
-            else self._ask(
-                "test", whole, history.end_s, partial(self._tested, whole, WHOLE_BUDGET_S * is_live)
-            ),
-            self._ask("means", in_view, until_s, partial(self._averaged, in_view))
-            if length_s(holes_s)
-            else {},
-            run_span_s(history, math.inf if is_moving else end_s)[0],
-        )
+        has_holes = len(history.marks.spans(start_s - reach_s, end_s + reach_s, *_HOLES)) > 0
+        found = Findings(None, None, None if has_holes else {}, since_s)
+        if until_s < history.end_s or not is_loading:
+            job = partial(self._tested, in_view, VIEW_BUDGET_S * is_moving)
+            found = found._replace(in_view=self._ask("test", in_view, until_s, job))
+            if has_holes:
+                means = self._ask("means", in_view, until_s, partial(self._averaged, in_view))
+                found = found._replace(means=means)
+        if not is_loading:
+            job = partial(self._tested, whole, WHOLE_BUDGET_S * is_live)
+            found = found._replace(whole=self._ask("test", whole, history.end_s, job))
+        return found
 
     def _ask(self, kind: str, question: Question, end_s: float, make_job: Callable[[], Any]) -> Any:
         share = _WHOLE_SHARE if question.window_s == question.end_s else _VIEW_SHARE

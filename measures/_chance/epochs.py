@@ -32,8 +32,12 @@ class MeasureOptions:
 
     @property
     def reach_s(self) -> float:
-        """A value looks one interval ahead and back, and from there for another train's nearest spike."""
-        return 3 * max(self.max_silence_s, self.max_tau_s, self.mrts_s)
+        """How far a value looks ahead and back.
+
+        A distance looks to the end of an interval, and on to another train's nearest spike. A coincidence
+        depends on the partner's own intervals.
+        """
+        return max(2 * self.max_silence_s, 3 * self.max_tau_s + self.mrts_s)
 
 
 @dataclass(frozen=True, eq=False)

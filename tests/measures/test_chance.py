@@ -11,6 +11,9 @@ from benchmarks._bursting import bursting
 from synchroscope import measures
 from synchroscope.measures import chance
 from synchroscope.measures._chance import shifts
+from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions, TimeFrame
+from synchroscope.measures._chance.levels import Study
+from synchroscope.measures._chance.states import changes_of_state
 
 NAMES = ("isi_distance", "spike_distance", "spike_sync")
 
@@ -151,3 +154,37 @@ def test_trains_with_no_spikes_are_never_above_chance():
 def test_bad_arguments_are_named(options, cause):
     with pytest.raises(ValueError, match=cause):
         chance([[1, 2], [3]], 0, 4, **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_window_is_tested_on_all_that_bears_on_its_value(seed):
+    rng = np.random.default_rng(seed)
+    trains = [np.sort(rng.uniform(0, 30, n)) for n in (8, 20, 40, 200)]
+    limits = {"max_silence_s": rng.uniform(0.5, 2), "max_tau_s": rng.uniform(0.1, 2), "mrts_s": seed % 2}
+    cropped = chance(trains, 0, 30, n_surrogates=1, window_s=(13, 17), **limits)
+    times_s, numbers = np.concatenate(trains), np.repeat(range(4), list(map(len, trains)))
+    frame, order = TimeFrame(4, 0, 30, np.empty((0, 2)), np.array([[13.0, 17.0]])), np.argsort(times_s)
+    parts = [EpochSpikes(frame, times_s[order], numbers[order])]
+    expected = Study(parts, MeasureOptions(**limits), np.inf, 0).values(parts)
+    assert [getattr(cropped, name).value for name in NAMES] == pytest.approx(expected, abs=1e-12, nan_ok=True)
+
+
+@pytest.mark.parametrize("window_s", [None, (4.0, 9.0)])
+def test_a_periodic_train_stays_periodic_in_its_surrogates(drawn, window_s):
+    trains = [np.arange(phase_s, 13.1, 0.3) for phase_s in (0.02, 0.11, 0.25)]
+    level = chance(trains, 0, 13.1, n_surrogates=19, window_s=window_s).isi_distance
+    assert (level.value, level.high, level.p, level.p_if_perfect) == pytest.approx((0, 0, 1, 1), abs=1e-9)
+    assert len({round(own[0][own[0] > 5][0], 6) for own in drawn}) > 10
+
+
+def test_changes_of_state_are_found_where_rates_change_for_long_and_not_in_steady_firing():
+    rng = np.random.default_rng(0)
+
+    def cuts_s(*states):
+        times_s = np.concatenate([rng.uniform(a, b, rng.poisson(hz * (b - a))) for a, b, hz in states])
+        part = EpochSpikes(TimeFrame.whole(8, 0, 90), np.sort(times_s), rng.integers(8, size=len(times_s)))
+        return changes_of_state(part)
+
+    assert not len(cuts_s((0, 90, 40)))
+    assert cuts_s((0, 31, 20), (31, 55, 80), (55, 90, 20)) == pytest.approx([31, 55], abs=0.3)
+    assert np.diff(cuts_s((0, 90, 20), (40, 42, 300))).min(initial=np.inf) >= 10
