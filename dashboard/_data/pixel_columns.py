@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope.dashboard._data.row_store import Rows
+from synchroscope.measures._totals import points_before, ratio, segments_before
 
 Floats = NDArray[np.float64]
 Columns = dict[str, Any]
@@ -53,24 +54,13 @@ class Grid(NamedTuple):
 def integrate(rows: Rows, edges_s: Floats) -> Floats:
     """Shape (2, bins): the sum of a profile between edges, and its weight (seconds, or the points' own)."""
     if "value" in (rows.dtype.names or ()):
-        bins = np.searchsorted(edges_s, rows["time_s"], "right")
-        weights = rows["weight"].astype(np.float64)
-        sums = [
-            np.bincount(bins, part, len(edges_s) + 1)[1:-1] for part in (weights * rows["value"], weights)
-        ]
-        return np.array(sums, np.float64)
-    length_s = rows["end_s"] - rows["time_s"]
-    area = length_s * (rows["y_start"] + rows["y_end"]) / 2
-    at = np.maximum(np.searchsorted(rows["time_s"], edges_s, "right") - 1, 0)
-    into_s = np.clip(edges_s - rows["time_s"][at], 0, length_s[at])
-    part = into_s * (rows["y_start"][at] + height_of(rows[at], into_s)) / 2
-    before = [np.concatenate([[0], np.cumsum(column)])[at] for column in (area, length_s)]
-    return np.diff([before[0] + part, before[1] + into_s])
+        return np.diff(points_before(rows["time_s"], rows["value"], rows["weight"], edges_s))
+    return np.diff(segments_before(rows["time_s"], rows["end_s"], rows["y_start"], rows["y_end"], edges_s))
 
 
 def mean_of(sums: Floats, least_weight: float = 1e-9) -> Floats:
     """What `integrate` added up, as a mean; NaN where there was nothing."""
-    return np.asarray(sums[0] / np.where(sums[1] > least_weight, sums[1], np.nan))
+    return ratio(sums[0], sums[1], least_weight)
 
 
 def height_of(segments: Rows, into_s: Floats) -> Floats:
@@ -243,9 +233,9 @@ class Sums(_Layer):
     def add(self, rows: Rows) -> None:
         self.cells += integrate(rows, self.grid.edges_s())
 
-    def mean(self, start_s: float, end_s: float) -> float:
-        centres_s = self.grid.centres_s()
-        return float(mean_of(self.cells[:, (centres_s >= start_s) & (centres_s <= end_s)].sum(axis=1)))
+    @property
+    def mean(self) -> float:
+        return float(mean_of(self.cells.sum(axis=1)))
 
     def running_mean(self, until_s: float) -> Columns:
         """Over a twenty-fifth of the view."""

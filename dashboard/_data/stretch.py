@@ -13,9 +13,10 @@ from synchroscope.dashboard._data.marks import Mark
 from synchroscope.dashboard._data.row_store import Rows
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.enough import SpikeTally
-from synchroscope.measures._chance.epochs import Averages, MeasureOptions, TimeFrame, ratio
+from synchroscope.measures._chance.epochs import Averages, MeasureOptions, TimeFrame
 from synchroscope.measures._chance.stored import StoredSpikes
 from synchroscope.measures._checks import Ints
+from synchroscope.measures._totals import ratio
 
 UNOBSERVED = Mark.BLANKED, Mark.MISSED
 

@@ -1,6 +1,5 @@
 """The raster and the profiles of one stretch of the history, at screen resolution."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
@@ -61,7 +60,7 @@ class _ProfileView:
     @property
     def mean(self) -> float:
         """Over all that is in view and final."""
-        return self._sums.mean(-math.inf, math.inf)
+        return self._sums.mean
 
     @property
     def highest(self) -> float:

@@ -16,6 +16,7 @@ from synchroscope._intervals import SplicedClock, WindowLookup, complement, cont
 from synchroscope.measures._catalog import STANDARD, Measure
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.measures._merged_trains import MergedTrains
+from synchroscope.measures._totals import points_before, segments_before
 
 Blocks = Callable[[float, float], Iterable[tuple[Floats, Ints]]]
 """The spikes between two times, both included, in order and with the trains numbered from 0."""
@@ -144,22 +145,10 @@ class EpochSpikes:
 def _totals_before(measure: Measure, rows: Any, times_s: Floats) -> Floats:
     """The rows' weighted sum and their weight up to each time, shape (2, *times_s.shape)."""
     if measure.weighting == "time":
-        lengths_s = rows.end_s - rows.start_s
-        terms = np.array([lengths_s * (rows.y_start + rows.y_end) / 2, lengths_s])
-        i = (rows.start_s.searchsorted(times_s, "right") - 1).clip(0)
-        part_s = (times_s - rows.start_s[i]).clip(0, lengths_s[i])
-        rise = (rows.y_end[i] - rows.y_start[i]) * part_s / np.where(part_s > 0, lengths_s[i], 1)
-        begun = np.array([part_s * (rows.y_start[i] + rise / 2), part_s])
-    else:
-        order = np.argsort(rows.time_s, kind="stable")
-        weights = getattr(rows, "weight", None)
-        weights = np.ones(len(rows)) if weights is None else weights[order]
-        terms = np.array([getattr(rows, measure.averaged)[order] * weights, weights])
-        i, begun = rows.time_s[order].searchsorted(times_s), np.zeros(1)
-    before = np.zeros((2, len(rows) + 1))
-    np.cumsum(terms, axis=1, out=before[:, 1:])
-    totals: Floats = before[:, i] + begun
-    return totals
+        return segments_before(rows.start_s, rows.end_s, rows.y_start, rows.y_end, times_s)
+    weights = getattr(rows, "weight", None)
+    weights = np.ones(len(rows)) if weights is None else weights
+    return points_before(rows.time_s, getattr(rows, measure.averaged), weights, times_s)
 
 
 def row_totals(measure: Measure, rows: Any) -> tuple[float, float]:
@@ -208,10 +197,3 @@ class Averages:
             near = self._lookups[i].near(firsts_s.min(), lasts_s.max())
             before = _totals_before(measure, rows, self._clocks[i].windows_s[near])
             self._totals[i][:, near] += before[..., 1] - before[..., 0]
-
-
-def ratio(sums: Floats, weights: Floats) -> Floats:
-    """NaN where there is no weight."""
-    means = np.full(np.shape(sums), math.nan)
-    np.divide(sums, weights, out=means, where=weights > 0)
-    return means

@@ -16,7 +16,7 @@ import numpy as np
 from synchroscope._intervals import complement, union
 from synchroscope._limits import MAX_SURROGATES, n_cores
 from synchroscope.measures._catalog import STANDARD, Measure
-from synchroscope.measures._chance.epochs import Averages, EpochSpikes, MeasureOptions, TimeFrame, ratio
+from synchroscope.measures._chance.epochs import Averages, EpochSpikes, MeasureOptions, TimeFrame
 from synchroscope.measures._chance.shifts import Shifts
 from synchroscope.measures._chance.states import changes_of_state
 from synchroscope.measures._checks import Floats, positive
@@ -24,6 +24,7 @@ from synchroscope.measures._groups import Between, Groups
 from synchroscope.measures._merged_trains import MergedTrains, TimeScale, Trains, in_seconds, merge, resolved
 from synchroscope.measures._offline import runs
 from synchroscope.measures._offline.runs import Events, Window, windows_of
+from synchroscope.measures._totals import ratio
 
 SIGNIFICANT = 0.05
 TIE = 1e-12  # Values this close are equal but for rounding.

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from synchroscope._intervals import SplicedClock, contain, within
-from synchroscope.measures._chance.epochs import EpochSpikes, half_open, ratio
+from synchroscope.measures._chance.epochs import EpochSpikes, half_open
 from synchroscope.measures._checks import Floats, Ints
 from synchroscope.measures._grid import FULL_GRID, Grid, coarse_grid
+from synchroscope.measures._totals import ratio
 
 _OFF_GRID = 1e-3  # Of a step.
 _REGULAR_CV = 0.6

@@ -15,16 +15,10 @@ import numpy as np
 from synchroscope._intervals import WindowLookup, contain, length_s
 from synchroscope.measures import poisson_reference
 from synchroscope.measures._catalog import STANDARD
-from synchroscope.measures._chance.epochs import (
-    Averages,
-    EpochSpikes,
-    MeasureOptions,
-    TimeFrame,
-    half_open,
-    ratio,
-)
+from synchroscope.measures._chance.epochs import Averages, EpochSpikes, MeasureOptions, TimeFrame, half_open
 from synchroscope.measures._chance.stored import StoredSpikes
 from synchroscope.measures._checks import Floats, Ints
+from synchroscope.measures._totals import ratio
 from synchroscope.stream._analysis.epochs import Rise, StoredEpoch, TrainSet
 from synchroscope.stream._analysis.request import Request
 from synchroscope.stream._analysis.result import ByMeasure, DecisionsResult, WindowResult

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from synchroscope.measures._catalog import STANDARD
-from synchroscope.measures._chance.epochs import MeasureOptions, ratio
+from synchroscope.measures._chance.epochs import MeasureOptions
+from synchroscope.measures._totals import ratio
 from synchroscope.stream._analysis.averages import QUANTITIES, means_of, totals_in
 from synchroscope.stream._analysis.epochs import StoredEpoch
 from synchroscope.stream._analysis.report.style import COLOURS, OTHER_COLOURS, UNOBSERVED, short
