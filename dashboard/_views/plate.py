@@ -111,9 +111,8 @@ class PlateView:
     def _grid(self, settings: TabSettings) -> tuple[dict[str, object], Tile]:
         plate, history, choice = self._feed.plate, self._feed.history, settings.plate_colouring
         window_s, is_live = settings.plate_window_s or math.inf, isinstance(self._feed, LiveFeed)
-        end_s = history.end_s - (1 - settings.plate_scroll) * max(
-            0, history.end_s - history.start_s - window_s
-        )
+        travel_s = max(0, history.end_s - history.start_s - window_s)
+        end_s = history.end_s - (1 - settings.plate_scroll) * travel_s
         epoch = history.epoch_at(end_s)
         question = window_s, settings.plate_scroll, epoch.labels, is_live or self._is_loading
 
@@ -168,7 +167,7 @@ class PlateView:
             "caption": caption,
             "faults": [(name, ", ".join(own)) for name, own in faults.items() if own],
             "triggers": [(f"{s:.1f} s", *rest) for s, *rest in (figures.triggers if figures else ())],
-            "can_scroll": not is_live and window_s < history.end_s - history.start_s,
+            "window_share": window_s / travel_s if travel_s and not is_live else 0,  # Of the slider.
         }, tile
 
     @property

@@ -1,6 +1,7 @@
 // The grid of wells, and going between the plate and one well. The address holds the well, as in #B3.
 
 import {byId, fill, fillText, fromTemplate, isLive, main, setText} from "./dom.js"
+import {STEPS} from "./view.js"
 
 const STEPS = {ArrowLeft: [0, -1], ArrowRight: [0, 1], ArrowUp: [-1, 0], ArrowDown: [1, 0]}
 const HINT = "Point at a well for its figures. Click it, or use the arrow keys and Enter, to open it."
@@ -19,6 +20,12 @@ export class PlatePanel {
     Object.assign(view.settings, {well: wellInAddress(), ...this.choicesMade()})
     window.onhashchange = () => view.openWell(wellInAddress())
     for (const id of ["plate-colouring", "plate-window", "plate-scroll"]) byId(id).oninput = () => view.choose(this.choicesMade())
+    byId("plate-scroll").onkeydown = (event) => {
+      if (!(event.key in STEPS)) return
+      event.preventDefault()
+      event.target.valueAsNumber += STEPS[event.key] * this.windowShare
+      view.choose(this.choicesMade())
+    }
     for (const type of ["pointerover", "focusin"]) {
       byId("wells").addEventListener(type, ({target}) => this.pointAt(target.closest("a")?.dataset.name))
     }
@@ -46,11 +53,12 @@ export class PlatePanel {
     else byId("well-name").focus({preventScroll: true, focusVisible: false})
   }
 
-  plate({cells, top, unit, caption, faults, triggers, can_scroll}) {
+  plate({cells, shape = [1, 1], top, unit, caption, faults, triggers, window_share = 0}) {
+    this.windowShare = window_share
     this.cells = cells
     const grid = byId("wells")
-    grid.style.setProperty("--rows", 1 + Math.max(0, ...cells.map((cell) => cell[1])))
-    grid.style.setProperty("--columns", 1 + Math.max(0, ...cells.map((cell) => cell[2])))
+    grid.style.setProperty("--rows", shape[0])
+    grid.style.setProperty("--columns", shape[1])
     fill(grid, cells, () => fromTemplate("well"), (link, [name, row, column, text, classes, colour, fault, nTriggers, details]) => {
       link.dataset.name = name
       link.href = `#${encodeURIComponent(name)}`
@@ -62,7 +70,7 @@ export class PlatePanel {
     setText(byId("plate-scale").firstElementChild, top ? `${unit}: 0` : "")
     setText(byId("plate-scale").lastElementChild, top ?? "")
     setText(byId("plate-caption"), this.opening ? `Opening well ${this.opening}…` : caption ?? "No data yet")
-    byId("plate-scroll").hidden = !can_scroll
+    byId("plate-scroll").hidden = !window_share
     fillRows("plate-faults", faults)
     fillRows("plate-triggers", triggers)
     this.linkOf(this.comeBackTo)?.focus()

@@ -4,7 +4,7 @@ import {byId, constants, fillOptions, isLive, main, setText} from "./dom.js"
 
 const [LEFT_PX, RIGHT_PX] = constants.borders_px
 const ROOM_TO_GROW = 1.2 // Each new window is drawn afresh, so All grows in steps.
-const STEPS = {ArrowLeft: -0.25, ArrowDown: -0.25, ArrowRight: 0.25, ArrowUp: 0.25, PageDown: -1, PageUp: 1} // Of the window.
+export const STEPS = {ArrowLeft: -0.25, ArrowDown: -0.25, ArrowRight: 0.25, ArrowUp: 0.25, PageDown: -1, PageUp: 1} // Of the window.
 const ALONG = {ArrowLeft: -1, ArrowRight: 1}
 const LAST_WORDS = {"stopped": "Stopped at", "lost": "Last heard at", "cut-off": "Last seen at", "idle": "No data since"}
 const clamp = (value, low, high) => Math.min(high, Math.max(low, value))
