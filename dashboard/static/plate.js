@@ -1,7 +1,7 @@
 // The grid of wells, and going between the plate and one well. The address holds the well, as in #B3.
 
 import {byId, fill, fillText, fromTemplate, isLive, main, setText} from "./dom.js"
-import {STEPS} from "./view.js"
+import {SCROLL_STEPS} from "./view.js"
 
 const STEPS = {ArrowLeft: [0, -1], ArrowRight: [0, 1], ArrowUp: [-1, 0], ArrowDown: [1, 0]}
 const HINT = "Point at a well for its figures. Click it, or use the arrow keys and Enter, to open it."
@@ -21,9 +21,9 @@ export class PlatePanel {
     window.onhashchange = () => view.openWell(wellInAddress())
     for (const id of ["plate-colouring", "plate-window", "plate-scroll"]) byId(id).oninput = () => view.choose(this.choicesMade())
     byId("plate-scroll").onkeydown = (event) => {
-      if (!(event.key in STEPS)) return
+      if (!(event.key in SCROLL_STEPS) || event.altKey) return
       event.preventDefault()
-      event.target.valueAsNumber += STEPS[event.key] * this.windowShare
+      event.target.valueAsNumber += SCROLL_STEPS[event.key] * this.windowShare
       view.choose(this.choicesMade())
     }
     for (const type of ["pointerover", "focusin"]) {

@@ -4,7 +4,7 @@ import {byId, constants, fillOptions, isLive, main, setText} from "./dom.js"
 
 const [LEFT_PX, RIGHT_PX] = constants.borders_px
 const ROOM_TO_GROW = 1.2 // Each new window is drawn afresh, so All grows in steps.
-export const STEPS = {ArrowLeft: -0.25, ArrowDown: -0.25, ArrowRight: 0.25, ArrowUp: 0.25, PageDown: -1, PageUp: 1} // Of the window.
+export const SCROLL_STEPS = {ArrowLeft: -0.25, ArrowDown: -0.25, ArrowRight: 0.25, ArrowUp: 0.25, PageDown: -1, PageUp: 1} // Of the window.
 const ALONG = {ArrowLeft: -1, ArrowRight: 1}
 const LAST_WORDS = {"stopped": "Stopped at", "lost": "Last heard at", "cut-off": "Last seen at", "idle": "No data since"}
 const clamp = (value, low, high) => Math.min(high, Math.max(low, value))
@@ -36,9 +36,9 @@ export class ViewPanel {
     byId("pause").onclick = () => this.choose({end_s: this.settings.end_s === null ? this.extent?.end_s ?? null : null})
     byId("scroll").oninput = () => this.scrollTo(byId("scroll").valueAsNumber)
     byId("scroll").onkeydown = (event) => {
-      if (!STEPS[event.key] || !this.extent || event.altKey) return
+      if (!SCROLL_STEPS[event.key] || !this.extent || event.altKey) return
       event.preventDefault()
-      this.scrollBy(STEPS[event.key])
+      this.scrollBy(SCROLL_STEPS[event.key])
     }
     for (const plot of ["channels", "probe"]) {
       const keys = {tabIndex: 0, ariaLabel: "Choose a channel with the left and right arrow keys", onkeydown: (event) => this.stepChannel(event)}
