@@ -38,6 +38,7 @@ def analyzed(path: str, plan: AnalysisPlan, file: IO[bytes]) -> Iterator[Message
             if not config.names("measures.order"):
                 request = replace(request, order=True)
             data = _opened(path, config, request, plan.options, closing)
+        data.config = _with_chance_for_rules_only(data.config)
         if data.is_plate:
             read, notes, warnings = data.description, _run_plate(data, stored, report), []
             messages = stored.messages()
@@ -51,6 +52,12 @@ def analyzed(path: str, plan: AnalysisPlan, file: IO[bytes]) -> Iterator[Message
         if data.recording or not is_on_defaults(note):  # For a file, a config does not change the limits.
             say(f"{'WARNING' if note in warnings else 'note'}: {note}")
     return messages
+
+
+def _with_chance_for_rules_only(config: Config) -> Config:
+    """The delayed copy then serves only a rule's margin, or the warning of its rate by chance."""
+    is_needed = any(rule.margin_from == "chance" or rule.max_chance_per_minute for rule in config.trigger)
+    return config if is_needed else replace(config, chance=replace(config.chance, enabled=False))
 
 
 def _limits(data: AnalysisInput, has_config: bool) -> str:

@@ -111,12 +111,15 @@ class _WellGrids:
                 self._grids[well] = coarse_grid(times_s[own], len(np.unique(trains[own]))) or 0.0
 
     def snapped(self, late_s: Floats, trains: Ints, lags_s: Floats) -> Floats:
-        """Delayed spikes, where each lag is rounded to whole steps."""
+        """Delayed spikes, where each lag is rounded to whole steps.
+
+        It is at least one, so that all spikes of a step are known when it is due, however they were rounded.
+        """
         if not self._grids.any():
             return late_s
         on_grid = np.flatnonzero(self._grids[self._wells[trains], 1])
         (origins_s, steps_s), lags_s = self._grids[self._wells[trains[on_grid]]].T, lags_s[trains[on_grid]]
-        places = np.rint((late_s[on_grid] - lags_s - origins_s) / steps_s) + np.rint(lags_s / steps_s)
+        places = np.rint((late_s[on_grid] - lags_s - origins_s) / steps_s) + np.rint(lags_s / steps_s).clip(1)
         times_s = late_s.copy()
         times_s[on_grid] = origins_s + places * steps_s
         return times_s

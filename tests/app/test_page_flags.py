@@ -59,6 +59,7 @@ def flags_in(text):
 @pytest.mark.parametrize("flags", [[], ["--max-tau", "inf", "--mrts", "auto"]])
 def test_the_page_first_prints_the_flags_with_which_analyze_agrees(page, trains, flags):
     text, topics, _ = page(trains, *flags)
+    assert "chance" not in topics
     assert topics["epoch"][0].header["max_tau_s"] == (None if flags else 0.5)
     result = json.loads(
         invoke("analyze", trains, *flags_in(text.splitlines()[0]), "--surrogates=0", "--json")

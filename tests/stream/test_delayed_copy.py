@@ -26,9 +26,11 @@ def test_each_wells_copy_lies_on_its_own_grid_wherever_the_cuts_are():
     copy = copied(times_s, trains, wells, 0.0)
     assert np.array_equal(copy, copied(times_s, trains, wells, 2.5))
     assert (np.diff(copy[:, 0]) >= 0).all()
+    gaps_s = np.diff(copy[copy[:, 1] < N, 0])  # A rule with a chance_margin copies the copy.
+    assert gaps_s[gaps_s > 0].min() > 0.03
     for train in range(2 * N):
         lag_s = TIMESCALE_S * (train % N * (5**0.5 - 1) / 2 % 1)
-        real_s = (frames + round(30 * lag_s)) / 30 if train < N else times_s + lag_s
+        real_s = (frames + max(1, round(30 * lag_s))) / 30 if train < N else times_s + lag_s
         expected_s, found_s = (
             own[(own > TIMESCALE_S + 0.01) & (own < SECONDS - 1.01)]
             for own in (real_s[trains == train], copy[copy[:, 1] == train, 0])
