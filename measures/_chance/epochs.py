@@ -43,7 +43,10 @@ class MeasureOptions:
 
 @dataclass(frozen=True, eq=False)
 class TimeFrame:
-    """All that is known of an epoch but its spikes. The stretches are disjoint and in order."""
+    """All that is known of an epoch but its spikes. The stretches are disjoint and in order.
+
+    It `is_excerpt` if the recording is known to go on beyond one of its edges.
+    """
 
     n_trains: int
     start_s: float
@@ -51,6 +54,7 @@ class TimeFrame:
     blanked_s: Floats
     windows_s: Floats
     between: tuple[list[int], list[int]] | None = None
+    is_excerpt: bool = False
 
     @classmethod
     def whole(cls, n_trains: int, start_s: float, end_s: float) -> "TimeFrame":
@@ -65,10 +69,11 @@ class TimeFrame:
         """Without the time that is too far from every window to change a value in it."""
         clock = SplicedClock(complement(self.blanked_s, self.start_s, self.end_s))
         first_s, last_s = clock.read(self.windows_s.ravel()[[0, -1]]) + options.reach_s * np.array([-1, 1])
-        return self.cropped(
+        frame = self.cropped(
             float(clock.times_s(first_s)) if first_s > 0 else self.start_s,
             float(clock.times_s(last_s)) if last_s < clock.length_s else self.end_s,
         )
+        return replace(frame, is_excerpt=bool(first_s > 0 or last_s < clock.length_s))
 
     @property
     def spanned_s(self) -> Floats:

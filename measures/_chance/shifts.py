@@ -150,7 +150,7 @@ def _span_s(part: EpochSpikes) -> Floats:
     """Where spikes may go. A silence at an edge that outlasts every other may well not have been recorded."""
     frame, times_s = part.frame, part.times_s
     span_s = frame.spanned_s
-    if not (longest_s := np.diff(times_s).max(initial=0.0)):
+    if frame.is_excerpt or not (longest_s := np.diff(times_s).max(initial=0.0)):
         return span_s
     trimmed_s = within(span_s, times_s[0] - longest_s, times_s[-1] + longest_s)
     return trimmed_s if len(trimmed_s) else span_s
