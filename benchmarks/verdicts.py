@@ -10,6 +10,7 @@ from benchmarks._report import DATA, Report
 from synchroscope.dashboard._data.history import PageHistory
 from synchroscope.dashboard._data.stretch import Stretch
 from synchroscope.dashboard._views.chance import VIEW_BUDGET_S, WHOLE_BUDGET_S, SurrogateTest
+from synchroscope.measures import population_events
 from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.verdict import Verdict
 from synchroscope.stream import Simulator, open_file
@@ -83,7 +84,7 @@ def _demo(rng: np.random.Generator) -> Trains:
     return [np.unique(samples[channels == channel]) / 30_000 for channel in range(50)]
 
 
-def _row(report: Report, name: str, verdicts: list[list[Verdict]], is_synchronous: bool) -> None:
+def _row(report: Report, name: str, verdicts: list[list[Verdict]], is_synchronous: bool | None) -> None:
     """Looks with too few spikes are left out, since they would make any test seem cautious."""
     verdicts = [own for own in verdicts if Verdict.TOO_FEW_SPIKES not in own]
     counts = [Counter(own) for own in zip(*verdicts, strict=True)]
@@ -100,6 +101,7 @@ def _row(report: Report, name: str, verdicts: list[list[Verdict]], is_synchronou
     target, is_met = (
         ("95 % by some measure", highest >= 0.95) if is_synchronous else ("at most 5 %", highest <= 0.05)
     )
+    target = "" if is_synchronous is None else target
     report.row(
         f"{name}, {len(verdicts)} looks", shares(Verdict.SYNCHRONOUS), "; ".join(others), target, is_met
     )
@@ -122,42 +124,79 @@ def _changing(rng: np.random.Generator, *rates_hz: float) -> Trains:
     return poisson(rng, *rates_hz, change_s=rng.uniform(20, 30))
 
 
+def _rising(rng: np.random.Generator) -> Trains:
+    start_s = rng.uniform(15, 25)
+    return [
+        own[12 * rng.random(len(own)) < 3 + 0.9 * (own - start_s).clip(0, 10)] for own in poisson(rng, 12)
+    ]
+
+
+def _bursting_more(rng: np.random.Generator) -> Trains:
+    change_s, sets = (
+        rng.uniform(20, 30),
+        [bursting(rng, n_trains=N_TRAINS, duration_s=END_S) for _ in range(3)],
+    )
+    return [
+        np.unique(np.concatenate([always, *(own[own > change_s] for own in later)]))
+        for always, *later in zip(*sets, strict=True)
+    ]
+
+
+def _network_bursts(rng: np.random.Generator) -> Trains:
+    onsets_s = np.arange(1, END_S - 1, 4) + rng.uniform(-0.5, 0.5, 15)
+    return [np.union1d(own, rng.choice(onsets_s, 120) + rng.gamma(2, 0.05, 120)) for own in poisson(rng, 1)]
+
+
+def _retina(report: Report) -> None:
+    file = open_file(DATA / "retina-waves/Demas2003_P9_CTRL_MY1_1A.h5")
+    trains = [file.time_s[file.train == i] for i in range(file.n_trains)]
+    rng, ends_s = np.random.default_rng(1), np.arange(10.0, 3600, 10).tolist()
+    waves = population_events(trains, 0, 3600)
+    middles_s = (waves.start_s + waves.end_s) / 2
+    _row(report, "The Demas retina, as it comes", list(looks(trains, ends_s)), None)
+    _row(
+        report, "The same in 20 s around each wave", list(looks(trains, (middles_s + 10).tolist(), 20)), True
+    )
+    _row(report, "The same, all so far", list(looks(trains, ends_s[11::10], np.inf)), True)
+    shifted = ([np.unique((own + rng.uniform(0, 3600)) % 3600) for own in trains] for _ in range(4))
+    _row(
+        report,
+        "The same with its trains shifted",
+        [look for own in shifted for look in looks(own, ends_s)],
+        False,
+    )
+
+
 def main() -> None:
     report = Report("Looks that read as synchronous: ISI-distance, SPIKE-distance and SPIKE-Synchronization")
-    independent: dict[str, Draw] = {
+    steady: dict[str, Draw] = {
         "Poisson": lambda rng: poisson(rng, 5),
         "Bursting": lambda rng: bursting(rng, n_trains=N_TRAINS, duration_s=END_S),
         "Periodic": lambda rng: periodic(rng, 0),
         "Periodic, with 5 ms of jitter": lambda rng: periodic(rng, 0.005),
         "Regular, with a CV of 0.3": lambda rng: _gamma(rng, 0.3),
-        "From 3 to 12 Hz within the view": lambda rng: _changing(rng, 3, 12),
-        "From 7 to 5 Hz within the view": lambda rng: _changing(rng, 7, 5),
+    }
+    changing: dict[str, Draw] = {
+        "From 3 to 12 Hz at once": lambda rng: _changing(rng, 3, 12),
+        "From 7 to 5 Hz at once": lambda rng: _changing(rng, 7, 5),
+        "From 3 to 12 Hz over 10 s": _rising,
+        "Bursting three times as often at once": _bursting_more,
         "A shared drift between 1 and 10 Hz": _drifting,
     }
-    for name, draw in independent.items():
+    for name, draw in (steady | changing).items():
         _simulated(report, name, draw, False, 500, [30.0])
-    for name in list(independent)[-3:]:
-        _simulated(report, f"{name}, all of 60 s", independent[name], False, 200, [END_S], np.inf)
+    for name, draw in changing.items():
+        _simulated(report, f"{name}, all of 60 s", draw, False, 200, [END_S], np.inf)
     synchronous: dict[str, Draw] = {
         "Periodic, in lockstep": lambda rng: periodic(rng, 0.001, is_lockstep=True),
         "A volley a second, from 3 to 12 Hz": lambda rng: _with_volleys(rng, _changing(rng, 3, 12)),
+        "A network burst every 4 s": _network_bursts,
         "The demo": _demo,
     }
     for name, draw in synchronous.items():
         _simulated(report, name, draw, True, 4, np.arange(5, END_S).tolist())
     if DATA.exists():
-        file = open_file(DATA / "retina-waves/Demas2003_P9_CTRL_MY1_1A.h5")
-        trains = [file.time_s[file.train == i] for i in range(file.n_trains)]
-        rng, ends_s = np.random.default_rng(1), np.arange(10.0, 3600, 10).tolist()
-        _row(report, "The Demas retina", list(looks(trains, ends_s)), True)
-        _row(report, "The Demas retina, all so far", list(looks(trains, ends_s[5::10], np.inf)), True)
-        shifted = ([np.unique((own + rng.uniform(0, 3600)) % 3600) for own in trains] for _ in range(4))
-        _row(
-            report,
-            "The same with its trains shifted",
-            [look for own in shifted for look in looks(own, ends_s)],
-            False,
-        )
+        _retina(report)
 
 
 if __name__ == "__main__":
