@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from synchroscope.dashboard._data.epoch import AxisEpoch, topic_of
 from synchroscope.dashboard._data.history import PageHistory
+from synchroscope.dashboard._data.runs import run_span_s
 from synchroscope.dashboard._plots.theme import COLOURS, MEASURE_COLOURS
 from synchroscope.dashboard._plots.time_plots import CHOSEN
 from synchroscope.dashboard._views import wording
@@ -42,9 +43,10 @@ def three_digits(value: float | None) -> str:
 def reading(history: PageHistory, view: TimeView, found: Findings, measure: str) -> ProfileCaption:
     value = "…" if found.means is None else three_digits(found.means.get(measure, view.mean(measure)))
     whole_s = found.whole.span_s[1] - found.whole.span_s[0] if found.whole else math.nan
+    is_earlier_run = found.since_s < run_span_s(history)[0]
     spans = (
         _span_in_words(history, view, found),
-        "all" + f" {wording.duration(whole_s)}" * (whole_s > 0),
+        "latest run" if is_earlier_run else "all" + f" {wording.duration(whole_s)}" * (whole_s > 0),
     )
     lines = [_verdict_line(history, view.shape.subset, own, measure) for own in (found.in_view, found.whole)]
     lines = [own._replace(words=f"{span}: {own.words}") for span, own in zip(spans, lines, strict=True)]

@@ -143,6 +143,7 @@ class TabChance:
         reach_s = MeasureOptions(**history.epoch_at(end_s).options).reach_s
         until_s = min(history.end_s, in_view.end_s + reach_s)
         has_holes = len(history.marks.spans(start_s - reach_s, end_s + reach_s, *_HOLES)) > 0
+        has_holes |= since_s > max(start_s, history.start_s)  # An earlier run is left out too.
         found = Findings(None, None, None if has_holes else {}, since_s)
         if until_s < history.end_s or not is_loading:
             job = partial(self._tested, in_view, VIEW_BUDGET_S * is_moving)

@@ -69,9 +69,13 @@ def test_a_shared_change_of_state_is_named_as_such():
 
 def test_a_restarted_engine_is_judged_on_its_own_data(bursts):
     first, second = (Message("status", {"state": "running", "run": run}) for run in ("one", "two"))
-    history = history_of([first, *bursts, first, second, *published(poisson_epoch(10, 8, 0, 4), **QUICK)])
+    later = published(poisson_epoch(10, 8, 0, 4), **QUICK)
+    history = history_of([first, *bursts, first, second, *later])
     found = captions_of(history, history.end_s, 10)["spike_sync"]
     assert words_of(found) == ["this run: not above chance", "all 4.0 s: not above chance"]
+    assert found.value == f"{rows_of(later, 'spike_sync')['value'].mean():.3f}"
+    earlier = captions_of(history, 20, 2, is_live=False)["spike_sync"]
+    assert words_of(earlier)[1] == "latest run: not above chance"
 
 
 def test_a_long_view_has_a_running_mean(bursts):
