@@ -127,6 +127,8 @@ def _section(drawing: Drawing, subset: str, summary: Mapping[str, Any]) -> _Repo
     readings, is_few = {}, summary.get("too_few_spikes")
     if is_few is None:
         is_few = drawing.has_too_few_spikes(subset)
+    own = summary.get("surrogates") or {}
+    is_sample = own.get("n_trains") != own.get("of_trains") or own.get("time_share", 1) < 1
     for name, measure in STANDARD.items():
         value = _number(summary.get(name, view.mean(name)))
         poisson = _number((summary.get("poisson") or {}).get(name))
@@ -141,7 +143,8 @@ def _section(drawing: Drawing, subset: str, summary: Mapping[str, Any]) -> _Repo
             words = in_brief(verdict, level.value, mean, measure.direction)
             lines = [VerdictLine(f"{words}, p = {p:.2g}", verdict is Verdict.SYNCHRONOUS)]
             lines += [VerdictLine(f"Poisson trains give {poisson:.3f}")] * math.isfinite(poisson)
-            readings[name] = ProfileCaption(three_digits(value), f"chance {mean:.3f}", lines)
+            sample = three_digits(level.value) * is_sample
+            readings[name] = ProfileCaption(three_digits(value), f"chance {mean:.3f}", lines, sample)
         else:
             drawing.poisson_line(prefix + name, poisson)
             lines = [VerdictLine(f"╌ Poisson {poisson:.3f}")] * math.isfinite(poisson)

@@ -41,6 +41,7 @@ def test_the_report_has_the_analysis_values_its_subsets_and_the_pair_matrices(br
     spikes.write_text("".join(f"{' '.join(map(str, times_s[trains == train]))}\n" for train in range(6)))
     config, messages = load_config({"measures": {"subsets": {"<i>a": [0, 1, 2], "b": [3, 4, 5]}}}), []
     result = analyze(spikes, config, n_surrogates=19, on_message=messages.append)
+    result["subsets"]["b"]["surrogates"]["time_share"] = 0.5
     save_report(path, messages, "bursts", result["poisson"], summary=result)
     with rig.tab(browser, path.as_uri()) as page:
         until(page, "parts.view")
@@ -48,6 +49,8 @@ def test_the_report_has_the_analysis_values_its_subsets_and_the_pair_matrices(br
         parts = [result, *result["subsets"].values()]
         values = [f"{part[name]:.3f}" for part in parts for name in STANDARD]
         expect(page.locator(".reading output")).to_have_text(values)
+        samples = page.locator(".reading small", has_text="sample")
+        expect(samples).to_have_text([f"sample {value}" for value in values[6:]])
         expect(page.locator(".verdicts").nth(2)).to_contain_text("above chance")
         band = page.evaluate("model('source:spike_sync_chance').data.high[0]")
         assert band == pytest.approx(result["chance"]["spike_sync"]["high"])
