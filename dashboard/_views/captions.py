@@ -60,7 +60,7 @@ def reading(history: PageHistory, view: TimeView, found: Findings, measure: str)
 def _span_in_words(history: PageHistory, view: TimeView, found: Findings) -> str:
     """A view moves on while it is tested, so the words say when it was. A restart cuts its test short."""
     grid, tested_s = view.grid, found.in_view.span_s[1] if found.in_view else math.nan
-    if history.epoch_at(grid.end_s).is_open and tested_s < min(grid.end_s, history.end_s) - grid.step_s:
+    if tested_s < min(grid.end_s, history.epoch_at(grid.end_s).end_s) - grid.step_s:
         return f"at {tested_s - history.epoch_at(tested_s).offset_s:.0f} s"
     return "this run" if found.since_s > max(grid.start_s, history.start_s) else "in view"
 

@@ -9,6 +9,8 @@ from msgspec.structs import replace
 
 from synchroscope.dashboard._data.row_store import Spill
 from synchroscope.dashboard._views.background import Repeated
+from synchroscope.dashboard._views.captions import reading
+from synchroscope.dashboard._views.chance import Finding, Findings
 from synchroscope.dashboard._views.channels import SpikeCounter
 from synchroscope.stream import analyze
 from synchroscope.stream.client import Message
@@ -76,6 +78,14 @@ def test_a_restarted_engine_is_judged_on_its_own_data(bursts):
     assert found.value == f"{rows_of(later, 'spike_sync')['value'].mean():.3f}"
     earlier = captions_of(history, 20, 2, is_live=False)["spike_sync"]
     assert words_of(earlier)[1] == "latest run: not above chance"
+
+
+def test_a_verdict_that_the_end_of_the_data_overtook_still_says_when_it_is_from(bursts):
+    history = history_of(bursts)
+    found = Findings(Finding((27.0, 37.0), True, {}), None, {})
+    assert words_of(reading(history, drawn(history, 40, 10, 10), found, "spike_sync"))[0].startswith(
+        "at 37 s"
+    )
 
 
 def test_a_long_view_has_a_running_mean(bursts):
