@@ -5,11 +5,21 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from importlib import import_module
 from typing import Generic, NamedTuple, TypeVar
 
 T = TypeVar("T")
 GoOn = Callable[[], None]
 """A job calls it now and then. It raises once nobody waits for the answer."""
+_REGISTERING = threading.Lock()
+
+
+def _register_types() -> None:
+    """These add to numba's table of types, and a thread that looks one up meanwhile fails. So jobs wait."""
+    with _REGISTERING:
+        import_module("numba.core.entrypoints").init_all()
+        import_module("numba.experimental.function_type")
+        import_module("synchroscope._reference")
 
 
 class Background(Generic[T]):
@@ -35,6 +45,7 @@ class Background(Generic[T]):
 
         def run() -> None:
             try:
+                _register_types()
                 job.set_result(work())
             except Exception as error:
                 job.set_exception(error)
