@@ -41,7 +41,7 @@ def looks(trains: Trains, ends_s: list[float], window_s: float = WINDOW_S) -> It
         history.add(header.message(own))
         from_s, stretch = end_s, Stretch.of(history, "", max(0.0, end_s - window_s), end_s)
         budget_s = VIEW_BUDGET_S if window_s < np.inf else WHOLE_BUDGET_S
-        found = SurrogateTest(is_live=True).of(history).run(stretch, [stretch], budget_s, lambda: None)
+        found = SurrogateTest(is_live=True).of(history).run(stretch, budget_s, lambda: None)
         yield [found.verdict(name) for name in STANDARD]
 
 

@@ -143,7 +143,7 @@ def _section(drawing: Drawing, subset: str, summary: Mapping[str, Any]) -> _Repo
             words = in_brief(verdict, level.value, mean, measure.direction)
             lines = [VerdictLine(f"{words}, p = {p:.2g}", verdict is Verdict.SYNCHRONOUS)]
             lines += [VerdictLine(f"Poisson trains give {poisson:.3f}")] * math.isfinite(poisson)
-            sample = three_digits(level.value) * is_sample
+            sample = f"sample {three_digits(level.value)}" * is_sample
             readings[name] = ProfileCaption(three_digits(value), f"chance {mean:.3f}", lines, sample)
         else:
             drawing.poisson_line(prefix + name, poisson)

@@ -82,6 +82,10 @@ class Stretch(NamedTuple):
             found.append(HeldEpoch.of(history, epoch).held_set(sides, unseen_s, np.array([[start_s, end_s]])))
         return cls(list(filter(None, found)), MeasureOptions(**epochs[-1].options))
 
+    @property
+    def span_s(self) -> tuple[float, float]:
+        return float(self.epochs[0].frame.windows_s[0, 0]), float(self.epochs[-1].frame.windows_s[-1, 1])
+
     def stored(self) -> list[StoredSpikes]:
         return [StoredSpikes.of(own.frame, own.blocks, self.options) for own in self.epochs]
 
@@ -99,6 +103,9 @@ class Stretch(NamedTuple):
             averages = Averages(frame := own.frame.within_reach(self.options), self.options)
             for block in own.blocks(frame.start_s, frame.end_s):
                 go_on()
-                averages.update(*block)
+                try:
+                    averages.update(*block)
+                except ValueError:  # Another program's spikes can be out of order.
+                    return {}
             totals += averages.finish().sum(axis=2)
         return dict(zip(STANDARD, ratio(*totals.T).tolist(), strict=True))

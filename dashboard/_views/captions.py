@@ -14,7 +14,6 @@ from synchroscope.dashboard._views.chance import Finding, Findings
 from synchroscope.dashboard._views.channels import site_positions_um
 from synchroscope.dashboard._views.time_view import COLOURINGS, Curve, TimeView
 from synchroscope.measures._catalog import MEASURES, STANDARD, Measure
-from synchroscope.measures._chance.enough import TOO_FEW
 from synchroscope.measures._chance.verdict import MEANINGS, Verdict, in_brief, in_full
 
 DIRECTIONS = {1: "↑ more synchronous", -1: "↓ more synchronous", 0: "↑ low numbers lead"}
@@ -28,12 +27,15 @@ class VerdictLine(NamedTuple):
 
 
 class ProfileCaption(NamedTuple):
-    """`verdicts` are for the view and for all that is held. `sample` is the value of a tested part."""
+    """`verdicts` are for the view and for all that is held.
+
+    `tested` gives the value that was tested, where that was of a sample or of a view that has moved on.
+    """
 
     value: str
     chance: str
     verdicts: list[VerdictLine]
-    sample: str = ""
+    tested: str = ""
 
 
 def three_digits(value: float | None) -> str:
@@ -41,7 +43,8 @@ def three_digits(value: float | None) -> str:
 
 
 def reading(history: PageHistory, view: TimeView, found: Findings, measure: str) -> ProfileCaption:
-    value = "…" if found.means is None else three_digits(found.means.get(measure, view.mean(measure)))
+    mean = (found.means or {}).get(measure, view.mean(measure))
+    value = "…" if found.means is None else three_digits(mean)
     whole_s = found.whole.span_s[1] - found.whole.span_s[0] if found.whole else math.nan
     is_earlier_run = found.since_s < run_span_s(history)[0]
     spans = (
@@ -52,8 +55,11 @@ def reading(history: PageHistory, view: TimeView, found: Findings, measure: str)
     lines = [own._replace(words=f"{span}: {own.words}") for span, own in zip(spans, lines, strict=True)]
     if found.in_view is None or (level := found.in_view.levels.get(measure)) is None:
         return ProfileCaption(value, wording.UNKNOWN, lines)
+    # The number runs ahead of its test, and must not seem to contradict the verdict.
+    has_moved = abs(mean - level.value) > max(abs(level.value - level.mean), level.high - level.low) / 2
+    what = "sample" if found.in_view.sample else "then" * (has_moved and spans[0].startswith("at"))
     return ProfileCaption(
-        value, three_digits(level.mean), lines, three_digits(level.value) * bool(found.in_view.sample)
+        value, three_digits(level.mean), lines, what and f"{what} {three_digits(level.value)}"
     )
 
 
@@ -70,7 +76,8 @@ def _verdict_line(history: PageHistory, subset: str, found: Finding | None, meas
         return VerdictLine("testing…")
     verdict, direction = found.verdict(measure), STANDARD[measure].direction
     if (level := found.levels.get(measure)) is None:
-        words = TOO_FEW if found.too_few_spikes else "not tested"
+        is_untested = verdict is Verdict.NOTHING_TO_COMPARE and math.isfinite(found.span_s[0])
+        words = "not tested" if is_untested else in_brief(verdict, math.nan, math.nan, direction)
         return VerdictLine(words, False, MEANINGS.get(verdict, ""))
     start_s, end_s = (time_s - history.epoch_at(time_s).offset_s for time_s in found.span_s)
     against = f"{three_digits(level.mean)} in {wording.count(found.n_surrogates, 'surrogate')}"

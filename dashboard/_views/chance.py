@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -52,43 +53,34 @@ class SurrogateTest(NamedTuple):
         timescale_s = history.chance_timescale_s or ChanceSettings().timescale_s
         return self._replace(timescale_s=timescale_s) if self.is_live else self
 
-    def run(self, stretch: Stretch, others: Sequence[Stretch], quick_budget_s: float, go_on: GoOn) -> Finding:
+    def run(
+        self, stretch: Stretch, quick_budget_s: float, go_on: GoOn, others: Sequence[Stretch] = ()
+    ) -> Finding:
         """Unless it must be quick, it shares its time with the `others` as `analyze` does among its sets."""
         if not stretch.epochs:
-            return Finding((math.nan, math.nan), True, {})
-        span_s = (
-            float(stretch.epochs[0].frame.windows_s[0, 0]),
-            float(stretch.epochs[-1].frame.windows_s[-1, 1]),
-        )
-        found = Finding(span_s, stretch.has_too_few_spikes(), {})
+            return Finding((math.nan, math.nan), False, {})
+        found = Finding(stretch.span_s, stretch.has_too_few_spikes(), {})
         if self.n_surrogates == 0:
             return found
         stored = stretch.stored()
         if quick_budget_s:
             effort = sampled_effort(stored, QUICK_SURROGATES, quick_budget_s, self.seed)
         else:
-            sets = [stored if own is stretch else own.stored() for own in others]
-            effort = usual_effort(
-                stored,
-                self.n_surrogates,
-                budgets_s(sets)[[own is stretch for own in others].index(True)],
-                self.seed,
-            )
+            budget_s = budgets_s([stored, *(own.stored() for own in others)])[0]
+            effort = usual_effort(stored, self.n_surrogates, budget_s, self.seed)
 
         def spread(study: Study, batches: list[range]) -> Iterator[SurrogateValues]:
             for batch in map(study.run, batches) if self.is_live else on_all_cores(study, batches):
                 go_on()
                 yield batch
 
-        study, n_trains = Study(effort.parts, stretch.options, self.timescale_s, self.seed), effort.n_trains
-        sample = sample_in_words(n_trains, max(own.frame.n_trains for own in stored), effort.time_share)
-        return Finding(
-            span_s,
-            found.too_few_spikes,
-            levels(study, effort.n_surrogates, spread),
-            effort.n_surrogates,
-            sample,
+        study, n = Study(effort.parts, stretch.options, self.timescale_s, self.seed), effort.n_surrogates
+        sample = sample_in_words(
+            effort.n_trains, max(own.frame.n_trains for own in stored), effort.time_share
         )
+        with suppress(ValueError):  # Another program's spikes can be out of order, and the page must stay up.
+            return found._replace(levels=levels(study, n, spread), n_surrogates=n, sample=sample)
+        return found
 
 
 class Question(NamedTuple):
@@ -163,9 +155,10 @@ class TabChance:
 
     def _tested(self, question: Question, quick_budget_s: float) -> Callable[[GoOn], Finding]:
         history, span_s = self._history, question.span_s
-        names = [question.subset] if quick_budget_s else ["", *history.epoch_at(span_s[1]).subsets]
-        sets = {name: Stretch.of(history, name, *span_s) for name in (*names, question.subset)}
-        return partial(self._test.of(history).run, sets[question.subset], list(sets.values()), quick_budget_s)
+        names = [] if quick_budget_s else ["", *history.epoch_at(span_s[1]).subsets]
+        others = [Stretch.of(history, name, *span_s) for name in names if name != question.subset]
+        stretch = Stretch.of(history, question.subset, *span_s)
+        return partial(self._test.of(history).run, stretch, quick_budget_s, others=others)
 
     def _averaged(self, question: Question) -> Callable[[GoOn], dict[str, float]]:
         return Stretch.of(self._history, question.subset, *question.span_s).means

@@ -85,7 +85,7 @@ class WellTests:
         def run(plate: PlateStretch, go_on: GoOn) -> None:
             for name, own in plate.stretches():
                 go_on()
-                found[name] = test.run(own, [own], _WELL_BUDGET_S * test.is_live, go_on)
+                found[name] = test.run(own, _WELL_BUDGET_S * test.is_live, go_on)
 
         self._repeated.poll(question, end_s, lambda: partial(run, stretch()))
 

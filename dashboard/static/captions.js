@@ -22,13 +22,13 @@ export class Captions {
   }
 
   readings(readings) {
-    for (const [name, [value, chance, verdicts, sample, poisson]] of Object.entries(readings)) {
+    for (const [name, [value, chance, verdicts, tested, poisson]] of Object.entries(readings)) {
       const caption = byId(`${name}-caption`)
       const [first, second] = caption.querySelectorAll(".reading small")
       const reference = poisson == null ? "no Poisson line applies" : `╌ Poisson ${fixed(poisson)}`
       setText(caption.querySelector("output"), value)
       setText(first, `chance ${chance}`)
-      setText(second, this.view.settings.shows_poisson ? reference : sample ? `sample ${sample}` : second.dataset.direction)
+      setText(second, this.view.settings.shows_poisson ? reference : tested || second.dataset.direction)
       fillMarked(caption.querySelector("ul"), "li", verdicts.map(([text, isBeyond]) => [text, isBeyond ? "beyond" : ""]))
       caption.querySelectorAll("li").forEach((line, i) => (line.title = verdicts[i][2]))
     }

@@ -46,7 +46,8 @@ class _Edge(NamedTuple):
 
     def allows(self, length_s: Floats, own_hz: Floats, rest_hz: Floats) -> NDArray[np.bool_]:
         """Unless the rate here is clearly that of the rest again."""
-        return self.n_spikes * np.log(rest_hz / own_hz) - self.observed_s * (rest_hz - own_hz) < _SURPRISE
+        gains = self.n_spikes * np.log(rest_hz / own_hz) - self.observed_s * (rest_hz - own_hz)
+        return np.asarray(gains < _SURPRISE)
 
 
 def changes_of_state(part: EpochSpikes) -> Floats:

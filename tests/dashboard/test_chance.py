@@ -88,6 +88,13 @@ def test_a_verdict_that_the_end_of_the_data_overtook_still_says_when_it_is_from(
     )
 
 
+def test_one_train_or_spikes_out_of_order_get_no_verdict_and_raise_nothing(bursts):
+    alone = captions_of(history_of(published(poisson_epoch(1, 30, 0, 4), **QUICK)), 3.99, 4)["spike_sync"]
+    assert words_of(alone) == ["in view: nothing to compare", "all: nothing to compare"]
+    doubled = (Message(m.topic, m.header, m.table.repeat(2)) if m.topic == "spikes" else m for m in bursts)
+    assert words_of(captions_of(history_of(doubled), 39.99, 10)["spike_sync"])[0] == "in view: not tested"
+
+
 def test_a_long_view_has_a_running_mean(bursts):
     short, long = (drawn(history_of(bursts), 39.99, window_s, 10).sources() for window_s in (40, 1600))
     assert [bool(len(view["spike_distance_mean"]["x"])) for view in (short, long)] == [False, True]

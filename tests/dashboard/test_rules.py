@@ -77,7 +77,7 @@ def test_each_treatment_is_counted_marked_at_its_stimulus_and_averaged_apart():
     marks = lane_sources(history.marks, Grid.ending_at(13, 13, 800), ["burst"])["outcomes"]
     lags_s = sorted(zip(marks["text"], np.round(marks["x"] % 1, 2), strict=True))
     assert lags_s == [("late", 0.3)] * 2 + [("now", 0.0)] * 2 + [("sham", 0.0)] * 2
-    average = Panels(None, history, None).average(TabSettings(), "")["average"]
+    average = Panels(None, history, None).average(TabSettings(), "", None)["average"]
     assert sorted(average["choices"]) == ["burst late stimulus", "burst now stimulus", "burst sham"]
 
 
