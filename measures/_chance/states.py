@@ -64,19 +64,23 @@ def changes_of_state(part: EpochSpikes) -> Floats:
         edges_s = np.clip([from_s, to_s], 0, clock.length_s)
         return _Neighbour(float(np.ptp(readings_s.searchsorted(edges_s)) / np.ptp(edges_s)))
 
-    stretches, cuts_s = [(0.0, clock.length_s)], []
+    stretches, cuts_s, dispersion = (
+        [(0.0, clock.length_s)],
+        [],
+        _dispersion(readings_s, trains, clock.length_s),
+    )
     while stretches:
         start_s, end_s = stretches.pop()
         own = slice(*readings_s.searchsorted([start_s, end_s]))
         sides = beside(start_s - SHORTEST_STATE_S, start_s), beside(end_s, end_s + SHORTEST_STATE_S)
-        if cut_s := _best_cut_s(readings_s[own] - start_s, trains[own], end_s - start_s, sides):
+        if cut_s := _best_cut_s(readings_s[own] - start_s, trains[own], end_s - start_s, sides, dispersion):
             cuts_s.append(start_s + cut_s)
             stretches += [(start_s, cuts_s[-1]), (cuts_s[-1], end_s)]
     return clock.times_s(np.sort(cuts_s))
 
 
 def _best_cut_s(
-    times_s: Floats, trains: Ints, end_s: float, sides: Sequence[_Neighbour | _Edge]
+    times_s: Floats, trains: Ints, end_s: float, sides: Sequence[_Neighbour | _Edge], dispersion: float
 ) -> float | None:
     """Of a stretch from 0. None unless the likelihood rises by more than steady trains give."""
     if not (n := len(times_s)) or end_s <= 2 * _SHORTEST_END_S:
@@ -87,7 +91,7 @@ def _best_cut_s(
     )
     n_before = times_s.searchsorted(cuts_s := cuts_s.clip(_SHORTEST_END_S, end_s - _SHORTEST_END_S))
     counts, lengths_s = np.array([n_before, n - n_before]), np.array([cuts_s, end_s - cuts_s])
-    gains = _gains_of_counts(trains)[n_before] - (counts * np.log(lengths_s / end_s)).sum(axis=0)
+    gains = _gains_of_counts(trains, dispersion)[n_before] - (counts * np.log(lengths_s / end_s)).sum(axis=0)
     rates_hz = (counts + 0.5) / lengths_s
     for i, side in enumerate(sides):
         is_brief = lengths_s[i] < SHORTEST_STATE_S - 1e-9
@@ -95,7 +99,7 @@ def _best_cut_s(
     return float(cuts_s[gains.argmax()]) if gains.max() > 0 else None
 
 
-def _gains_of_counts(trains: Ints) -> Floats:
+def _gains_of_counts(trains: Ints, dispersion: float) -> Floats:
     """For each number of spikes before a cut: their part of its gain, less what steady trains seldom pass.
 
     The trains may each change their rate in a way of their own, or all by one factor, which shows sooner.
@@ -108,8 +112,22 @@ def _gains_of_counts(trains: Ints) -> Floats:
     # Each spike that passes from the later side to the earlier one changes only its own train's terms.
     of_each = np.append(0.0, np.cumsum(steps[ranks] - steps[counts[trains] - ranks - 1]))
     of_all = x_log_x + x_log_x[::-1] - x_log_x[-1]
-    gains: Floats = np.maximum(of_each - _by_chance(int(np.count_nonzero(counts))), of_all - _by_chance(1))
+    n_trains = int(np.count_nonzero(counts))
+    gains: Floats = np.maximum(
+        of_each - dispersion * _by_chance(n_trains), of_all - dispersion * _by_chance(1)
+    )
     return gains
+
+
+def _dispersion(times_s: Floats, trains: Ints, end_s: float) -> float:
+    """How much a train's count varies from one second to the next: 1 if it is Poisson, more if it bursts."""
+    if (n_bins := round(end_s)) < 2 or not len(times_s):
+        return 1.0
+    bins = (times_s * (n_bins / end_s)).astype(np.int64).clip(max=n_bins - 1)
+    cells, counts = np.unique(trains.astype(np.int64) * (n_bins + 1) + bins, return_counts=True)
+    n_sides = 2 - np.isin(cells % (n_bins + 1), (0, n_bins - 1))
+    squares = (n_sides * counts**2).sum() - 2 * (counts[1:] * counts[:-1])[np.diff(cells) == 1].sum()
+    return max(1.0, float(squares / (n_sides * counts).sum()))
 
 
 def _by_chance(n_rates: int) -> float:

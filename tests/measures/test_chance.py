@@ -37,7 +37,8 @@ def drawn(monkeypatch):
 
 
 def test_the_levels_are_those_that_pyspike_gives_on_the_same_surrogates(drawn):
-    trains = trains_of(0)
+    rng = np.random.default_rng(0)  # All fire more from 12 s on, so there is a test within states too.
+    trains = [np.union1d(train, rng.uniform(12, 20, 200)) for train in trains_of(0)]
     result = chance(trains, 0, 20, n_surrogates=19)
     for name, direction in zip(NAMES, (-1, -1, 1), strict=True):
         value, *others = (
