@@ -1,10 +1,13 @@
 """Work that is done off the loop that serves the pages."""
 
+import ctypes
 import math
+import sys
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import cache
 from importlib import import_module
 from typing import Generic, NamedTuple, TypeVar
 
@@ -52,6 +55,17 @@ class Background(Generic[T]):
 
         # Not a pool's thread, for which Ctrl-C would wait until a kernel has compiled.
         threading.Thread(target=run, daemon=True).start()
+
+
+def _give_memory_back() -> None:
+    """The GNU C library would keep what a job has freed, and for each thread apart."""
+    if sys.platform == "linux" and (trim := getattr(_c_library(), "malloc_trim", None)):
+        trim(0)
+
+
+@cache
+def _c_library() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
 
 
 class _Abandoned(Exception):
@@ -102,6 +116,8 @@ class Repeated(Generic[T]):
                 value = job(go_on)
             except _Abandoned:
                 return None
+            finally:
+                _give_memory_back()
             rest_s = max(least_rest_s, (1 / share - 1) * (time.thread_time() - begun_s))
             return _Answer(question, value, time.monotonic() + rest_s)
 
