@@ -185,19 +185,22 @@ def on_all_cores(study: Study, batches: list[range]) -> Iterator[SurrogateValues
 
 def levels(study: Study, n_surrogates: int, spread: Spread = on_all_cores) -> dict[str, Level]:
     """Each standard measure's chance level. Synchrony is tested once more if the rates change for long."""
-    own = study.values(study.parts).tolist()
-    found = _levels(study, own, n_surrogates, spread)
+    found = first_levels(study, n_surrogates, spread)
     if not any(each.p <= SIGNIFICANT for each in found.values()):
         return found
     cuts_s = [changes_of_state(part) for part in study.parts]
     if not any(map(len, cuts_s)):
         return found
-    within_states = replace(study, pairs=False, cuts_s=cuts_s)
-    again = _levels(within_states, own, min(n_surrogates, _SURROGATES_WITHIN_STATES), spread)
+    within_states, own = replace(study, pairs=False, cuts_s=cuts_s), [each.value for each in found.values()]
+    again = first_levels(within_states, min(n_surrogates, _SURROGATES_WITHIN_STATES), spread, own)
     return {name: replace(each, p_within_states=again[name].p) for name, each in found.items()}
 
 
-def _levels(study: Study, own: list[float], n_surrogates: int, spread: Spread) -> dict[str, Level]:
+def first_levels(
+    study: Study, n_surrogates: int, spread: Spread, own: Sequence[float] = ()
+) -> dict[str, Level]:
+    """Without `p_within_states`. `own` has the data's values, if they are known."""
+    own = own or study.values(study.parts).tolist()
     numbers = range(n_surrogates)
     values, pairs = [], np.zeros((3, *study.own_matrices.shape))
     for batch in spread(

@@ -9,7 +9,7 @@ from synchroscope.measures._catalog import STANDARD
 from synchroscope.measures._chance.effort import BUDGET_S, USUAL_SURROGATES, budgets_s, cost_s, usual_effort
 from synchroscope.measures._chance.enough import pairs_have_enough_spikes
 from synchroscope.measures._chance.epochs import EpochSpikes, MeasureOptions
-from synchroscope.measures._chance.levels import Spread, Study, SurrogateValues, levels
+from synchroscope.measures._chance.levels import Spread, Study, SurrogateValues, first_levels, levels
 from synchroscope.measures._chance.stored import StoredSpikes
 from synchroscope.measures._checks import Ints
 from synchroscope.stream._analysis.averages import SetSegment, with_same_trains
@@ -78,7 +78,8 @@ def pair_chance(
     study = Study([own.part() for own in stored], options, request.timescale_s, request.seed, pairs=True)
     if n_surrogates:
         found = {
-            name: PairMatrices(**vars(own.pairs)) for name, own in levels(study, n_surrogates, spread).items()
+            name: PairMatrices(**vars(own.pairs))
+            for name, own in first_levels(study, n_surrogates, spread).items()
         }
     else:
         found = dict(zip(STANDARD, map(PairMatrices, study.own_matrices), strict=True))
