@@ -100,5 +100,5 @@ def _excerpts(epochs: Sequence[StoredSpikes], share: float) -> list[EpochSpikes]
         for own, span_s, offset_s in zip(epochs, spans_s, offsets_s, strict=False):
             frame = own.frame.cropped(*(span_s[0] + bounds_s - offset_s).clip(*span_s).tolist())
             if len(frame.averaged_s):
-                parts.append(own.part(frame))
+                parts.append(EpochSpikes.read(frame, own.blocks))
     return parts

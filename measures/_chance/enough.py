@@ -66,6 +66,12 @@ def _counted(counts: ArrayLike, duration_s: ArrayLike) -> NDArray[np.float64]:
     return np.where(is_active(counts, duration_s) | (counts >= ACTIVE_PER_MINUTE), counts, 0.0)
 
 
+def with_occurrences(labels: Sequence[str]) -> list[tuple[str, int]]:
+    """Each train's label and its occurrence, since a file can give two trains one name."""
+    occurrences: defaultdict[str, Iterator[int]] = defaultdict(count)
+    return [(label, next(occurrences[label])) for label in labels]
+
+
 class SpikeTally:
     """Of one set of trains, with a row for each value. A train is known across epochs by its label."""
 
@@ -84,10 +90,7 @@ class SpikeTally:
         observed_s: NDArray[np.float64],
     ) -> None:
         """One epoch's `counts`, in the shape (rows, trains). `between` has places among the trains."""
-        occurrences: defaultdict[str, Iterator[int]] = defaultdict(count)  # Two trains can have one label.
-        columns = [
-            self._columns.setdefault((own, next(occurrences[own])), len(self._columns)) for own in labels
-        ]
+        columns = [self._columns.setdefault(key, len(self._columns)) for key in with_occurrences(labels)]
         for side, places in enumerate(between or ()):
             self._sides.setdefault(side, set()).update(columns[place] for place in places)
         if n_new := len(self._columns) - self._counts.shape[1]:

@@ -132,6 +132,12 @@ class EpochSpikes:
     times_s: Floats
     trains: Ints
 
+    @classmethod
+    def read(cls, frame: TimeFrame, blocks: Blocks) -> "EpochSpikes":
+        """All the spikes between the frame's edges, brought into memory."""
+        read = [(np.empty(0), np.empty(0, np.int64)), *blocks(frame.start_s, frame.end_s)]
+        return cls(frame, *map(np.concatenate, zip(*read, strict=True)))
+
     @property
     def counts(self) -> Ints:
         return self.frame.counts(self.blocks)

@@ -31,11 +31,8 @@ class StoredSpikes(NamedTuple):
         """Of spikes that are in memory."""
         return cls(part.frame, part.blocks, np.bincount(part.trains, minlength=part.frame.n_trains))
 
-    def part(self, frame: TimeFrame | None = None) -> EpochSpikes:
-        """In memory: all of it, or that of a shorter frame."""
-        frame = frame or self.frame
-        blocks = [(np.empty(0), np.empty(0, np.int64)), *self.blocks(frame.start_s, frame.end_s)]
-        return EpochSpikes(frame, *map(np.concatenate, zip(*blocks, strict=True)))
+    def part(self) -> EpochSpikes:
+        return EpochSpikes.read(self.frame, self.blocks)
 
     def sample(self, n_trains: int, seed: int) -> "StoredSpikes":
         """A random choice of the trains, whose pairs estimate the mean over all. Two sides get half each."""

@@ -5,6 +5,7 @@ from enum import StrEnum
 
 from synchroscope.measures._chance.enough import TOO_FEW, WHAT_IS_ENOUGH
 from synchroscope.measures._chance.levels import SIGNIFICANT, Level
+from synchroscope.measures._chance.states import SHORTEST_STATE_S
 
 __all__ = ["MEANINGS", "SIGNIFICANT", "Verdict", "in_brief", "in_full", "p_value", "verdict_of"]
 
@@ -23,8 +24,8 @@ MEANINGS = {
         f"{TOO_FEW}: such a value says nothing about synchrony; a verdict takes {WHAT_IS_ENOUGH}"
     ),
     Verdict.SHARED_RATE: (
-        "may be shared rate: the trains change their rates together, for 10 s or longer, and within each "
-        "such state they are no more synchronous than chance"
+        f"may be shared rate: the trains change their rates together, for {SHORTEST_STATE_S:g} s or longer, "
+        "and within each such state they are no more synchronous than chance"
     ),
     Verdict.NO_POWER: (
         "the test has no power: even perfect synchrony would not stand out from these surrogates, as with "

@@ -54,11 +54,6 @@ class TrainSet(NamedTuple):
             members, (np.searchsorted(members, first).tolist(), np.searchsorted(members, second).tolist())
         )
 
-    @property
-    def sides(self) -> list[list[int]]:
-        """The members as one group, or as the two that are compared."""
-        return [[self.members[i] for i in side] for side in self.between] if self.between else [self.members]
-
 
 @dataclass(eq=False)
 class StoredEpoch:
@@ -127,8 +122,7 @@ class StoredEpoch:
 
     def part(self, trains: TrainSet, frame: TimeFrame) -> EpochSpikes:
         """With all of its spikes in memory."""
-        blocks = [(np.empty(0), np.empty(0, np.int64)), *self.blocks(trains, frame.start_s, frame.end_s)]
-        return EpochSpikes(frame, *map(np.concatenate, zip(*blocks, strict=True)))
+        return EpochSpikes.read(frame, partial(self.blocks, trains))
 
     def _read(self, row: int, n_rows: int) -> Table:
         self.file.seek(row * _SPIKE.itemsize)

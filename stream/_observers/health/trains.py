@@ -1,13 +1,12 @@
 """Each train's rate, size and contamination, and the verdicts on them. docs/units.md gives the reasons."""
 
 import re
-from collections import defaultdict
-from collections.abc import Hashable, Iterator
-from itertools import count
+from collections.abc import Hashable
 
 import numpy as np
 from numpy.typing import NDArray
 
+from synchroscope.measures._chance.enough import with_occurrences
 from synchroscope.stream._core.contamination import by_chance, estimate, excess_sd, is_short, violations
 from synchroscope.stream._core.spike_queue import Floats, Ints
 from synchroscope.stream._observers.health.spells import OF_A_UNIT, SPELL_FIELDS, Bools, judge_rates, rate_of
@@ -47,9 +46,7 @@ _STATE = np.dtype(
 
 
 def train_keys(epoch: EpochHeader) -> list[tuple[str, int]]:
-    """Each train's label and its occurrence, since a file can give two trains one name."""
-    occurrences: defaultdict[str, Iterator[int]] = defaultdict(count)
-    return [(label, next(occurrences[label])) for label in epoch.train_labels]
+    return with_occurrences(epoch.train_labels)
 
 
 def are_units(epoch: EpochHeader) -> NDArray[np.bool_]:
