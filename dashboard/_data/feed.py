@@ -15,7 +15,7 @@ from synchroscope.dashboard._data.marks import Notices
 from synchroscope.dashboard._data.plate import PlateHistory
 from synchroscope.dashboard._data.row_store import Spill
 from synchroscope.dashboard._data.trace import ChannelTrace
-from synchroscope.stream._wire.messages import ControlHeader, Header, SpikesHeader, Status, TraceHeader
+from synchroscope.stream._wire.messages import SpikesHeader, Status, TraceHeader
 from synchroscope.stream.client import Message, Subscriber, UserError
 
 MAX_TRACES = 8
@@ -88,7 +88,7 @@ class LiveFeed:
         run = self.history.status.run
         if message.topic == "status" and message.header.get("ended"):
             message = _at_rest(Status.of(message)).message()
-        header = _take(self.plate, message)
+        header = self.plate.add(message)
         if self.history.status.run != run:
             self.commands.reconnect()
             if run:
@@ -140,7 +140,7 @@ class RecordedFeed:
         deadline_s = 0.0
         try:
             for message in self._messages:
-                _take(self.plate, message)
+                self.plate.add(message)
                 if time.monotonic() > deadline_s:
                     await asyncio.sleep(0)
                     deadline_s = time.monotonic() + _TURN_S
@@ -153,14 +153,6 @@ class RecordedFeed:
 
 
 Feed = LiveFeed | RecordedFeed
-
-
-def _take(plate: PlateHistory, message: Message) -> Header | None:
-    """A note from before the data has no place on the time axis, but is listed."""
-    header = plate.add(message)
-    if isinstance(header, ControlHeader) and header.command == "note" and not plate.history.epochs:
-        plate.history.marks.add_note(header, None)
-    return header
 
 
 def _at_rest(last: Status) -> Status:

@@ -158,6 +158,8 @@ class PageHistory:
                 self.marks.add_block(header, epoch)
             case ControlHeader() if epoch:
                 self.marks.add_control(header, epoch)
+            case ControlHeader(command="note"):  # It has no place on the axis before the data, but is listed.
+                self.marks.add_note(header, None)
             case _ if epoch and header.epoch == epoch.number:
                 self._add_result(epoch, topic, header, rows)
 

@@ -14,6 +14,7 @@ from typing import Generic, NamedTuple, TypeVar
 T = TypeVar("T")
 GoOn = Callable[[], None]
 """A job calls it now and then. It raises once nobody waits for the answer."""
+_LEAST_REST_S = 1.0
 _REGISTERING = threading.Lock()
 
 
@@ -81,8 +82,8 @@ class _Answer(NamedTuple, Generic[T]):
 class Repeated(Generic[T]):
     """A job that is done again as the data moves on. It works for at most `share` of the time."""
 
-    def __init__(self, share: float = 0.1, least_rest_s: float = 1.0) -> None:
-        self._share, self._least_rest_s = share, least_rest_s
+    def __init__(self, share: float = 0.1) -> None:
+        self._share = share
         self._background = Background[_Answer[T] | None]()
         self._is_abandoned = threading.Event()
         self._asked: object = None
@@ -104,7 +105,7 @@ class Repeated(Generic[T]):
 
     def _timed(self, question: object, job: Callable[[GoOn], T]) -> Callable[[], _Answer[T] | None]:
         """The work holds no reference to this object, so that dropping that ends it."""
-        is_abandoned, share, least_rest_s = self._is_abandoned, self._share, self._least_rest_s
+        is_abandoned, share = self._is_abandoned, self._share
 
         def go_on() -> None:
             if is_abandoned.is_set():
@@ -118,7 +119,7 @@ class Repeated(Generic[T]):
                 return None
             finally:
                 _give_memory_back()
-            rest_s = max(least_rest_s, (1 / share - 1) * (time.thread_time() - begun_s))
+            rest_s = max(_LEAST_REST_S, (1 / share - 1) * (time.thread_time() - begun_s))
             return _Answer(question, value, time.monotonic() + rest_s)
 
         return work

@@ -47,8 +47,10 @@ def reading(history: PageHistory, view: TimeView, found: Findings, measure: str)
     value = "…" if found.means is None else three_digits(mean)
     whole_s = found.whole.span_s[1] - found.whole.span_s[0] if found.whole else math.nan
     is_earlier_run = found.since_s < run_span_s(history)[0]
+    tested_at_s = _tested_earlier_s(history, view, found.in_view)
+    in_view = "this run" if found.since_s > max(view.grid.start_s, history.start_s) else "in view"
     spans = (
-        _span_in_words(history, view, found),
+        in_view if tested_at_s is None else f"at {tested_at_s:.0f} s",
         "latest run" if is_earlier_run else "all" + f" {wording.duration(whole_s)}" * (whole_s > 0),
     )
     lines = [_verdict_line(history, view.shape.subset, own, measure) for own in (found.in_view, found.whole)]
@@ -57,18 +59,18 @@ def reading(history: PageHistory, view: TimeView, found: Findings, measure: str)
         return ProfileCaption(value, wording.UNKNOWN, lines)
     # The number runs ahead of its test, and must not seem to contradict the verdict.
     has_moved = abs(mean - level.value) > max(abs(level.value - level.mean), level.high - level.low) / 2
-    what = "sample" if found.in_view.sample else "then" * (has_moved and spans[0].startswith("at"))
+    what = "sample" if found.in_view.sample else "then" * (has_moved and tested_at_s is not None)
     return ProfileCaption(
         value, three_digits(level.mean), lines, what and f"{what} {three_digits(level.value)}"
     )
 
 
-def _span_in_words(history: PageHistory, view: TimeView, found: Findings) -> str:
-    """A view moves on while it is tested, so the words say when it was. A restart cuts its test short."""
-    grid, tested_s = view.grid, found.in_view.span_s[1] if found.in_view else math.nan
+def _tested_earlier_s(history: PageHistory, view: TimeView, found: Finding | None) -> float | None:
+    """The rig's time at which the tested view ended, if the view has moved on since."""
+    grid, tested_s = view.grid, found.span_s[1] if found else math.nan
     if tested_s < min(grid.end_s, history.epoch_at(grid.end_s).end_s) - grid.step_s:
-        return f"at {tested_s - history.epoch_at(tested_s).offset_s:.0f} s"
-    return "this run" if found.since_s > max(grid.start_s, history.start_s) else "in view"
+        return tested_s - history.epoch_at(tested_s).offset_s
+    return None
 
 
 def _verdict_line(history: PageHistory, subset: str, found: Finding | None, measure: str) -> VerdictLine:
